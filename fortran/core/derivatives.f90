@@ -1,0 +1,73 @@
+!> The model's gradient and Hessian, in the units of x.
+module bobyqa_derivatives
+    use bobyqa_kinds, only: wp, not_a_number
+    use bobyqa_state, only: solver
+    implicit none
+    private
+    public :: model_gradient, model_hessian
+
+contains
+
+    !> NaN for a fixed variable, and everywhere while there is no model.
+    subroutine model_gradient(self, gradient)
+        type(solver), intent(inout) :: self
+        real(wp), intent(out) :: gradient(size(self%x))
+        integer :: i
+
+        gradient = not_a_number
+        if (.not. self%has_model) return
+        call undo_metric(self, self%model%g)
+        do i = 1, self%n
+            gradient(self%free(i)) = self%space%t(i)/self%model%unit/self%space%scale(i)
+        end do
+    end subroutine model_gradient
+
+    !> Leaves the model as it is, so that asking does not change the run.
+    subroutine model_hessian(self, hessian)
+        type(solver), intent(inout) :: self
+        real(wp), intent(out) :: hessian(size(self%x), size(self%x))
+        integer :: i, j
+
+        hessian = not_a_number
+        if (.not. self%has_model) return
+        do j = 1, self%n
+            call hessian_column(self, j)
+            call undo_metric(self, self%set%u)
+            do i = 1, j
+                hessian(self%free(i), self%free(j)) = self%space%t(i)/self%model%unit/self%space%scale(i)/self%space%scale(j)
+                hessian(self%free(j), self%free(i)) = hessian(self%free(i), self%free(j))
+            end do
+        end do
+    end subroutine model_hessian
+
+    !> Sets `set%u` to G times column j of the inverse of L.
+    subroutine hessian_column(self, j)
+        type(solver), intent(inout) :: self
+        integer, intent(in) :: j
+
+        associate (set => self%set, model => self%model)
+            if (allocated(self%space%axes)) then
+                set%u = 0
+                call set%kernels%combine(set%ld, set%n, set%n, model%explicit(1, 1), self%space%inverse_axes(1, j), set%u)
+                call set%kernels%gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, self%space%inverse_axes(1, j), set%w, set%u)
+            else
+                set%u = model%explicit(1:set%np, j)
+                if (self%nit == 0) return  ! the first model is all explicit
+                set%w = 0
+                set%w(:set%m) = model%mu(:set%m)*set%y(j, :set%m)
+                call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%u)
+            end if
+        end associate
+    end subroutine hessian_column
+
+    !> Sets `space%t` to L⁻ᵀ times a gradient in u.
+    subroutine undo_metric(self, gradient)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: gradient(self%set%np)
+
+        self%space%t = gradient
+        if (.not. allocated(self%space%axes)) return
+        call self%set%kernels%dots(self%set%ld, self%n, self%n, self%space%inverse_axes(1, 1), gradient, self%space%t)
+    end subroutine undo_metric
+
+end module bobyqa_derivatives

@@ -1,0 +1,104 @@
+!> The gate that every value passes. It owns the budget, the count of failures and the best point,
+!> which is kept apart from the model so that no accident there can lose it.
+module bobyqa_gate
+    use, intrinsic :: iso_c_binding, only: c_double
+    use bobyqa_kinds, only: wp, long, not_a_number, is_finite
+    use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
+    implicit none
+    private
+    public :: gate, seconds, open_gate, admit, note_best, is_penalty, reached_target, reason_to_stop
+
+    type :: gate
+        integer(long) :: nfev = 0, maxfev = 0
+        integer(long) :: not_finite = 0, penalties = 0
+        real(wp) :: deadline = huge(1.0_wp), ftarget = -huge(1.0_wp)
+        real(wp), allocatable :: best_x(:)
+        real(wp) :: best_f = not_a_number
+        real(wp) :: ordinary = 0  !! the largest magnitude of a real value; zero while that is unknown
+    end type gate
+
+    !> A value this many times the size of the others is a penalty: they vanish in its rounding.
+    real(wp), parameter :: penalty_ratio = 1.0e15_wp
+
+    interface
+        real(c_double) function seconds() bind(c, name="bobyqa_private_seconds")
+            import :: c_double
+            implicit none
+        end function seconds
+    end interface
+
+contains
+
+    subroutine open_gate(self, x, maxfev, maxtime, ftarget, stat)
+        type(gate), intent(inout) :: self
+        real(wp), intent(in) :: x(:), maxtime, ftarget
+        integer(long), intent(in) :: maxfev
+        integer, intent(inout) :: stat
+
+        if (stat == 0) allocate (self%best_x(size(x)), source=x, stat=stat)
+        self%maxfev = maxfev
+        self%ftarget = ftarget
+        if (maxtime < huge(maxtime)) self%deadline = seconds() + maxtime
+    end subroutine open_gate
+
+    !> Records f(x), and returns the value for the search to use: NaN if the evaluation failed.
+    real(wp) function admit(self, x, f, paid) result(value)
+        type(gate), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:)
+        real(wp), intent(in) :: f
+        logical, intent(in) :: paid  !! false for a value known beforehand, which is not counted
+
+        if (paid) self%nfev = self%nfev + 1
+        value = not_a_number
+        if (.not. is_finite(f)) then
+            if (paid) self%not_finite = self%not_finite + 1
+            if (self%nfev <= 1 .and. .not. is_finite(self%best_f)) self%best_f = f
+            return
+        end if
+        call note_best(self, x, f)
+        if (is_penalty(f, self%ordinary)) then
+            if (paid) self%penalties = self%penalties + 1
+        else
+            value = f
+            if (self%ordinary > 0) self%ordinary = max(self%ordinary, abs(f))
+        end if
+    end function admit
+
+    pure subroutine note_best(self, x, f)
+        type(gate), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:)
+        real(wp), intent(in) :: f
+
+        if (is_finite(self%best_f)) then
+            if (f >= self%best_f) return
+        end if
+        self%best_f = f
+        self%best_x = x
+    end subroutine note_best
+
+    elemental logical function is_penalty(f, ordinary)
+        real(wp), intent(in) :: f, ordinary
+
+        is_penalty = ordinary > 0 .and. f*(1/penalty_ratio) > ordinary
+    end function is_penalty
+
+    pure logical function reached_target(self)
+        type(gate), intent(in) :: self
+
+        reached_target = is_finite(self%best_f)
+        if (reached_target) reached_target = self%best_f <= self%ftarget .and. self%ftarget > -huge(1.0_wp)
+    end function reached_target
+
+    !> Why no further evaluation may be made, or `bobyqa_running`.
+    integer function reason_to_stop(self) result(status)
+        type(gate), intent(in) :: self
+
+        status = bobyqa_running
+        if (self%deadline < huge(self%deadline) .and. self%nfev > 0) then
+            if (seconds() >= self%deadline) status = bobyqa_maxtime_reached
+        end if
+        if (self%nfev >= self%maxfev) status = bobyqa_maxfev_reached
+        if (reached_target(self)) status = bobyqa_ftarget_reached
+    end function reason_to_stop
+
+end module bobyqa_gate

@@ -1,0 +1,196 @@
+!> The interpolation set: the points, their values and H, kept consistent with each other.
+module bobyqa_interpolation
+    use bobyqa_kinds, only: wp
+    use bobyqa_kernel_set, only: kernel_set
+    use bobyqa_storage, only: allocate_matrix, swap, swap_columns
+    use bobyqa_inverse, only: inverse, allocate_inverse, lagrange_values
+    implicit none
+    private
+    public :: interpolation_set, step, allocate_set, allocate_step, aim, assess
+    public :: centre_on, furthest_point, swap_points, store_point, advance_centre, translate, shift_inverse
+
+    !> Points are displacements y_k from a base point. The best of them, `opt`, is called s.
+    type, extends(inverse) :: interpolation_set
+        integer :: opt = 1
+        real(wp), allocatable :: y(:, :)
+        real(wp), allocatable :: f(:)          !! in the objective's own units
+        real(wp), allocatable :: s(:)
+        real(wp), allocatable :: ys(:)         !! y_k·s
+        real(wp), allocatable :: distance2(:)  !! ‖y_k - s‖²
+        real(wp), allocatable :: w(:), u(:)    !! scratch, of lengths m and n
+    end type interpolation_set
+
+    !> A candidate point s + d, with the products that an update needs.
+    type :: step
+        real(wp), allocatable :: point(:), d(:)
+        real(wp), allocatable :: yd(:)  !! y_k·d
+        real(wp), allocatable :: gd(:)  !! the model's Hessian times d
+        real(wp) :: length2 = 0
+        real(wp) :: change = 0          !! Q(s + d) - Q(s)
+    end type step
+
+contains
+
+    subroutine allocate_set(set, kernels, n, capacity, stat)
+        type(interpolation_set), intent(inout) :: set
+        type(kernel_set), intent(in) :: kernels
+        integer, intent(in) :: n, capacity
+        integer, intent(out) :: stat
+
+        call allocate_inverse(set%inverse, kernels, n, capacity, stat)
+        call allocate_matrix(set%y, n, capacity, stat)
+        if (stat == 0) allocate (set%f(set%mp), set%ys(set%mp), set%distance2(set%mp), set%w(set%mp), &
+            set%s(set%np), set%u(set%np), source=0.0_wp, stat=stat)
+    end subroutine allocate_set
+
+    subroutine allocate_step(trial, set, stat)
+        type(step), intent(inout) :: trial
+        type(interpolation_set), intent(in) :: set
+        integer, intent(inout) :: stat
+
+        if (stat == 0) allocate (trial%point(set%np), trial%d(set%np), trial%gd(set%np), trial%yd(set%mp), &
+            source=0.0_wp, stat=stat)
+    end subroutine allocate_step
+
+    !> Derives the step from its point.
+    subroutine aim(trial, set)
+        type(step), intent(inout) :: trial
+        type(interpolation_set), intent(in) :: set
+
+        trial%d = trial%point - set%s
+        trial%length2 = set%kernels%dot(set%n, trial%d, trial%d)
+    end subroutine aim
+
+    !> Finds v and β for a step whose `yd` is current.
+    subroutine assess(set, trial)
+        type(interpolation_set), intent(inout) :: set
+        type(step), intent(in) :: trial
+        real(wp) :: sd
+
+        sd = trial%yd(set%opt)
+        set%w = trial%yd*(trial%yd/2 + set%ys)
+        call lagrange_values(set%inverse, set%w, trial%d, &
+            sd**2 + trial%length2*(set%ys(set%opt) + 2*sd + trial%length2/2), set%opt)
+    end subroutine assess
+
+    !> Makes point k the centre s, and computes afresh what is otherwise kept up to date.
+    subroutine centre_on(set, k)
+        type(interpolation_set), intent(inout) :: set
+        integer, value :: k
+        integer :: j
+
+        set%opt = k
+        set%s = set%y(1:set%np, k)
+        set%ys = 0
+        call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), set%s, set%ys)
+        do j = 1, set%m
+            set%u = set%y(1:set%np, j) - set%s
+            set%distance2(j) = set%kernels%dot(set%n, set%u, set%u)
+        end do
+    end subroutine centre_on
+
+    pure integer function furthest_point(set) result(far)
+        type(interpolation_set), intent(in) :: set
+        real(wp) :: largest
+        integer :: k
+
+        far = 1
+        largest = -1
+        do k = 1, set%m
+            if (set%distance2(k) > largest) then
+                largest = set%distance2(k)
+                far = k
+            end if
+        end do
+    end function furthest_point
+
+    !> Exchanges two points, but not their rows of H.
+    pure subroutine swap_points(set, j, k)
+        type(interpolation_set), intent(inout) :: set
+        integer, value :: j, k
+
+        if (j == k) return
+        call swap_columns(set%y, j, k)
+        call swap(set%f(j), set%f(k))
+        call swap(set%ys(j), set%ys(k))
+        call swap(set%distance2(j), set%distance2(k))
+        if (set%opt == j) then
+            set%opt = k
+        else if (set%opt == k) then
+            set%opt = j
+        end if
+    end subroutine swap_points
+
+    !> Writes the step's point into place t.
+    subroutine store_point(set, t, trial, f)
+        type(interpolation_set), intent(inout) :: set
+        integer, intent(in) :: t
+        type(step), intent(inout) :: trial
+        real(wp), intent(in) :: f
+
+        set%y(1:set%np, t) = trial%point
+        set%f(t) = f
+        set%ys(t) = set%kernels%dot(set%n, trial%point, set%s)
+        trial%yd(t) = set%kernels%dot(set%n, trial%point, trial%d)
+        set%distance2(t) = trial%length2
+    end subroutine store_point
+
+    !> Moves s along the step to point t, without a pass over the points.
+    subroutine advance_centre(set, t, trial)
+        type(interpolation_set), intent(inout) :: set
+        integer, intent(in) :: t
+        type(step), intent(in) :: trial
+        real(wp) :: offset
+
+        offset = 2*set%kernels%dot(set%n, set%s, trial%d) + trial%length2
+        set%distance2 = max(set%distance2 - 2*trial%yd + offset, 0.0_wp)
+        set%distance2(t) = 0
+        set%ys = set%ys + trial%yd
+        set%s = trial%point
+        set%opt = t
+    end subroutine advance_centre
+
+    !> Subtracts `fraction` of s from every point.
+    subroutine translate(set, fraction)
+        type(interpolation_set), intent(inout) :: set
+        real(wp), intent(in) :: fraction
+
+        set%w = 0
+        set%w(:set%m) = -fraction
+        call set%kernels%rank_one(set%ld, set%n, set%m, set%y(1, 1), set%s, set%w)
+    end subroutine translate
+
+    !> Carries H over to a base at s (Powell 2009, section 5). The points must have been translated by
+    !> half of s, so that they are the c_k of the formulas; Γ has the columns (s·c_k) c_k + ‖s‖² s/4.
+    subroutine shift_inverse(set)
+        type(interpolation_set), intent(inout) :: set
+        real(wp) :: ss
+        integer :: i, j
+
+        ss = set%ys(set%opt)
+        set%ys(:set%m) = set%ys(:set%m) - ss/2
+        do i = 1, set%n
+            set%p = 0
+            set%p(:set%m) = set%xi(i, :set%m)
+            call times_gamma(set%p, set%px)
+            set%upsilon(1:set%n, i) = set%upsilon(1:set%n, i) + set%px(:set%n)
+            set%upsilon(i, :set%n) = set%upsilon(i, :set%n) + set%px(:set%n)
+        end do
+        do j = 1, set%rank, 2
+            call times_gamma(set%z(1:set%mp, j), set%px)
+            call times_gamma(set%z(1:set%mp, j + 1), set%qx)
+            call set%kernels%rank_two(set%ld, set%n, set%m, set%xi(1, 1), set%px, set%z(1, j), set%qx, set%z(1, j + 1))
+            call set%kernels%rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), set%px, set%px, set%qx, set%qx)
+        end do
+    contains
+        subroutine times_gamma(c, product)
+            real(wp), intent(in) :: c(set%mp)
+            real(wp), intent(out) :: product(set%np)
+
+            set%w = set%ys*c
+            product = (ss/4*set%kernels%dot(set%m, set%ones, c))*set%s
+            call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, product)
+        end subroutine times_gamma
+    end subroutine shift_inverse
+
+end module bobyqa_interpolation

@@ -1,0 +1,160 @@
+!> The quadratic model Q(s + d) = f_opt + g·d + dᵀG d/2, with G = M + Σ μ_k y_k y_kᵀ.
+module bobyqa_model
+    use bobyqa_kinds, only: wp
+    use bobyqa_storage, only: allocate_matrix
+    use bobyqa_inverse, only: apply_inverse
+    use bobyqa_interpolation, only: interpolation_set, step, centre_on
+    implicit none
+    private
+    public :: quadratic, allocate_model, clear_model, hessian_product, hessian_diagonal, predict
+    public :: fold_point, fold_all, rise, fit_unit, least_norm_interpolant, correct_model, centre_on_best
+
+    type :: quadratic
+        !> The model is of `unit` times f: a power of two that keeps its squares in range.
+        real(wp) :: unit = 1
+        real(wp), allocatable :: g(:), mu(:)
+        real(wp), allocatable :: explicit(:, :)  !! M
+        real(wp), allocatable :: new_g(:), new_mu(:)  !! the last least-norm interpolant
+    end type quadratic
+
+    real(wp), parameter :: widest_range = 2.0_wp**200
+
+contains
+
+    subroutine allocate_model(model, set, stat)
+        type(quadratic), intent(inout) :: model
+        type(interpolation_set), intent(in) :: set
+        integer, intent(inout) :: stat
+
+        if (stat == 0) allocate (model%g(set%np), model%new_g(set%np), model%mu(set%mp), model%new_mu(set%mp), &
+            source=0.0_wp, stat=stat)
+        call allocate_matrix(model%explicit, set%n, set%n, stat)
+    end subroutine allocate_model
+
+    pure subroutine clear_model(model)
+        type(quadratic), intent(inout) :: model
+
+        model%g = 0
+        model%mu = 0
+        model%explicit = 0
+    end subroutine clear_model
+
+    !> How far f lies above the best value, in the model's units. Scaling first avoids overflow.
+    pure real(wp) function rise(model, set, f)
+        type(quadratic), intent(in) :: model
+        type(interpolation_set), intent(in) :: set
+        real(wp), intent(in) :: f
+
+        rise = model%unit*f - model%unit*set%f(set%opt)
+    end function rise
+
+    !> Changes the model's unit if values of this size would be out of range in it.
+    pure subroutine fit_unit(model, magnitude)
+        type(quadratic), intent(inout) :: model
+        real(wp), intent(in) :: magnitude
+        real(wp) :: factor
+        integer :: power
+
+        if (.not. magnitude > 0) return
+        power = max(-1000, min(1000, -exponent(magnitude))) - exponent(model%unit)
+        if (abs(power) < exponent(widest_range)) return
+        factor = scale(1.0_wp, max(-1000, min(1000, power)))
+        model%unit = model%unit*factor
+        model%g = factor*model%g
+        model%mu = factor*model%mu
+        model%explicit = factor*model%explicit
+    end subroutine fit_unit
+
+    !> gp = G p, and yp = Yᵀp on the way.
+    subroutine hessian_product(model, set, p, yp, gp)
+        type(quadratic), intent(in) :: model
+        type(interpolation_set), intent(in) :: set
+        real(wp), intent(in) :: p(set%np)
+        real(wp), intent(inout) :: yp(set%mp)
+        real(wp), intent(out) :: gp(set%np)
+
+        gp = 0
+        call set%kernels%combine(set%ld, set%n, set%n, model%explicit(1, 1), p, gp)
+        call set%kernels%gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, p, yp, gp)
+    end subroutine hessian_product
+
+    pure real(wp) function hessian_diagonal(model, set, i)
+        type(quadratic), intent(in) :: model
+        type(interpolation_set), intent(in) :: set
+        integer, intent(in) :: i
+
+        hessian_diagonal = model%explicit(i, i) + sum(model%mu(:set%m)*set%y(i, :set%m)**2)
+    end function hessian_diagonal
+
+    !> Completes an aimed step with its products and the change that the model predicts.
+    subroutine predict(model, set, trial)
+        type(quadratic), intent(in) :: model
+        type(interpolation_set), intent(in) :: set
+        type(step), intent(inout) :: trial
+
+        call hessian_product(model, set, trial%d, trial%yd, trial%gd)
+        trial%change = set%kernels%dot(set%n, model%g, trial%d) + set%kernels%dot(set%n, trial%gd, trial%d)/2
+    end subroutine predict
+
+    !> Moves point t's share of the Hessian into M, in a form that keeps M exactly symmetric.
+    subroutine fold_point(model, set, t)
+        type(quadratic), intent(inout) :: model
+        type(interpolation_set), intent(inout) :: set
+        integer, intent(in) :: t
+
+        if (.not. abs(model%mu(t)) > 0) return
+        set%px = sqrt(abs(model%mu(t)))*set%y(1:set%np, t)
+        set%qx = sign(1.0_wp, model%mu(t))*set%px
+        call set%kernels%rank_one(set%ld, set%n, set%n, model%explicit(1, 1), set%px, set%qx)
+        model%mu(t) = 0
+    end subroutine fold_point
+
+    !> Makes M the whole Hessian.
+    subroutine fold_all(model, set)
+        type(quadratic), intent(inout) :: model
+        type(interpolation_set), intent(inout) :: set
+        integer :: k
+
+        do k = 1, set%m
+            call fold_point(model, set, k)
+        end do
+    end subroutine fold_all
+
+    !> Sets `new_mu` and `new_g` to the least-norm quadratic that takes the values in `set%w`.
+    subroutine least_norm_interpolant(model, set)
+        type(quadratic), intent(inout) :: model
+        type(interpolation_set), intent(inout) :: set
+
+        set%w(set%m + 1:) = 0
+        call apply_inverse(set%inverse, set%w, model%new_mu, model%new_g)
+        set%w = model%new_mu*set%ys
+        call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, model%new_g)
+    end subroutine least_norm_interpolant
+
+    !> Makes the least change to the model that removes the residuals in `set%w`.
+    subroutine correct_model(model, set)
+        type(quadratic), intent(inout) :: model
+        type(interpolation_set), intent(inout) :: set
+
+        call least_norm_interpolant(model, set)
+        model%mu = model%mu + model%new_mu
+        model%g = model%g + model%new_g
+    end subroutine correct_model
+
+    !> Moves s, and the gradient with it, to the point of least value.
+    subroutine centre_on_best(model, set)
+        type(quadratic), intent(inout) :: model
+        type(interpolation_set), intent(inout) :: set
+        integer :: k, best
+
+        best = set%opt
+        do k = 1, set%m
+            if (set%f(k) < set%f(best)) best = k
+        end do
+        set%u = set%y(1:set%np, best) - set%s
+        call hessian_product(model, set, set%u, set%w, set%px)
+        model%g = model%g + set%px
+        call centre_on(set, best)
+    end subroutine centre_on_best
+
+end module bobyqa_model

@@ -1,0 +1,84 @@
+!> What a door tells the core about a run, and every default that the core chooses.
+module bobyqa_problem
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_tune
+    implicit none
+    private
+    public :: settings, most_variables, most_points, full_quadratic, fewest_points, set_capacity, has_metric
+    public :: default_budget, default_first_step, neutral_step, default_accuracy
+
+    !> The limits on size. At both, a solver takes about 9 GB.
+    integer, parameter :: most_variables = 10000, most_points = 25000
+
+    !> rhoend, as a fraction of the first step.
+    real(wp), parameter :: default_accuracy = 1.0e-8_wp
+
+    type :: settings
+        logical :: powell = .false.             !! follow Powell's policy to the letter, as E04JCF does
+        integer :: npt = 0                      !! zero lets the size of the set vary
+        integer :: workers = 1                  !! points to propose at a time
+        integer(long) :: maxfev = 0             !! zero for the default
+        real(wp) :: maxtime = huge(1.0_wp)
+        real(wp) :: ftarget = -huge(1.0_wp)
+        logical :: report_iterations = .false.
+        logical :: report_resolutions = .false.
+    end type settings
+
+contains
+
+    pure integer(long) function full_quadratic(n)
+        integer, intent(in) :: n
+
+        full_quadratic = (n + 1_long)*(n + 2_long)/2
+    end function full_quadratic
+
+    !> The size of the set at the start, below which no point is removed.
+    pure integer function fewest_points(options, n)
+        type(settings), intent(in) :: options
+        integer, intent(in) :: n
+
+        fewest_points = 2*n + 1
+        if (options%npt > 0) fewest_points = int(min(int(max(options%npt, n + 2), long), full_quadratic(n)))
+    end function fewest_points
+
+    !> The size to which the set may grow. An iteration costs its square, so it is held to a multiple
+    !> of n, and for large n to a constant number of extra points.
+    integer function set_capacity(options, n)
+        type(settings), intent(in) :: options
+        integer, intent(in) :: n
+
+        set_capacity = fewest_points(options, n)
+        if (options%npt > 0) return
+        set_capacity = int(min(int(set_capacity + max(int(tv(1, 66d0)), min(int(tv(2, 2d0)*n), 200)), long), full_quadratic(n)))
+    end function set_capacity
+
+    !> A change of metric takes n³ operations at once, which for larger n is too long a pause.
+    pure logical function has_metric(options, n)
+        type(settings), intent(in) :: options
+        integer, intent(in) :: n
+
+        has_metric = .not. options%powell .and. n <= 200
+    end function has_metric
+
+    pure integer(long) function default_budget(n)
+        integer, intent(in) :: n
+
+        default_budget = 1000*(n + 1_long)
+    end function default_budget
+
+    !> The first step for a variable that starts at x: its own size, where it has one.
+    real(wp) function default_first_step(x, half_width) result(step)
+        real(wp), intent(in) :: x, half_width
+
+        step = neutral_step(half_width)
+        if (abs(x) > 0) step = min(tv(3, 0.5d0)*abs(x), half_width*tv(4, 0.5d0))
+    end function default_first_step
+
+    !> The first step when the start says nothing about a variable's scale.
+    real(wp) function neutral_step(half_width)
+        real(wp), intent(in) :: half_width
+
+        neutral_step = min(tv(5, 1d0), half_width*tv(4, 0.5d0))
+    end function neutral_step
+
+end module bobyqa_problem

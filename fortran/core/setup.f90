@@ -1,0 +1,97 @@
+!> Allocates a solver, and chooses its start, its scale and its first steps.
+module bobyqa_setup
+    use bobyqa_kinds, only: wp
+    use bobyqa_kernel_set, only: kernel_set
+    use bobyqa_dispatch, only: chosen_kernels
+    use bobyqa_problem, only: most_variables, most_points, fewest_points, set_capacity, has_metric, default_first_step
+    use bobyqa_interpolation, only: allocate_set, allocate_step
+    use bobyqa_model, only: allocate_model
+    use bobyqa_frame, only: allocate_frame, measure_box, half_width
+    use bobyqa_stencil, only: allocate_stencil
+    use bobyqa_trust_step, only: allocate_search
+    use bobyqa_geometry_step, only: allocate_geometry
+    use bobyqa_barrier, only: allocate_barrier
+    use bobyqa_state, only: solver
+    implicit none
+    private
+    public :: allocate_solver, frame_for_powell, frame_for_minimize
+
+contains
+
+    !> All the memory of a run. `stat` is nonzero if it cannot be had, or the problem is past the limits.
+    subroutine allocate_solver(self, stat)
+        type(solver), intent(inout) :: self
+        integer, intent(out) :: stat
+        type(kernel_set) :: kernels
+        integer :: n
+
+        n = self%n
+        stat = 1
+        if (n > most_variables) return
+        self%fewest = fewest_points(self%options, n)
+        if (self%fewest > most_points) return
+        kernels = chosen_kernels()
+        call allocate_set(self%set, kernels, n, set_capacity(self%options, n), stat)
+        call allocate_model(self%model, self%set, stat)
+        call allocate_frame(self%space, kernels, n, has_metric(self%options, n), stat)
+        call allocate_step(self%trial, self%set, stat)
+        call allocate_stencil(self%steps, n, stat)
+        call allocate_search(self%search, self%set, stat)
+        call allocate_geometry(self%geometry, self%set, stat)
+        if (stat == 0) allocate (self%queue(self%fewest), self%probe(n), source=0, stat=stat)
+        if (stat == 0) allocate (self%x_free(n), source=0.0_wp, stat=stat)
+        if (self%options%powell) return
+        call allocate_barrier(self%wall, self%set, stat)
+        if (stat == 0) allocate (self%first_step(n), self%first_guess(n), self%accuracy(n), source=0.0_wp, stat=stat)
+    end subroutine allocate_solver
+
+    !> Scales by a power of two, which changes no digit of Powell's points, and moves a start that is just
+    !> inside a bound to distance ρ from it.
+    pure subroutine frame_for_powell(self, rhobeg, rhoend)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: rhobeg, rhoend
+        integer :: i
+
+        associate (space => self%space)
+            space%scale = scale(1.0_wp, exponent(rhobeg) - 1)
+            self%rho = rhobeg/space%scale(1)
+            self%rhoend = rhoend/space%scale(1)
+            self%reported_rho = rhobeg
+            call measure_box(space)
+            do i = 1, self%n
+                self%probe(i) = 0
+                if (space%hi(i) > 0 .and. space%hi(i) <= self%rho .and. space%lo(i) < 0) self%probe(i) = 1
+                if (space%lo(i) < 0 .and. space%lo(i) >= -self%rho .and. space%hi(i) > 0) self%probe(i) = -1
+                if (self%probe(i) < 0) space%base(i) = space%lower(i) + rhobeg
+                if (self%probe(i) > 0) space%base(i) = space%upper(i) - rhobeg
+            end do
+            call measure_box(space)
+            do i = 1, self%n
+                if (self%probe(i) < 0) space%lo(i) = -self%rho
+                if (self%probe(i) > 0) space%hi(i) = self%rho
+            end do
+        end associate
+    end subroutine frame_for_powell
+
+    !> Scales each variable by its first step. A zero in `rhobeg` or `rhoend` asks for the default.
+    subroutine frame_for_minimize(self, rhobeg, rhoend)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: rhobeg(self%n), rhoend(self%n)
+        real(wp) :: first
+        integer :: i
+
+        self%steps_are_given = all(rhobeg > 0)
+        do i = 1, self%n
+            first = rhobeg(i)
+            if (.not. first > 0) first = max(default_first_step(self%space%base(i), half_width(self%space, i)), rhoend(i))
+            ! A step lost in the rounding of x would see nothing.
+            first = max(first, 64*epsilon(first)*abs(self%space%base(i)))
+            self%space%scale(i) = max(min(first, half_width(self%space, i)), tiny(first)*epsilon(first))
+        end do
+        self%first_step = self%space%scale
+        self%accuracy = rhoend
+        self%reported_rho = maxval(self%first_step)
+        call measure_box(self%space)
+    end subroutine frame_for_minimize
+
+end module bobyqa_setup

@@ -1,0 +1,157 @@
+!> The solver as a state machine. It never calls the objective: after `start`, `tell` or `resume`,
+!> `request` says what it wants next.
+module bobyqa_solver
+    use bobyqa_kinds, only: wp
+    use bobyqa_status, only: bobyqa_converged, bobyqa_no_memory, bobyqa_stopped
+    use bobyqa_problem, only: settings, default_budget
+    use bobyqa_gate, only: open_gate, admit
+    use bobyqa_model, only: fit_unit
+    use bobyqa_state, only: solver, request_value, finish, still_working, wants_value, wants_iteration, &
+        first_points, rescue_points, trust_phase, geometry_phase, reduction_phase, last_step, done, wants_nothing
+    use bobyqa_setup, only: allocate_solver, frame_for_powell, frame_for_minimize
+    use bobyqa_opening, only: lay_first_points, review_first_points
+    use bobyqa_powell, only: powell_propose_trust => propose_trust, powell_absorb_trust => absorb_trust, &
+        powell_propose_geometry => propose_geometry, powell_absorb_geometry => absorb_geometry, &
+        powell_reduce_resolution => reduce_resolution, powell_absorb_last_step => absorb_last_step, absorb_rescue_points
+    use bobyqa_adaptive, only: propose_trust, absorb_trust, propose_geometry, absorb_geometry, reduce_resolution, &
+        absorb_last_step
+    implicit none
+    private
+    public :: start, tell, resume, stop_run
+
+contains
+
+    !> The arguments must be valid: the doors see to that. Without memory the run is done at once.
+    subroutine start(self, options, x, free, lower, upper, rhobeg, rhoend)
+        type(solver), intent(inout) :: self  !! not yet used
+        type(settings), intent(in) :: options
+        real(wp), intent(in) :: x(:)   !! the start, inside the box, with the fixed variables at their values
+        integer, intent(in) :: free(:) !! where in x the free variables are; the rest is for them alone
+        real(wp), intent(in) :: lower(size(free)), upper(size(free)), rhobeg(size(free)), rhoend(size(free))
+        integer :: i, stat
+
+        self%options = options
+        self%n = size(free)
+        if (options%maxfev == 0) self%options%maxfev = default_budget(self%n)
+        stat = 0
+        if (self%n > 0) call allocate_solver(self, stat)
+        if (stat == 0) allocate (self%x(size(x)), source=x, stat=stat)
+        if (stat == 0) allocate (self%free(self%n), source=free, stat=stat)
+        call open_gate(self%values, x, self%options%maxfev, options%maxtime, options%ftarget, stat)
+        if (stat /= 0) then
+            self%status = bobyqa_no_memory
+            self%request = wants_nothing
+        else if (self%n == 0) then
+            self%phase = last_step
+            self%request = wants_value
+        else
+            do i = 1, self%n
+                self%space%base(i) = x(free(i))
+            end do
+            self%space%lower = max(lower, -huge(lower))
+            self%space%upper = min(upper, huge(upper))
+            if (options%powell) then
+                call frame_for_powell(self, rhobeg(1), rhoend(1))
+            else
+                call frame_for_minimize(self, rhobeg, rhoend)
+            end if
+            call lay_first_points(self, with_base=.true.)
+            call resume(self)
+            self%values%best_x = self%x
+        end if
+    end subroutine start
+
+    !> Hands over the value at `x`, when the request is `wants_value`.
+    subroutine tell(self, f, paid)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: f
+        logical, intent(in) :: paid  !! false if the value was known beforehand, and is not to be counted
+        real(wp) :: value
+
+        value = admit(self%values, self%x, f, paid)
+        self%request = still_working
+        if (self%n == 0) then
+            call finish(self, bobyqa_converged)
+        else if (self%phase == first_points .or. self%phase == rescue_points) then
+            self%served = self%served + 1
+            self%set%f(self%queue(self%served)) = value
+        else
+            call absorb(self, value)
+            self%nit = self%nit + 1
+            if (self%options%report_iterations) then
+                self%request = wants_iteration
+                return
+            end if
+        end if
+        call resume(self)
+    end subroutine tell
+
+    subroutine absorb(self, f)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: f
+
+        select case (merge(-self%phase, self%phase, self%options%powell))
+        case (-trust_phase)
+            call powell_absorb_trust(self, f)
+        case (trust_phase)
+            call absorb_trust(self, f)
+        case (-geometry_phase)
+            call powell_absorb_geometry(self, f)
+        case (geometry_phase)
+            call absorb_geometry(self, f)
+        case (-last_step)
+            call powell_absorb_last_step(self, f)
+        case default
+            call absorb_last_step(self, f)
+        end select
+    end subroutine absorb
+
+    !> Works on until there is a new request. Answers `wants_monitor` and `wants_iteration`.
+    subroutine resume(self)
+        type(solver), intent(inout) :: self
+
+        self%request = still_working
+        do while (self%request == still_working)
+            select case (self%phase)
+            case (first_points, rescue_points)
+                if (self%served < self%queued) then
+                    call request_value(self, self%set%y(1:self%set%np, self%queue(self%served + 1)))
+                else if (self%phase == first_points) then
+                    call review_first_points(self)
+                else
+                    call absorb_rescue_points(self)
+                end if
+            case (trust_phase)
+                if (self%options%powell) then
+                    call powell_propose_trust(self)
+                else
+                    call propose_trust(self)
+                end if
+            case (geometry_phase)
+                if (self%options%powell) then
+                    call powell_propose_geometry(self)
+                else
+                    call propose_geometry(self)
+                end if
+            case (reduction_phase)
+                if (self%options%powell) then
+                    call powell_reduce_resolution(self)
+                else
+                    call reduce_resolution(self)
+                end if
+            case default
+                self%request = wants_nothing
+            end select
+        end do
+    end subroutine resume
+
+    !> Ends the run at the caller's wish.
+    pure subroutine stop_run(self, calls)
+        type(solver), intent(inout) :: self
+        integer, intent(in) :: calls  !! 1 if a call of the objective asked to stop instead of giving a value
+
+        self%values%nfev = self%values%nfev + calls
+        call finish(self, bobyqa_stopped)
+    end subroutine stop_run
+
+end module bobyqa_solver

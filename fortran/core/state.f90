@@ -1,0 +1,213 @@
+!> The whole state of a run, and the moves that every phase makes.
+module bobyqa_state
+    use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_status, only: bobyqa_running, bobyqa_ftarget_reached, bobyqa_no_finite_value, bobyqa_stopped
+    use bobyqa_problem, only: settings
+    use bobyqa_interpolation, only: interpolation_set, step
+    use bobyqa_model, only: quadratic, hessian_diagonal
+    use bobyqa_frame, only: frame, to_x, move_base
+    use bobyqa_gate, only: gate, reason_to_stop, reached_target
+    use bobyqa_stencil, only: stencil
+    use bobyqa_trust_step, only: trust_search
+    use bobyqa_geometry_step, only: geometry_search
+    use bobyqa_barrier, only: barrier
+    use bobyqa_update, only: shift_base, interpolant_is_flatter, adopt_interpolant
+    implicit none
+    private
+    public :: solver, request_value, place, finish, enqueue, move_base_to_best, note_error, model_is_trusted
+    public :: apply_reset_test, stand_in, announce_resolution
+
+    !> What the solver wants from its caller.
+    integer, parameter, public :: wants_nothing = 0, wants_value = 1, wants_monitor = 2, wants_iteration = 3, &
+        still_working = -1
+
+    integer, parameter, public :: first_points = 1, rescue_points = 2, trust_phase = 3, geometry_phase = 4, &
+        reduction_phase = 5, last_step = 6, round_phase = 7, done = 8
+
+    type :: solver
+        type(settings) :: options
+        integer :: request = still_working, phase = first_points, status = bobyqa_running
+        real(wp), allocatable :: x(:)       !! the point wanted, fixed variables included
+        integer, allocatable :: free(:)     !! where the free variables are in x
+        real(wp), allocatable :: x_free(:)
+        integer :: n = 0
+        integer :: fewest = 0               !! the size of the first set
+        integer(long) :: nit = 0
+        logical :: has_model = .false.
+
+        type(gate) :: values
+        type(frame) :: space
+        type(interpolation_set) :: set
+        type(quadratic) :: model
+        type(step) :: trial
+        type(stencil) :: steps
+        type(trust_search) :: search
+        type(geometry_search) :: geometry
+        type(barrier) :: wall
+
+        !> Points of the set that wait for their values, of which `served` have had them.
+        integer, allocatable :: queue(:)
+        integer :: queued = 0, served = 0
+
+        real(wp) :: rho = 1, radius = 1, rhoend = 0  !! in the solver's coordinates
+        real(wp) :: reported_rho = 0                 !! in x
+        real(wp) :: length = 0                       !! of the last trust-region step
+        real(wp) :: geometry_length = 0
+        integer :: leaving = 0                       !! the point that the step is to replace
+        logical :: step_was_short = .false.
+        real(wp) :: errors(3) = 0                    !! the model's, at the last three points
+        integer :: fresh_errors = 0                  !! how many of them speak for the present ρ
+        integer :: flat_interpolants = 0             !! passes of the reset test in a row
+        logical :: evaluated_since_repair = .false.
+
+        ! The rest serves `minimize` alone.
+        real(wp), allocatable :: first_step(:)  !! in x
+        real(wp), allocatable :: first_guess(:) !! the first step before it was put to the test
+        real(wp), allocatable :: accuracy(:)    !! rhoend in x; zero for the default
+        integer, allocatable :: probe(:)        !! how far the trial of each first step has got
+        logical :: steps_are_given = .false.
+        integer :: opening_round = 0, restarts = 0
+        integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, final_checks = 0
+        real(wp) :: unevenness = 1, f_at_check = 0
+        integer(long) :: seed = 1
+        real(wp), allocatable :: batch(:, :), batch_f(:)  !! the points of a parallel round
+        integer :: batch_trials = 0
+        real(wp), allocatable :: batch_radius(:), batch_change(:)
+    end type solver
+
+contains
+
+    !> Asks for the value at u, unless the budget, the clock or the target forbids it.
+    subroutine request_value(self, u)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: u(self%set%np)
+        integer :: reason
+
+        reason = reason_to_stop(self%values)
+        if (reason == bobyqa_running) then
+            call place(self, u, self%x)
+            self%request = wants_value
+        else
+            call finish(self, reason)
+        end if
+    end subroutine request_value
+
+    !> Writes the free variables at u into x.
+    subroutine place(self, u, x)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: u(self%set%np)
+        real(wp), intent(inout) :: x(*)
+        integer :: i
+
+        call to_x(self%space, u, self%x_free)
+        do i = 1, self%n
+            x(self%free(i)) = self%x_free(i)
+        end do
+    end subroutine place
+
+    pure subroutine finish(self, status)
+        type(solver), intent(inout) :: self
+        integer, intent(in) :: status
+
+        self%status = status
+        if (status /= bobyqa_stopped) then
+            if (reached_target(self%values)) self%status = bobyqa_ftarget_reached
+            if (.not. (self%options%powell .or. is_finite(self%values%best_f))) self%status = bobyqa_no_finite_value
+        end if
+        self%phase = done
+        self%request = wants_nothing
+    end subroutine finish
+
+    pure subroutine enqueue(self, k)
+        type(solver), intent(inout) :: self
+        integer, intent(in) :: k
+
+        self%queued = self%queued + 1
+        self%queue(self%queued) = k
+    end subroutine enqueue
+
+    !> Shifts the base to s, and carries the pending step along.
+    subroutine move_base_to_best(self, with_inverse)
+        type(solver), intent(inout) :: self
+        logical, intent(in) :: with_inverse
+
+        self%search%p = merge(-1, merge(1, 0, self%trial%point >= self%space%hi), self%trial%point <= self%space%lo)
+        call move_base(self%space, self%set%s, self%x_free)
+        call shift_base(self%set, self%model, with_inverse)
+        self%trial%point = min(max(self%trial%d, self%space%lo), self%space%hi)
+        where (self%search%p < 0) self%trial%point = self%space%lo
+        where (self%search%p > 0) self%trial%point = self%space%hi
+    end subroutine move_base_to_best
+
+    pure subroutine note_error(self, error)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: error
+
+        self%errors = [abs(error), self%errors(1), self%errors(2)]
+        self%fresh_errors = merge(0, min(self%fresh_errors + 1, 3), self%length > self%rho)
+        self%evaluated_since_repair = .true.
+    end subroutine note_error
+
+    !> Whether the model's recent errors are too small to hide a step of length ρ that would gain, so
+    !> that a short step can be believed.
+    pure logical function model_is_trusted(self) result(trusted)
+        type(solver), intent(in) :: self
+        real(wp) :: error, slope
+        integer :: i
+
+        error = maxval(self%errors)
+        trusted = self%fresh_errors >= 3
+        if (self%search%curvature > 0) trusted = trusted .and. error <= self%search%curvature*self%rho**2/8
+        do i = 1, self%n
+            if (.not. trusted) return
+            slope = self%model%g(i) + self%trial%gd(i)
+            if (self%trial%point(i) >= self%space%hi(i)) then
+                slope = -slope
+            else if (self%trial%point(i) > self%space%lo(i)) then
+                cycle
+            end if
+            if (slope < error/self%rho) then
+                trusted = slope + self%rho/2*hessian_diagonal(self%model, self%set, i) >= error/self%rho
+            end if
+        end do
+    end function model_is_trusted
+
+    subroutine apply_reset_test(self)
+        type(solver), intent(inout) :: self
+
+        self%flat_interpolants = self%flat_interpolants + 1
+        if (.not. interpolant_is_flatter(self%set, self%model, self%space%lo, self%space%hi)) self%flat_interpolants = 0
+        if (self%flat_interpolants < 3) return
+        call adopt_interpolant(self%model)
+        self%flat_interpolants = 0
+    end subroutine apply_reset_test
+
+    !> A value for a failed point: worse than the real values in the set, but on their scale.
+    pure real(wp) function stand_in(self)
+        type(solver), intent(in) :: self
+        real(wp) :: lowest, highest, margin
+        integer :: k
+
+        lowest = huge(lowest)
+        highest = -huge(highest)
+        do k = 1, self%set%m
+            if (.not. is_finite(self%set%f(k))) cycle
+            lowest = min(lowest, self%set%f(k))
+            highest = max(highest, self%set%f(k))
+        end do
+        margin = highest/8 - lowest/8
+        if (.not. margin > 0) margin = max(abs(highest)/8, tiny(margin))
+        stand_in = min(highest, huge(highest) - margin) + margin
+    end function stand_in
+
+    !> Records a new resolution in x, and has the monitor called if it is lower.
+    pure subroutine announce_resolution(self, rho)
+        type(solver), intent(inout) :: self
+        real(wp), intent(in) :: rho
+
+        if (rho >= self%reported_rho) return
+        self%reported_rho = rho
+        if (self%options%report_resolutions) self%request = wants_monitor
+    end subroutine announce_resolution
+
+end module bobyqa_state

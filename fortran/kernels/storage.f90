@@ -1,0 +1,63 @@
+!> Matrices laid out as the kernels want them.
+module bobyqa_storage
+    use, intrinsic :: iso_c_binding, only: c_loc, c_intptr_t
+    use bobyqa_kinds, only: wp, lanes, padded
+    implicit none
+    private
+    public :: allocate_matrix, leading_dimension, swap, swap_columns
+
+contains
+
+    !> Padded rows, and one line of slack for the alignment.
+    elemental integer function leading_dimension(rows)
+        integer, intent(in) :: rows
+
+        leading_dimension = padded(rows) + lanes
+    end function leading_dimension
+
+    !> A zeroed, padded matrix whose row 1 starts a cache line. Does nothing if `stat` is nonzero.
+    !>
+    !> Fortran cannot ask for alignment, so the lower bound of the rows absorbs the offset: address the
+    !> matrix as a(1:rows, j), never a(:, j). The offset is known only after allocating, and an allocator
+    !> nearly always hands back the block just freed. When it does not, only speed is lost.
+    subroutine allocate_matrix(a, rows, cols, stat)
+        real(wp), allocatable, target, intent(inout) :: a(:, :)
+        integer, intent(in) :: rows, cols
+        integer, intent(inout) :: stat
+        integer(c_intptr_t) :: address
+        integer :: attempt, slack, excess
+
+        slack = 0
+        do attempt = 1, 3
+            if (allocated(a)) deallocate (a, stat=excess)
+            if (stat == 0) allocate (a(1 - slack:leading_dimension(rows) - slack, max(4, (cols + 3)/4*4)), stat=stat)
+            if (stat /= 0) return
+            address = transfer(c_loc(a(1, 1)), address)
+            excess = int(modulo(address/8, int(lanes, c_intptr_t)))
+            if (excess == 0) exit
+            slack = modulo(slack - excess, lanes)
+        end do
+        a(:, :) = 0
+    end subroutine allocate_matrix
+
+    elemental subroutine swap(a, b)
+        real(wp), intent(inout) :: a, b
+        real(wp) :: held
+
+        held = a
+        a = b
+        b = held
+    end subroutine swap
+
+    pure subroutine swap_columns(a, j, k)
+        real(wp), contiguous, intent(inout) :: a(:, :)
+        integer, intent(in) :: j, k
+        integer :: i
+
+        if (j == k) return
+        do i = 1, size(a, 1)
+            call swap(a(i, j), a(i, k))
+        end do
+    end subroutine swap_columns
+
+end module bobyqa_storage

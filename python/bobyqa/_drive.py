@@ -1,0 +1,56 @@
+"""The loop that answers the core's requests."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ._engine import DONE, MONITOR, VALUE
+from ._result import Result, attach_result
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ._engine import Engine
+    from ._types import Monitor
+
+
+def drive(
+    engine: Engine,
+    evaluate: Callable[[Engine], None],
+    monitor: Monitor | None,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Runs the engine to its end, and closes it. `evaluate` tells it at least one value."""
+    try:
+        while (request := engine.request()) != DONE:
+            try:
+                if request == VALUE:
+                    evaluate(engine)
+                    continue
+                best = engine.summary()
+                if request == MONITOR and monitor is not None:
+                    monitor(best.nfev, best.x, best.fun, best.rho)
+                elif request != MONITOR and callback is not None:
+                    callback(best)
+                engine.resume()
+            except StopIteration:
+                engine.stop(calls=request == VALUE)
+        return engine.result()
+    except BaseException as error:
+        attach_result(error, engine.result())
+        raise
+    finally:
+        engine.close()
+
+
+def as_iteration_callback(callback: Callable[..., Any]) -> Callable[[Result], object]:
+    """Tells SciPy's two forms apart as SciPy does: by the name of the parameter."""
+    from inspect import signature
+
+    try:
+        wants_result = set(signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a built-in with no signature
+        wants_result = False
+    if wants_result:
+        return lambda result: callback(intermediate_result=result)
+    return lambda result: callback(result.x)

@@ -1,0 +1,89 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._status import MESSAGES, Status
+
+if TYPE_CHECKING:
+    from ._types import Array
+
+
+class Result(dict[str, Any]):
+    """The outcome of a run. Each field reads as an attribute or as a key.
+
+    Attributes
+    ----------
+    x : ndarray
+        The best point evaluated.
+    fun : float
+        The objective's value at `x`.
+    success : bool
+        Whether the run converged or reached `ftarget`.
+    status : Status
+        Why the run ended.
+    message : str
+        What happened, and what to try if that was not success.
+    nfev, nit, nfail : int
+        The numbers of evaluations, of iterations after the first points, and of failed evaluations.
+    rho : float
+        The resolution reached, in the units of `x`.
+    jac, hess : ndarray
+        The gradient and Hessian of the final model: estimates, and a rough one for `hess`. They are NaN
+        for fixed variables, and everywhere if the run ended before it had a model.
+    """
+
+    x: Array
+    fun: float
+    success: bool
+    status: Status
+    message: str
+    nfev: int
+    nit: int
+    nfail: int
+    rho: float
+    jac: Array
+    hess: Array
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"the result has no field {name!r}; it has {', '.join(self)}") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        with np.printoptions(threshold=30, edgeitems=3, linewidth=100 - width):
+            lines = [f"{name:>{width}}: {_shown(value)}" for name, value in self.items()]
+        return "\n".join(line.replace("\n", "\n" + " " * (width + 2)) for line in lines)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, Status):
+        return f"{value.name} ({value.value})"
+    if isinstance(value, list):
+        return f"[{len(value)} items]"
+    return str(value)
+
+
+def set_status(result: Result, status: Status, message: str | None = None) -> None:
+    """Sets the three fields that must agree."""
+    result["message"] = message or MESSAGES[status]
+    result["success"] = status is Status.CONVERGED or status is Status.FTARGET_REACHED
+    result["status"] = status
+
+
+def attach_result(error: BaseException, result: Result) -> None:
+    """Lets the result so far travel with an exception. The outermost of nested runs has the last word."""
+    if result["status"] is Status.RUNNING:
+        set_status(result, Status.STOPPED, f"Interrupted by {type(error).__name__}; x is the best point so far.")
+    vars(error)["bobyqa_result"] = result  # not setattr, which a frozen exception refuses

@@ -1,0 +1,60 @@
+"""Why a run ended, and what to tell the user about it."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a run ended. The values 0 to 5 are E04JCF's IFAIL."""
+
+    CONVERGED = 0
+    INVALID_INPUT = 1
+    MAXFEV_REACHED = 2
+    NO_PREDICTED_REDUCTION = 3
+    RESCUE_FAILED = 4
+    STOPPED = 5
+    FTARGET_REACHED = 6
+    MAXTIME_REACHED = 7
+    NO_FINITE_VALUE = 8
+    DIVERGED = 9
+    BLOCKED = 10
+    STALLED = 11
+    RUNNING = 12
+    MAXITER_REACHED = 13
+
+
+_ROUNDING_ADVICE = (
+    "This often happens at the minimum. Otherwise check the objective, rescale it or start elsewhere, "
+    "or use minimize, which recovers from this."
+)
+
+MESSAGES = {
+    Status.CONVERGED: "Converged: no step as short as rhoend lowers the objective further.",
+    Status.MAXFEV_REACHED: (
+        "The limit on evaluations was reached before convergence. Raise it (maxfev, or maxcal for e04jcf), "
+        "or carry on from x."
+    ),
+    Status.NO_PREDICTED_REDUCTION: (
+        f"Rounding errors left a trust-region step with no predicted reduction. {_ROUNDING_ADVICE}"
+    ),
+    Status.RESCUE_FAILED: f"Rounding errors damaged the model, and a rescue made no progress. {_ROUNDING_ADVICE}",
+    Status.STOPPED: "Stopped at the request of the objective, the monitor or the callback; x is the best point so far.",
+    Status.FTARGET_REACHED: "The objective reached ftarget.",
+    Status.MAXTIME_REACHED: "The time limit was reached before convergence. Raise maxtime, or carry on from x.",
+    Status.NO_FINITE_VALUE: (
+        "The objective gave no finite value: every evaluation failed (NaN, inf or a caught exception). "
+        "Check the objective, and start at a point where it works."
+    ),
+    Status.DIVERGED: (
+        "The objective kept falling as x ran away, so it seems unbounded below. Check its sign, or add bounds."
+    ),
+    Status.BLOCKED: (
+        "The search ended against a region where the objective fails, so x may not be a minimum. "
+        "Exclude that region with bounds, or start elsewhere."
+    ),
+    Status.STALLED: (
+        "The search stalled at a point that could not be confirmed as a minimum. The objective may be rough or "
+        "noisy there: try noisy=True, a larger rhoend or another start."
+    ),
+    Status.RUNNING: "The run has not ended; x is the best point so far.",
+    Status.MAXITER_REACHED: "The limit on iterations was reached before convergence. Raise maxiter, or carry on from x.",
+}

@@ -1,0 +1,34 @@
+py = import('python').find_installation(pure: false)
+
+numpy_paths = run_command(
+  py,
+  ['-c', 'import numpy, numpy.f2py as f2py; print(numpy.get_include(), f2py.get_include(), sep="\\n")'],
+  check: true,
+).stdout().strip().splitlines()
+
+wrapper = custom_target(
+  input: 'ext/core.pyf',
+  output: '_coremodule.c',
+  command: [py, '-m', 'numpy.f2py', '@INPUT@', '--build-dir', '@OUTDIR@', '--quiet'],
+)
+f2py_runtime = fs.copyfile(numpy_paths[1] / 'fortranobject.c')
+
+py.extension_module(
+  '_core',
+  [wrapper, f2py_runtime, 'ext/bridge.f90', 'ext/python_loop.c'],
+  c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1], '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
+  fortran_args: fortran_args,
+  link_with: core_libraries,
+  link_language: 'c',
+  dependencies: libm,
+  install: true,
+  subdir: 'bobyqa',
+)
+
+version_file = configure_file(
+  input: 'ext/version.py.in',
+  output: '_version.py',
+  configuration: {'VERSION': meson.project_version()},
+)
+py.install_sources(version_file, subdir: 'bobyqa')
+install_subdir('bobyqa', install_dir: py.get_install_dir(), exclude_directories: ['__pycache__'], exclude_files: ['_version.pyi'])
