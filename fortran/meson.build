@@ -8,44 +8,54 @@ fortran_args = fc.get_supported_arguments(
   '-frecursive', '-ffree-line-length-none',
   '-fno-realloc-lhs',
   '-fno-semantic-interposition',
-  '-fopenmp-simd',
 )
 libm = cc.find_library('m', required: false)
+x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
-subdir('kernels')
-
-core = static_library(
-  'core',
-  files(
-    'core/tune.f90',
-    'core/adaptive.f90',
-    'core/barrier.f90',
-    'core/derivatives.f90',
-    'core/frame.f90',
-    'core/gate.f90',
-    'core/geometry_step.f90',
-    'core/interpolation.f90',
-    'core/inverse.f90',
-    'core/metric.f90',
-    'core/model.f90',
-    'core/opening.f90',
-    'core/policy.f90',
-    'core/powell.f90',
-    'core/probe.f90',
-    'core/problem.f90',
-    'core/rebuild.f90',
-    'core/rescue.f90',
-    'core/setup.f90',
-    'core/solver.f90',
-    'core/state.f90',
-    'core/status.f90',
-    'core/stencil.f90',
-    'core/trust_step.f90',
-    'core/update.f90',
-    'core/upkeep.f90',
-  ),
+common = static_library(
+  'common',
+  'common/tune.f90',
+  'common/gate.f90',
+  'common/kinds.f90',
+  'common/machine.c',
+  'common/problem.f90',
+  'common/run.f90',
+  'common/status.f90',
+  c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
   fortran_args: fortran_args,
-  link_with: kernel_libraries,
   pic: true,
 )
-core_libraries = [core] + kernel_libraries
+
+# Each module comes after those that it uses.
+core_files = files(
+  'core/vectors.f90',
+  'core/short_kernels.f90',
+  'core/long_kernels.f90',
+  'core/kernels.f90',
+  'core/storage.f90',
+  'core/policy.f90',
+  'core/inverse.f90',
+  'core/interpolation.f90',
+  'core/model.f90',
+  'core/update.f90',
+  'core/trust_step.f90',
+  'core/geometry_step.f90',
+  'core/stencil.f90',
+  'core/rescue.f90',
+  'core/frame.f90',
+  'core/rebuild.f90',
+  'core/metric.f90',
+  'core/barrier.f90',
+  'core/state.f90',
+  'core/probe.f90',
+  'core/opening.f90',
+  'core/powell.f90',
+  'core/upkeep.f90',
+  'core/adaptive.f90',
+  'core/setup.f90',
+  'core/derivatives.f90',
+  'core/solver.f90',
+)
+
+subdir('dispatch')
+core_libraries = [dispatch] + core_copies + [common]

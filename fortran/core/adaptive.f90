@@ -1,18 +1,18 @@
 !> The iteration of `minimize`: Powell's steps, on a set that grows and shrinks, in a metric that follows
 !> the valley. docs/method.md gives the reason for each rule.
-module bobyqa_adaptive
+module bobyqa_core_adaptive
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_diverged, bobyqa_blocked
     use bobyqa_problem, only: default_accuracy
-    use bobyqa_policy, only: poor_ratio, next_radius, snapped, next_resolution, geometry_radius, shift_is_due
-    use bobyqa_interpolation, only: aim, assess
-    use bobyqa_model, only: rise, predict, fit_unit
-    use bobyqa_frame, only: leaves_box
-    use bobyqa_update, only: replace_point
-    use bobyqa_geometry_step, only: geometry_step
-    use bobyqa_barrier, only: guarded_trust_step, record_failure
-    use bobyqa_upkeep, only: take_in, shed_far_points, change_metric, make_room, repair, start_afresh
-    use bobyqa_state, only: solver, request_value, finish, move_base_to_best, note_error, model_is_trusted, &
+    use bobyqa_core_policy, only: poor_ratio, next_radius, snapped, next_resolution, geometry_radius, shift_is_due
+    use bobyqa_core_interpolation, only: aim, assess
+    use bobyqa_core_model, only: rise, predict, fit_unit
+    use bobyqa_core_frame, only: leaves_box
+    use bobyqa_core_update, only: replace_point
+    use bobyqa_core_geometry_step, only: geometry_step
+    use bobyqa_core_barrier, only: guarded_trust_step, record_failure
+    use bobyqa_core_upkeep, only: take_in, shed_far_points, change_metric, make_room, repair, start_afresh
+    use bobyqa_core_state, only: run_state, request_value, finish, move_base_to_best, note_error, model_is_trusted, &
         apply_reset_test, announce_resolution, trust_phase, geometry_phase, reduction_phase, last_step
     use bobyqa_tune
     implicit none
@@ -22,7 +22,7 @@ module bobyqa_adaptive
 contains
 
     subroutine propose_trust(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         if (allocated(self%space%axes) .and. self%n > 1 .and. self%since_metric >= max(tv(23, 1d0)*self%n, tv(24, 2d0))) then
             call change_metric(self)
@@ -53,7 +53,7 @@ contains
     end subroutine propose_trust
 
     subroutine absorb_trust(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
         real(wp) :: ratio
 
@@ -93,7 +93,7 @@ contains
 
     !> Whether a value failed, or lies so far above those in the set that it would swamp the model.
     logical function is_wild(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
         real(wp) :: spread
 
@@ -105,7 +105,7 @@ contains
     end function is_wild
 
     subroutine propose_geometry(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: length
         logical :: sound
 
@@ -139,7 +139,7 @@ contains
     end subroutine propose_geometry
 
     subroutine absorb_geometry(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
 
         if (is_wild(self, f)) then
@@ -155,7 +155,7 @@ contains
     end subroutine absorb_geometry
 
     subroutine geometry_failed(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         self%geometry_attempts = self%geometry_attempts + 1
         if (self%geometry_attempts < 3) return
@@ -166,7 +166,7 @@ contains
 
     !> The ρ at which no variable can move by more than its accuracy, or by more than its rounding.
     pure real(wp) function final_resolution(self) result(rho)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         real(wp) :: wanted
         integer :: i
 
@@ -180,7 +180,7 @@ contains
     end function final_resolution
 
     subroutine reduce_resolution(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: old_rho
 
         self%rhoend = final_resolution(self)
@@ -203,7 +203,7 @@ contains
     end subroutine reduce_resolution
 
     subroutine absorb_last_step(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
 
         if (is_finite(f)) then
@@ -212,4 +212,4 @@ contains
         call finish(self, bobyqa_converged)
     end subroutine absorb_last_step
 
-end module bobyqa_adaptive
+end module bobyqa_core_adaptive

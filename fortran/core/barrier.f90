@@ -2,13 +2,15 @@
 !>
 !> The recent failures near s are separated from the good points by the plane of widest margin, and the
 !> trust-region step is kept on the good side of it. Each new value, good or failed, moves the plane.
-module bobyqa_barrier
+module bobyqa_core_barrier
     use bobyqa_kinds, only: wp
-    use bobyqa_storage, only: allocate_matrix, swap_columns
-    use bobyqa_interpolation, only: interpolation_set, step
-    use bobyqa_model, only: quadratic
-    use bobyqa_frame, only: frame, to_u
-    use bobyqa_trust_step, only: trust_search, trust_step
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: dots
+    use bobyqa_core_storage, only: allocate_matrix, swap_columns
+    use bobyqa_core_interpolation, only: interpolation_set, step
+    use bobyqa_core_model, only: quadratic
+    use bobyqa_core_frame, only: frame, to_u
+    use bobyqa_core_trust_step, only: trust_search, trust_step
     use bobyqa_tune
     implicit none
     private
@@ -77,10 +79,10 @@ contains
         if (wall%count == 0) return
         call place_plane(wall, space, set, radius)
         if (wall%count == 0) return
-        wall%binding = set%kernels%dot(set%n, wall%normal, trial%d) > wall%limit
+        wall%binding = dot(set%n, wall%normal, trial%d) > wall%limit
         if (.not. wall%binding) return
         weak = 0
-        strong = sqrt(set%kernels%dot(set%n, model%g, model%g))/2
+        strong = sqrt(dot(set%n, model%g, model%g))/2
         do attempt = 1, 30
             if (stays_behind(strong)) exit
             weak = strong
@@ -100,7 +102,7 @@ contains
 
             search%g = model%g + multiplier*wall%normal
             call trust_step(search, set, model, space%lo, space%hi, radius, trial)
-            stays_behind = set%kernels%dot(set%n, wall%normal, trial%d) <= wall%limit
+            stays_behind = dot(set%n, wall%normal, trial%d) <= wall%limit
         end function stays_behind
     end subroutine guarded_trust_step
 
@@ -118,7 +120,7 @@ contains
             call to_u(space, wall%x(1:set%n, k), set%u)
             set%u = set%u - set%s
             wall%u(1:set%np, k) = set%u
-            if (set%kernels%dot(set%n, set%u, set%u) > reach2) call forget(wall, k)
+            if (dot(set%n, set%u, set%u) > reach2) call forget(wall, k)
         end do
         do while (wall%count > 0)
             if (separates(wall, set, reach2)) return
@@ -141,12 +143,12 @@ contains
         set%p(set%opt) = 1
         wall%normal = wall%u(1:set%np, wall%count)
         do iteration = 1, 200
-            call set%kernels%dots(set%ld, set%n, wall%count, wall%u(1, 1), wall%normal, wall%height)
-            call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), wall%normal, set%w)
+            call dots(set%ld, set%n, wall%count, wall%u(1, 1), wall%normal, wall%height)
+            call dots(set%ld, set%n, set%m, set%y(1, 1), wall%normal, set%w)
             set%w = set%w - set%w(set%opt)
             low = max(1, minloc(wall%height(:wall%count), dim=1))
             high = max(1, maxloc(set%w(:set%m), dim=1, mask=set%distance2(:set%m) <= reach2))
-            length2 = set%kernels%dot(set%n, wall%normal, wall%normal)
+            length2 = dot(set%n, wall%normal, wall%normal)
             margin = wall%height(low) - set%w(high)
             wall%limit = set%w(high) + tv(41, 0.3d0)*margin
             separates = margin > 0
@@ -171,7 +173,7 @@ contains
             integer, intent(in) :: from, to
             real(wp) :: moved
 
-            moved = -set%kernels%dot(set%n, set%u, wall%normal)/max(set%kernels%dot(set%n, set%u, set%u), tiny(moved))
+            moved = -dot(set%n, set%u, wall%normal)/max(dot(set%n, set%u, set%u), tiny(moved))
             moved = min(moved, shares(from))
             shares(from) = shares(from) - moved
             shares(to) = shares(to) + moved
@@ -179,4 +181,4 @@ contains
         end subroutine move_share
     end function separates
 
-end module bobyqa_barrier
+end module bobyqa_core_barrier

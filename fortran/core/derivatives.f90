@@ -1,7 +1,8 @@
 !> The model's gradient and Hessian, in the units of x.
-module bobyqa_derivatives
+module bobyqa_core_derivatives
     use bobyqa_kinds, only: wp, not_a_number
-    use bobyqa_state, only: solver
+    use bobyqa_core_kernels, only: dots, combine, gram, symmetric_product
+    use bobyqa_core_state, only: run_state
     implicit none
     private
     public :: model_gradient, model_hessian
@@ -10,7 +11,7 @@ contains
 
     !> NaN for a fixed variable, and everywhere while there is no model.
     subroutine model_gradient(self, gradient)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(out) :: gradient(size(self%x))
         integer :: i
 
@@ -24,7 +25,7 @@ contains
 
     !> Leaves the model as it is, so that asking does not change the run.
     subroutine model_hessian(self, hessian)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(out) :: hessian(size(self%x), size(self%x))
         integer :: i, j
 
@@ -42,32 +43,32 @@ contains
 
     !> Sets `set%u` to G times column j of the inverse of L.
     subroutine hessian_column(self, j)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: j
 
         associate (set => self%set, model => self%model)
             if (allocated(self%space%axes)) then
                 set%u = 0
-                call set%kernels%combine(set%ld, set%n, set%n, model%explicit(1, 1), self%space%inverse_axes(1, j), set%u)
-                call set%kernels%gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, self%space%inverse_axes(1, j), set%w, set%u)
+                call symmetric_product(set%ld, set%n, model%explicit(1, 1), self%space%inverse_axes(1, j), set%u)
+                call gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, self%space%inverse_axes(1, j), set%w, set%u)
             else
                 set%u = model%explicit(1:set%np, j)
                 if (self%nit == 0) return  ! the first model is all explicit
                 set%w = 0
                 set%w(:set%m) = model%mu(:set%m)*set%y(j, :set%m)
-                call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%u)
+                call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%u)
             end if
         end associate
     end subroutine hessian_column
 
     !> Sets `space%t` to L⁻ᵀ times a gradient in u.
     subroutine undo_metric(self, gradient)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: gradient(self%set%np)
 
         self%space%t = gradient
         if (.not. allocated(self%space%axes)) return
-        call self%set%kernels%dots(self%set%ld, self%n, self%n, self%space%inverse_axes(1, 1), gradient, self%space%t)
+        call dots(self%set%ld, self%n, self%n, self%space%inverse_axes(1, 1), gradient, self%space%t)
     end subroutine undo_metric
 
-end module bobyqa_derivatives
+end module bobyqa_core_derivatives

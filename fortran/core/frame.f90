@@ -3,17 +3,16 @@
 !> L is the metric, and is the identity where there is none. A variable is *aligned* if its row of L is
 !> zero off the diagonal; its bounds are then a box in u, which the steps respect. The other variables
 !> are *coupled*. The steps do not see their bounds, so each step is checked against them afterwards.
-module bobyqa_frame
+module bobyqa_core_frame
     use bobyqa_kinds, only: wp, padded
-    use bobyqa_kernel_set, only: kernel_set
-    use bobyqa_storage, only: allocate_matrix, leading_dimension
+    use bobyqa_core_kernels, only: dots, combine, rank_one
+    use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     implicit none
     private
     public :: frame, allocate_frame, measure_box, move_base, to_x, to_u, leaves_box, room_above, room_below
     public :: stretch_axis, transform_frame, half_width
 
     type :: frame
-        type(kernel_set) :: kernels
         integer :: n = 0, np = 0, ld = 0
         real(wp), allocatable :: lower(:), upper(:), base(:), scale(:)
         real(wp), allocatable :: reach(:)      !! how far each x_i can move in a step of unit length
@@ -30,15 +29,13 @@ module bobyqa_frame
 
 contains
 
-    subroutine allocate_frame(space, kernels, n, with_metric, stat)
+    subroutine allocate_frame(space, n, with_metric, stat)
         type(frame), intent(inout) :: space
-        type(kernel_set), intent(in) :: kernels
         integer, intent(in) :: n
         logical, intent(in) :: with_metric
         integer, intent(inout) :: stat
         integer :: i
 
-        space%kernels = kernels
         space%n = n
         space%np = padded(n)
         space%ld = leading_dimension(n)
@@ -155,7 +152,7 @@ contains
         u = space%t
         if (.not. allocated(space%axes)) return
         u = 0
-        call space%kernels%combine(space%ld, space%n, space%n, space%inverse_axes(1, 1), space%t, u)
+        call combine(space%ld, space%n, space%n, space%inverse_axes(1, 1), space%t, u)
     end subroutine to_u
 
     !> Whether u breaks a bound of a coupled variable.
@@ -179,7 +176,7 @@ contains
 
         if (allocated(space%axes)) then
             space%t = 0
-            call space%kernels%combine(space%ld, space%n, space%n, space%axes(1, 1), u, space%t)
+            call combine(space%ld, space%n, space%n, space%axes(1, 1), u, space%t)
         else
             space%t = u
         end if
@@ -209,9 +206,9 @@ contains
         real(wp), intent(in) :: a(space%np), b(space%np), back(space%np)
 
         call times_axes(space, a)
-        call space%kernels%rank_one(space%ld, space%n, space%n, space%axes(1, 1), space%t, b)
-        call space%kernels%dots(space%ld, space%n, space%n, space%inverse_axes(1, 1), b, space%t)
-        call space%kernels%rank_one(space%ld, space%n, space%n, space%inverse_axes(1, 1), back, space%t)
+        call rank_one(space%ld, space%n, space%n, space%axes(1, 1), space%t, b)
+        call dots(space%ld, space%n, space%n, space%inverse_axes(1, 1), b, space%t)
+        call rank_one(space%ld, space%n, space%n, space%inverse_axes(1, 1), back, space%t)
     end subroutine transform_frame
 
-end module bobyqa_frame
+end module bobyqa_core_frame

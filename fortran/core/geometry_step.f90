@@ -1,10 +1,12 @@
 !> The geometry step: a replacement for point t that makes its Lagrange function Λ_t large, and so
 !> keeps the set poised (Powell 2009, section 3).
-module bobyqa_geometry_step
+module bobyqa_core_geometry_step
     use bobyqa_kinds, only: wp
-    use bobyqa_inverse, only: omega_column, denominator
-    use bobyqa_interpolation, only: interpolation_set, step, aim, assess
-    use bobyqa_model, only: quadratic, predict
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: dots, combine
+    use bobyqa_core_inverse, only: omega_column, denominator
+    use bobyqa_core_interpolation, only: interpolation_set, step, aim, assess
+    use bobyqa_core_model, only: quadratic, predict
     implicit none
     private
     public :: geometry_search, allocate_geometry, geometry_step
@@ -43,7 +45,7 @@ contains
         call omega_column(set%inverse, t)
         set%w = set%column*set%ys
         work%gradient = set%xi(1:set%np, t)
-        call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, work%gradient)
+        call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, work%gradient)
         work%near_count = 0
         do i = 1, set%n
             if (min(set%s(i) - lo(i), hi(i) - set%s(i)) > radius) cycle
@@ -80,7 +82,7 @@ contains
 
         ! Slopes along the lines, and each line's score if no bound were in the way. That is an upper
         ! limit for k /= t, so few lines need their bounds examined.
-        call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), work%gradient, set%w)
+        call dots(set%ld, set%n, set%m, set%y(1, 1), work%gradient, set%w)
         set%w = set%w - set%w(set%opt)
         set%p = radius/sqrt(max(set%distance2, 1.0e-30_wp*radius**2))
         set%q = (set%p*(1 + set%p))**2
@@ -171,11 +173,11 @@ contains
             call bent_descent(work, set, lo, hi, radius, sense)
             ! Away from the bounds the two directions are opposite, and share their curvature.
             if (sense == 1 .or. work%near_count > 0) then
-                call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), work%direction, set%w)
+                call dots(set%ld, set%n, set%m, set%y(1, 1), work%direction, set%w)
                 set%p = set%column*set%w
-                curvature = set%kernels%dot(set%m, set%p, set%w)
+                curvature = dot(set%m, set%p, set%w)
             end if
-            slope = sense*set%kernels%dot(set%n, work%gradient, work%direction)
+            slope = sense*dot(set%n, work%gradient, work%direction)
             a = 1
             if (sense*curvature > -slope .and. sense*curvature < -(1 + sqrt(2.0_wp))*slope) a = -slope/(sense*curvature)
             value = a*(slope + a*sense*curvature/2)
@@ -202,7 +204,7 @@ contains
         set%u = -sense*work%gradient  ! the components still free
         room = radius**2
         do
-            norm2 = set%kernels%dot(set%n, set%u, set%u)
+            norm2 = dot(set%n, set%u, set%u)
             if (.not. (norm2 > 0 .and. room > 0)) return
             length = sqrt(room/norm2)
             pinned = .false.
@@ -220,4 +222,4 @@ contains
         work%direction = work%direction + length*set%u
     end subroutine bent_descent
 
-end module bobyqa_geometry_step
+end module bobyqa_core_geometry_step

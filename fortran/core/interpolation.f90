@@ -1,9 +1,10 @@
 !> The interpolation set: the points, their values and H, kept consistent with each other.
-module bobyqa_interpolation
+module bobyqa_core_interpolation
     use bobyqa_kinds, only: wp
-    use bobyqa_kernel_set, only: kernel_set
-    use bobyqa_storage, only: allocate_matrix, swap, swap_columns
-    use bobyqa_inverse, only: inverse, allocate_inverse, lagrange_values
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: dots, combine, rank_one, rank_two
+    use bobyqa_core_storage, only: allocate_matrix, swap, swap_columns
+    use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
     implicit none
     private
     public :: interpolation_set, step, allocate_set, allocate_step, aim, assess
@@ -31,13 +32,12 @@ module bobyqa_interpolation
 
 contains
 
-    subroutine allocate_set(set, kernels, n, capacity, stat)
+    subroutine allocate_set(set, n, capacity, stat)
         type(interpolation_set), intent(inout) :: set
-        type(kernel_set), intent(in) :: kernels
         integer, intent(in) :: n, capacity
         integer, intent(out) :: stat
 
-        call allocate_inverse(set%inverse, kernels, n, capacity, stat)
+        call allocate_inverse(set%inverse, n, capacity, stat)
         call allocate_matrix(set%y, n, capacity, stat)
         if (stat == 0) allocate (set%f(set%mp), set%ys(set%mp), set%distance2(set%mp), set%w(set%mp), &
             set%s(set%np), set%u(set%np), source=0.0_wp, stat=stat)
@@ -58,7 +58,7 @@ contains
         type(interpolation_set), intent(in) :: set
 
         trial%d = trial%point - set%s
-        trial%length2 = set%kernels%dot(set%n, trial%d, trial%d)
+        trial%length2 = dot(set%n, trial%d, trial%d)
     end subroutine aim
 
     !> Finds v and β for a step whose `yd` is current.
@@ -82,10 +82,10 @@ contains
         set%opt = k
         set%s = set%y(1:set%np, k)
         set%ys = 0
-        call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), set%s, set%ys)
+        call dots(set%ld, set%n, set%m, set%y(1, 1), set%s, set%ys)
         do j = 1, set%m
             set%u = set%y(1:set%np, j) - set%s
-            set%distance2(j) = set%kernels%dot(set%n, set%u, set%u)
+            set%distance2(j) = dot(set%n, set%u, set%u)
         end do
     end subroutine centre_on
 
@@ -130,8 +130,8 @@ contains
 
         set%y(1:set%np, t) = trial%point
         set%f(t) = f
-        set%ys(t) = set%kernels%dot(set%n, trial%point, set%s)
-        trial%yd(t) = set%kernels%dot(set%n, trial%point, trial%d)
+        set%ys(t) = dot(set%n, trial%point, set%s)
+        trial%yd(t) = dot(set%n, trial%point, trial%d)
         set%distance2(t) = trial%length2
     end subroutine store_point
 
@@ -142,7 +142,7 @@ contains
         type(step), intent(in) :: trial
         real(wp) :: offset
 
-        offset = 2*set%kernels%dot(set%n, set%s, trial%d) + trial%length2
+        offset = 2*dot(set%n, set%s, trial%d) + trial%length2
         set%distance2 = max(set%distance2 - 2*trial%yd + offset, 0.0_wp)
         set%distance2(t) = 0
         set%ys = set%ys + trial%yd
@@ -157,7 +157,7 @@ contains
 
         set%w = 0
         set%w(:set%m) = -fraction
-        call set%kernels%rank_one(set%ld, set%n, set%m, set%y(1, 1), set%s, set%w)
+        call rank_one(set%ld, set%n, set%m, set%y(1, 1), set%s, set%w)
     end subroutine translate
 
     !> Carries H over to a base at s (Powell 2009, section 5). The points must have been translated by
@@ -179,8 +179,8 @@ contains
         do j = 1, set%rank, 2
             call times_gamma(set%z(1:set%mp, j), set%px)
             call times_gamma(set%z(1:set%mp, j + 1), set%qx)
-            call set%kernels%rank_two(set%ld, set%n, set%m, set%xi(1, 1), set%px, set%z(1, j), set%qx, set%z(1, j + 1))
-            call set%kernels%rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), set%px, set%px, set%qx, set%qx)
+            call rank_two(set%ld, set%n, set%m, set%xi(1, 1), set%px, set%z(1, j), set%qx, set%z(1, j + 1))
+            call rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), set%px, set%px, set%qx, set%qx)
         end do
     contains
         subroutine times_gamma(c, product)
@@ -188,9 +188,9 @@ contains
             real(wp), intent(out) :: product(set%np)
 
             set%w = set%ys*c
-            product = (ss/4*set%kernels%dot(set%m, set%ones, c))*set%s
-            call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, product)
+            product = (ss/4*dot(set%m, set%ones, c))*set%s
+            call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, product)
         end subroutine times_gamma
     end subroutine shift_inverse
 
-end module bobyqa_interpolation
+end module bobyqa_core_interpolation

@@ -2,10 +2,11 @@
 !>
 !> H = [Ω Ξᵀ; Ξ Υ] with Ω = Z Zᵀ. Column t holds the Lagrange function of point t. Nothing here knows
 !> where the points are, which lets the rescue use H on points that are not stored.
-module bobyqa_inverse
+module bobyqa_core_inverse
     use bobyqa_kinds, only: wp, padded
-    use bobyqa_kernel_set, only: kernel_set
-    use bobyqa_storage, only: allocate_matrix, leading_dimension, swap, swap_columns
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: combine, gram, two_sided, rank_one, rank_one_norms, rank_two, symmetric_product
+    use bobyqa_core_storage, only: allocate_matrix, leading_dimension, swap, swap_columns
     implicit none
     private
     public :: inverse, allocate_inverse, clear_inverse, refresh_diagonal
@@ -13,7 +14,6 @@ module bobyqa_inverse
     public :: replace_row, append_row, delete_row, swap_rows
 
     type :: inverse
-        type(kernel_set) :: kernels
         integer :: n = 0
         integer :: m = 0         !! points now
         integer :: rank = 0      !! columns of Z in use: m - n - 1
@@ -31,13 +31,11 @@ module bobyqa_inverse
 
 contains
 
-    subroutine allocate_inverse(h, kernels, n, capacity, stat)
+    subroutine allocate_inverse(h, n, capacity, stat)
         type(inverse), intent(inout) :: h
-        type(kernel_set), intent(in) :: kernels
         integer, intent(in) :: n, capacity
         integer, intent(out) :: stat
 
-        h%kernels = kernels
         h%n = n
         h%capacity = capacity
         h%np = padded(n)
@@ -71,7 +69,7 @@ contains
         h%p = 0
         h%row = 0
         h%diagonal = 0
-        call h%kernels%rank_one_norms(h%ldz, h%m, h%rank, h%z(1, 1), h%p, h%row, h%diagonal)
+        call rank_one_norms(h%ldz, h%m, h%rank, h%z(1, 1), h%p, h%row, h%diagonal)
     end subroutine refresh_diagonal
 
     !> Sets v, vx and β for the candidate s + d, where s is point `centre`.
@@ -86,11 +84,11 @@ contains
         h%v = 0
         h%vx = 0
         h%row = 0
-        call h%kernels%two_sided(h%ld, h%n, h%m, h%xi(1, 1), w, d, h%v, h%vx)
-        call h%kernels%gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, w, h%row, h%v)
-        half_cross = h%kernels%dot(h%n, d, h%vx)
-        call h%kernels%combine(h%ld, h%n, h%n, h%upsilon(1, 1), d, h%vx)
-        h%beta = quartic - h%kernels%dot(h%rank, h%row, h%row) - half_cross - h%kernels%dot(h%n, d, h%vx)
+        call two_sided(h%ld, h%n, h%m, h%xi(1, 1), w, d, h%v, h%vx)
+        call gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, w, h%row, h%v)
+        half_cross = dot(h%n, d, h%vx)
+        call symmetric_product(h%ld, h%n, h%upsilon(1, 1), d, h%vx)
+        h%beta = quartic - dot(h%rank, h%row, h%row) - half_cross - dot(h%n, d, h%vx)
         h%v(centre) = h%v(centre) + 1
     end subroutine lagrange_values
 
@@ -110,7 +108,7 @@ contains
         h%row = 0
         h%row(:h%rank) = h%z(t, :h%rank)
         h%column = 0
-        call h%kernels%combine(h%ldz, h%m, h%rank, h%z(1, 1), h%row, h%column)
+        call combine(h%ldz, h%m, h%rank, h%z(1, 1), h%row, h%column)
     end subroutine omega_column
 
     !> The quadratic of least Hessian norm that takes these values: the weights of its Hessian, and its
@@ -122,8 +120,8 @@ contains
 
         weights = 0
         gradient = 0
-        call h%kernels%gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, values, h%row, weights)
-        call h%kernels%combine(h%ld, h%n, h%m, h%xi(1, 1), values, gradient)
+        call gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, values, h%row, weights)
+        call combine(h%ld, h%n, h%m, h%xi(1, 1), values, gradient)
     end subroutine apply_inverse
 
     !> The candidate takes the place of point t.
@@ -144,13 +142,13 @@ contains
 
         ! The change to H has rank two and is indefinite, so it is p qᵀ + q pᵀ. In that form Υ stays
         ! exactly symmetric; an antisymmetric error would never be purged by later updates.
-        kappa = tau + sign(root, tau)
+        kappa = tau + merge(root, -root, tau >= 0)
         h%p = (kappa/(2*sigma))*h%column - (alpha/(2*sigma))*h%v
         h%q = -(h%beta/kappa)*h%column - h%v
         h%px = (kappa/(2*sigma))*h%xi(1:h%np, t) - (alpha/(2*sigma))*h%vx
         h%qx = -(h%beta/kappa)*h%xi(1:h%np, t) - h%vx
-        call h%kernels%rank_two(h%ld, h%n, h%m, h%xi(1, 1), h%px, h%q, h%qx, h%p)
-        call h%kernels%rank_two(h%ld, h%n, h%n, h%upsilon(1, 1), h%px, h%qx, h%qx, h%px)
+        call rank_two(h%ld, h%n, h%m, h%xi(1, 1), h%px, h%q, h%qx, h%p)
+        call rank_two(h%ld, h%n, h%n, h%upsilon(1, 1), h%px, h%qx, h%qx, h%px)
         h%column = h%z(t, h%rank)*h%z(1:h%mp, h%rank)
     end subroutine replace_row
 
@@ -168,8 +166,8 @@ contains
         h%z(1:h%mp, h%rank) = h%p
         h%diagonal = h%diagonal + h%p**2
         h%column = -factor*h%p
-        call h%kernels%rank_one(h%ld, h%n, h%m, h%xi(1, 1), h%px, h%p)
-        call h%kernels%rank_one(h%ld, h%n, h%n, h%upsilon(1, 1), h%px, h%px)
+        call rank_one(h%ld, h%n, h%m, h%xi(1, 1), h%px, h%p)
+        call rank_one(h%ld, h%n, h%n, h%upsilon(1, 1), h%px, h%px)
     end subroutine append_row
 
     !> Point t leaves, and the last point takes its number. Needs Ω_tt > 0.
@@ -184,8 +182,8 @@ contains
         h%px = h%xi(1:h%np, t)/zeta
         h%qx = -h%px
         h%p = h%column/zeta
-        call h%kernels%rank_one(h%ld, h%n, h%m, h%xi(1, 1), h%qx, h%p)
-        call h%kernels%rank_one(h%ld, h%n, h%n, h%upsilon(1, 1), h%qx, h%px)
+        call rank_one(h%ld, h%n, h%m, h%xi(1, 1), h%qx, h%p)
+        call rank_one(h%ld, h%n, h%n, h%upsilon(1, 1), h%qx, h%px)
         h%xi(:, t) = 0
         call swap_rows(h, t, h%m)
         h%m = h%m - 1
@@ -216,8 +214,8 @@ contains
         real(wp) :: pivot
 
         call omega_column(h, t)
-        alpha = h%kernels%dot(h%rank, h%row, h%row)
-        zeta = sign(sqrt(alpha), h%row(h%rank))
+        alpha = dot(h%rank, h%row, h%row)
+        zeta = merge(1, -1, h%row(h%rank) >= 0)*sqrt(alpha)
         if (.not. alpha > 0) return
         pivot = zeta*(h%row(h%rank) + zeta)
         h%p = (-1/pivot)*(h%column + zeta*h%z(1:h%mp, h%rank))
@@ -230,7 +228,7 @@ contains
         type(inverse), intent(inout) :: h
 
         h%diagonal = 0
-        call h%kernels%rank_one_norms(h%ldz, h%m, h%rank, h%z(1, 1), h%p, h%row, h%diagonal)
+        call rank_one_norms(h%ldz, h%m, h%rank, h%z(1, 1), h%p, h%row, h%diagonal)
     end subroutine reflect
 
-end module bobyqa_inverse
+end module bobyqa_core_inverse

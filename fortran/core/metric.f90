@@ -2,11 +2,13 @@
 !> update follow it. Each is a product of maps u = (I + a bᵀ) u′.
 !>
 !> The base must be at s and M the whole Hessian. H is used as scratch, and must be rebuilt afterwards.
-module bobyqa_metric
+module bobyqa_core_metric
     use bobyqa_kinds, only: wp
-    use bobyqa_interpolation, only: interpolation_set
-    use bobyqa_model, only: quadratic
-    use bobyqa_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width
+    use bobyqa_core_vectors, only: dot, rotate
+    use bobyqa_core_kernels, only: dots, combine, rank_one, rank_two, symmetric_product
+    use bobyqa_core_interpolation, only: interpolation_set
+    use bobyqa_core_model, only: quadratic
+    use bobyqa_core_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width
     use bobyqa_tune
     implicit none
     private
@@ -79,7 +81,7 @@ contains
 
         set%qx = 0
         set%qx(:set%n) = merge(space%axes(i, :set%n), 0.0_wp, space%coupled)
-        length = sqrt(set%kernels%dot(set%n, set%qx, set%qx))
+        length = sqrt(dot(set%n, set%qx, set%qx))
         set%qx(i) = set%qx(i) + sign(length, set%qx(i))
         set%px = (-1/(length*abs(set%qx(i))))*set%qx
         call change_variables(space, set, model)
@@ -100,17 +102,17 @@ contains
         type(interpolation_set), intent(inout) :: set
         type(quadratic), intent(inout) :: model
 
-        associate (k => set%kernels, n => set%n, ld => set%ld)
-            set%u = (-1/(1 + k%dot(n, set%px, set%qx)))*set%px
+        associate (n => set%n, ld => set%ld)
+            set%u = (-1/(1 + dot(n, set%px, set%qx)))*set%px
             call transform_frame(space, set%px, set%qx, set%u)
             set%w = 0
-            call k%dots(ld, n, set%m, set%y(1, 1), set%qx, set%w)
-            call k%rank_one(ld, n, set%m, set%y(1, 1), set%u, set%w)
-            model%g = model%g + k%dot(n, set%px, model%g)*set%qx
+            call dots(ld, n, set%m, set%y(1, 1), set%qx, set%w)
+            call rank_one(ld, n, set%m, set%y(1, 1), set%u, set%w)
+            model%g = model%g + dot(n, set%px, model%g)*set%qx
             set%u = 0
-            call k%combine(ld, n, n, model%explicit(1, 1), set%px, set%u)
-            set%u = set%u + (k%dot(n, set%px, set%u)/2)*set%qx
-            call k%rank_two(ld, n, n, model%explicit(1, 1), set%u, set%qx, set%qx, set%u)
+            call symmetric_product(ld, n, model%explicit(1, 1), set%px, set%u)
+            set%u = set%u + (dot(n, set%px, set%u)/2)*set%qx
+            call rank_two(ld, n, n, model%explicit(1, 1), set%u, set%qx, set%qx, set%u)
         end associate
     end subroutine change_variables
 
@@ -134,7 +136,7 @@ contains
         end do
         call orthogonalise_columns(space, set)
         do j = 1, set%n
-            set%row(j) = sqrt(set%kernels%dot(set%n, set%upsilon(1, j), set%upsilon(1, j)))
+            set%row(j) = sqrt(dot(set%n, set%upsilon(1, j), set%upsilon(1, j)))
             if (set%row(j) > 1.0e-100_wp) then
                 set%upsilon(1:set%np, j) = (1/set%row(j))*set%upsilon(1:set%np, j)
             else
@@ -154,19 +156,19 @@ contains
 
         do sweep = 1, int(tv(9, 6d0))
             do j = 1, set%n
-                set%row(j) = set%kernels%dot(set%n, set%upsilon(1, j), set%upsilon(1, j))
+                set%row(j) = dot(set%n, set%upsilon(1, j), set%upsilon(1, j))
             end do
             rotated = .false.
             do i = 1, set%n - 1
                 if (.not. space%coupled(i)) cycle
                 do j = i + 1, set%n
                     if (.not. space%coupled(j)) cycle
-                    cross = set%kernels%dot(set%n, set%upsilon(1, i), set%upsilon(1, j))
+                    cross = dot(set%n, set%upsilon(1, i), set%upsilon(1, j))
                     if (.not. cross**2 > max(tv(10, 1d-3)*abs(set%row(i)*set%row(j)), 1.0e-200_wp)) cycle
                     half_gap = (set%row(j) - set%row(i))/2
                     tangent = cross/(half_gap + sign(sqrt(half_gap**2 + cross**2), half_gap))
                     cosine = 1/sqrt(1 + tangent**2)
-                    call set%kernels%rotate(set%n, set%upsilon(1, i), set%upsilon(1, j), cosine, cosine*tangent)
+                    call rotate(set%n, set%upsilon(1, i), set%upsilon(1, j), cosine, cosine*tangent)
                     set%row(i) = set%row(i) - tangent*cross
                     set%row(j) = set%row(j) + tangent*cross
                     rotated = .true.
@@ -210,7 +212,7 @@ contains
         integer :: i
 
         space%t = 0
-        call space%kernels%combine(space%ld, space%n, space%n, space%axes(1, 1), axis, space%t)
+        call combine(space%ld, space%n, space%n, space%axes(1, 1), axis, space%t)
         widest = 1000
         do i = 1, space%n
             moved = rho*abs(space%t(i))*space%scale(i)
@@ -219,4 +221,4 @@ contains
         end do
     end function widest_stretch
 
-end module bobyqa_metric
+end module bobyqa_core_metric

@@ -1,9 +1,11 @@
 !> The quadratic model Q(s + d) = f_opt + g·d + dᵀG d/2, with G = M + Σ μ_k y_k y_kᵀ.
-module bobyqa_model
+module bobyqa_core_model
     use bobyqa_kinds, only: wp
-    use bobyqa_storage, only: allocate_matrix
-    use bobyqa_inverse, only: apply_inverse
-    use bobyqa_interpolation, only: interpolation_set, step, centre_on
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: combine, gram, rank_one, symmetric_product
+    use bobyqa_core_storage, only: allocate_matrix
+    use bobyqa_core_inverse, only: apply_inverse
+    use bobyqa_core_interpolation, only: interpolation_set, step, centre_on
     implicit none
     private
     public :: quadratic, allocate_model, clear_model, hessian_product, hessian_diagonal, predict
@@ -74,8 +76,8 @@ contains
         real(wp), intent(out) :: gp(set%np)
 
         gp = 0
-        call set%kernels%combine(set%ld, set%n, set%n, model%explicit(1, 1), p, gp)
-        call set%kernels%gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, p, yp, gp)
+        call symmetric_product(set%ld, set%n, model%explicit(1, 1), p, gp)
+        call gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, p, yp, gp)
     end subroutine hessian_product
 
     pure real(wp) function hessian_diagonal(model, set, i)
@@ -93,7 +95,7 @@ contains
         type(step), intent(inout) :: trial
 
         call hessian_product(model, set, trial%d, trial%yd, trial%gd)
-        trial%change = set%kernels%dot(set%n, model%g, trial%d) + set%kernels%dot(set%n, trial%gd, trial%d)/2
+        trial%change = dot(set%n, model%g, trial%d) + dot(set%n, trial%gd, trial%d)/2
     end subroutine predict
 
     !> Moves point t's share of the Hessian into M, in a form that keeps M exactly symmetric.
@@ -105,7 +107,7 @@ contains
         if (.not. abs(model%mu(t)) > 0) return
         set%px = sqrt(abs(model%mu(t)))*set%y(1:set%np, t)
         set%qx = sign(1.0_wp, model%mu(t))*set%px
-        call set%kernels%rank_one(set%ld, set%n, set%n, model%explicit(1, 1), set%px, set%qx)
+        call rank_one(set%ld, set%n, set%n, model%explicit(1, 1), set%px, set%qx)
         model%mu(t) = 0
     end subroutine fold_point
 
@@ -128,7 +130,7 @@ contains
         set%w(set%m + 1:) = 0
         call apply_inverse(set%inverse, set%w, model%new_mu, model%new_g)
         set%w = model%new_mu*set%ys
-        call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, model%new_g)
+        call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, model%new_g)
     end subroutine least_norm_interpolant
 
     !> Makes the least change to the model that removes the residuals in `set%w`.
@@ -157,4 +159,4 @@ contains
         call centre_on(set, best)
     end subroutine centre_on_best
 
-end module bobyqa_model
+end module bobyqa_core_model

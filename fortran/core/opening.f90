@@ -1,15 +1,15 @@
 !> The first points and the first model: at the start of a run, and when `minimize` starts afresh.
-module bobyqa_opening
+module bobyqa_core_opening
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_no_finite_value
-    use bobyqa_storage, only: swap
-    use bobyqa_interpolation, only: centre_on, swap_points
-    use bobyqa_model, only: clear_model, fit_unit, correct_model, centre_on_best
-    use bobyqa_frame, only: measure_box
+    use bobyqa_core_storage, only: swap
+    use bobyqa_core_interpolation, only: centre_on, swap_points
+    use bobyqa_core_model, only: clear_model, fit_unit, correct_model, centre_on_best
+    use bobyqa_core_frame, only: measure_box
     use bobyqa_gate, only: is_penalty
-    use bobyqa_stencil, only: sparse_point, stencil_point, write_point, stencil_inverse
-    use bobyqa_probe, only: retake_poor_steps, lay_axis, untried
-    use bobyqa_state, only: solver, enqueue, finish, stand_in, first_points, trust_phase
+    use bobyqa_core_stencil, only: sparse_point, stencil_point, write_point, stencil_inverse
+    use bobyqa_core_probe, only: retake_poor_steps, lay_axis, untried
+    use bobyqa_core_state, only: run_state, enqueue, finish, stand_in, first_points, trust_phase
     implicit none
     private
     public :: lay_first_points, lay_points_round_best, review_first_points
@@ -24,7 +24,7 @@ contains
 
     !> Queues the points on the axes, at distance ρ from the base, and the base itself if its value is wanted.
     subroutine lay_first_points(self, with_base)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         logical, intent(in) :: with_base
         integer :: i, k
 
@@ -47,7 +47,7 @@ contains
     end subroutine lay_first_points
 
     subroutine lay_points_round_best(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer :: i
 
         do i = 1, self%n
@@ -60,7 +60,7 @@ contains
 
     !> Called when the queue has been served. Queues more points, or builds the model.
     subroutine review_first_points(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         self%queued = 0
         self%served = 0
@@ -86,7 +86,7 @@ contains
 
     !> Marks as failed the values that dwarf the two lowest, or that are huge and all alike.
     pure subroutine strike_out_penalties(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: lowest, second, ordinary
         integer :: k, repeats
 
@@ -120,7 +120,7 @@ contains
 
     !> With nothing but failures so far, `minimize` tries scattered points, ever further out and further in.
     subroutine search_for_a_value(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: radius, low, high
         integer :: i, k, round
 
@@ -148,7 +148,7 @@ contains
 
     !> Makes a_i the better of two opposite steps, and queues the points that combine two axes.
     pure subroutine lay_pairs(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: worst
         integer :: i, k
 
@@ -169,7 +169,7 @@ contains
     end subroutine lay_pairs
 
     subroutine build_first_model(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: worst, largest
 
         associate (set => self%set, model => self%model)
@@ -200,7 +200,7 @@ contains
 
     !> Folds the Hessian into M, at almost no cost because the points are sparse.
     pure subroutine make_explicit(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         type(sparse_point) :: point
         integer :: i, j, k
 
@@ -216,4 +216,4 @@ contains
         self%model%mu = 0
     end subroutine make_explicit
 
-end module bobyqa_opening
+end module bobyqa_core_opening

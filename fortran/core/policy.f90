@@ -1,5 +1,5 @@
 !> Powell's decisions about the trust radius Δ and the resolution ρ, its lower limit.
-module bobyqa_policy
+module bobyqa_core_policy
     use bobyqa_kinds, only: wp
     implicit none
     private
@@ -61,4 +61,4 @@ contains
         shift_is_due = length2 <= 1.0e-3_wp*ss
     end function shift_is_due
 
-end module bobyqa_policy
+end module bobyqa_core_policy

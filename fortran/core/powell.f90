@@ -1,15 +1,16 @@
 !> The iteration exactly as Powell gives it (2009, section 6), which is E04JCF's.
-module bobyqa_powell
+module bobyqa_core_powell
     use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_core_kernels, only: dots
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_predicted_reduction, bobyqa_rescue_failed
-    use bobyqa_policy, only: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
-    use bobyqa_interpolation, only: aim, assess, furthest_point
-    use bobyqa_model, only: rise, fit_unit, predict, correct_model, centre_on_best
-    use bobyqa_update, only: point_to_replace, replace_point
-    use bobyqa_trust_step, only: trust_step
-    use bobyqa_geometry_step, only: geometry_step
-    use bobyqa_rescue, only: rescue
-    use bobyqa_state, only: solver, request_value, finish, enqueue, move_base_to_best, note_error, model_is_trusted, &
+    use bobyqa_core_policy, only: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
+    use bobyqa_core_interpolation, only: aim, assess, furthest_point
+    use bobyqa_core_model, only: rise, fit_unit, predict, correct_model, centre_on_best
+    use bobyqa_core_update, only: point_to_replace, replace_point
+    use bobyqa_core_trust_step, only: trust_step
+    use bobyqa_core_geometry_step, only: geometry_step
+    use bobyqa_core_rescue, only: rescue
+    use bobyqa_core_state, only: run_state, request_value, finish, enqueue, move_base_to_best, note_error, model_is_trusted, &
         apply_reset_test, stand_in, announce_resolution, trust_phase, geometry_phase, reduction_phase, rescue_points, &
         last_step
     implicit none
@@ -20,7 +21,7 @@ module bobyqa_powell
 contains
 
     subroutine propose_trust(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         self%search%g = self%model%g
         call trust_step(self%search, self%set, self%model, self%space%lo, self%space%hi, self%radius, self%trial)
@@ -38,7 +39,7 @@ contains
             call move_base_to_best(self, with_inverse=.true.)
             call aim(self%trial, self%set)
         end if
-        call self%set%kernels%dots(self%set%ld, self%n, self%set%m, self%set%y(1, 1), self%trial%d, self%trial%yd)
+        call dots(self%set%ld, self%n, self%set%m, self%set%y(1, 1), self%trial%d, self%trial%yd)
         call assess(self%set, self%trial)
         self%leaving = point_to_replace(self%set, self%trial, self%radius, improves=.false.)
         if (self%leaving == 0) then
@@ -49,7 +50,7 @@ contains
     end subroutine propose_trust
 
     subroutine absorb_trust(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), value :: f
         real(wp) :: ratio
         integer :: t
@@ -79,7 +80,7 @@ contains
     end subroutine absorb_trust
 
     pure subroutine after_short_step(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: distance
 
         self%phase = reduction_phase
@@ -92,7 +93,7 @@ contains
     end subroutine after_short_step
 
     subroutine propose_geometry(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: length
         logical :: sound
 
@@ -108,7 +109,7 @@ contains
     end subroutine propose_geometry
 
     subroutine absorb_geometry(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), value :: f
 
         if (.not. is_finite(f)) f = stand_in(self)
@@ -118,7 +119,7 @@ contains
     end subroutine absorb_geometry
 
     subroutine reduce_resolution(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: old_rho
 
         if (self%rho > self%rhoend) then
@@ -139,7 +140,7 @@ contains
 
     !> The gate keeps the point if it is better; the model's gradient then moves there too.
     pure subroutine absorb_last_step(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
 
         if (is_finite(f)) then
@@ -150,7 +151,7 @@ contains
 
     !> If no new point is needed the phase stays as it is, and the damaged step is tried again.
     subroutine begin_rescue(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer :: k
 
         if (.not. self%evaluated_since_repair) then
@@ -170,7 +171,7 @@ contains
     end subroutine begin_rescue
 
     subroutine absorb_rescue_points(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: worst
         integer :: j, k
 
@@ -188,4 +189,4 @@ contains
         self%phase = trust_phase
     end subroutine absorb_rescue_points
 
-end module bobyqa_powell
+end module bobyqa_core_powell

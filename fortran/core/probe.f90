@@ -1,11 +1,11 @@
 !> Judges the first steps by the values that they gave, and retakes those that were far too long, far
 !> too short, or failed. The start and the box cannot tell a tiny value from a tiny scale; only f can.
-module bobyqa_probe
+module bobyqa_core_probe
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_problem, only: neutral_step
-    use bobyqa_frame, only: stretch_axis, measure_box, half_width
-    use bobyqa_stencil, only: fit_axis, stencil_point, write_point
-    use bobyqa_state, only: solver, enqueue
+    use bobyqa_core_frame, only: stretch_axis, measure_box, half_width
+    use bobyqa_core_stencil, only: fit_axis, stencil_point, write_point
+    use bobyqa_core_state, only: run_state, enqueue
     use bobyqa_tune
     implicit none
     private
@@ -21,7 +21,7 @@ contains
 
     !> Puts the points of axis i into the set and the queue.
     pure subroutine lay_axis(self, i)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: i
 
         call fit_axis(self%steps, i, self%space%lo(i), self%space%hi(i), self%rho)
@@ -30,7 +30,7 @@ contains
     end subroutine lay_axis
 
     pure subroutine lay_point(self, k)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: k
 
         if (k > self%set%m) return
@@ -40,7 +40,7 @@ contains
 
     !> Queues new points for the axes that need them. The value at the base must be finite.
     subroutine retake_poor_steps(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp) :: least, most, factor
         integer :: i
 
@@ -68,7 +68,7 @@ contains
 
     !> Half the change in f at the first or second point of axis i; huge if that point failed.
     pure real(wp) function effect(self, i, side)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         integer, intent(in) :: i, side
 
         effect = huge(effect)
@@ -77,7 +77,7 @@ contains
 
     !> An axis with one point has the same value on both sides.
     pure real(wp) function value_at(self, i, side)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         integer, intent(in) :: i, side
 
         value_at = self%set%f(merge(1 + i, 1 + self%n + i, side == 1 .or. 1 + self%n + i > self%set%m))
@@ -85,7 +85,7 @@ contains
 
     !> Whether a point failed, or rose so far beyond `ordinary` that it would swamp the model.
     logical function is_wild(self, i, side, ordinary)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         integer, intent(in) :: i, side
         real(wp), intent(in) :: ordinary
 
@@ -96,7 +96,7 @@ contains
 
     !> If just one point of the axis is wild, takes it again halfway to the other.
     logical function avoid_bad_side(self, i, least) result(retaken)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: i
         real(wp), intent(in) :: least
         logical :: wild(2)
@@ -112,7 +112,7 @@ contains
 
     !> The factor by which the step on axis i should change.
     real(wp) function verdict(self, i, least, most) result(factor)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: i
         real(wp), intent(in) :: least, most  !! ordinary changes in f, at their smallest and largest
         real(wp) :: smaller, larger, neutral, widest
@@ -149,7 +149,7 @@ contains
     !> Whether the three values on axis i differ, and lie so nearly on a line that the step is far below
     !> the scale on which f bends.
     logical function is_straight(self, i)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         integer, intent(in) :: i
         real(wp) :: slope_a, slope_b
 
@@ -158,4 +158,4 @@ contains
         is_straight = abs(slope_a - slope_b) < tv(17, 0.03d0)*abs(slope_a)
     end function is_straight
 
-end module bobyqa_probe
+end module bobyqa_core_probe

@@ -1,10 +1,12 @@
 !> Forms H afresh for whatever points are in the set: exactly for a simplex chosen among them, and then
 !> by adding the others one at a time, nearest first.
-module bobyqa_rebuild
+module bobyqa_core_rebuild
     use bobyqa_kinds, only: wp
-    use bobyqa_inverse, only: clear_inverse, lagrange_values, append_row
-    use bobyqa_interpolation, only: interpolation_set, centre_on, swap_points
-    use bobyqa_model, only: quadratic, correct_model, rise
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: dots, combine, gram, rank_one, rank_two, symmetric_product
+    use bobyqa_core_inverse, only: clear_inverse, lagrange_values, append_row
+    use bobyqa_core_interpolation, only: interpolation_set, centre_on, swap_points
+    use bobyqa_core_model, only: quadratic, correct_model, rise
     use bobyqa_tune
     implicit none
     private
@@ -49,16 +51,16 @@ contains
             k = j + max(1, maxloc(set%w(j + 1:candidates), dim=1))
             call swap_points(set, j + 1, k)
             set%u = -set%y(1:set%np, j + 1)
-            call set%kernels%gram(set%ld, set%n, j - 1, set%upsilon(1, 1), set%ones, set%y(1, j + 1), set%px, set%u)
-            height2 = set%kernels%dot(set%n, set%u, set%u)
+            call gram(set%ld, set%n, j - 1, set%upsilon(1, 1), set%ones, set%y(1, j + 1), set%px, set%u)
+            height2 = dot(set%n, set%u, set%u)
             found = height2 > 1.0e-10_wp*set%distance2(j + 1)
             if (.not. found) return
             set%upsilon(1:set%np, j) = (-1/sqrt(height2))*set%u
             set%u = (1/height2)*set%u
-            call set%kernels%dots(set%ld, set%n, j, set%xi(1, 1), set%y(1, j + 1), set%w)
-            call set%kernels%rank_one(set%ld, set%n, j, set%xi(1, 1), set%u, set%w)
+            call dots(set%ld, set%n, j, set%xi(1, 1), set%y(1, j + 1), set%w)
+            call rank_one(set%ld, set%n, j, set%xi(1, 1), set%u, set%w)
             set%xi(1:set%np, j + 1) = -set%u
-            call set%kernels%dots(set%ld, set%n, candidates, set%y(1, 1), set%upsilon(1, j), set%w)
+            call dots(set%ld, set%n, candidates, set%y(1, 1), set%upsilon(1, j), set%w)
             set%ys = set%ys - set%w**2
         end do
         set%ys = 0
@@ -71,16 +73,16 @@ contains
 
         set%upsilon = 0
         do j = 2, set%n + 1
-            call set%kernels%dots(set%ld, set%n, j, set%y(1, 1), set%y(1, j), set%w)
+            call dots(set%ld, set%n, j, set%y(1, 1), set%y(1, j), set%w)
             set%w(:j) = -set%w(:j)**2/2
             set%w(j) = set%w(j)/2
             set%w(j + 1:) = 0
             set%u = 0
-            call set%kernels%combine(set%ld, set%n, j, set%xi(1, 1), set%w, set%u)
-            call set%kernels%rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), set%u, set%xi(1, j), set%xi(1, j), set%u)
+            call combine(set%ld, set%n, j, set%xi(1, 1), set%w, set%u)
+            call rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), set%u, set%xi(1, j), set%xi(1, j), set%u)
         end do
         set%u = 0
-        call set%kernels%combine(set%ld, set%n, set%m, set%xi(1, 1), set%ones, set%u)
+        call combine(set%ld, set%n, set%m, set%xi(1, 1), set%ones, set%u)
         set%xi(1:set%np, 1) = -set%u
     end subroutine complete_simplex
 
@@ -93,12 +95,12 @@ contains
         do while (set%m < candidates)
             k = set%m + 1
             call swap_points(set, k, set%m + max(1, minloc(set%distance2(k:candidates), dim=1)))
-            call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), set%y(1, k), set%w)
+            call dots(set%ld, set%n, set%m, set%y(1, 1), set%y(1, k), set%w)
             set%w(:set%m) = set%w(:set%m)**2/2
             set%w(k:) = 0
             quartic = set%distance2(k)**2/2
             call lagrange_values(set%inverse, set%w, set%y(1:set%np, k), quartic, 1)
-            if (set%beta > tv(6, 1d-8)*(quartic + abs(set%kernels%dot(set%n, set%y(1, k), set%vx)))) then
+            if (set%beta > tv(6, 1d-8)*(quartic + abs(dot(set%n, set%y(1, k), set%vx)))) then
                 call append_row(set%inverse)
             else
                 call swap_points(set, k, candidates)
@@ -116,10 +118,10 @@ contains
 
         do k = 1, set%m
             set%u = 2*model%g
-            call set%kernels%combine(set%ld, set%n, set%n, model%explicit(1, 1), set%y(1, k), set%u)
-            set%w(k) = rise(model, set, set%f(k)) - set%kernels%dot(set%n, set%y(1, k), set%u)/2
+            call symmetric_product(set%ld, set%n, model%explicit(1, 1), set%y(1, k), set%u)
+            set%w(k) = rise(model, set, set%f(k)) - dot(set%n, set%y(1, k), set%u)/2
         end do
         call correct_model(model, set)
     end subroutine interpolate_again
 
-end module bobyqa_rebuild
+end module bobyqa_core_rebuild

@@ -1,11 +1,12 @@
 !> Rebuilds H after rounding has damaged it: provisional points are laid round s, and as many of the
 !> old points as are well placed then replace them (Powell 2009, section 5).
-module bobyqa_rescue
+module bobyqa_core_rescue
     use bobyqa_kinds, only: wp
-    use bobyqa_inverse, only: lagrange_values, denominator, replace_row, swap_rows
-    use bobyqa_interpolation, only: interpolation_set, centre_on
-    use bobyqa_model, only: quadratic, fold_point
-    use bobyqa_stencil, only: stencil, sparse_point, stencil_point, write_point, stencil_inverse
+    use bobyqa_core_kernels, only: dots
+    use bobyqa_core_inverse, only: lagrange_values, denominator, replace_row, swap_rows
+    use bobyqa_core_interpolation, only: interpolation_set, centre_on
+    use bobyqa_core_model, only: quadratic, fold_point
+    use bobyqa_core_stencil, only: stencil, sparse_point, stencil_point, write_point, stencil_inverse
     implicit none
     private
     public :: rescue
@@ -107,7 +108,7 @@ contains
         integer :: k
 
         set%u = set%y(1:set%np, old)
-        call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), set%u, set%w)
+        call dots(set%ld, set%n, set%m, set%y(1, 1), set%u, set%w)
         length2 = set%w(old)
         do k = 1, set%m
             if (provisional(k) == 0) cycle
@@ -118,4 +119,4 @@ contains
         call lagrange_values(set%inverse, set%w, set%u, length2**2/2, set%opt)
     end subroutine assess_old_point
 
-end module bobyqa_rescue
+end module bobyqa_core_rescue

@@ -1,17 +1,15 @@
 !> Allocates a solver, and chooses its start, its scale and its first steps.
-module bobyqa_setup
+module bobyqa_core_setup
     use bobyqa_kinds, only: wp
-    use bobyqa_kernel_set, only: kernel_set
-    use bobyqa_dispatch, only: chosen_kernels
     use bobyqa_problem, only: most_variables, most_points, fewest_points, set_capacity, has_metric, default_first_step
-    use bobyqa_interpolation, only: allocate_set, allocate_step
-    use bobyqa_model, only: allocate_model
-    use bobyqa_frame, only: allocate_frame, measure_box, half_width
-    use bobyqa_stencil, only: allocate_stencil
-    use bobyqa_trust_step, only: allocate_search
-    use bobyqa_geometry_step, only: allocate_geometry
-    use bobyqa_barrier, only: allocate_barrier
-    use bobyqa_state, only: solver
+    use bobyqa_core_interpolation, only: allocate_set, allocate_step
+    use bobyqa_core_model, only: allocate_model
+    use bobyqa_core_frame, only: allocate_frame, measure_box, half_width
+    use bobyqa_core_stencil, only: allocate_stencil
+    use bobyqa_core_trust_step, only: allocate_search
+    use bobyqa_core_geometry_step, only: allocate_geometry
+    use bobyqa_core_barrier, only: allocate_barrier
+    use bobyqa_core_state, only: run_state
     implicit none
     private
     public :: allocate_solver, frame_for_powell, frame_for_minimize
@@ -20,9 +18,8 @@ contains
 
     !> All the memory of a run. `stat` is nonzero if it cannot be had, or the problem is past the limits.
     subroutine allocate_solver(self, stat)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(out) :: stat
-        type(kernel_set) :: kernels
         integer :: n
 
         n = self%n
@@ -30,10 +27,9 @@ contains
         if (n > most_variables) return
         self%fewest = fewest_points(self%options, n)
         if (self%fewest > most_points) return
-        kernels = chosen_kernels()
-        call allocate_set(self%set, kernels, n, set_capacity(self%options, n), stat)
+        call allocate_set(self%set, n, set_capacity(self%options, n), stat)
         call allocate_model(self%model, self%set, stat)
-        call allocate_frame(self%space, kernels, n, has_metric(self%options, n), stat)
+        call allocate_frame(self%space, n, has_metric(self%options, n), stat)
         call allocate_step(self%trial, self%set, stat)
         call allocate_stencil(self%steps, n, stat)
         call allocate_search(self%search, self%set, stat)
@@ -48,7 +44,7 @@ contains
     !> Scales by a power of two, which changes no digit of Powell's points, and moves a start that is just
     !> inside a bound to distance ρ from it.
     pure subroutine frame_for_powell(self, rhobeg, rhoend)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: rhobeg, rhoend
         integer :: i
 
@@ -75,7 +71,7 @@ contains
 
     !> Scales each variable by its first step. A zero in `rhobeg` or `rhoend` asks for the default.
     subroutine frame_for_minimize(self, rhobeg, rhoend)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: rhobeg(self%n), rhoend(self%n)
         real(wp) :: first
         integer :: i
@@ -94,4 +90,4 @@ contains
         call measure_box(self%space)
     end subroutine frame_for_minimize
 
-end module bobyqa_setup
+end module bobyqa_core_setup

@@ -1,29 +1,36 @@
 !> The solver as a state machine. It never calls the objective: after `start`, `tell` or `resume`,
 !> `request` says what it wants next.
-module bobyqa_solver
+module bobyqa_core_solver
     use bobyqa_kinds, only: wp
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_memory, bobyqa_stopped
     use bobyqa_problem, only: settings, default_budget
+    use bobyqa_run, only: wants_nothing, wants_value, wants_iteration
+    use bobyqa_core_derivatives, only: model_gradient, model_hessian
     use bobyqa_gate, only: open_gate, admit
-    use bobyqa_model, only: fit_unit
-    use bobyqa_state, only: solver, request_value, finish, still_working, wants_value, wants_iteration, &
-        first_points, rescue_points, trust_phase, geometry_phase, reduction_phase, last_step, done, wants_nothing
-    use bobyqa_setup, only: allocate_solver, frame_for_powell, frame_for_minimize
-    use bobyqa_opening, only: lay_first_points, review_first_points
-    use bobyqa_powell, only: powell_propose_trust => propose_trust, powell_absorb_trust => absorb_trust, &
+    use bobyqa_core_model, only: fit_unit
+    use bobyqa_core_state, only: run_state, request_value, finish, still_working, &
+        first_points, rescue_points, trust_phase, geometry_phase, reduction_phase, last_step
+    use bobyqa_core_setup, only: allocate_solver, frame_for_powell, frame_for_minimize
+    use bobyqa_core_opening, only: lay_first_points, review_first_points
+    use bobyqa_core_powell, only: powell_propose_trust => propose_trust, powell_absorb_trust => absorb_trust, &
         powell_propose_geometry => propose_geometry, powell_absorb_geometry => absorb_geometry, &
         powell_reduce_resolution => reduce_resolution, powell_absorb_last_step => absorb_last_step, absorb_rescue_points
-    use bobyqa_adaptive, only: propose_trust, absorb_trust, propose_geometry, absorb_geometry, reduce_resolution, &
+    use bobyqa_core_adaptive, only: propose_trust, absorb_trust, propose_geometry, absorb_geometry, reduce_resolution, &
         absorb_last_step
     implicit none
     private
-    public :: start, tell, resume, stop_run
+    public :: solver
+
+    type, extends(run_state) :: solver
+    contains
+        procedure :: start, tell, resume, halt, derivatives
+    end type solver
 
 contains
 
     !> The arguments must be valid: the doors see to that. Without memory the run is done at once.
     subroutine start(self, options, x, free, lower, upper, rhobeg, rhoend)
-        type(solver), intent(inout) :: self  !! not yet used
+        class(solver), intent(inout) :: self  !! not yet used
         type(settings), intent(in) :: options
         real(wp), intent(in) :: x(:)   !! the start, inside the box, with the fixed variables at their values
         integer, intent(in) :: free(:) !! where in x the free variables are; the rest is for them alone
@@ -63,7 +70,7 @@ contains
 
     !> Hands over the value at `x`, when the request is `wants_value`.
     subroutine tell(self, f, paid)
-        type(solver), intent(inout) :: self
+        class(solver), intent(inout) :: self
         real(wp), intent(in) :: f
         logical, intent(in) :: paid  !! false if the value was known beforehand, and is not to be counted
         real(wp) :: value
@@ -87,7 +94,7 @@ contains
     end subroutine tell
 
     subroutine absorb(self, f)
-        type(solver), intent(inout) :: self
+        class(solver), intent(inout) :: self
         real(wp), intent(in) :: f
 
         select case (merge(-self%phase, self%phase, self%options%powell))
@@ -108,7 +115,7 @@ contains
 
     !> Works on until there is a new request. Answers `wants_monitor` and `wants_iteration`.
     subroutine resume(self)
-        type(solver), intent(inout) :: self
+        class(solver), intent(inout) :: self
 
         self%request = still_working
         do while (self%request == still_working)
@@ -146,12 +153,21 @@ contains
     end subroutine resume
 
     !> Ends the run at the caller's wish.
-    pure subroutine stop_run(self, calls)
-        type(solver), intent(inout) :: self
+    subroutine halt(self, calls)
+        class(solver), intent(inout) :: self
         integer, intent(in) :: calls  !! 1 if a call of the objective asked to stop instead of giving a value
 
         self%values%nfev = self%values%nfev + calls
         call finish(self, bobyqa_stopped)
-    end subroutine stop_run
+    end subroutine halt
 
-end module bobyqa_solver
+    subroutine derivatives(self, n, gradient, hessian)
+        class(solver), intent(inout) :: self
+        integer, intent(in) :: n
+        real(wp), intent(out) :: gradient(n), hessian(n, n)
+
+        call model_gradient(self, gradient)
+        call model_hessian(self, hessian)
+    end subroutine derivatives
+
+end module bobyqa_core_solver

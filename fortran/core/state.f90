@@ -1,41 +1,38 @@
 !> The whole state of a run, and the moves that every phase makes.
-module bobyqa_state
+module bobyqa_core_state
     use bobyqa_kinds, only: wp, long, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_ftarget_reached, bobyqa_no_finite_value, bobyqa_stopped
     use bobyqa_problem, only: settings
-    use bobyqa_interpolation, only: interpolation_set, step
-    use bobyqa_model, only: quadratic, hessian_diagonal
-    use bobyqa_frame, only: frame, to_x, move_base
-    use bobyqa_gate, only: gate, reason_to_stop, reached_target
-    use bobyqa_stencil, only: stencil
-    use bobyqa_trust_step, only: trust_search
-    use bobyqa_geometry_step, only: geometry_search
-    use bobyqa_barrier, only: barrier
-    use bobyqa_update, only: shift_base, interpolant_is_flatter, adopt_interpolant
+    use bobyqa_run, only: run, wants_nothing, wants_value, wants_monitor
+    use bobyqa_core_interpolation, only: interpolation_set, step
+    use bobyqa_core_model, only: quadratic, hessian_diagonal
+    use bobyqa_core_frame, only: frame, to_x, move_base
+    use bobyqa_gate, only: reason_to_stop, reached_target
+    use bobyqa_core_stencil, only: stencil
+    use bobyqa_core_trust_step, only: trust_search
+    use bobyqa_core_geometry_step, only: geometry_search
+    use bobyqa_core_barrier, only: barrier
+    use bobyqa_core_update, only: shift_base, interpolant_is_flatter, adopt_interpolant
     implicit none
     private
-    public :: solver, request_value, place, finish, enqueue, move_base_to_best, note_error, model_is_trusted
+    public :: run_state, request_value, place, finish, enqueue, move_base_to_best, note_error, model_is_trusted
     public :: apply_reset_test, stand_in, announce_resolution
 
-    !> What the solver wants from its caller.
-    integer, parameter, public :: wants_nothing = 0, wants_value = 1, wants_monitor = 2, wants_iteration = 3, &
-        still_working = -1
+    !> The request while there is none yet.
+    integer, parameter, public :: still_working = -1
 
     integer, parameter, public :: first_points = 1, rescue_points = 2, trust_phase = 3, geometry_phase = 4, &
         reduction_phase = 5, last_step = 6, round_phase = 7, done = 8
 
-    type :: solver
+    type, abstract, extends(run) :: run_state
         type(settings) :: options
-        integer :: request = still_working, phase = first_points, status = bobyqa_running
-        real(wp), allocatable :: x(:)       !! the point wanted, fixed variables included
+        integer :: phase = first_points
         integer, allocatable :: free(:)     !! where the free variables are in x
         real(wp), allocatable :: x_free(:)
         integer :: n = 0
         integer :: fewest = 0               !! the size of the first set
-        integer(long) :: nit = 0
         logical :: has_model = .false.
 
-        type(gate) :: values
         type(frame) :: space
         type(interpolation_set) :: set
         type(quadratic) :: model
@@ -50,7 +47,6 @@ module bobyqa_state
         integer :: queued = 0, served = 0
 
         real(wp) :: rho = 1, radius = 1, rhoend = 0  !! in the solver's coordinates
-        real(wp) :: reported_rho = 0                 !! in x
         real(wp) :: length = 0                       !! of the last trust-region step
         real(wp) :: geometry_length = 0
         integer :: leaving = 0                       !! the point that the step is to replace
@@ -73,13 +69,13 @@ module bobyqa_state
         real(wp), allocatable :: batch(:, :), batch_f(:)  !! the points of a parallel round
         integer :: batch_trials = 0
         real(wp), allocatable :: batch_radius(:), batch_change(:)
-    end type solver
+    end type run_state
 
 contains
 
     !> Asks for the value at u, unless the budget, the clock or the target forbids it.
     subroutine request_value(self, u)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: u(self%set%np)
         integer :: reason
 
@@ -94,7 +90,7 @@ contains
 
     !> Writes the free variables at u into x.
     subroutine place(self, u, x)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: u(self%set%np)
         real(wp), intent(inout) :: x(*)
         integer :: i
@@ -106,7 +102,7 @@ contains
     end subroutine place
 
     pure subroutine finish(self, status)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: status
 
         self%status = status
@@ -119,7 +115,7 @@ contains
     end subroutine finish
 
     pure subroutine enqueue(self, k)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         integer, intent(in) :: k
 
         self%queued = self%queued + 1
@@ -128,7 +124,7 @@ contains
 
     !> Shifts the base to s, and carries the pending step along.
     subroutine move_base_to_best(self, with_inverse)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         logical, intent(in) :: with_inverse
 
         self%search%p = merge(-1, merge(1, 0, self%trial%point >= self%space%hi), self%trial%point <= self%space%lo)
@@ -140,7 +136,7 @@ contains
     end subroutine move_base_to_best
 
     pure subroutine note_error(self, error)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: error
 
         self%errors = [abs(error), self%errors(1), self%errors(2)]
@@ -151,7 +147,7 @@ contains
     !> Whether the model's recent errors are too small to hide a step of length ρ that would gain, so
     !> that a short step can be believed.
     pure logical function model_is_trusted(self) result(trusted)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         real(wp) :: error, slope
         integer :: i
 
@@ -173,7 +169,7 @@ contains
     end function model_is_trusted
 
     subroutine apply_reset_test(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         self%flat_interpolants = self%flat_interpolants + 1
         if (.not. interpolant_is_flatter(self%set, self%model, self%space%lo, self%space%hi)) self%flat_interpolants = 0
@@ -184,7 +180,7 @@ contains
 
     !> A value for a failed point: worse than the real values in the set, but on their scale.
     pure real(wp) function stand_in(self)
-        type(solver), intent(in) :: self
+        class(run_state), intent(in) :: self
         real(wp) :: lowest, highest, margin
         integer :: k
 
@@ -202,7 +198,7 @@ contains
 
     !> Records a new resolution in x, and has the monitor called if it is lower.
     pure subroutine announce_resolution(self, rho)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: rho
 
         if (rho >= self%reported_rho) return
@@ -210,4 +206,4 @@ contains
         if (self%options%report_resolutions) self%request = wants_monitor
     end subroutine announce_resolution
 
-end module bobyqa_state
+end module bobyqa_core_state

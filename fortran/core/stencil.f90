@@ -3,9 +3,9 @@
 !>
 !> Point 1 is the base, point 1 + i is a_i e_i and point 1 + n + i is b_i e_i. Each later point is
 !> a_p e_p + a_q e_q.
-module bobyqa_stencil
+module bobyqa_core_stencil
     use bobyqa_kinds, only: wp
-    use bobyqa_inverse, only: inverse, clear_inverse, refresh_diagonal
+    use bobyqa_core_inverse, only: inverse, clear_inverse, refresh_diagonal
     implicit none
     private
     public :: stencil, sparse_point, allocate_stencil, stencil_point, write_point, stencil_inverse, fit_axis
@@ -113,4 +113,4 @@ contains
         call refresh_diagonal(h)
     end subroutine stencil_inverse
 
-end module bobyqa_stencil
+end module bobyqa_core_stencil

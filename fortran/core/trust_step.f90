@@ -1,9 +1,10 @@
 !> The trust-region step: conjugate gradients inside the sphere, then rotations on it (Powell 2009,
 !> section 3). A variable that meets a bound is held there for the rest of the step.
-module bobyqa_trust_step
-    use bobyqa_kinds, only: wp
-    use bobyqa_interpolation, only: interpolation_set, step, aim
-    use bobyqa_model, only: quadratic, hessian_product
+module bobyqa_core_trust_step
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: dot, three_dots, sum_of_four, add_scaled, blend
+    use bobyqa_core_interpolation, only: interpolation_set, step, aim
+    use bobyqa_core_model, only: quadratic, hessian_product
     implicit none
     private
     public :: trust_search, allocate_search, trust_step
@@ -53,7 +54,7 @@ contains
         trial%point = min(max(trial%point + work%free*trial%d, lo), hi)
         call aim(trial, set)
         work%p = model%g + trial%gd/2
-        trial%change = set%kernels%dot(set%n, work%p, trial%d)
+        trial%change = dot(set%n, work%p, trial%d)
     end subroutine trust_step
 
     subroutine begin(work, set, lo, hi, radius, trial)
@@ -69,6 +70,7 @@ contains
         work%reduction = 0
         work%curvature = 0
         work%free = 1
+        work%p = 0
         work%free_count = set%n
         work%near_count = 0
         do i = 1, set%n
@@ -113,22 +115,18 @@ contains
         searches = 0
         old_qq = 1
         do
-            work%pq = work%free*(work%g + trial%gd)
-            qq = set%kernels%dot(set%n, work%pq, work%pq)
+            call free_gradient(set%n, work%free, work%g, trial%gd, work%pq, qq)
             if (.not. qq*free_radius2 > (work%tolerance*work%reduction)**2) return
-            if (searches == 0) work%p = 0
-            work%p = (qq/old_qq)*work%p - work%pq
+            call blend(set%n, work%p, merge(0.0_wp, qq/old_qq, searches == 0), -1.0_wp, work%pq)
             call hessian_product(model, set, work%p, trial%yd, work%gp)
-            pp = set%kernels%dot(set%n, work%p, work%p)
-            dp = set%kernels%dot(set%n, work%p, trial%d)
-            pgp = set%kernels%dot(set%n, work%p, work%gp)
+            call three_dots(set%n, work%p, work%p, trial%d, work%gp, pp, dp, pgp)
             to_sphere = distance_to_sphere(room, dp, pp)
             length = to_sphere
             if (pgp > 0) length = min(length, qq/pgp)
             call stop_at_bound(work, set, lo, hi, trial, length, slot, bound)
 
-            trial%d = trial%d + length*work%p
-            trial%gd = trial%gd + length*work%gp
+            call add_scaled(set%n, trial%d, length, work%p)
+            call add_scaled(set%n, trial%gd, length, work%gp)
             room = room - length*(2*dp + length*pp)
             gain = max(length*(qq - length*pgp/2), 0.0_wp)
             work%reduction = work%reduction + gain
@@ -192,7 +190,7 @@ contains
         type(quadratic), intent(in) :: model
         real(wp), intent(in) :: lo(set%np), hi(set%np)
         type(step), intent(inout) :: trial
-        real(wp) :: dd, dq, spread, limit, bound, phi, gain, cosine, sine
+        real(wp) :: dd, dq, qq, dgd, spread, limit, bound, phi, gain, cosine, sine
         integer :: slot, turn
         logical :: newly_held
 
@@ -202,18 +200,17 @@ contains
         do turn = 1, set%n + 1000
             if (work%free_count < 2) return
             if (newly_held) call split_off_free_part(work, set, model, trial)
-            work%pq = work%free*(work%g + trial%gd)
-            dd = set%kernels%dot(set%n, work%pd, work%pd)
-            dq = set%kernels%dot(set%n, work%pd, work%pq)
-            spread = dd*set%kernels%dot(set%n, work%pq, work%pq) - dq**2
+            call free_gradient(set%n, work%free, work%g, trial%gd, work%pq, qq)
+            call three_dots(set%n, work%pd, work%pd, work%pq, work%gpd, dd, dq, dgd)
+            spread = dd*qq - dq**2
             if (.not. spread > (work%tolerance*work%reduction)**2) return
             spread = sqrt(spread)
             work%p = (dq/spread)*work%pd - (dd/spread)*work%pq
             call limit_angle(work, set, lo, hi, limit, slot, bound)
             if (limit > 0) then
                 call hessian_product(model, set, work%p, trial%yd, work%gp)
-                call best_angle(limit, dq, spread, set%kernels%dot(set%n, work%pd, work%gpd), &
-                    set%kernels%dot(set%n, work%pd, work%gp), set%kernels%dot(set%n, work%p, work%gp), phi, gain)
+                call best_angle(limit, dq, spread, dgd, dot(set%n, work%pd, work%gp), &
+                    dot(set%n, work%p, work%gp), phi, gain)
                 if (.not. gain > 0) return
                 sine = 2*phi/(1 + phi**2)
                 cosine = 1 - phi*sine
@@ -241,7 +238,7 @@ contains
         work%gpd = trial%gd
         if (work%free_count == set%n) return
         work%p = trial%d - work%pd
-        if (set%kernels%dot(set%n, work%p, work%p) > 0) call hessian_product(model, set, work%pd, trial%yd, work%gpd)
+        if (dot(set%n, work%p, work%p) > 0) call hessian_product(model, set, work%pd, trial%yd, work%gpd)
     end subroutine split_off_free_part
 
     !> The largest φ = tan(θ/2), up to 1, by which pd can turn towards p before a variable meets a bound.
@@ -314,4 +311,24 @@ contains
         end function reduction_at
     end subroutine best_angle
 
-end module bobyqa_trust_step
+    !> pq = free∘(g + gd), and its squared length.
+    pure subroutine free_gradient(n, free, g, gd, pq, qq)
+        integer, value :: n
+        real(wp), intent(in) :: free(*), g(*), gd(*)
+        real(wp), intent(inout) :: pq(*)
+        real(wp), intent(out) :: qq
+        real(wp) :: s(4)
+        integer(long) :: i, l
+
+        s = 0
+        do i = 0, n - 1, 4
+            !$omp simd
+            do l = 1, 4
+                pq(i + l) = free(i + l)*(g(i + l) + gd(i + l))
+                s(l) = s(l) + pq(i + l)**2
+            end do
+        end do
+        qq = sum_of_four(s)
+    end subroutine free_gradient
+
+end module bobyqa_core_trust_step

@@ -1,10 +1,12 @@
 !> Changes to the set and the model together: a point is replaced, added or removed, or the base moves.
-module bobyqa_update
+module bobyqa_core_update
     use bobyqa_kinds, only: wp
-    use bobyqa_inverse, only: replace_row, append_row, delete_row
-    use bobyqa_interpolation, only: interpolation_set, step, store_point, advance_centre, swap_points, &
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: combine, rank_two
+    use bobyqa_core_inverse, only: replace_row, append_row, delete_row
+    use bobyqa_core_interpolation, only: interpolation_set, step, store_point, advance_centre, swap_points, &
         translate, shift_inverse, centre_on
-    use bobyqa_model, only: quadratic, fold_point, rise, least_norm_interpolant
+    use bobyqa_core_model, only: quadratic, fold_point, rise, least_norm_interpolant
     implicit none
     private
     public :: point_to_replace, replace_point, add_point, remove_point, shift_base, interpolant_is_flatter
@@ -102,7 +104,7 @@ contains
         model%mu = model%mu + error*set%column
         set%w = (error*set%column)*set%ys
         set%u = error*set%xi(1:set%np, t)
-        call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%u)
+        call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%u)
         model%g = model%g + set%u
     end subroutine interpolate
 
@@ -114,8 +116,8 @@ contains
 
         call translate(set, 0.5_wp)
         set%u = 0
-        call set%kernels%combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, set%u)
-        call set%kernels%rank_two(set%ld, set%n, set%n, model%explicit(1, 1), set%u, set%s, set%s, set%u)
+        call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, set%u)
+        call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), set%u, set%s, set%s, set%u)
         if (with_inverse) call shift_inverse(set)
         call translate(set, 0.5_wp)
         set%y(:, set%opt) = 0
@@ -136,9 +138,9 @@ contains
         real(wp) function projected_norm2(g)
             real(wp), intent(in) :: g(set%np)
 
-            set%u = merge(min(g, 0.0_wp), g, set%s <= lo)
-            set%u = merge(max(set%u, 0.0_wp), set%u, set%s >= hi)
-            projected_norm2 = set%kernels%dot(set%n, set%u, set%u)
+            set%u = min(g, merge(0.0_wp, huge(g), set%s <= lo))
+            set%u = max(set%u, merge(0.0_wp, -huge(g), set%s >= hi))
+            projected_norm2 = dot(set%n, set%u, set%u)
         end function projected_norm2
     end function interpolant_is_flatter
 
@@ -151,4 +153,4 @@ contains
         model%explicit = 0
     end subroutine adopt_interpolant
 
-end module bobyqa_update
+end module bobyqa_core_update

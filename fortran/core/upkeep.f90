@@ -1,17 +1,18 @@
 !> How `minimize` keeps its set sound: points come and go, the metric changes, and H is rebuilt or the
 !> set laid afresh when rounding has had its way.
-module bobyqa_upkeep
+module bobyqa_core_upkeep
     use bobyqa_kinds, only: wp
+    use bobyqa_core_kernels, only: dots
     use bobyqa_status, only: bobyqa_stalled
-    use bobyqa_policy, only: shift_is_due, is_far
-    use bobyqa_inverse, only: denominator
-    use bobyqa_interpolation, only: aim, assess, furthest_point, store_point, centre_on
-    use bobyqa_model, only: fold_all, fit_unit
-    use bobyqa_update, only: point_to_replace, replace_point, add_point, remove_point
-    use bobyqa_rebuild, only: rebuild
-    use bobyqa_metric, only: follow_valley, align_near_bounds
-    use bobyqa_opening, only: lay_points_round_best
-    use bobyqa_state, only: solver, finish, move_base_to_best, trust_phase
+    use bobyqa_core_policy, only: shift_is_due, is_far
+    use bobyqa_core_inverse, only: denominator
+    use bobyqa_core_interpolation, only: aim, assess, furthest_point, store_point, centre_on
+    use bobyqa_core_model, only: fold_all, fit_unit
+    use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
+    use bobyqa_core_rebuild, only: rebuild
+    use bobyqa_core_metric, only: follow_valley, align_near_bounds
+    use bobyqa_core_opening, only: lay_points_round_best
+    use bobyqa_core_state, only: run_state, finish, move_base_to_best, trust_phase
     use bobyqa_tune
     implicit none
     private
@@ -24,7 +25,7 @@ contains
     !> Puts the step's point into the set: as an extra point if there is room and it tells something
     !> new, otherwise in place of another. The step must have been predicted.
     subroutine take_in(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
         integer :: t
 
@@ -33,7 +34,7 @@ contains
                 call move_base_to_best(self, with_inverse=.true.)
                 call aim(trial, set)
             end if
-            call set%kernels%dots(set%ld, set%n, set%m, set%y(1, 1), trial%d, trial%yd)
+            call dots(set%ld, set%n, set%m, set%y(1, 1), trial%d, trial%yd)
             call assess(set, trial)
             if (set%m < set%capacity .and. set%beta > tv(18, 1d-4)*trial%length2**2/2) then
                 call add_point(set, self%model, trial, f)
@@ -50,7 +51,7 @@ contains
 
     !> H is damaged, so the point takes the place of the furthest, and H is rebuilt.
     subroutine force_in(self, f)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
         integer :: t
 
@@ -67,7 +68,7 @@ contains
     !> Drops up to `most` far points, which costs no evaluation. `self%leaving` is then the furthest
     !> point if that is far and cannot be spared, and otherwise zero.
     subroutine shed_far_points(self, radius, most)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: radius
         integer, intent(in) :: most
         integer :: shed, t
@@ -87,7 +88,7 @@ contains
     end subroutine shed_far_points
 
     subroutine change_metric(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         call unload(self)
         call follow_valley(self%space, self%set, self%model, self%radius, self%rho, self%first_step, self%unevenness)
@@ -97,7 +98,7 @@ contains
 
     !> Makes the bounds within this length of s a box again, so that steps can respect them.
     subroutine make_room(self, length)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         real(wp), intent(in) :: length
 
         call unload(self)
@@ -106,7 +107,7 @@ contains
     end subroutine make_room
 
     subroutine repair(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         call unload(self)
         call reload(self)
@@ -115,14 +116,14 @@ contains
 
     !> Frees the points and the model from H.
     subroutine unload(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         call fold_all(self%model, self%set)
         call move_base_to_best(self, with_inverse=.false.)
     end subroutine unload
 
     subroutine reload(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
         logical :: poised
 
         self%phase = trust_phase
@@ -133,7 +134,7 @@ contains
 
     !> Carries on from the best point with new first points, in the same metric.
     subroutine start_afresh(self)
-        type(solver), intent(inout) :: self
+        class(run_state), intent(inout) :: self
 
         self%restarts = self%restarts + 1
         if (self%restarts > most_restarts) then
@@ -146,4 +147,4 @@ contains
         call lay_points_round_best(self)
     end subroutine start_afresh
 
-end module bobyqa_upkeep
+end module bobyqa_core_upkeep

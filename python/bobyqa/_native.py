@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import re
 import sys
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,12 +67,13 @@ def native_objective(
         if is_jitted(fun):
             return jitted_objective(name, fun, args, catch)
         if is_cfunc(fun):
-            informs = _informs(name, fun, _ctypes_signature(fun.ctypes))
+            informs = _informs(name, fun, _ctypes_signature(fun.ctypes.restype, fun.ctypes.argtypes))
             return cfunc_objective(fun, args, catch, informs, _data_address(args))
         return None
     data = 0
     if isinstance(fun, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-        signature, address = _ctypes_signature(fun), ctypes.cast(fun, ctypes.c_void_p).value or 0
+        signature = _ctypes_signature(fun.restype, fun.argtypes and tuple(fun.argtypes))
+        address = ctypes.c_void_p.from_address(ctypes.addressof(fun)).value or 0
     elif library == "_cffi_backend":
         ffi = sys.modules[library].FFI()
         signature, address = ffi.typeof(fun).cname.replace("(*)", ""), _cffi_address(fun)
@@ -88,19 +90,22 @@ def native_objective(
     return PointerObjective(fun, args, address, informs, data or _data_address(args))
 
 
-def _ctypes_signature(fun: Any) -> str:
+@lru_cache(maxsize=64)
+def _ctypes_signature(restype: Any, argtypes: tuple[Any, ...] | None) -> str:
     def spelled(kind: Any) -> str:
         if getattr(kind, "_dtype_", None) == np.float64:  # numpy.ctypeslib.ndpointer
             return "double *"
         pointee = getattr(kind, "_type_", None)
         return _CTYPES_NAMES.get(kind) or (f"{pointee.__name__} *" if isinstance(pointee, type) else kind.__name__)
 
-    arguments = "argtypes not set" if fun.argtypes is None else ", ".join(map(spelled, fun.argtypes))
-    return f"{spelled(fun.restype)} ({arguments})"
+    arguments = "argtypes not set" if argtypes is None else ", ".join(map(spelled, argtypes))
+    return f"{spelled(restype)} ({arguments})"
 
 
 def _informs(name: str, fun: object, signature: str) -> bool:
     """Which of the two forms the function has. Its data may be a pointer to anything."""
+    if signature in (_RETURNING, _INFORMING):
+        return signature == _INFORMING
     plain = re.sub(r"\bconst\b|\s", "", signature)
     if re.fullmatch(r"double\(int,double\*,\w+\*\)", plain):
         return False

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+from importlib import import_module
 from math import nan
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
@@ -40,11 +42,15 @@ class PythonObjective:
         _core.run_python(engine.handle, engine.n, self.fun, self.args, self.catch, objective_value)
 
 
+@cache
+def _native() -> Any:
+    """Imported on first use, and cheaper than an import statement after that."""
+    return import_module("._native", __package__)
+
+
 def as_objective(name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> PythonObjective:
     if type(fun) is not FunctionType:
-        from ._native import native_objective
-
-        native = native_objective(name, fun, args, catch)
+        native: PythonObjective | None = _native().native_objective(name, fun, args, catch)
         if native is not None:
             return native
         if not callable(fun):

@@ -6,19 +6,18 @@ module bobyqa_bridge
     use bobyqa_status, only: bobyqa_no_memory
     use bobyqa_problem, only: settings, most_variables, most_points
     use bobyqa_gate, only: seconds
-    use bobyqa_state, only: solver, wants_value
-    use bobyqa_solver, only: start, tell, resume, stop_run
-    use bobyqa_derivatives, only: model_gradient, model_hessian
+    use bobyqa_run, only: run, wants_value
+    use bobyqa_dispatch, only: new_run
     implicit none
     private
     public :: create, destroy, request_of, point_address, copy_point, tell_value, resume_run, halt, summarise
     public :: differentiate, begin_slice, step_in_slice, step_address, run_native, call_native, limits
 
-    type :: run
-        type(solver) :: core
+    type :: session
+        class(run), allocatable :: core
         real(wp), allocatable :: x(:)  !! a copy of the point, which a native objective may spoil
         real(wp) :: slice_end = 0
-    end type run
+    end type session
 
     !> Native objectives return to Python this often, so that Ctrl-C is seen.
     real(wp), parameter :: slice = 0.05_wp
@@ -45,12 +44,12 @@ module bobyqa_bridge
 
 contains
 
-    function run_of(handle) result(self)
+    function session_of(handle) result(self)
         integer(long), intent(in) :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
 
         call c_f_pointer(transfer(int(handle, c_intptr_t), c_null_ptr), self)
-    end function run_of
+    end function session_of
 
     !> Starts a run. The handle is zero if memory cannot be had.
     subroutine create(n, x, n_free, free, lower, upper, rhobeg, rhoend, powell, npt, workers, maxfev, maxtime, ftarget, &
@@ -61,16 +60,18 @@ contains
         integer(long), value :: maxfev
         real(wp), value :: maxtime, ftarget
         integer(long), intent(out) :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
         integer :: stat
 
         handle = 0
         allocate (self, stat=stat)
         if (stat /= 0) return
-        call start(self%core, settings(powell /= 0, npt, workers, maxfev, maxtime, ftarget, report_iterations /= 0, &
+        call new_run(self%core, stat)
+        if (stat == 0) call self%core%start(settings(powell /= 0, npt, workers, maxfev, maxtime, ftarget, report_iterations /= 0, &
             report_resolutions /= 0), x, free, lower, upper, rhobeg, rhoend)
-        allocate (self%x(n), stat=stat)
-        if (stat == 0 .and. self%core%status /= bobyqa_no_memory) then
+        if (stat == 0) allocate (self%x(n), stat=stat)
+        if (stat == 0) stat = merge(1, 0, self%core%status == bobyqa_no_memory)
+        if (stat == 0) then
             handle = transfer(c_loc(self), 0_c_intptr_t)
         else
             deallocate (self, stat=stat)
@@ -79,10 +80,10 @@ contains
 
     subroutine destroy(handle) bind(c, name="bobyqa_py_destroy")
         integer(long), value :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
         integer :: stat
 
-        self => run_of(handle)
+        self => session_of(handle)
         deallocate (self, stat=stat)
     end subroutine destroy
 
@@ -95,18 +96,18 @@ contains
 
     integer(c_int) function request_of(handle) bind(c, name="bobyqa_py_request")
         integer(long), value :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
+        self => session_of(handle)
         request_of = self%core%request
     end function request_of
 
     !> Where the wanted point is, for as long as the run exists.
     integer(long) function point_address(handle) bind(c, name="bobyqa_py_point_address")
         integer(long), value :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
+        self => session_of(handle)
         point_address = transfer(c_loc(self%core%x), 0_c_intptr_t)
     end function point_address
 
@@ -114,9 +115,9 @@ contains
         integer(long), value :: handle
         integer(c_int), value :: n
         real(wp), intent(out) :: x(n)
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
+        self => session_of(handle)
         x = self%core%x
     end subroutine copy_point
 
@@ -125,28 +126,28 @@ contains
         integer(long), value :: handle
         real(wp), value :: f
         integer(c_int), value :: paid
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
-        call tell(self%core, f, paid /= 0)
+        self => session_of(handle)
+        call self%core%tell(f, paid /= 0)
         tell_value = self%core%request
     end function tell_value
 
     subroutine resume_run(handle) bind(c, name="bobyqa_py_resume")
         integer(long), value :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
-        call resume(self%core)
+        self => session_of(handle)
+        call self%core%resume()
     end subroutine resume_run
 
     subroutine halt(handle, calls) bind(c, name="bobyqa_py_halt")
         integer(long), value :: handle
         integer(c_int), value :: calls
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
-        call stop_run(self%core, calls)
+        self => session_of(handle)
+        call self%core%halt(calls)
     end subroutine halt
 
     subroutine summarise(handle, n, x, f, nfev, nit, nfail, rho, status) bind(c, name="bobyqa_py_summary")
@@ -155,9 +156,9 @@ contains
         real(wp), intent(out) :: x(n), f, rho
         integer(long), intent(out) :: nfev, nit, nfail
         integer(c_int), intent(out) :: status
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
+        self => session_of(handle)
         x = self%core%values%best_x
         f = self%core%values%best_f
         nfev = self%core%values%nfev
@@ -171,18 +172,17 @@ contains
         integer(long), value :: handle
         integer(c_int), value :: n
         real(wp), intent(out) :: gradient(n), hessian(n, n)
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
-        call model_gradient(self%core, gradient)
-        call model_hessian(self%core, hessian)
+        self => session_of(handle)
+        call self%core%derivatives(n, gradient, hessian)
     end subroutine differentiate
 
     subroutine begin_slice(handle) bind(c, name="bobyqa_py_begin_slice")
         integer(long), value :: handle
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
+        self => session_of(handle)
         self%slice_end = seconds() + slice
     end subroutine begin_slice
 
@@ -190,10 +190,10 @@ contains
     integer(c_int) function step_in_slice(handle, f) bind(c, name="bobyqa_py_step")
         integer(long), value :: handle
         real(wp), value :: f
-        type(run), pointer :: self
+        type(session), pointer :: self
 
-        self => run_of(handle)
-        call tell(self%core, f, paid=.true.)
+        self => session_of(handle)
+        call self%core%tell(f, paid=.true.)
         step_in_slice = 0
         if (self%core%request /= wants_value) return
         if (seconds() < self%slice_end) step_in_slice = 1
@@ -207,17 +207,17 @@ contains
     recursive subroutine run_native(handle, address, informs, data) bind(c, name="bobyqa_py_run_native")
         integer(long), value :: handle, address, data
         integer(c_int), value :: informs
-        type(run), pointer :: self
+        type(session), pointer :: self
         real(wp) :: f
         integer(c_int) :: inform
 
-        self => run_of(handle)
+        self => session_of(handle)
         call begin_slice(handle)
         do
             self%x = self%core%x
             call call_native(address, informs, data, size(self%x), self%x, f, inform)
             if (inform < 0) then
-                call stop_run(self%core, calls=1)
+                call self%core%halt(calls=1)
                 return
             end if
             if (step_in_slice(handle, f) == 0) return

@@ -1,7 +1,7 @@
 !> Matrices laid out as the kernels want them.
-module bobyqa_storage
+module bobyqa_core_storage
     use, intrinsic :: iso_c_binding, only: c_loc, c_intptr_t
-    use bobyqa_kinds, only: wp, lanes, padded
+    use bobyqa_kinds, only: wp, lanes
     implicit none
     private
     public :: allocate_matrix, leading_dimension, swap, swap_columns
@@ -12,7 +12,7 @@ contains
     elemental integer function leading_dimension(rows)
         integer, intent(in) :: rows
 
-        leading_dimension = padded(rows) + lanes
+        leading_dimension = (rows + lanes - 1)/lanes*lanes + lanes
     end function leading_dimension
 
     !> A zeroed, padded matrix whose row 1 starts a cache line. Does nothing if `stat` is nonzero.
@@ -60,4 +60,4 @@ contains
         end do
     end subroutine swap_columns
 
-end module bobyqa_storage
+end module bobyqa_core_storage

@@ -1,0 +1,190 @@
+!> The passes over a matrix in which the solver spends its time.
+!>
+!> A matrix has the leading dimension `ld` and is read as `rows` by `cols`, each rounded up at most to a
+!> multiple of `lanes` and of four. The padding holds zeros, so no loop has a tail. The order of each sum
+!> depends on the sizes alone, so every instruction set gives the same bits.
+module bobyqa_core_kernels
+    use bobyqa_kinds, only: wp, long, most_short_rows
+    use bobyqa_core_short_kernels, only: short_dots, short_combine, short_rank_one, &
+        short_rank_one_norms, short_rank_two
+    use bobyqa_core_long_kernels, only: long_dots, long_combine, long_gram, long_two_sided, long_rank_one, &
+        long_rank_one_norms, long_rank_two, long_symmetric_product
+    implicit none
+    private
+    public :: dots, combine, symmetric_product, gram, two_sided, rank_one, rank_one_norms, rank_two
+
+    integer, parameter :: most_short_cols = 256
+
+contains
+
+    !> ax = Aᵀx
+    pure subroutine dots(ld, rows, cols, a, x, ax)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), x(*)
+        real(wp), intent(inout) :: ax(*)
+
+        select case ((rows + 3)/4)
+        case (1)
+            call short_dots(ld, 4, cols, a, x, ax)
+        case (2)
+            call short_dots(ld, 8, cols, a, x, ax)
+        case (3)
+            call short_dots(ld, 12, cols, a, x, ax)
+        case (4)
+            call short_dots(ld, 16, cols, a, x, ax)
+        case (5)
+            call short_dots(ld, 20, cols, a, x, ax)
+        case (6)
+            call short_dots(ld, 24, cols, a, x, ax)
+        case default
+            call long_dots(ld, rows, cols, a, x, ax)
+        end select
+    end subroutine dots
+
+    !> y += A c
+    pure subroutine combine(ld, rows, cols, a, c, y)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), c(*)
+        real(wp), intent(inout) :: y(*)
+
+        select case ((rows + 3)/4)
+        case (1)
+            call short_combine(ld, 4, cols, a, c, y)
+        case (2)
+            call short_combine(ld, 8, cols, a, c, y)
+        case (3)
+            call short_combine(ld, 12, cols, a, c, y)
+        case (4)
+            call short_combine(ld, 16, cols, a, c, y)
+        case (5)
+            call short_combine(ld, 20, cols, a, c, y)
+        case (6)
+            call short_combine(ld, 24, cols, a, c, y)
+        case default
+            call long_combine(ld, rows, cols, a, c, y)
+        end select
+    end subroutine combine
+
+    !> y += A x, for a symmetric A.
+    pure subroutine symmetric_product(ld, n, a, x, y)
+        integer, value :: ld, n
+        real(wp), intent(in) :: a(ld, *), x(*)
+        real(wp), intent(inout) :: y(*)
+
+        ! Halving the bytes read pays only once the state has outgrown the first-level cache.
+        if (n > 40) then
+            call long_symmetric_product(ld, n, a, x, y)
+        else
+            call combine(ld, n, n, a, x, y)
+        end if
+    end subroutine symmetric_product
+
+    !> ax = Aᵀx and y += A (w∘ax), reading A from memory once.
+    pure subroutine gram(ld, rows, cols, a, w, x, ax, y)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), w(*), x(*)
+        real(wp), intent(inout) :: ax(*), y(*)
+        real(wp) :: scratch(most_short_cols)
+        integer(long) :: j, l
+
+        if (rows > most_short_rows .or. cols > most_short_cols) then
+            call long_gram(ld, rows, cols, a, w, x, ax, y)
+        else
+            call dots(ld, rows, cols, a, x, ax)
+            do j = 0, cols - 1, 4
+                !$omp simd
+                do l = j + 1, j + 4
+                    scratch(l) = w(l)*ax(l)
+                end do
+            end do
+            call combine(ld, rows, cols, a, scratch, y)
+        end if
+    end subroutine gram
+
+    !> ax = Aᵀx and y += A c, reading A from memory once.
+    pure subroutine two_sided(ld, rows, cols, a, c, x, ax, y)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), c(*), x(*)
+        real(wp), intent(inout) :: ax(*), y(*)
+
+        if (rows > most_short_rows) then
+            call long_two_sided(ld, rows, cols, a, c, x, ax, y)
+        else
+            call dots(ld, rows, cols, a, x, ax)
+            call combine(ld, rows, cols, a, c, y)
+        end if
+    end subroutine two_sided
+
+    !> A += x cᵀ
+    pure subroutine rank_one(ld, rows, cols, a, x, c)
+        integer, value :: ld, rows, cols
+        real(wp), intent(inout) :: a(ld, *)
+        real(wp), intent(in) :: x(*), c(*)
+
+        select case ((rows + 3)/4)
+        case (1)
+            call short_rank_one(ld, 4, cols, a, x, c)
+        case (2)
+            call short_rank_one(ld, 8, cols, a, x, c)
+        case (3)
+            call short_rank_one(ld, 12, cols, a, x, c)
+        case (4)
+            call short_rank_one(ld, 16, cols, a, x, c)
+        case (5)
+            call short_rank_one(ld, 20, cols, a, x, c)
+        case (6)
+            call short_rank_one(ld, 24, cols, a, x, c)
+        case default
+            call long_rank_one(ld, rows, cols, a, x, c)
+        end select
+    end subroutine rank_one
+
+    !> A += x cᵀ, and `norms` gains the squared length of each new row.
+    pure subroutine rank_one_norms(ld, rows, cols, a, x, c, norms)
+        integer, value :: ld, rows, cols
+        real(wp), intent(inout) :: a(ld, *), norms(*)
+        real(wp), intent(in) :: x(*), c(*)
+
+        select case ((rows + 3)/4)
+        case (1)
+            call short_rank_one_norms(ld, 4, cols, a, x, c, norms)
+        case (2)
+            call short_rank_one_norms(ld, 8, cols, a, x, c, norms)
+        case (3)
+            call short_rank_one_norms(ld, 12, cols, a, x, c, norms)
+        case (4)
+            call short_rank_one_norms(ld, 16, cols, a, x, c, norms)
+        case (5)
+            call short_rank_one_norms(ld, 20, cols, a, x, c, norms)
+        case (6)
+            call short_rank_one_norms(ld, 24, cols, a, x, c, norms)
+        case default
+            call long_rank_one_norms(ld, rows, cols, a, x, c, norms)
+        end select
+    end subroutine rank_one_norms
+
+    !> A += x cᵀ + y eᵀ. With c = y and e = x, a symmetric A stays exactly symmetric.
+    pure subroutine rank_two(ld, rows, cols, a, x, c, y, e)
+        integer, value :: ld, rows, cols
+        real(wp), intent(inout) :: a(ld, *)
+        real(wp), intent(in) :: x(*), c(*), y(*), e(*)
+
+        select case ((rows + 3)/4)
+        case (1)
+            call short_rank_two(ld, 4, cols, a, x, c, y, e)
+        case (2)
+            call short_rank_two(ld, 8, cols, a, x, c, y, e)
+        case (3)
+            call short_rank_two(ld, 12, cols, a, x, c, y, e)
+        case (4)
+            call short_rank_two(ld, 16, cols, a, x, c, y, e)
+        case (5)
+            call short_rank_two(ld, 20, cols, a, x, c, y, e)
+        case (6)
+            call short_rank_two(ld, 24, cols, a, x, c, y, e)
+        case default
+            call long_rank_two(ld, rows, cols, a, x, c, y, e)
+        end select
+    end subroutine rank_two
+
+end module bobyqa_core_kernels
