@@ -10,6 +10,8 @@ fortran_args = fc.get_supported_arguments(
   '-fno-semantic-interposition',
 )
 libm = cc.find_library('m', required: false)
+# Built by gfortran, the core needs no Fortran run time, and linking as C keeps it out.
+link_language = fc.get_id() == 'gcc' ? 'c' : 'fortran'
 x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 common = static_library(
@@ -59,3 +61,34 @@ core_files = files(
 
 subdir('dispatch')
 core_libraries = [dispatch] + core_copies + [common]
+
+if get_option('python')
+  py = import('python').find_installation(pure: false)
+  library_dir = py.get_install_dir() / 'bobyqa' / 'lib'
+  header_dir = py.get_install_dir() / 'bobyqa' / 'include'
+  module_dir = header_dir
+else
+  library_dir = get_option('libdir')
+  header_dir = get_option('includedir')
+  module_dir = header_dir / 'bobyqa'  # gfortran does not look for modules in the system's include directory
+endif
+
+subdir('api')
+subdir('nag')
+
+if not get_option('python')
+  pkgconfig = import('pkgconfig')
+  foreach name, with_nag : {'bobyqa': true, 'bobyqa-without-nag': false}
+    pkgconfig.generate(
+      name: name,
+      description: 'Minimise a function within bounds, without derivatives',
+      subdirs: ['.', 'bobyqa'] + (with_nag ? ['bobyqa/nag'] : []),
+      libraries: ['-L${libdir}'] + (with_nag ? ['-lbobyqa_nag'] : []) + ['-lbobyqa_static', '-lm'],
+    )
+  endforeach
+endif
+
+bobyqa_without_nag_dep = declare_dependency(link_with: static, include_directories: 'api', dependencies: libm)
+bobyqa_dep = declare_dependency(link_with: nag, dependencies: bobyqa_without_nag_dep)
+meson.override_dependency('bobyqa', bobyqa_dep)
+meson.override_dependency('bobyqa-without-nag', bobyqa_without_nag_dep)

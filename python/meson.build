@@ -1,5 +1,3 @@
-py = import('python').find_installation(pure: false)
-
 numpy_paths = run_command(
   py,
   ['-c', 'import numpy, numpy.f2py as f2py; print(numpy.get_include(), f2py.get_include(), sep="\\n")'],
@@ -19,7 +17,7 @@ py.extension_module(
   c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1], '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
   fortran_args: fortran_args,
   link_with: core_libraries,
-  link_language: 'c',
+  link_language: link_language,
   dependencies: libm,
   install: true,
   subdir: 'bobyqa',

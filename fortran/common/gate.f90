@@ -6,7 +6,7 @@ module bobyqa_gate
     use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
     implicit none
     private
-    public :: gate, seconds, open_gate, admit, note_best, is_penalty, reached_target, reason_to_stop
+    public :: gate, seconds, open_gate, admit, note_best, is_penalty, reached_target, reason_to_stop, failures
 
     type :: gate
         integer(long) :: nfev = 0, maxfev = 0
@@ -81,6 +81,12 @@ contains
 
         is_penalty = ordinary > 0 .and. f*(1/penalty_ratio) > ordinary
     end function is_penalty
+
+    pure integer(long) function failures(self)
+        type(gate), intent(in) :: self
+
+        failures = self%not_finite + self%penalties
+    end function failures
 
     pure logical function reached_target(self)
         type(gate), intent(in) :: self

@@ -1,17 +1,18 @@
 !> What a door tells the core about a run, and every default that the core chooses.
 module bobyqa_problem
+    use, intrinsic :: iso_c_binding, only: c_int
     use bobyqa_kinds, only: wp, long
     use bobyqa_tune
     implicit none
     private
     public :: settings, most_variables, most_points, full_quadratic, fewest_points, set_capacity, has_metric
-    public :: default_budget, default_first_step, neutral_step, default_accuracy
+    public :: default_budget, default_first_step, neutral_step, default_accuracy, limits
 
     !> The limits on size. At both, a solver takes about 9 GB.
     integer, parameter :: most_variables = 10000, most_points = 25000
 
     !> rhoend, as a fraction of the first step.
-    real(wp), parameter :: default_accuracy = 1.0e-8_wp
+    real(wp), parameter :: default_accuracy = 1.0e-7_wp
 
     type :: settings
         logical :: powell = .false.             !! follow Powell's policy to the letter, as E04JCF does
@@ -25,6 +26,13 @@ module bobyqa_problem
     end type settings
 
 contains
+
+    subroutine limits(variables, points) bind(c, name="bobyqa_private_limits")
+        integer(c_int), intent(out) :: variables, points
+
+        variables = most_variables
+        points = most_points
+    end subroutine limits
 
     pure integer(long) function full_quadratic(n)
         integer, intent(in) :: n

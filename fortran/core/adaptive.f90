@@ -11,7 +11,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_update, only: replace_point
     use bobyqa_core_geometry_step, only: geometry_step
     use bobyqa_core_barrier, only: guarded_trust_step, record_failure
-    use bobyqa_core_upkeep, only: take_in, shed_far_points, change_metric, make_room, repair, start_afresh
+    use bobyqa_core_upkeep, only: take_in, shed_far_points, change_metric, make_room, fade_memory, judge_memory, repair, start_afresh
     use bobyqa_core_state, only: run_state, request_value, finish, move_base_to_best, note_error, model_is_trusted, &
         apply_reset_test, announce_resolution, trust_phase, geometry_phase, reduction_phase, last_step
     use bobyqa_tune
@@ -24,7 +24,8 @@ contains
     subroutine propose_trust(self)
         class(run_state), intent(inout) :: self
 
-        if (allocated(self%space%axes) .and. self%n > 1 .and. self%since_metric >= max(tv(23, 1d0)*self%n, tv(24, 2d0))) then
+        if (allocated(self%space%axes) .and. self%n > 1 .and. (self%since_metric >= max(tv(23, 1d0)*self%n, tv(24, 2d0)) .or. (self%nit == 0 .and. self%final_checks < tv(45, -1d0)))) then
+            if (self%nit == 0) self%final_checks = self%final_checks + 1
             call change_metric(self)
             return
         end if
@@ -42,7 +43,12 @@ contains
         self%step_was_short = self%length < tv(26, 0.5d0)*self%rho .or. .not. self%trial%change < 0
         if (self%step_was_short) then
             self%phase = reduction_phase
-            if (model_is_trusted(self)) return
+            if (self%rho > 1.5*final_resolution(self)) then
+                if (model_is_trusted(self) .or. self%short_skips < tv(39, -1d0)) then
+                    self%short_skips = self%short_skips + 1
+                    return
+                end if
+            end if
             call shed_far_points(self, self%rho, huge(1))
             if (self%leaving == 0) return
             self%radius = snapped(min(self%radius/10, sqrt(self%set%distance2(self%leaving))/2), self%rho)
@@ -78,9 +84,14 @@ contains
         self%rho = max(self%rho, self%radius/tv(33, 1d3))
         call take_in(self, f)
         if (self%phase /= trust_phase) return
+        call fade_memory(self)
         if (tv(34, 1d0) > 0) call apply_reset_test(self)
         if (self%radius > 1.0e40_wp) call finish(self, bobyqa_diverged)
-        if (ratio >= tv(30, 0.1d0)) return
+        if (ratio >= tv(30, 0.1d0)) then
+            self%short_skips = 0
+            if (tv(42, -1d0) > 0) call shed_far_points(self, tv(42, -1d0)*self%radius, huge(1))
+            return
+        end if
 
         ratio = merge(1d0, ratio, self%set%distance2(maxloc(self%set%distance2(:self%set%m), 1)) > max(tv(19, 2d0)*self%radius, tv(20, 10d0)*self%rho)**2)
         call shed_far_points(self, self%radius, int(tv(35, 1d0)))
@@ -150,7 +161,9 @@ contains
         self%geometry_attempts = 0
         self%since_metric = self%since_metric + 1
         call note_error(self, rise(self%model, self%set, f) - self%trial%change)
+        call judge_memory(self, f)
         call replace_point(self%set, self%model, self%leaving, self%trial, f)
+        call fade_memory(self)
         self%phase = trust_phase
     end subroutine absorb_geometry
 
@@ -186,8 +199,10 @@ contains
         self%rhoend = final_resolution(self)
         if (self%rho > 1.5*self%rhoend) then
             old_rho = self%rho
-            self%rho = max(old_rho*tv(37, 0.1d0), self%rhoend)
-            self%radius = max(old_rho*tv(38, 0.5d0), self%rho)
+            self%rho = old_rho*tv(37, 0.1d0)
+            if (self%step_was_short) self%rho = max(min(self%rho, tv(43, 1d0)*self%length), old_rho*tv(44, 1d-2))
+            self%rho = max(self%rho, self%rhoend)
+            self%radius = max(min(old_rho*tv(38, 0.5d0), 5*self%rho), self%rho)
             self%fresh_errors = 0
             self%failures_in_a_row = 0
             self%phase = trust_phase

@@ -38,6 +38,7 @@ contains
         do j = 1, set%n
             factor = set%row(j)
             set%qx = set%upsilon(1:set%np, j)
+            if (room(space, j) <= 0 .and. .not. space%coupled(j)) factor = min(factor*tv(53, 1d0), tv(54, 9d0))
             if (factor > 1) factor = min(factor, max(1.0_wp, widest_stretch(space, set%qx, rho, typical)))
             least = min(least, factor)
             most = max(most, factor)

@@ -10,6 +10,7 @@ module bobyqa_core_opening
     use bobyqa_core_stencil, only: sparse_point, stencil_point, write_point, stencil_inverse
     use bobyqa_core_probe, only: retake_poor_steps, lay_axis, untried
     use bobyqa_core_state, only: run_state, enqueue, finish, stand_in, first_points, trust_phase
+    use bobyqa_tune
     implicit none
     private
     public :: lay_first_points, lay_points_round_best, review_first_points
@@ -191,6 +192,10 @@ contains
             call centre_on_best(model, set)
         end associate
         self%radius = self%rho
+        if (.not. self%options%powell) then
+ self%radius = self%rho*tv(46, 1d0)
+ self%rho = self%rho*tv(47, 1d0)
+ end if
         self%has_model = .true.
         self%fresh_errors = 0
         self%since_metric = 0

@@ -63,7 +63,8 @@ module bobyqa_core_state
         integer, allocatable :: probe(:)        !! how far the trial of each first step has got
         logical :: steps_are_given = .false.
         integer :: opening_round = 0, restarts = 0
-        integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, final_checks = 0
+        integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, final_checks = 0, short_skips = 0
+        real(wp) :: agreement = 0, evidence = 0
         real(wp) :: unevenness = 1, f_at_check = 0
         integer(long) :: seed = 1
         real(wp), allocatable :: batch(:, :), batch_f(:)  !! the points of a parallel round

@@ -3,11 +3,12 @@
 module bobyqa_core_upkeep
     use bobyqa_kinds, only: wp
     use bobyqa_core_kernels, only: dots
+    use bobyqa_core_vectors, only: dot
     use bobyqa_status, only: bobyqa_stalled
     use bobyqa_core_policy, only: shift_is_due, is_far
     use bobyqa_core_inverse, only: denominator
     use bobyqa_core_interpolation, only: aim, assess, furthest_point, store_point, centre_on
-    use bobyqa_core_model, only: fold_all, fit_unit
+    use bobyqa_core_model, only: fold_all, fit_unit, rise, least_norm_interpolant
     use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
     use bobyqa_core_rebuild, only: rebuild
     use bobyqa_core_metric, only: follow_valley, align_near_bounds
@@ -16,7 +17,7 @@ module bobyqa_core_upkeep
     use bobyqa_tune
     implicit none
     private
-    public :: take_in, shed_far_points, change_metric, make_room, repair, start_afresh
+    public :: take_in, shed_far_points, change_metric, make_room, repair, start_afresh, judge_memory, fade_memory
 
     integer, parameter :: most_restarts = 30
 
@@ -36,6 +37,7 @@ contains
             end if
             call dots(set%ld, set%n, set%m, set%y(1, 1), trial%d, trial%yd)
             call assess(set, trial)
+            call judge_memory(self, f)
             if (set%m < set%capacity .and. set%beta > tv(18, 1d-4)*trial%length2**2/2) then
                 call add_point(set, self%model, trial, f)
                 return
@@ -48,6 +50,38 @@ contains
             end if
         end associate
     end subroutine take_in
+
+    subroutine judge_memory(self, f)
+        class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: f
+        real(wp) :: plain, needed, added, size2
+
+        self%set%w = self%model%unit*self%set%f - self%model%unit*self%set%f(self%set%opt)
+        self%set%w(self%set%m + 1:) = 0
+        plain = dot(self%set%m, self%set%v, self%set%w)
+        needed = rise(self%model, self%set, f) - plain
+        added = self%trial%change - plain
+        size2 = needed**2 + added**2
+        if (.not. size2 > 0) return
+        self%agreement = tv(50, 0.7d0)*self%agreement + needed*added/size2
+        self%evidence = tv(50, 0.7d0)*self%evidence + added**2/size2
+    end subroutine judge_memory
+
+    subroutine fade_memory(self)
+        class(run_state), intent(inout) :: self
+        real(wp) :: keep
+
+        if (tv(51, -1d0) < 0) return
+        keep = max((self%agreement + tv(52, 0.5d0))/(self%evidence + tv(52, 0.5d0)), 0.0_wp)
+        if (keep > tv(51, -1d0)) return
+        self%set%w = self%model%unit*self%set%f - self%model%unit*self%set%f(self%set%opt)
+        call least_norm_interpolant(self%model, self%set)
+        self%model%g = keep*self%model%g + (1 - keep)*self%model%new_g
+        self%model%mu = keep*self%model%mu + (1 - keep)*self%model%new_mu
+        self%model%explicit = keep*self%model%explicit
+        self%agreement = 0
+        self%evidence = 0
+    end subroutine fade_memory
 
     !> H is damaged, so the point takes the place of the furthest, and H is rebuilt.
     subroutine force_in(self, f)
@@ -80,7 +114,7 @@ contains
             ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
             if (self%set%m <= merge(self%fewest, max(self%n + 2, int(tv(21, 2d0)*self%n) + 1), self%options%npt > 0) &
                 .or. .not. self%set%diagonal(t)*self%set%distance2(t)**2 > tv(22, 0.1d0)) then
-                self%leaving = t
+                if (self%set%distance2(t) > max(tv(48, 2d0)*radius, tv(49, 1d0)*self%rho)**2) self%leaving = t
                 return
             end if
             call remove_point(self%set, self%model, t)

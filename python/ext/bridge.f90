@@ -4,14 +4,14 @@ module bobyqa_bridge
         c_null_ptr, c_null_funptr, c_funloc
     use bobyqa_kinds, only: wp, long, not_a_number
     use bobyqa_status, only: bobyqa_no_memory
-    use bobyqa_problem, only: settings, most_variables, most_points
-    use bobyqa_gate, only: seconds
+    use bobyqa_problem, only: settings
+    use bobyqa_gate, only: seconds, failures
     use bobyqa_run, only: run, wants_value
     use bobyqa_dispatch, only: new_run
     implicit none
     private
     public :: create, destroy, request_of, point_address, copy_point, tell_value, resume_run, halt, summarise
-    public :: differentiate, begin_slice, step_in_slice, step_address, run_native, call_native, limits
+    public :: differentiate, begin_slice, step_in_slice, step_address, run_native, call_native
 
     type :: session
         class(run), allocatable :: core
@@ -87,13 +87,6 @@ contains
         deallocate (self, stat=stat)
     end subroutine destroy
 
-    subroutine limits(variables, points) bind(c, name="bobyqa_py_limits")
-        integer(c_int), intent(out) :: variables, points
-
-        variables = most_variables
-        points = most_points
-    end subroutine limits
-
     integer(c_int) function request_of(handle) bind(c, name="bobyqa_py_request")
         integer(long), value :: handle
         type(session), pointer :: self
@@ -163,7 +156,7 @@ contains
         f = self%core%values%best_f
         nfev = self%core%values%nfev
         nit = self%core%nit
-        nfail = self%core%values%not_finite + self%core%values%penalties
+        nfail = failures(self%core%values)
         rho = self%core%reported_rho
         status = self%core%status
     end subroutine summarise

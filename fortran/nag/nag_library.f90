@@ -1,0 +1,50 @@
+!> Declares the routines that a caller of E04JCF takes from the module of this name in the NAG Library.
+module nag_library
+    implicit none
+    private
+    public :: nag_wp, e04jcf, e04jcp, x02ajf, x02alf, x04aaf
+
+    integer, parameter :: nag_wp = selected_real_kind(15)
+
+    interface
+        subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, maxcal, f, nf, iuser, ruser, ifail)
+            import :: nag_wp
+            implicit none
+            ! No interface, so that callbacks are accepted however they declare their intents.
+            external :: objfun, monfun
+            integer, intent(in) :: n, npt, maxcal
+            real(nag_wp), intent(inout) :: x(n), ruser(*)
+            real(nag_wp), intent(in) :: bl(n), bu(n), rhobeg, rhoend
+            real(nag_wp), intent(out) :: f
+            integer, intent(out) :: nf
+            integer, intent(inout) :: iuser(*), ifail
+        end subroutine e04jcf
+
+        subroutine e04jcp(n, nf, x, f, rho, iuser, ruser, inform)
+            import :: nag_wp
+            implicit none
+            integer, intent(in) :: n, nf
+            real(nag_wp), intent(in) :: x(n), f, rho
+            integer, intent(inout) :: iuser(*)
+            real(nag_wp), intent(inout) :: ruser(*)
+            integer, intent(out) :: inform
+        end subroutine e04jcp
+
+        real(nag_wp) function x02ajf()
+            import :: nag_wp
+            implicit none
+        end function x02ajf
+
+        real(nag_wp) function x02alf()
+            import :: nag_wp
+            implicit none
+        end function x02alf
+
+        subroutine x04aaf(iflag, nerr)
+            implicit none
+            integer, intent(in) :: iflag
+            integer, intent(inout) :: nerr
+        end subroutine x04aaf
+    end interface
+
+end module nag_library
