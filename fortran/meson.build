@@ -53,9 +53,12 @@ core_files = files(
   'core/opening.f90',
   'core/powell.f90',
   'core/upkeep.f90',
-  'core/adaptive.f90',
-  'core/setup.f90',
   'core/derivatives.f90',
+  'core/ending.f90',
+  'core/rounds.f90',
+  'core/adaptive.f90',
+  'core/warm_start.f90',
+  'core/setup.f90',
   'core/solver.f90',
 )
 

@@ -57,7 +57,8 @@ contains
 
         set_capacity = fewest_points(options, n)
         if (options%npt > 0) return
-        set_capacity = int(min(int(set_capacity + max(int(tv(1, 66d0)), min(int(tv(2, 2d0)*n), 200)), long), full_quadratic(n)))
+        set_capacity = set_capacity + max(int(tv(1, 66d0)), min(int(tv(2, 2d0)*n), 200), min(4*options%workers, 1000))
+        set_capacity = int(min(int(set_capacity, long), full_quadratic(n)))
     end function set_capacity
 
     !> A change of metric takes n³ operations at once, which for larger n is too long a pause.
@@ -79,14 +80,14 @@ contains
         real(wp), intent(in) :: x, half_width
 
         step = neutral_step(half_width)
-        if (abs(x) > 0) step = min(tv(3, 0.5d0)*abs(x), half_width*tv(4, 0.5d0))
+        if (abs(x) > 0) step = min(tv(3, 0.7d0)*abs(x), half_width*tv(4, 0.5d0))
     end function default_first_step
 
     !> The first step when the start says nothing about a variable's scale.
     real(wp) function neutral_step(half_width)
         real(wp), intent(in) :: half_width
 
-        neutral_step = min(tv(5, 1d0), half_width*tv(4, 0.5d0))
+        neutral_step = min(tv(5, 0.3d0), half_width*tv(4, 0.5d0))
     end function neutral_step
 
 end module bobyqa_problem

@@ -26,6 +26,8 @@ module bobyqa_run
         procedure(tell_run), deferred :: tell
         procedure(resume_run), deferred :: resume
         procedure(halt_run), deferred :: halt
+        procedure(preview_run), deferred :: preview
+        procedure(learn_run), deferred :: learn
         procedure(differentiate_run), deferred :: derivatives
     end type run
 
@@ -62,6 +64,26 @@ module bobyqa_run
             class(run), intent(inout) :: self
             integer, intent(in) :: calls  !! 1 if a call of the objective asked to stop, and gave no value
         end subroutine halt_run
+
+        !> The point that will be wanted `ahead` values from now, whatever those values are.
+        subroutine preview_run(self, ahead, x, found)
+            import :: run, wp
+            implicit none
+            class(run), intent(inout) :: self
+            integer, intent(in) :: ahead
+            real(wp), intent(out) :: x(*)
+            logical, intent(out) :: found  !! false if it depends on them
+        end subroutine preview_run
+
+        !> Instead of the first `tell`: starts from the best point that the gate has seen, with a model
+        !> built from these earlier evaluations. They lie in the box, none is better, and failures are NaN.
+        subroutine learn_run(self, count, x, f)
+            import :: run, wp
+            implicit none
+            class(run), intent(inout) :: self
+            integer, intent(in) :: count
+            real(wp), intent(in) :: x(*), f(count)  !! x holds the free variables of one point after another
+        end subroutine learn_run
 
         !> Those of the model, in the units of x: NaN for a fixed variable, and while there is no model.
         subroutine differentiate_run(self, n, gradient, hessian)

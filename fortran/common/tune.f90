@@ -1,6 +1,6 @@
 module bobyqa_tune
     implicit none
-    real(8), bind(c, name="bobyqa_tp") :: tp(60) = 0
+    real(8), bind(c, name="bobyqa_tp") :: tp(99) = 0
 contains
     real(8) function tv(i, default)
         integer, intent(in) :: i

@@ -95,7 +95,8 @@ contains
                 weak = (weak + strong)/2
             end if
         end do
-        wall%binding = stays_behind(strong) .or. .true.
+        if (stays_behind(strong)) return
+        trial%change = 0  ! no step that gains stays behind the plane
     contains
         logical function stays_behind(multiplier)
             real(wp), intent(in) :: multiplier

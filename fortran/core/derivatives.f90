@@ -5,7 +5,7 @@ module bobyqa_core_derivatives
     use bobyqa_core_state, only: run_state
     implicit none
     private
-    public :: model_gradient, model_hessian
+    public :: model_gradient, model_hessian, model_change_along
 
 contains
 
@@ -40,6 +40,21 @@ contains
             end do
         end do
     end subroutine model_hessian
+
+    !> The most that the model changes, in its own units, when variable i alone moves this far.
+    real(wp) function model_change_along(self, i, distance) result(change)
+        class(run_state), intent(inout) :: self
+        integer, intent(in) :: i
+        real(wp), intent(in) :: distance
+        real(wp) :: length
+
+        length = distance/self%space%scale(i)
+        call undo_metric(self, self%model%g)
+        change = abs(self%space%t(i))*length
+        call hessian_column(self, i)
+        call undo_metric(self, self%set%u)
+        change = change + abs(self%space%t(i))*length**2/2
+    end function model_change_along
 
     !> Sets `set%u` to G times column j of the inverse of L.
     subroutine hessian_column(self, j)

@@ -10,7 +10,7 @@ module bobyqa_core_frame
     implicit none
     private
     public :: frame, allocate_frame, measure_box, move_base, to_x, to_u, leaves_box, room_above, room_below
-    public :: stretch_axis, transform_frame, half_width
+    public :: stretch_axis, transform_frame, half_width, reset_frame
 
     type :: frame
         integer :: n = 0, np = 0, ld = 0
@@ -34,7 +34,6 @@ contains
         integer, intent(in) :: n
         logical, intent(in) :: with_metric
         integer, intent(inout) :: stat
-        integer :: i
 
         space%n = n
         space%np = padded(n)
@@ -45,12 +44,24 @@ contains
         if (.not. with_metric) return
         call allocate_matrix(space%axes, n, n, stat)
         call allocate_matrix(space%inverse_axes, n, n, stat)
-        if (stat /= 0) return
-        do i = 1, n
+    end subroutine allocate_frame
+
+    !> Sets the scale, with no metric. The caller then measures the box.
+    pure subroutine reset_frame(space, scale)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: scale(space%n)
+        integer :: i
+
+        space%scale = scale
+        space%coupled = .false.
+        if (.not. allocated(space%axes)) return
+        space%axes = 0
+        space%inverse_axes = 0
+        do i = 1, space%n
             space%axes(i, i) = 1
             space%inverse_axes(i, i) = 1
         end do
-    end subroutine allocate_frame
+    end subroutine reset_frame
 
     !> Half the width of a variable's interval, which never overflows and is never zero.
     pure real(wp) function half_width(space, i)
@@ -137,7 +148,7 @@ contains
         end do
     end subroutine to_x
 
-    !> The coordinates of x. A point absurdly far away is drawn in, so that they are finite.
+    !> The coordinates of x, which is in the box. A point absurdly far away is drawn in, so that they are finite.
     subroutine to_u(space, x, u)
         type(frame), intent(inout) :: space
         real(wp), intent(in) :: x(space%n)
@@ -150,9 +161,16 @@ contains
             if (x(i) < space%base(i)) space%t(i) = -space%t(i)
         end do
         u = space%t
-        if (.not. allocated(space%axes)) return
-        u = 0
-        call combine(space%ld, space%n, space%n, space%inverse_axes(1, 1), space%t, u)
+        if (allocated(space%axes)) then
+            u = 0
+            call combine(space%ld, space%n, space%n, space%inverse_axes(1, 1), space%t, u)
+        end if
+        do i = 1, space%n
+            if (space%coupled(i)) cycle
+            u(i) = min(max(u(i), space%lo(i)), space%hi(i))
+            if (x(i) <= space%lower(i)) u(i) = space%lo(i)
+            if (x(i) >= space%upper(i)) u(i) = space%hi(i)
+        end do
     end subroutine to_u
 
     !> Whether u breaks a bound of a coupled variable.

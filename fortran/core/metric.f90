@@ -17,15 +17,13 @@ module bobyqa_core_metric
 contains
 
     !> Stretches each principal axis of the Hessian by a small negative power of its curvature.
-    !> `unevenness` returns the ratio of the largest stretch to the least.
-    subroutine follow_valley(space, set, model, radius, rho, typical, unevenness)
+    subroutine follow_valley(space, set, model, radius, rho, typical)
         type(frame), intent(inout) :: space
         type(interpolation_set), intent(inout) :: set
         type(quadratic), intent(inout) :: model
         real(wp), intent(in) :: radius, rho
         real(wp), intent(in) :: typical(set%n)  !! the first steps, in x
-        real(wp), intent(out) :: unevenness
-        real(wp) :: factor, least, most
+        real(wp) :: factor
         integer :: i, j
 
         do i = 1, set%n
@@ -33,20 +31,14 @@ contains
         end do
         call principal_axes(space, set, model)
         call stretches(set%row(:set%n))
-        least = 1
-        most = 1
         do j = 1, set%n
             factor = set%row(j)
             set%qx = set%upsilon(1:set%np, j)
-            if (room(space, j) <= 0 .and. .not. space%coupled(j)) factor = min(factor*tv(53, 1d0), tv(54, 9d0))
             if (factor > 1) factor = min(factor, max(1.0_wp, widest_stretch(space, set%qx, rho, typical)))
-            least = min(least, factor)
-            most = max(most, factor)
             if (abs(factor - 1) < tv(8, 0.01d0)) cycle
             set%px = (factor - 1)*set%qx
             call change_variables(space, set, model)
         end do
-        unevenness = most/least
         call measure_box(space)
     end subroutine follow_valley
 
@@ -198,7 +190,7 @@ contains
         mean = mean/max(counted, 1)
         mean = scale(1 + modulo(mean, 1.0_wp), nint(mean - modulo(mean, 1.0_wp)))
         where (values > 0)
-            values = min(max((mean/values)**tv(12, 0.125d0), 1/tv(13, 2d0)), tv(13, 2d0))
+            values = min(max(sqrt(sqrt(sqrt(mean/values))), 1/tv(13, 2d0)), tv(13, 2d0))
         elsewhere
             values = 1
         end where

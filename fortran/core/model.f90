@@ -8,7 +8,7 @@ module bobyqa_core_model
     use bobyqa_core_interpolation, only: interpolation_set, step, centre_on
     implicit none
     private
-    public :: quadratic, allocate_model, clear_model, hessian_product, hessian_diagonal, predict
+    public :: quadratic, allocate_model, clear_model, hessian_product, hessian_diagonal, largest_curvature, predict
     public :: fold_point, fold_all, rise, fit_unit, least_norm_interpolant, correct_model, centre_on_best
 
     type :: quadratic
@@ -87,6 +87,21 @@ contains
 
         hessian_diagonal = model%explicit(i, i) + sum(model%mu(:set%m)*set%y(i, :set%m)**2)
     end function hessian_diagonal
+
+    !> Along any axis, in the units of f.
+    real(wp) function largest_curvature(model, set)
+        type(quadratic), intent(in) :: model
+        type(interpolation_set), intent(inout) :: set
+        integer :: k
+
+        do k = 1, set%n
+            set%u(k) = model%explicit(k, k)
+        end do
+        do k = 1, set%m
+            set%u = set%u + model%mu(k)*set%y(1:set%np, k)**2
+        end do
+        largest_curvature = min(maxval(abs(set%u)), (huge(1.0_wp)/4)*min(model%unit, 1.0_wp))/model%unit
+    end function largest_curvature
 
     !> Completes an aimed step with its products and the change that the model predicts.
     subroutine predict(model, set, trial)

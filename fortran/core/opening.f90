@@ -1,21 +1,21 @@
 !> The first points and the first model: at the start of a run, and when `minimize` starts afresh.
 module bobyqa_core_opening
-    use bobyqa_kinds, only: wp, long, is_finite, not_a_number
-    use bobyqa_status, only: bobyqa_no_finite_value
+    use bobyqa_kinds, only: wp, is_finite, not_a_number
+    use bobyqa_status, only: bobyqa_no_finite_value, bobyqa_blocked
     use bobyqa_core_storage, only: swap
     use bobyqa_core_interpolation, only: centre_on, swap_points
-    use bobyqa_core_model, only: clear_model, fit_unit, correct_model, centre_on_best
-    use bobyqa_core_frame, only: measure_box
+    use bobyqa_core_model, only: largest_curvature, fit_unit, correct_model, centre_on_best
+    use bobyqa_core_frame, only: frame, measure_box
     use bobyqa_gate, only: is_penalty
     use bobyqa_core_stencil, only: sparse_point, stencil_point, write_point, stencil_inverse
     use bobyqa_core_probe, only: retake_poor_steps, lay_axis, untried
-    use bobyqa_core_state, only: run_state, enqueue, finish, stand_in, first_points, trust_phase
+    use bobyqa_core_state, only: run_state, enqueue, finish, stand_in, next_random, first_points, trust_phase
     use bobyqa_tune
     implicit none
     private
     public :: lay_first_points, lay_points_round_best, review_first_points
 
-    integer, parameter :: probing_rounds = 8, searching_rounds = 30
+    integer, parameter :: probing_rounds = 8, searching_rounds = 45
     integer, parameter :: pairs_laid = huge(1)  !! the last value of `opening_round`
 
     !> Below this size, a repeated value is never taken for a penalty.
@@ -56,6 +56,7 @@ contains
         end do
         call measure_box(self%space)
         self%set%f(1) = self%values%best_f
+        self%model%g = 0
         call lay_first_points(self, with_base=.false.)
     end subroutine lay_points_round_best
 
@@ -65,7 +66,7 @@ contains
 
         self%queued = 0
         self%served = 0
-        if (self%restarts == 0) call strike_out_penalties(self)
+        if (self%is_first_opening) call strike_out_penalties(self)
         if (.not. any(is_finite(self%set%f(:self%set%m)))) then
             call search_for_a_value(self)
             return
@@ -119,33 +120,49 @@ contains
         end do
     end subroutine strike_out_penalties
 
-    !> With nothing but failures so far, `minimize` tries scattered points, ever further out and further in.
+    !> With nothing but failures so far, `minimize` tries scattered points: ever further out, ever further
+    !> in, and on the way to the middle of the box.
     subroutine search_for_a_value(self)
         class(run_state), intent(inout) :: self
-        real(wp) :: radius, low, high
+        real(wp) :: radius, share, centre, low, high
         integer :: i, k, round
 
         self%opening_round = self%opening_round - 1
         round = -self%opening_round
-        if (self%options%powell .or. (round > searching_rounds .and. .not. is_finite(self%values%best_f))) then
-            call finish(self, bobyqa_no_finite_value)
-        else if (round > searching_rounds) then
-            self%values%penalties = 0  ! the huge constant is all there is
-            call lay_points_round_best(self)
-            self%restarts = 1
-        else
-            radius = scale(self%rho, merge(-2*round/3, round - round/3 - 1, modulo(round, 3) == 0))
-            do k = 2, min(self%set%m, 2*self%n + 1)
-                do i = 1, self%n
-                    self%seed = modulo(48271*self%seed, 2147483647_long)
-                    low = max(self%space%lo(i), -radius)
-                    high = min(self%space%hi(i), radius)
-                    self%set%y(i, k) = low + (high - low)*(real(self%seed, wp)/2147483647)
-                end do
-                call enqueue(self, k)
-            end do
+        if (self%options%powell .or. round > searching_rounds) then
+            call finish(self, merge(bobyqa_blocked, bobyqa_no_finite_value, is_finite(self%values%best_f)))
+            return
         end if
+        do k = 2, min(self%set%m, 2*self%n + 1)
+            share = 0
+            select case (modulo(round, 3))
+            case (0)
+                radius = scale(self%rho, -2*round/3)
+            case (1)
+                radius = self%rho*next_random(self)*(k - 2)/self%n
+                share = merge(1.0_wp, next_random(self), k == 2 .and. round == 1)
+            case default
+                radius = scale(self%rho, round - round/3 - 2)
+            end select
+            do i = 1, self%n
+                centre = share*middle(self%space, i)
+                low = max(self%space%lo(i), centre - radius)
+                high = min(self%space%hi(i), centre + radius)
+                self%set%y(i, k) = low + (high - low)*next_random(self)
+            end do
+            call enqueue(self, k)
+        end do
     end subroutine search_for_a_value
+
+    !> The coordinate of the middle of a variable's interval, or of zero if that is open.
+    pure real(wp) function middle(space, i)
+        type(frame), intent(in) :: space
+        integer, intent(in) :: i
+
+        middle = space%lo(i)/2 + space%hi(i)/2
+        if (max(space%upper(i), -space%lower(i)) >= huge(middle)) middle = -space%base(i)/space%scale(i)
+        middle = min(max(middle, space%lo(i)), space%hi(i))
+    end function middle
 
     !> Makes a_i the better of two opposite steps, and queues the points that combine two axes.
     pure subroutine lay_pairs(self)
@@ -183,25 +200,44 @@ contains
             self%trial%yd = 0
             call stencil_inverse(self%steps, set%m, set%inverse)
             call centre_on(set, 1)
-            call clear_model(model)
-            model%unit = 1
             call fit_unit(model, largest)
             set%w = model%unit*set%f - model%unit*set%f(1)
+            call subtract_kept_curvature(self)
             call correct_model(model, set)
             call make_explicit(self)
             call centre_on_best(model, set)
         end associate
         self%radius = self%rho
-        if (.not. self%options%powell) then
- self%radius = self%rho*tv(46, 1d0)
- self%rho = self%rho*tv(47, 1d0)
- end if
+        if (.not. self%options%powell) self%radius = self%rho*tv(46, 2d0)
+        if (self%audit%spacing > 0) then
+            self%radius = tv(55, 10d0)*self%rho
+            self%rho = self%rhoend
+            self%audit%curvature = largest_curvature(self%model, self%set)
+        end if
+        self%is_first_opening = .false.
         self%has_model = .true.
         self%fresh_errors = 0
         self%since_metric = 0
         self%evaluated_since_repair = .false.
         self%phase = trust_phase
     end subroutine build_first_model
+
+    !> An audit keeps the Hessian that the run has learnt. Otherwise M is zero here.
+    pure subroutine subtract_kept_curvature(self)
+        class(run_state), intent(inout) :: self
+        type(sparse_point) :: point
+        integer :: i, j, k
+
+        do k = 2, self%set%m
+            point = stencil_point(self%steps, k)
+            do j = 1, 2
+                do i = 1, 2
+                    self%set%w(k) = self%set%w(k) &
+                        - self%model%explicit(point%axis(i), point%axis(j))*(point%length(i)*point%length(j)/2)
+                end do
+            end do
+        end do
+    end subroutine subtract_kept_curvature
 
     !> Folds the Hessian into M, at almost no cost because the points are sparse.
     pure subroutine make_explicit(self)

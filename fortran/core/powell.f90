@@ -12,13 +12,42 @@ module bobyqa_core_powell
     use bobyqa_core_rescue, only: rescue
     use bobyqa_core_state, only: run_state, request_value, finish, enqueue, move_base_to_best, note_error, model_is_trusted, &
         apply_reset_test, stand_in, announce_resolution, trust_phase, geometry_phase, reduction_phase, rescue_points, &
-        last_step
+        last_step, follow_last_step
     implicit none
     private
-    public :: propose_trust, absorb_trust, propose_geometry, absorb_geometry, reduce_resolution, absorb_last_step
-    public :: absorb_rescue_points
+    public :: advance, absorb
 
 contains
+
+    subroutine advance(self)
+        class(run_state), intent(inout) :: self
+
+        select case (self%phase)
+        case (trust_phase)
+            call propose_trust(self)
+        case (geometry_phase)
+            call propose_geometry(self)
+        case (rescue_points)
+            call absorb_rescue_points(self)
+        case default
+            call reduce_resolution(self)
+        end select
+    end subroutine advance
+
+    subroutine absorb(self, f)
+        class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: f
+
+        select case (self%phase)
+        case (trust_phase)
+            call absorb_trust(self, f)
+        case (geometry_phase)
+            call absorb_geometry(self, f)
+        case default
+            call follow_last_step(self, f)
+            call finish(self, bobyqa_converged)
+        end select
+    end subroutine absorb
 
     subroutine propose_trust(self)
         class(run_state), intent(inout) :: self
@@ -137,17 +166,6 @@ contains
             call finish(self, bobyqa_converged)
         end if
     end subroutine reduce_resolution
-
-    !> The gate keeps the point if it is better; the model's gradient then moves there too.
-    pure subroutine absorb_last_step(self, f)
-        class(run_state), intent(inout) :: self
-        real(wp), intent(in) :: f
-
-        if (is_finite(f)) then
-            if (f < self%set%f(self%set%opt)) self%model%g = self%model%g + self%trial%gd
-        end if
-        call finish(self, bobyqa_converged)
-    end subroutine absorb_last_step
 
     !> If no new point is needed the phase stays as it is, and the damaged step is tried again.
     subroutine begin_rescue(self)

@@ -60,7 +60,9 @@ contains
             if (abs(factor - keep) > 0) then
                 call stretch_axis(self%space, i, factor)
                 call measure_box(self%space)
-                if (self%restarts == 0) self%first_step(i) = self%space%reach(i)
+                self%model%explicit(i, :) = factor*self%model%explicit(i, :)
+                self%model%explicit(:, i) = factor*self%model%explicit(:, i)
+                if (self%is_first_opening) self%first_step(i) = self%space%reach(i)
                 if (self%probe(i) /= settled) call lay_axis(self, i)
             end if
         end do
@@ -127,7 +129,14 @@ contains
             self%probe(i) = may_only_shrink
             return
         end if
-        if (self%steps_are_given .or. self%restarts > 0 .or. self%probe(i) >= may_only_shrink) return
+        if (self%steps_are_given .or. .not. self%is_first_opening .or. self%probe(i) >= may_only_shrink) return
+        if (max(value_at(self, i, 1), value_at(self, i, 2)) < self%set%f(1) .and. smaller > tv(64, 0.5d0)*larger &
+            .and. self%steps%a(i)*self%steps%b(i) < 0 .and. 1 + self%n + i <= self%set%m .and. smaller > 1d-6*most) then
+            ! Both steps fell about as far: they have leapt over whatever is near the start.
+            factor = 0.1_wp
+            self%probe(i) = may_only_shrink
+            return
+        end if
 
         neutral = neutral_step(half_width(self%space, i))
         widest = min(half_width(self%space, i)/2, 1.0e100_wp)

@@ -4,7 +4,7 @@ module bobyqa_core_setup
     use bobyqa_problem, only: most_variables, most_points, fewest_points, set_capacity, has_metric, default_first_step
     use bobyqa_core_interpolation, only: allocate_set, allocate_step
     use bobyqa_core_model, only: allocate_model
-    use bobyqa_core_frame, only: allocate_frame, measure_box, half_width
+    use bobyqa_core_frame, only: allocate_frame, reset_frame, measure_box, half_width
     use bobyqa_core_stencil, only: allocate_stencil
     use bobyqa_core_trust_step, only: allocate_search
     use bobyqa_core_geometry_step, only: allocate_geometry
@@ -38,7 +38,12 @@ contains
         if (stat == 0) allocate (self%x_free(n), source=0.0_wp, stat=stat)
         if (self%options%powell) return
         call allocate_barrier(self%wall, self%set, stat)
-        if (stat == 0) allocate (self%first_step(n), self%first_guess(n), self%accuracy(n), source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (self%first_step(n), self%first_guess(n), self%accuracy(n), self%origin(n), &
+            self%audit%x(n), source=0.0_wp, stat=stat)
+        associate (round => self%round, workers => self%options%workers)
+            if (stat == 0 .and. workers > 1) allocate (round%x(n, workers), round%f(workers), round%radius(workers), &
+                round%length(workers), round%change(workers), source=0.0_wp, stat=stat)
+        end associate
     end subroutine allocate_solver
 
     !> Scales by a power of two, which changes no digit of Powell's points, and moves a start that is just
@@ -82,9 +87,10 @@ contains
             if (.not. first > 0) first = max(default_first_step(self%space%base(i), half_width(self%space, i)), rhoend(i))
             ! A step lost in the rounding of x would see nothing.
             first = max(first, 64*epsilon(first)*abs(self%space%base(i)))
-            self%space%scale(i) = max(min(first, half_width(self%space, i)), tiny(first)*epsilon(first))
+            self%first_step(i) = max(min(first, half_width(self%space, i)), tiny(first)*epsilon(first))
         end do
-        self%first_step = self%space%scale
+        self%origin = self%space%base
+        call reset_frame(self%space, self%first_step)
         self%accuracy = rhoend
         self%reported_rho = maxval(self%first_step)
         call measure_box(self%space)

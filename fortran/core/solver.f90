@@ -7,23 +7,21 @@ module bobyqa_core_solver
     use bobyqa_run, only: wants_nothing, wants_value, wants_iteration
     use bobyqa_core_derivatives, only: model_gradient, model_hessian
     use bobyqa_gate, only: open_gate, admit
-    use bobyqa_core_model, only: fit_unit
-    use bobyqa_core_state, only: run_state, request_value, finish, still_working, &
-        first_points, rescue_points, trust_phase, geometry_phase, reduction_phase, last_step
+    use bobyqa_core_frame, only: to_x
+    use bobyqa_core_state, only: run_state, request_value, scatter, finish, still_working, &
+        first_points, rescue_points, round_phase, last_step, done
     use bobyqa_core_setup, only: allocate_solver, frame_for_powell, frame_for_minimize
     use bobyqa_core_opening, only: lay_first_points, review_first_points
-    use bobyqa_core_powell, only: powell_propose_trust => propose_trust, powell_absorb_trust => absorb_trust, &
-        powell_propose_geometry => propose_geometry, powell_absorb_geometry => absorb_geometry, &
-        powell_reduce_resolution => reduce_resolution, powell_absorb_last_step => absorb_last_step, absorb_rescue_points
-    use bobyqa_core_adaptive, only: propose_trust, absorb_trust, propose_geometry, absorb_geometry, reduce_resolution, &
-        absorb_last_step
+    use bobyqa_core_powell, only: powell_advance => advance, powell_absorb => absorb
+    use bobyqa_core_adaptive, only: advance, absorb
+    use bobyqa_core_warm_start, only: warm_start
     implicit none
     private
     public :: solver
 
     type, extends(run_state) :: solver
     contains
-        procedure :: start, tell, resume, halt, derivatives
+        procedure :: start, tell, resume, halt, preview, learn, derivatives
     end type solver
 
 contains
@@ -79,11 +77,18 @@ contains
         self%request = still_working
         if (self%n == 0) then
             call finish(self, bobyqa_converged)
-        else if (self%phase == first_points .or. self%phase == rescue_points) then
+        else if (has_queue(self)) then
             self%served = self%served + 1
             self%set%f(self%queue(self%served)) = value
+        else if (self%phase == round_phase .and. self%round%served + 1 < self%round%size) then
+            self%round%served = self%round%served + 1
+            self%round%f(self%round%served) = value
         else
-            call absorb(self, value)
+            if (self%options%powell) then
+                call powell_absorb(self, value)
+            else
+                call absorb(self, value)
+            end if
             self%nit = self%nit + 1
             if (self%options%report_iterations) then
                 self%request = wants_iteration
@@ -93,64 +98,63 @@ contains
         call resume(self)
     end subroutine tell
 
-    subroutine absorb(self, f)
-        class(solver), intent(inout) :: self
-        real(wp), intent(in) :: f
-
-        select case (merge(-self%phase, self%phase, self%options%powell))
-        case (-trust_phase)
-            call powell_absorb_trust(self, f)
-        case (trust_phase)
-            call absorb_trust(self, f)
-        case (-geometry_phase)
-            call powell_absorb_geometry(self, f)
-        case (geometry_phase)
-            call absorb_geometry(self, f)
-        case (-last_step)
-            call powell_absorb_last_step(self, f)
-        case default
-            call absorb_last_step(self, f)
-        end select
-    end subroutine absorb
-
     !> Works on until there is a new request. Answers `wants_monitor` and `wants_iteration`.
     subroutine resume(self)
         class(solver), intent(inout) :: self
 
         self%request = still_working
         do while (self%request == still_working)
-            select case (self%phase)
-            case (first_points, rescue_points)
-                if (self%served < self%queued) then
-                    call request_value(self, self%set%y(1:self%set%np, self%queue(self%served + 1)))
-                else if (self%phase == first_points) then
-                    call review_first_points(self)
-                else
-                    call absorb_rescue_points(self)
-                end if
-            case (trust_phase)
-                if (self%options%powell) then
-                    call powell_propose_trust(self)
-                else
-                    call propose_trust(self)
-                end if
-            case (geometry_phase)
-                if (self%options%powell) then
-                    call powell_propose_geometry(self)
-                else
-                    call propose_geometry(self)
-                end if
-            case (reduction_phase)
-                if (self%options%powell) then
-                    call powell_reduce_resolution(self)
-                else
-                    call reduce_resolution(self)
-                end if
-            case default
+            if (self%phase == done) then
                 self%request = wants_nothing
-            end select
+            else if (has_queue(self)) then
+                call request_value(self, self%set%y(1:self%set%np, self%queue(self%served + 1)))
+            else if (self%phase == first_points) then
+                call review_first_points(self)
+            else if (self%options%powell) then
+                call powell_advance(self)
+            else
+                call advance(self)
+            end if
         end do
     end subroutine resume
+
+    pure logical function has_queue(self)
+        class(solver), intent(in) :: self
+
+        has_queue = (self%phase == first_points .or. self%phase == rescue_points) .and. self%served < self%queued
+    end function has_queue
+
+    subroutine preview(self, ahead, x, found)
+        class(solver), intent(inout) :: self
+        integer, intent(in) :: ahead
+        real(wp), intent(out) :: x(*)
+        logical, intent(out) :: found
+
+        x(:size(self%x)) = self%x
+        found = self%request == wants_value
+        if (ahead == 0 .or. .not. found) return
+        if (has_queue(self) .and. self%served + ahead < self%queued) then
+            call to_x(self%space, self%set%y(1:self%set%np, self%queue(self%served + ahead + 1)), self%set%u)
+            call scatter(self%n, self%free, self%set%u, x)
+        else if (self%phase == round_phase .and. self%round%served + ahead < self%round%size) then
+            call scatter(self%n, self%free, self%round%x(:, self%round%served + ahead + 1), x)
+        else
+            found = .false.
+        end if
+    end subroutine preview
+
+    subroutine learn(self, count, x, f)
+        class(solver), intent(inout) :: self
+        integer, intent(in) :: count
+        real(wp), intent(in) :: x(*), f(count)
+
+        if (self%n == 0) then
+            call finish(self, bobyqa_converged)
+        else
+            call warm_start(self, count, x, f)
+            call resume(self)
+        end if
+    end subroutine learn
 
     !> Ends the run at the caller's wish.
     subroutine halt(self, calls)

@@ -15,14 +15,35 @@ module bobyqa_core_state
     use bobyqa_core_update, only: shift_base, interpolant_is_flatter, adopt_interpolant
     implicit none
     private
-    public :: run_state, request_value, place, finish, enqueue, move_base_to_best, note_error, model_is_trusted
-    public :: apply_reset_test, stand_in, announce_resolution
+    public :: run_state, audit_record, request_value, request_point, scatter, next_random, finish, enqueue, move_base_to_best, note_error, model_is_trusted
+    public :: apply_reset_test, stand_in, announce_resolution, follow_last_step
 
     !> The request while there is none yet.
     integer, parameter, public :: still_working = -1
 
     integer, parameter, public :: first_points = 1, rescue_points = 2, trust_phase = 3, geometry_phase = 4, &
-        reduction_phase = 5, last_step = 6, round_phase = 7, done = 8
+        reduction_phase = 5, last_step = 6, round_phase = 7, recall_phase = 8, done = 9
+
+    !> Where the model was last checked by central differences.
+    type :: audit_record
+        real(wp), allocatable :: x(:)
+        real(wp) :: f = huge(1.0_wp)
+        real(wp) :: spacing = 0  !! of its points; zero if there is no audit, or the search has moved on
+        integer :: recalls = 0   !! how far the search for a variable on a plateau has got
+        !> Curvatures of f, in u: the largest that the audit saw, and the least of the largest that the model
+        !> has had since it last predicted well.
+        real(wp) :: curvature = 0, smooth_curvature = huge(1.0_wp)
+        !> Where f has proved rough: by how much, at which value, and the ρ that rises above that.
+        real(wp) :: noise = 0, noisy_f = 0, least_rho = 0
+        integer :: good_steps = 0
+    end type audit_record
+
+    !> Points that are evaluated side by side. The first `trials` are trust-region steps.
+    type :: parallel_round
+        real(wp), allocatable :: x(:, :), f(:)
+        real(wp), allocatable :: radius(:), length(:), change(:)
+        integer :: size = 0, trials = 0, served = 0
+    end type parallel_round
 
     type, abstract, extends(run) :: run_state
         type(settings) :: options
@@ -57,50 +78,66 @@ module bobyqa_core_state
         logical :: evaluated_since_repair = .false.
 
         ! The rest serves `minimize` alone.
-        real(wp), allocatable :: first_step(:)  !! in x
-        real(wp), allocatable :: first_guess(:) !! the first step before it was put to the test
-        real(wp), allocatable :: accuracy(:)    !! rhoend in x; zero for the default
-        integer, allocatable :: probe(:)        !! how far the trial of each first step has got
+        real(wp), allocatable :: origin(:)       !! the start
+        real(wp), allocatable :: first_step(:)   !! in x
+        real(wp), allocatable :: first_guess(:)  !! the first step before it was put to the test
+        real(wp), allocatable :: accuracy(:)     !! rhoend in x; zero for the default
+        integer, allocatable :: probe(:)         !! how far the trial of each first step has got
         logical :: steps_are_given = .false.
-        integer :: opening_round = 0, restarts = 0
-        integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, final_checks = 0, short_skips = 0
-        real(wp) :: agreement = 0, evidence = 0
-        real(wp) :: unevenness = 1, f_at_check = 0
+        logical :: is_first_opening = .true.
+        integer :: opening_round = 0
+        integer :: restarts = 0                  !! since f last fell
+        real(wp) :: f_at_restart = huge(1.0_wp)
+        integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
         integer(long) :: seed = 1
-        real(wp), allocatable :: batch(:, :), batch_f(:)  !! the points of a parallel round
-        integer :: batch_trials = 0
-        real(wp), allocatable :: batch_radius(:), batch_change(:)
+        type(audit_record) :: audit
+        type(parallel_round) :: round
     end type run_state
 
 contains
 
-    !> Asks for the value at u, unless the budget, the clock or the target forbids it.
+    !> Asks for the value at u.
     subroutine request_value(self, u)
         class(run_state), intent(inout) :: self
         real(wp), intent(in) :: u(self%set%np)
+
+        call to_x(self%space, u, self%x_free)
+        call request_point(self)
+    end subroutine request_value
+
+    !> Asks for the value at `x_free`, unless the budget, the clock or the target forbids it.
+    subroutine request_point(self)
+        class(run_state), intent(inout) :: self
         integer :: reason
 
         reason = reason_to_stop(self%values)
         if (reason == bobyqa_running) then
-            call place(self, u, self%x)
+            call scatter(self%n, self%free, self%x_free, self%x)
             self%request = wants_value
         else
             call finish(self, reason)
         end if
-    end subroutine request_value
+    end subroutine request_point
 
-    !> Writes the free variables at u into x.
-    subroutine place(self, u, x)
-        class(run_state), intent(inout) :: self
-        real(wp), intent(in) :: u(self%set%np)
+    pure subroutine scatter(n, free, x_free, x)
+        integer, intent(in) :: n, free(n)
+        real(wp), intent(in) :: x_free(n)
         real(wp), intent(inout) :: x(*)
         integer :: i
 
-        call to_x(self%space, u, self%x_free)
-        do i = 1, self%n
-            x(self%free(i)) = self%x_free(i)
+        do i = 1, n
+            x(free(i)) = x_free(i)
         end do
-    end subroutine place
+    end subroutine scatter
+
+    !> Uniform on (0, 1), and the same sequence in every run.
+    real(wp) function next_random(self)
+        class(run_state), intent(inout) :: self
+        integer(long), parameter :: modulus = 2147483647_long
+
+        self%seed = modulo(48271*self%seed, modulus)
+        next_random = real(self%seed, wp)/modulus
+    end function next_random
 
     pure subroutine finish(self, status)
         class(run_state), intent(inout) :: self
@@ -206,5 +243,14 @@ contains
         self%reported_rho = rho
         if (self%options%report_resolutions) self%request = wants_monitor
     end subroutine announce_resolution
+
+    !> The gate keeps the point of the last, short step if it is better; the gradient then moves there too.
+    pure subroutine follow_last_step(self, f)
+        class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: f
+
+        if (.not. is_finite(f)) return
+        if (f < self%set%f(self%set%opt)) self%model%g = self%model%g + self%trial%gd
+    end subroutine follow_last_step
 
 end module bobyqa_core_state

@@ -1,25 +1,25 @@
 !> How `minimize` keeps its set sound: points come and go, the metric changes, and H is rebuilt or the
 !> set laid afresh when rounding has had its way.
 module bobyqa_core_upkeep
-    use bobyqa_kinds, only: wp
+    use bobyqa_kinds, only: wp, is_finite
     use bobyqa_core_kernels, only: dots
-    use bobyqa_core_vectors, only: dot
     use bobyqa_status, only: bobyqa_stalled
-    use bobyqa_core_policy, only: shift_is_due, is_far
-    use bobyqa_core_inverse, only: denominator
+    use bobyqa_core_policy, only: shift_is_due, poor_ratio, snapped
+    use bobyqa_core_frame, only: to_u
     use bobyqa_core_interpolation, only: aim, assess, furthest_point, store_point, centre_on
-    use bobyqa_core_model, only: fold_all, fit_unit, rise, least_norm_interpolant
+    use bobyqa_core_model, only: fold_all, fit_unit, rise, predict, clear_model
     use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
     use bobyqa_core_rebuild, only: rebuild
     use bobyqa_core_metric, only: follow_valley, align_near_bounds
     use bobyqa_core_opening, only: lay_points_round_best
-    use bobyqa_core_state, only: run_state, finish, move_base_to_best, trust_phase
+    use bobyqa_core_state, only: run_state, finish, move_base_to_best, trust_phase, geometry_phase, reduction_phase
     use bobyqa_tune
     implicit none
     private
-    public :: take_in, shed_far_points, change_metric, make_room, repair, start_afresh, judge_memory, fade_memory
+    public :: take_in, shed_far_points, change_metric, make_room, repair, start_afresh, unload, is_wild, take_in_point
+    public :: judge_step, step_failed
 
-    integer, parameter :: most_restarts = 30
+    integer, parameter :: most_restarts = 5
 
 contains
 
@@ -37,7 +37,6 @@ contains
             end if
             call dots(set%ld, set%n, set%m, set%y(1, 1), trial%d, trial%yd)
             call assess(set, trial)
-            call judge_memory(self, f)
             if (set%m < set%capacity .and. set%beta > tv(18, 1d-4)*trial%length2**2/2) then
                 call add_point(set, self%model, trial, f)
                 return
@@ -51,37 +50,31 @@ contains
         end associate
     end subroutine take_in
 
-    subroutine judge_memory(self, f)
+    !> The same for any point of the box.
+    subroutine take_in_point(self, x, f, accepted)
+        class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: x(self%n), f
+        logical, intent(out) :: accepted  !! false for a wild value
+
+        call to_u(self%space, x, self%trial%point)
+        call aim(self%trial, self%set)
+        call predict(self%model, self%set, self%trial)
+        accepted = .not. is_wild(self, f)
+        if (accepted .and. self%trial%length2 > 0) call take_in(self, f)
+    end subroutine take_in_point
+
+    !> Whether the step's value failed, or lies so far above those in the set that it would swamp the model.
+    logical function is_wild(self, f)
         class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
-        real(wp) :: plain, needed, added, size2
+        real(wp) :: spread
 
-        self%set%w = self%model%unit*self%set%f - self%model%unit*self%set%f(self%set%opt)
-        self%set%w(self%set%m + 1:) = 0
-        plain = dot(self%set%m, self%set%v, self%set%w)
-        needed = rise(self%model, self%set, f) - plain
-        added = self%trial%change - plain
-        size2 = needed**2 + added**2
-        if (.not. size2 > 0) return
-        self%agreement = tv(50, 0.7d0)*self%agreement + needed*added/size2
-        self%evidence = tv(50, 0.7d0)*self%evidence + added**2/size2
-    end subroutine judge_memory
-
-    subroutine fade_memory(self)
-        class(run_state), intent(inout) :: self
-        real(wp) :: keep
-
-        if (tv(51, -1d0) < 0) return
-        keep = max((self%agreement + tv(52, 0.5d0))/(self%evidence + tv(52, 0.5d0)), 0.0_wp)
-        if (keep > tv(51, -1d0)) return
-        self%set%w = self%model%unit*self%set%f - self%model%unit*self%set%f(self%set%opt)
-        call least_norm_interpolant(self%model, self%set)
-        self%model%g = keep*self%model%g + (1 - keep)*self%model%new_g
-        self%model%mu = keep*self%model%mu + (1 - keep)*self%model%new_mu
-        self%model%explicit = keep*self%model%explicit
-        self%agreement = 0
-        self%evidence = 0
-    end subroutine fade_memory
+        is_wild = .not. is_finite(f)
+        if (is_wild .or. f <= self%set%f(self%set%opt)) return
+        spread = rise(self%model, self%set, maxval(self%set%f(:self%set%m))) + abs(self%trial%change) &
+            + 1.0e-6_wp*self%model%unit*abs(self%set%f(self%set%opt))
+        is_wild = spread > 0 .and. rise(self%model, self%set, f) > tv(36, 1d3)*spread
+    end function is_wild
 
     !> H is damaged, so the point takes the place of the furthest, and H is rebuilt.
     subroutine force_in(self, f)
@@ -99,33 +92,65 @@ contains
         call repair(self)
     end subroutine force_in
 
-    !> Drops up to `most` far points, which costs no evaluation. `self%leaving` is then the furthest
-    !> point if that is far and cannot be spared, and otherwise zero.
-    subroutine shed_far_points(self, radius, most)
+    !> Drops the far points, which costs no evaluation. `self%leaving` is then the furthest point if
+    !> that is far and cannot be spared, and otherwise zero.
+    subroutine shed_far_points(self, radius, found)
         class(run_state), intent(inout) :: self
         real(wp), intent(in) :: radius
-        integer, intent(in) :: most
-        integer :: shed, t
+        logical, intent(out) :: found  !! whether there was a far point at all
+        real(wp) :: far2
 
-        self%leaving = 0
-        do shed = 1, most
-            t = furthest_point(self%set)
-            if (.not. self%set%distance2(t) > max(tv(19, 2d0)*radius, tv(20, 10d0)*self%rho)**2) return
+        far2 = max(tv(19, 2d0)*radius, tv(20, 5d0)*self%rho, 3*self%audit%spacing)**2
+        found = .false.
+        do
+            self%leaving = furthest_point(self%set)
+            if (.not. self%set%distance2(self%leaving) > far2) exit
+            found = .true.
             ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
-            if (self%set%m <= merge(self%fewest, max(self%n + 2, int(tv(21, 2d0)*self%n) + 1), self%options%npt > 0) &
-                .or. .not. self%set%diagonal(t)*self%set%distance2(t)**2 > tv(22, 0.1d0)) then
-                if (self%set%distance2(t) > max(tv(48, 2d0)*radius, tv(49, 1d0)*self%rho)**2) self%leaving = t
-                return
-            end if
-            call remove_point(self%set, self%model, t)
+            if (self%set%m <= self%fewest) return
+            if (.not. self%set%diagonal(self%leaving)*self%set%distance2(self%leaving)**2 > tv(22, 0.1d0)) return
+            call remove_point(self%set, self%model, self%leaving)
         end do
+        self%leaving = 0
     end subroutine shed_far_points
+
+    !> Chooses the next phase after a trust-region step that gained `ratio` of its prediction.
+    subroutine judge_step(self, ratio)
+        class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: ratio
+        logical :: had_far_points
+
+        self%phase = trust_phase
+        self%rho = max(self%rho, self%radius/tv(33, 1d3))
+        self%audit%good_steps = merge(self%audit%good_steps + 1, 0, abs(ratio - 1) < 0.5_wp)
+        if (self%audit%good_steps >= 2) self%audit%smooth_curvature = huge(ratio)
+        if (ratio >= poor_ratio) then
+            self%unchecked_reductions = 0
+            if (tv(42, -1d0) > 0) call shed_far_points(self, tv(42, -1d0)*self%radius, had_far_points)
+            return
+        end if
+        call shed_far_points(self, self%radius, had_far_points)
+        if (self%leaving > 0) then
+            self%phase = geometry_phase
+        else if (.not. (had_far_points .or. ratio > 0 .or. max(self%radius, self%length) > self%rho)) then
+            self%phase = reduction_phase
+        end if
+    end subroutine judge_step
+
+    !> After a wild value. At the least radius the barrier gets a few steps in which to find the edge.
+    pure subroutine step_failed(self)
+        class(run_state), intent(inout) :: self
+
+        self%failures_in_a_row = self%failures_in_a_row + 1
+        if (self%radius <= self%rho .and. self%failures_in_a_row > self%n + 2) self%phase = reduction_phase
+        self%radius = snapped(min(self%radius, self%length)/2, self%rho)
+    end subroutine step_failed
 
     subroutine change_metric(self)
         class(run_state), intent(inout) :: self
 
         call unload(self)
-        call follow_valley(self%space, self%set, self%model, self%radius, self%rho, self%first_step, self%unevenness)
+        call follow_valley(self%space, self%set, self%model, self%radius, self%rho, self%first_step)
         self%since_metric = 0
         call reload(self)
     end subroutine change_metric
@@ -170,7 +195,9 @@ contains
     subroutine start_afresh(self)
         class(run_state), intent(inout) :: self
 
-        self%restarts = self%restarts + 1
+        self%restarts = merge(1, self%restarts + 1, self%values%best_f < self%f_at_restart)
+        self%f_at_restart = self%values%best_f
+        self%audit%spacing = 0
         if (self%restarts > most_restarts) then
             call finish(self, bobyqa_stalled)
             return
@@ -178,6 +205,7 @@ contains
         self%rho = max(self%rho, self%radius/2)
         call unload(self)
         call align_near_bounds(self%space, self%set, self%model, 3*self%rho)
+        call clear_model(self%model)
         call lay_points_round_best(self)
     end subroutine start_afresh
 

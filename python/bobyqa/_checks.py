@@ -6,6 +6,7 @@ They work on lists, not arrays: for a small fit a NumPy call costs as much as an
 from __future__ import annotations
 
 import reprlib
+from importlib import import_module
 from math import inf, isfinite
 from operator import index
 from typing import Any
@@ -44,9 +45,14 @@ def _real(value: Any) -> float | None:
         return None
 
 
+def real_value(value: Any) -> float | None:
+    """A value of the objective, which may be wrapped in a sequence of one."""
+    return _real(value[0] if isinstance(value, (list, tuple)) and len(value) == 1 else value)
+
+
 def objective_value(value: Any, fun: object) -> float:
     """What the objective returned, as a float."""
-    real = _real(value[0] if isinstance(value, (list, tuple)) and len(value) == 1 else value)
+    real = real_value(value)
     if real is None:
         shape = getattr(value, "shape", ())
         kind = f"an array of shape {shape}" if shape else type(value).__name__
@@ -126,12 +132,28 @@ def start_point(name: str, value: Any) -> list[float]:
     return x
 
 
+def flag(name: str, value: Any) -> bool:
+    if value is None or (isinstance(value, (int, np.bool_, np.integer)) and value in (0, 1)):
+        return bool(value)
+    raise InputError(f"{name} is {shown(value)}; it must be True or False")
+
+
+def import_extra(module: str, purpose: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{purpose} needs {package}: pip install {package}, or install bobyqa's extra [{extra}]") from error
+
+
 def optional_callable(name: str, value: object) -> None:
     if value is not None and not callable(value):
         raise InputError(f"{name} is {shown(value)}; it must be callable, or None")
 
 
 def exception_types(value: Any) -> tuple[type[Exception], ...]:
+    if type(value) is tuple and not value:
+        return value
     types = tuple(value) if isinstance(value, (tuple, list, set)) else (value,)
     for entry in types:
         if not (isinstance(entry, type) and issubclass(entry, Exception)):

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from ._checks import optional_callable
 from ._engine import DONE, MONITOR, VALUE
 from ._result import Result, attach_result
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ._engine import Engine
-    from ._types import Monitor
+    from ._types import Monitor, Run
+
+AnyRun = TypeVar("AnyRun", bound="Run")
 
 
 def drive(
-    engine: Engine,
-    evaluate: Callable[[Engine], None],
+    engine: AnyRun,
+    evaluate: Callable[[AnyRun], None],
     monitor: Monitor | None,
     callback: Callable[[Result], object] | None = None,
 ) -> Result:
@@ -47,6 +49,7 @@ def as_iteration_callback(callback: Callable[..., Any]) -> Callable[[Result], ob
     """Tells SciPy's two forms apart as SciPy does: by the name of the parameter."""
     from inspect import signature
 
+    optional_callable("callback", callback)
     try:
         wants_result = set(signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # a built-in with no signature

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ._problem import Problem
     from ._types import Array
 
-# The core's requests, as in state.f90.
+# The core's requests, as in run.f90.
 DONE, VALUE, MONITOR, ITERATION = range(4)
 
 _STATUSES = tuple(Status)
@@ -52,11 +52,22 @@ class Engine:
     def request(self) -> int:
         return _core.request(self.handle)
 
-    def point(self) -> Array:
-        return _core.point(self.handle, self.n)
+    def points(self, most: int) -> list[Array]:
+        """The point that is wanted, and those after it that do not depend on its value."""
+        points = []
+        for ahead in range(max(1, min(most, _core.remaining(self.handle)))):
+            x, found = _core.preview(self.handle, ahead, self.n)
+            if not found:
+                break
+            points.append(x)
+        return points
 
     def tell(self, f: float, paid: bool = True) -> None:
         _core.tell(self.handle, f, paid)
+
+    def note(self, x: Array, f: float, paid: bool) -> None:
+        """Counts a value that the search will not see."""
+        _core.note(self.handle, x, f, paid)
 
     def resume(self) -> None:
         _core.resume(self.handle)

@@ -6,7 +6,7 @@ import ctypes
 import re
 import sys
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 _RETURNING = "double (int, double *, void *)"
 _INFORMING = "void (int, double *, double *, void *, int *)"
+
+IN_THIS_PROCESS_ONLY = (
+    "fun is a C pointer, which means nothing in another process; give workers as a count or a ThreadPoolExecutor"
+)
 
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -51,6 +55,9 @@ class PointerObjective(PythonObjective):
         if inform < 0:
             raise StopIteration
         return f
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(IN_THIS_PROCESS_ONLY)
 
     def drive(self, engine: Engine) -> None:
         _core.run_native(engine.handle, self.address, self.informs, self.data)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import ctypes
 from functools import lru_cache
 from math import nan
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numba
 import numpy as np
@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 
 from . import _core
 from ._checks import InputError, name_of
+from ._native import IN_THIS_PROCESS_ONLY
 from ._objective import PythonObjective
 
 if TYPE_CHECKING:
@@ -41,12 +42,16 @@ def _as_pointer(_context: Any, address: Any, kind: Any) -> Any:
 
 
 class JittedObjective(PythonObjective):
-    __slots__ = ("loop", "once")
+    __slots__ = ("loop", "source")
     native = True
 
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> None:
-        self.once, self.loop = _wrappers(fun)
-        super().__init__(self.once, args, catch)
+        self.source = fun
+        once, self.loop = _wrappers(fun)
+        super().__init__(once, args, catch)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JittedObjective, (self.source, self.args, self.catch)
 
     def drive(self, engine: Engine) -> None:
         _core.begin_slice(engine.handle)
@@ -56,6 +61,13 @@ class JittedObjective(PythonObjective):
             raise
         except self.catch:
             engine.tell(nan)
+
+
+class CfuncObjective(JittedObjective):
+    __slots__ = ()
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(IN_THIS_PROCESS_ONLY)
 
 
 @lru_cache(maxsize=128)
@@ -110,7 +122,7 @@ def cfunc_objective(
 ) -> PythonObjective:
     """Called through its address, a cfunc that raises returns 0.0, which looks like a minimum. So its
     source is compiled again as a function that can raise. `args` stays alive in the caller."""
-    return JittedObjective(_raising_twin(fun, informs), (data,), catch)
+    return CfuncObjective(_raising_twin(fun, informs), (data,), catch)
 
 
 @lru_cache(maxsize=128)

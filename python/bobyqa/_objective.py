@@ -37,6 +37,13 @@ class PythonObjective:
             return nan
         return objective_value(value, self.fun)
 
+    def value_or_none(self, x: Array) -> float | None:
+        """None for StopIteration, which cannot travel through every kind of future."""
+        try:
+            return self(x)
+        except StopIteration:
+            return None
+
     def drive(self, engine: Engine) -> None:
         """Evaluates at least the point that is wanted, and as many more as it can."""
         _core.run_python(engine.handle, engine.n, self.fun, self.args, self.catch, objective_value)

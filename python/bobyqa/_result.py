@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ._status import MESSAGES, Status
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ._types import Array
+
+
+class History(NamedTuple):
+    """Evaluations: the points `x`, one a row, and their values `fun`."""
+
+    x: Array
+    fun: Array
+
+
+History.__module__ = "bobyqa"  # the name that pickles record
 
 
 class Result(dict[str, Any]):
@@ -34,7 +46,11 @@ class Result(dict[str, Any]):
     jac, hess : ndarray
         The gradient and Hessian of the final model: estimates, and a rough one for `hess`. They are NaN
         for fixed variables, and everywhere if the run ended before it had a model.
+    history : History
+        Every evaluation, if the run had ``history=True``.
     """
+
+    __module__ = "bobyqa"
 
     x: Array
     fun: float
@@ -47,12 +63,27 @@ class Result(dict[str, Any]):
     rho: float
     jac: Array
     hess: Array
+    history: History
+
+    def plot(self) -> Figure:
+        """Draw the best value and the path of each variable against evaluations. Needs matplotlib.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if "history" not in self:
+            raise ValueError("plot() needs the evaluations, which were not kept; run with history=True")
+        from ._plot import plot
+
+        return plot(self.history)
 
     def __getattr__(self, name: str) -> Any:
         try:
             return self[name]
         except KeyError:
-            raise AttributeError(f"the result has no field {name!r}; it has {', '.join(self)}") from None
+            cure = "run with history=True" if name == "history" else f"it has {', '.join(self)}"
+            raise AttributeError(f"the result has no field {name!r}; {cure}") from None
 
     def __setattr__(self, name: str, value: Any) -> None:
         self[name] = value
@@ -70,8 +101,13 @@ class Result(dict[str, Any]):
 def _shown(value: object) -> str:
     if isinstance(value, Status):
         return f"{value.name} ({value.value})"
-    if isinstance(value, list):
-        return f"[{len(value)} items]"
+    if isinstance(value, History):
+        return f"[{len(value.fun)} evaluations]"
+    if isinstance(value, list) and value and all(isinstance(item, Result) and "count" in item for item in value):
+        lines = [f"{found.fun:.8g} at {found.x}, found by {found.count}" for found in value[:8]]
+        return "\n".join(lines + [f"and {len(value) - 8} more"] * (len(value) > 8))
+    if isinstance(value, list) and value and isinstance(value[0], Result):
+        return f"[{len(value)} results]"
     return str(value)
 
 

@@ -6,6 +6,8 @@ from enum import IntEnum
 class Status(IntEnum):
     """Why a run ended. The values 0 to 5 are E04JCF's IFAIL."""
 
+    __module__ = "bobyqa"
+
     CONVERGED = 0
     INVALID_INPUT = 1
     MAXFEV_REACHED = 2

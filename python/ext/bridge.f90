@@ -5,13 +5,14 @@ module bobyqa_bridge
     use bobyqa_kinds, only: wp, long, not_a_number
     use bobyqa_status, only: bobyqa_no_memory
     use bobyqa_problem, only: settings
-    use bobyqa_gate, only: seconds, failures
+    use bobyqa_gate, only: seconds, failures, admit
     use bobyqa_run, only: run, wants_value
     use bobyqa_dispatch, only: new_run
     implicit none
     private
     public :: create, destroy, request_of, point_address, copy_point, tell_value, resume_run, halt, summarise
     public :: differentiate, begin_slice, step_in_slice, step_address, run_native, call_native
+    public :: preview, note, learn, remaining
 
     type :: session
         class(run), allocatable :: core
@@ -125,6 +126,51 @@ contains
         call self%core%tell(f, paid /= 0)
         tell_value = self%core%request
     end function tell_value
+
+    !> The point that will be wanted `ahead` values from now, if that is settled.
+    subroutine preview(handle, ahead, n, x, found) bind(c, name="bobyqa_py_preview")
+        integer(long), value :: handle
+        integer(c_int), value :: ahead, n
+        real(wp), intent(out) :: x(n)
+        integer(c_int), intent(out) :: found
+        type(session), pointer :: self
+        logical :: settled
+
+        self => session_of(handle)
+        call self%core%preview(ahead, x, settled)
+        found = merge(1, 0, settled)
+    end subroutine preview
+
+    !> Passes the gate a value that the search did not ask for, or no longer wants.
+    subroutine note(handle, n, x, f, paid) bind(c, name="bobyqa_py_note")
+        integer(long), value :: handle
+        integer(c_int), value :: n, paid
+        real(wp), intent(in) :: x(n)
+        real(wp), value :: f
+        type(session), pointer :: self
+
+        self => session_of(handle)
+        f = admit(self%core%values, x, (f), paid /= 0)
+    end subroutine note
+
+    subroutine learn(handle, count, x, f) bind(c, name="bobyqa_py_learn")
+        integer(long), value :: handle
+        integer(c_int), value :: count
+        real(wp), intent(in) :: x(*), f(count)
+        type(session), pointer :: self
+
+        self => session_of(handle)
+        call self%core%learn(count, x, f)
+    end subroutine learn
+
+    !> The evaluations that the budget still allows.
+    integer(long) function remaining(handle) bind(c, name="bobyqa_py_remaining")
+        integer(long), value :: handle
+        type(session), pointer :: self
+
+        self => session_of(handle)
+        remaining = self%core%values%maxfev - self%core%values%nfev
+    end function remaining
 
     subroutine resume_run(handle) bind(c, name="bobyqa_py_resume")
         integer(long), value :: handle

@@ -1,0 +1,53 @@
+"""`python -m bobyqa`: the version and the kernels in use, or what a compiler needs to use the library."""
+
+import argparse
+import os
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+from . import __version__, _core
+
+KERNELS = ("portable", "avx2", "avx512")
+
+
+def _directory(*parts: str) -> Path:
+    """Of an installed file. An editable install keeps each file where it was written or built."""
+    resource = files("bobyqa")
+    for part in parts:
+        resource = resource / part
+    return Path(str(resource)).parent
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m bobyqa", description="Print the version and the kernels in use.")
+    parser.add_argument("--cflags", action="store_true", help="print the flags that find bobyqa.h")
+    parser.add_argument("--fflags", action="store_true", help="print the flags that find the Fortran modules")
+    parser.add_argument("--libs", action="store_true", help="print the flags that link the library")
+    parser.add_argument("--without-nag", action="store_true", help="leave out E04JCF, to use the NAG Library's own")
+    asked = parser.parse_args()
+
+    flags = []
+    if asked.cflags:
+        flags.append(f"-I{_directory('include', 'bobyqa.h')}")
+    if asked.fflags:
+        flags.append(f"-I{_directory('include', 'bobyqa.mod')}")
+        if not asked.without_nag:
+            flags.append(f"-I{_directory('include', 'nag', 'nag_library.mod')}")
+    if asked.libs:
+        for library in ["bobyqa_static"] if asked.without_nag else ["bobyqa_nag", "bobyqa_static"]:
+            flags += [f"-L{_directory('lib', f'lib{library}.a')}", f"-l{library}"]
+        flags.append("-lm")
+    if flags:
+        print(*dict.fromkeys(flags))
+        return
+
+    kernels = KERNELS[_core.instruction_set()]
+    print(f"bobyqa {__version__}, {kernels} kernels")
+    if (wanted := os.environ.get("BOBYQA_KERNELS") or kernels) != kernels:
+        cause = "this CPU cannot run them" if wanted in KERNELS else f"it must be one of {', '.join(KERNELS)}"
+        print(f"BOBYQA_KERNELS={wanted} is ignored: {cause}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,263 @@
+"""The run for an objective with random noise.
+
+The core descends for as long as its gains stand out from the noise, which repeated evaluations measure.
+Regression then takes over. The last evaluations are all at the answer, and since they had no part in
+choosing it, their mean is an unbiased estimate of f there.
+"""
+
+from __future__ import annotations
+
+from math import inf, nan
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ._checks import InputError
+from ._engine import DONE, ITERATION, MONITOR, VALUE, Engine
+from ._known import start_engine
+from ._problem import UNLIMITED
+from ._region import Region
+from ._result import Result, set_status
+from ._status import Status
+
+if TYPE_CHECKING:
+    from collections.abc import Generator
+
+    from ._problem import Problem
+    from ._result import History
+    from ._types import Array
+
+    #: Yields the points that it wants, or another request, and is sent the values.
+    Steps = Generator[list[Array] | int, Array, None]
+
+FINAL_SHARE = 0.06  # of the budget, for the estimate of f
+BATCHES = 24  # of regression, over the whole budget
+
+_MESSAGE = "Converged as far as the noise allows within maxfev; fun is the mean of {} fresh evaluations at x."
+
+
+def with_budget(problem: Problem) -> Problem:
+    if problem.maxfev >= UNLIMITED:
+        raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
+    return problem._replace(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
+
+
+class NoisySearch:
+    """It answers as an `Engine` does."""
+
+    def __init__(self, problem: Problem, known: History, iterations: bool, resolutions: bool, workers: int) -> None:
+        self.problem, self.workers, self.free = problem, workers, problem.free()
+        self.iterations, self.resolutions = iterations, resolutions
+        self.reserve = min(max(3, int(FINAL_SHARE * problem.maxfev)), problem.maxfev // 3)
+        self.engine = start_engine(problem, known, True, resolutions, workers)
+        self.x, self.fun = list(known.x), known.fun.tolist()
+        self.nfev = self.nfail = self.nit = 0
+        self.status, self.message = Status.RUNNING, ""
+        self.generator = np.random.default_rng(0)
+        self.first_steps = _first_steps(problem)
+        limit = np.finfo(float).max
+        self.lower, self.upper = np.clip([problem.lower, problem.upper], -limit, limit)[:, self.free]
+        self.region: Region | None = None
+        self.noise = self.rho = inf
+        self.answer: tuple[Array, float, float] | None = None  # x, f and its standard error
+        self._values: list[float] = []
+        self._paid: list[bool] = []
+        self._steps = self._run()
+        self._wanted: list[Array] | int = next(self._steps, DONE)
+
+    def request(self) -> int:
+        return self._wanted if isinstance(self._wanted, int) else VALUE
+
+    def points(self, most: int) -> list[Array]:
+        return [] if isinstance(self._wanted, int) else self._wanted[len(self._values) :][:most]
+
+    def tell(self, f: float, paid: bool = True) -> None:
+        self.note(self.points(1)[0], f, paid)
+        self._values.append(f)
+        self._paid.append(paid)
+        if not self.points(1):
+            self.resume()
+
+    def note(self, x: Array, f: float, paid: bool) -> None:
+        if paid:
+            self.x.append(x)
+            self.fun.append(f)
+            self.nfev += 1
+            self.nfail += not np.isfinite(f)
+
+    def resume(self) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                self._wanted = self._steps.send(np.array(self._values))
+        except StopIteration:
+            self._wanted = DONE
+        self._values, self._paid = [], []
+
+    def stop(self, calls: int = 0) -> None:
+        self.nfev += calls
+        self.status, self._wanted = Status.STOPPED, DONE
+
+    def close(self) -> None:
+        self.engine.close()
+
+    def summary(self) -> Result:
+        result = self.engine.summary()
+        if self.answer is None and (finite := np.flatnonzero(np.isfinite(self.fun))).size:
+            best = finite[np.argmin(np.take(self.fun, finite))]
+            result.update(x=self.x[best].copy(), fun=self.fun[best])
+        x, fun, error = self.answer or (result.x, result.fun, nan)
+        result.update(x=x.copy(), fun=fun, fun_error=error, nfev=self.nfev, nit=self.nit, rho=min(self.rho, result.rho))
+        result["nfail"] = max(result.nfail, self.nfail)
+        set_status(result, self.status, self.message)
+        return result
+
+    def result(self) -> Result:
+        result, model = self.summary(), self.engine.result()
+        if self.region is not None:
+            model.jac[self.free], model.hess[np.ix_(self.free, self.free)] = self.region.jac, self.region.hess
+            result["rho"] = float(self.region.extent().max())
+        result.update(jac=model.jac, hess=model.hess)
+        return result
+
+    def _left(self) -> int:
+        return self.problem.maxfev - self.reserve - self.nfev
+
+    def _run(self) -> Steps:
+        yield from self._descend()
+        best = self.engine.summary()
+        if best.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not np.isfinite(best.fun):
+            self.status = best.status if np.isfinite(best.fun) else Status.NO_FINITE_VALUE
+            return
+        if self.free and self._left() > 0 and self.noise > 0:
+            yield from self._regress(best.x)
+        x = best.x if self.answer is None else self.answer[0]
+        spare = self.problem.maxfev - self.nfev
+        values = np.empty(0)
+        if count := min(spare, self.reserve) if self._reached_target() else spare * (self.noise > 0):
+            values = yield [x] * count
+        values = values[np.isfinite(values)]
+        if values.size:
+            self.answer = x, *_mean_and_error(values)
+        elif self.region is not None:
+            self.answer = self._verified
+        self._conclude(best.status, values.size)
+
+    def _conclude(self, core_status: Status, repeats: int) -> None:
+        self.status = Status.MAXFEV_REACHED if core_status is Status.RUNNING else core_status
+        if self.region is not None or self.status is Status.FTARGET_REACHED:
+            self.status = Status.MAXFEV_REACHED
+            if self.region is not None and not self.region.is_moving and repeats:
+                self.status, self.message = Status.CONVERGED, _MESSAGE.format(repeats)
+        if self._reached_target():
+            self.status, self.message = Status.FTARGET_REACHED, ""
+
+    def _reached_target(self) -> bool:
+        return self.answer is not None and self.answer[1] <= self.problem.ftarget
+
+    def _descend(self) -> Steps:
+        """Runs the core until its values differ by little more than the noise."""
+        engine, n = self.engine, len(self.free)
+        checked_rho = engine.summary().rho if not self.fun else inf
+        while (request := engine.request()) != DONE and self._left() > 0:
+            if request == VALUE:
+                values = yield engine.points(min(self._left(), 1 if self.workers == 1 else UNLIMITED))
+                for f, paid in zip(values.tolist(), self._paid, strict=True):
+                    if engine.request() == VALUE:
+                        engine.tell(f, paid)
+                continue
+            self.nit += request == ITERATION
+            if request == MONITOR or self.iterations:
+                yield request
+            best = engine.summary()
+            if best.rho < checked_rho / 4 and self._left() > 8:
+                checked_rho = best.rho
+                signal = np.nanmedian([*self.fun[-2 * n - 1 :], best.fun]) - best.fun
+                yield from self._measure_noise(best.x, 2)
+                if signal < 20 * self.noise:
+                    yield from self._measure_noise(best.x, 4)
+                    if signal < 10 * self.noise:
+                        return
+            engine.resume()
+        if n and self._left() > 4 and np.isfinite(engine.summary().fun):
+            yield from self._measure_noise(engine.summary().x, 4)
+
+    def _measure_noise(self, x: Array, count: int) -> Steps:
+        self._learn_noise((yield self._repeats(x, count)))
+
+    def _repeats(self, x: Array, count: int) -> list[Array]:
+        """Moved by a hair, so that noise which depends on the digits of x shows too."""
+        size = np.maximum(self.first_steps, abs(x[self.free]))
+        moved = x[self.free] + 1e-13 * size * self.generator.uniform(-1, 1, (count, len(self.free)))
+        return self._whole(np.clip(moved, self.lower, self.upper))
+
+    def _whole(self, free_parts: Array) -> list[Array]:
+        points = np.tile(self.problem.x0, (len(free_parts), 1))
+        points[:, self.free] = free_parts
+        return list(points)
+
+    def _learn_noise(self, repeats: Array) -> None:
+        """A running estimate, since noise often falls with f."""
+        repeats = repeats[np.isfinite(repeats)]
+        if repeats.size < 2:
+            return
+        deviation = _mean_and_error(repeats)[1] * repeats.size**0.5
+        share = 1 if self.noise == inf else 1 - (0.5 if self.region is None else 0.88) ** (repeats.size - 1)
+        self.noise = float(np.hypot(deviation * share**0.5, self.noise * (1 - share) ** 0.5 if share < 1 else 0))
+
+    def _regress(self, start: Array) -> Steps:
+        least = self.engine.summary().fun
+        if self.noise == inf or (self.engine.request() == DONE and self._is_noise_free(start, least)):
+            self.noise = 0
+            return
+        x, fun = np.array(self.x)[:, self.free], np.array(self.fun)
+        near = x[abs(fun - least) <= 30 * self.noise]
+        region = self.region = Region(start[self.free], near, self.first_steps, self.lower, self.upper)
+        self._verified = self.answer = start, least, nan
+        size = max(2 * len(self.free) + 6, self.problem.maxfev // BATCHES)
+        size += -size % self.workers
+        while self._left() > 0 and not self._reached_target_surely():
+            count = size if self._left() >= 1.5 * size else self._left()
+            centre = self._whole(region.centre[None])[0]
+            repeats = self._repeats(centre, min(count, 2 + count // 20))
+            values = (yield repeats + self._whole(region.sample(count - len(repeats), self.generator)))[: len(repeats)]
+            self._advance(region, centre, values[abs(values - self._verified[1]) < 1e8 * self.noise + abs(least)])
+            self.nit += 1
+            if self.iterations:
+                yield ITERATION
+            if self.resolutions and region.extent().max() < self.summary().rho:
+                self.rho = float(region.extent().max())
+                yield MONITOR
+
+    def _is_noise_free(self, x: Array, least: float) -> bool:
+        """The core converged, and repeats differ only as the hair's breadth between them explains."""
+        values = np.array(self.fun)
+        return bool(self.noise <= 1e-10 * np.median(abs(values[np.isfinite(values)] - least)) + 1e-14 * abs(least))
+
+    def _advance(self, region: Region, centre: Array, repeats: Array) -> None:
+        if repeats.size:
+            self._learn_noise(repeats)
+            self._verified = centre, *_mean_and_error(repeats)
+            region.advance(np.array(self.x)[:, self.free], np.array(self.fun), self._verified[1], self.noise)
+            self.answer = self._whole(region.centre[None])[0], region.estimate, nan
+        else:
+            region.retreat(self._verified[0][self.free])
+        if not (repeats.size and np.isfinite(region.estimate)):
+            self.answer = self._verified
+
+    def _reached_target_surely(self) -> bool:
+        return self.nit > 0 and self._reached_target() and self._verified[1] + 2 * self.noise <= self.problem.ftarget
+
+
+def _first_steps(problem: Problem) -> Array:
+    """The scale of each free variable, as the core chooses it."""
+    points = np.array(Engine(problem._replace(npt=0, maxfev=UNLIMITED)).points(len(problem.x0) + 1))
+    steps: Array = abs(points - points[0]).max(axis=0)[problem.free()]
+    return np.maximum(steps, 1e-300)
+
+
+def _mean_and_error(values: Array) -> tuple[float, float]:
+    """Scaled first, so that no square overflows."""
+    unit = float(abs(values).max()) or 1.0
+    scaled = values / unit
+    error = float(scaled.std(ddof=1)) / values.size**0.5 if values.size > 1 else nan
+    return unit * float(scaled.mean()), unit * error
