@@ -3,10 +3,9 @@ module bobyqa_core_warm_start
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_interpolation, only: centre_on
-    use bobyqa_core_model, only: clear_model, fit_unit, fold_all
-    use bobyqa_core_frame, only: measure_box, to_u, reset_frame
+    use bobyqa_core_model, only: fit_unit
+    use bobyqa_core_frame, only: measure_box, to_u
     use bobyqa_core_rebuild, only: rebuild
-    use bobyqa_core_metric, only: follow_valley
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_state, only: run_state, trust_phase
     use bobyqa_core_opening, only: lay_points_round_best
@@ -18,32 +17,22 @@ module bobyqa_core_warm_start
 
 contains
 
-    !> Builds a model from the neighbours of the best point. Its Hessian shapes the metric, which changes
-    !> who the neighbours are, so this is done several times. With too few of them, the first points are
-    !> laid round the best point as usual.
+    !> Builds a model from the neighbours of the best point. With too few of them, the first points are
+    !> laid round it as usual.
     subroutine warm_start(self, count, x, f)
         class(run_state), intent(inout) :: self
         integer, intent(in) :: count
         real(wp), intent(in) :: x(self%n, count), f(count)
         real(wp) :: spacing
-        integer :: pass, k
+        integer :: k
         logical :: poised
 
         self%space%base = self%values%best_x(self%free)
         call measure_box(self%space)
-        poised = .false.
-        do pass = 1, merge(int(tv(80, 6d0)), 1, allocated(self%space%axes) .and. self%n > 1)
-            if (pass > 1) then
-                call fold_all(self%model, self%set)
-                call follow_valley(self%space, self%set, self%model, spacing, spacing, self%first_step)
-                if (tv(81, 1d0) > 0) call clear_model(self%model)
-            end if
-            call gather_neighbours(self, count, x, f, spacing)
-            poised = self%set%m > self%n + 1
-            if (poised) call fit_unit(self%model, maxval(abs(self%set%f(:self%set%m))))
-            if (poised) call rebuild(self%set, self%model, spacing, poised)
-            if (.not. poised) exit
-        end do
+        call gather_neighbours(self, count, x, f, spacing)
+        poised = self%set%m > self%n + 1
+        if (poised) call fit_unit(self%model, maxval(abs(self%set%f(:self%set%m))))
+        if (poised) call rebuild(self%set, self%model, spacing, poised)
         do k = 1, count
             if (.not. is_finite(f(k))) call record_failure(self%wall, x(:, k))
         end do
@@ -55,8 +44,6 @@ contains
             self%is_first_opening = .false.
             self%phase = trust_phase
         else
-            call reset_frame(self%space, self%first_step)
-            call clear_model(self%model)
             call lay_points_round_best(self)
         end if
     end subroutine warm_start
