@@ -5,7 +5,7 @@ fc = meson.get_compiler('fortran')
 # No fused multiply-add, so that every CPU gives the same bits. No static locals, so that threads are safe.
 fortran_args = fc.get_supported_arguments(
   '-ffp-contract=off',
-  '-frecursive', '-ffree-line-length-none',
+  '-frecursive',
   '-fno-realloc-lhs',
   '-fno-semantic-interposition',
 )
@@ -16,7 +16,6 @@ x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 common = static_library(
   'common',
-  'common/tune.f90',
   'common/gate.f90',
   'common/kinds.f90',
   'common/machine.c',
@@ -48,6 +47,7 @@ core_files = files(
   'core/rebuild.f90',
   'core/metric.f90',
   'core/barrier.f90',
+  'core/fading.f90',
   'core/state.f90',
   'core/probe.f90',
   'core/opening.f90',
@@ -55,6 +55,7 @@ core_files = files(
   'core/upkeep.f90',
   'core/derivatives.f90',
   'core/ending.f90',
+  'core/escape.f90',
   'core/rounds.f90',
   'core/adaptive.f90',
   'core/warm_start.f90',

@@ -2,17 +2,20 @@
 module bobyqa_problem
     use, intrinsic :: iso_c_binding, only: c_int
     use bobyqa_kinds, only: wp, long
-    use bobyqa_tune
     implicit none
     private
     public :: settings, most_variables, most_points, full_quadratic, fewest_points, set_capacity, has_metric
-    public :: default_budget, default_first_step, neutral_step, default_accuracy, limits
+    public :: default_budget, default_first_step, neutral_step, first_radius, default_accuracy, limits
 
     !> The limits on size. At both, a solver takes about 9 GB.
     integer, parameter :: most_variables = 10000, most_points = 25000
 
     !> rhoend, as a fraction of the first step.
     real(wp), parameter :: default_accuracy = 1.0e-7_wp
+
+    !> With this few, the model is soon renewed, so short first steps and a long first radius pay. With
+    !> more, the first points are most of what it knows for a long time, and should span the way ahead.
+    integer, parameter :: few_variables = 12
 
     type :: settings
         logical :: powell = .false.             !! follow Powell's policy to the letter, as E04JCF does
@@ -49,15 +52,15 @@ contains
         if (options%npt > 0) fewest_points = int(min(int(max(options%npt, n + 2), long), full_quadratic(n)))
     end function fewest_points
 
-    !> The size to which the set may grow. An iteration costs its square, so it is held to a multiple
-    !> of n, and for large n to a constant number of extra points.
-    integer function set_capacity(options, n)
+    !> The size to which the set may grow: a full quadratic up to n = 12. Beyond that the extra points
+    !> are held to a constant number, since more save no evaluations and an iteration costs their square.
+    pure integer function set_capacity(options, n)
         type(settings), intent(in) :: options
         integer, intent(in) :: n
 
         set_capacity = fewest_points(options, n)
         if (options%npt > 0) return
-        set_capacity = set_capacity + max(int(tv(1, 66d0)), min(int(tv(2, 2d0)*n), 200), min(4*options%workers, 1000))
+        set_capacity = set_capacity + max(merge(66, 32, n <= few_variables), min(4*options%workers, 1000))
         set_capacity = int(min(int(set_capacity, long), full_quadratic(n)))
     end function set_capacity
 
@@ -75,19 +78,28 @@ contains
         default_budget = 1000*(n + 1_long)
     end function default_budget
 
-    !> The first step for a variable that starts at x: its own size, where it has one.
-    real(wp) function default_first_step(x, half_width) result(step)
+    !> The first step for a variable that starts at x: in proportion to its own size, where it has one.
+    pure real(wp) function default_first_step(x, half_width, n) result(step)
         real(wp), intent(in) :: x, half_width
+        integer, intent(in) :: n
 
-        step = neutral_step(half_width)
-        if (abs(x) > 0) step = min(tv(3, 0.7d0)*abs(x), half_width*tv(4, 0.5d0))
+        step = neutral_step(half_width, n)
+        if (abs(x) > 0) step = min(merge(0.35_wp, 1.0_wp, n <= few_variables)*abs(x), half_width/2)
     end function default_first_step
 
     !> The first step when the start says nothing about a variable's scale.
-    real(wp) function neutral_step(half_width)
+    pure real(wp) function neutral_step(half_width, n)
         real(wp), intent(in) :: half_width
+        integer, intent(in) :: n
 
-        neutral_step = min(tv(5, 0.3d0), half_width*tv(4, 0.5d0))
+        neutral_step = min(merge(0.15_wp, 1.0_wp, n <= few_variables), half_width/2)
     end function neutral_step
+
+    !> The first trust radius of `minimize`, in first steps.
+    pure real(wp) function first_radius(n)
+        integer, intent(in) :: n
+
+        first_radius = merge(8, 3, n <= few_variables)
+    end function first_radius
 
 end module bobyqa_problem

@@ -2,7 +2,7 @@
 !> the valley. docs/method.md gives the reason for each rule.
 module bobyqa_core_adaptive
     use bobyqa_kinds, only: wp, is_finite
-    use bobyqa_core_policy, only: bolder_radius, snapped, geometry_radius, shift_is_due
+    use bobyqa_core_policy, only: next_radius, snapped, geometry_radius, shift_is_due
     use bobyqa_core_inverse, only: denominator
     use bobyqa_core_interpolation, only: aim, assess
     use bobyqa_core_model, only: rise, predict
@@ -11,13 +11,12 @@ module bobyqa_core_adaptive
     use bobyqa_core_geometry_step, only: geometry_step
     use bobyqa_core_barrier, only: guarded_trust_step, record_failure
     use bobyqa_core_state, only: run_state, request_value, move_base_to_best, note_error, model_is_trusted, &
-        apply_reset_test, follow_last_step, trust_phase, geometry_phase, reduction_phase, round_phase, recall_phase
+        follow_last_step, trust_phase, geometry_phase, reduction_phase, round_phase, recall_phase, leap_phase
     use bobyqa_core_upkeep, only: take_in, is_wild, judge_step, step_failed, shed_far_points, change_metric, make_room, &
         repair, start_afresh
-    use bobyqa_core_ending, only: reduce_resolution, audit_is_near, rescale_or_give_up, propose_recall, absorb_recall, &
-        longest_radius
+    use bobyqa_core_ending, only: reduce_resolution, audit_is_near, longest_radius
+    use bobyqa_core_escape, only: propose_recall, propose_leap, absorb_escape, rescale_or_give_up
     use bobyqa_core_rounds, only: plan_round, request_round_point, absorb_round
-    use bobyqa_tune
     implicit none
     private
     public :: advance, absorb
@@ -36,6 +35,8 @@ contains
             call request_round_point(self)
         case (recall_phase)
             call propose_recall(self)
+        case (leap_phase)
+            call propose_leap(self)
         case default
             call reduce_resolution(self)
         end select
@@ -52,8 +53,8 @@ contains
             call absorb_geometry(self, f)
         case (round_phase)
             call absorb_round(self, f)
-        case (recall_phase)
-            call absorb_recall(self, f)
+        case (recall_phase, leap_phase)
+            call absorb_escape(self, f)
         case default
             call follow_last_step(self, f)
             self%phase = recall_phase
@@ -67,14 +68,13 @@ contains
             call rescale_or_give_up(self)
             return
         end if
-        if (allocated(self%space%axes) .and. self%n > 1 .and. self%since_metric >= tv(23, 1.5d0)*self%n) then
+        if (allocated(self%space%axes) .and. self%n > 1 .and. 2*self%since_metric >= 3*self%n) then
             call change_metric(self)
             return
         end if
-        self%search%tolerance = tv(25, 0.01d0)
         call guarded_trust_step(self%wall, self%search, self%space, self%set, self%model, self%radius, self%trial)
         self%length = min(self%radius, sqrt(self%trial%length2))
-        self%step_was_short = self%length < tv(26, 0.5d0)*self%rho .or. .not. self%trial%change < 0
+        self%step_was_short = self%length < self%rho/2 .or. .not. self%trial%change < 0
         if (.not. (self%trial%length2 <= 4*self%radius**2 .and. is_finite(self%trial%change))) then
             call start_afresh(self)
         else if (leaves_box(self%space, self%trial%point)) then
@@ -96,7 +96,7 @@ contains
 
         self%phase = reduction_phase
         self%unchecked_reductions = self%unchecked_reductions + 1
-        if (self%unchecked_reductions <= tv(39, 3d0) .or. audit_is_near(self) .or. model_is_trusted(self)) return
+        if (self%unchecked_reductions <= 3 .or. audit_is_near(self) .or. model_is_trusted(self)) return
         call shed_far_points(self, self%rho, had_far_points)
         if (self%leaving == 0) return
         self%radius = snapped(min(self%radius/10, sqrt(self%set%distance2(self%leaving))/2), self%rho)
@@ -117,11 +117,9 @@ contains
         self%since_metric = self%since_metric + 1
         call note_error(self, rise(self%model, self%set, f) - self%trial%change)
         ratio = rise(self%model, self%set, f)/self%trial%change
-        self%radius = bolder_radius(self%radius, self%length, ratio, self%rho)
+        self%radius = next_radius(self%radius, self%length, ratio, self%rho)
         call take_in(self, f)
-        if (self%phase /= trust_phase) return
-        if (tv(34, 1d0) > 0) call apply_reset_test(self)
-        call judge_step(self, ratio)
+        if (self%phase == trust_phase) call judge_step(self, ratio)
     end subroutine absorb_trust
 
     subroutine propose_geometry(self)

@@ -11,7 +11,6 @@ module bobyqa_core_barrier
     use bobyqa_core_model, only: quadratic
     use bobyqa_core_frame, only: frame, to_u
     use bobyqa_core_trust_step, only: trust_search, trust_step
-    use bobyqa_tune
     implicit none
     private
     public :: barrier, allocate_barrier, record_failure, guarded_trust_step
@@ -116,7 +115,7 @@ contains
         real(wp) :: reach2
         integer :: k
 
-        reach2 = (tv(40, 10d0)*radius)**2
+        reach2 = (10*radius)**2
         do k = wall%count, 1, -1
             call to_u(space, wall%x(1:set%n, k), set%u)
             set%u = set%u - set%s
@@ -151,7 +150,7 @@ contains
             high = max(1, maxloc(set%w(:set%m), dim=1, mask=set%distance2(:set%m) <= reach2))
             length2 = dot(set%n, wall%normal, wall%normal)
             margin = wall%height(low) - set%w(high)
-            wall%limit = set%w(high) + tv(41, 0.3d0)*margin
+            wall%limit = set%w(high) + 0.3_wp*margin
             separates = margin > 0
             if (margin > 0.9_wp*length2 .or. .not. length2 > 1.0e-12_wp*reach2 .or. iteration == 200) exit
             donor = maxloc(wall%height(:wall%count), dim=1, mask=wall%share(:wall%count) > 0)

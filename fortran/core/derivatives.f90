@@ -5,7 +5,7 @@ module bobyqa_core_derivatives
     use bobyqa_core_state, only: run_state
     implicit none
     private
-    public :: model_gradient, model_hessian, model_change_along
+    public :: model_gradient, model_hessian, model_change_along, undo_metric
 
 contains
 

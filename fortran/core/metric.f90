@@ -9,10 +9,12 @@ module bobyqa_core_metric
     use bobyqa_core_interpolation, only: interpolation_set
     use bobyqa_core_model, only: quadratic
     use bobyqa_core_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width
-    use bobyqa_tune
     implicit none
     private
     public :: follow_valley, align_near_bounds
+
+    integer, parameter :: most_sweeps = 6
+    real(wp), parameter :: nearly_orthogonal = 0.001_wp  !! the squared cosine between two columns
 
 contains
 
@@ -27,7 +29,7 @@ contains
         integer :: i, j
 
         do i = 1, set%n
-            if (room(space, i) > tv(7, 2d0)*radius) space%coupled(i) = .true.
+            if (room(space, i) > 2*radius) space%coupled(i) = .true.
         end do
         call principal_axes(space, set, model)
         call stretches(set%row(:set%n))
@@ -35,7 +37,7 @@ contains
             factor = set%row(j)
             set%qx = set%upsilon(1:set%np, j)
             if (factor > 1) factor = min(factor, max(1.0_wp, widest_stretch(space, set%qx, rho, typical)))
-            if (abs(factor - 1) < tv(8, 0.01d0)) cycle
+            if (abs(factor - 1) < 0.01_wp) cycle
             set%px = (factor - 1)*set%qx
             call change_variables(space, set, model)
         end do
@@ -147,7 +149,7 @@ contains
         integer :: sweep, i, j
         logical :: rotated
 
-        do sweep = 1, int(tv(9, 6d0))
+        do sweep = 1, most_sweeps
             do j = 1, set%n
                 set%row(j) = dot(set%n, set%upsilon(1, j), set%upsilon(1, j))
             end do
@@ -157,7 +159,7 @@ contains
                 do j = i + 1, set%n
                     if (.not. space%coupled(j)) cycle
                     cross = dot(set%n, set%upsilon(1, i), set%upsilon(1, j))
-                    if (.not. cross**2 > max(tv(10, 1d-3)*abs(set%row(i)*set%row(j)), 1.0e-200_wp)) cycle
+                    if (.not. cross**2 > max(nearly_orthogonal*abs(set%row(i)*set%row(j)), 1.0e-200_wp)) cycle
                     half_gap = (set%row(j) - set%row(i))/2
                     tangent = cross/(half_gap + sign(sqrt(half_gap**2 + cross**2), half_gap))
                     cosine = 1/sqrt(1 + tangent**2)
@@ -173,12 +175,12 @@ contains
 
     !> Turns curvatures into stretches: the power -1/8 of each against their geometric mean, within a
     !> factor of two. Only square roots are used, since other functions round differently between machines.
-    subroutine stretches(values)
+    pure subroutine stretches(values)
         real(wp), intent(inout) :: values(:)
         real(wp) :: floor, mean
         integer :: j, counted
 
-        floor = tv(11, 1d-10)*maxval(values)
+        floor = 1.0e-10_wp*maxval(values)
         mean = 0
         counted = 0
         do j = 1, size(values)
@@ -190,7 +192,7 @@ contains
         mean = mean/max(counted, 1)
         mean = scale(1 + modulo(mean, 1.0_wp), nint(mean - modulo(mean, 1.0_wp)))
         where (values > 0)
-            values = min(max(sqrt(sqrt(sqrt(mean/values))), 1/tv(13, 2d0)), tv(13, 2d0))
+            values = min(max(sqrt(sqrt(sqrt(mean/values))), 0.5_wp), 2.0_wp)
         elsewhere
             values = 1
         end where
@@ -209,7 +211,7 @@ contains
         widest = 1000
         do i = 1, space%n
             moved = rho*abs(space%t(i))*space%scale(i)
-            allowed = min(tv(14, 1d0)*max(typical(i), abs(space%base(i))), half_width(space, i))
+            allowed = min(max(typical(i), abs(space%base(i))), half_width(space, i))
             if (allowed/widest < moved) widest = allowed/moved
         end do
     end function widest_stretch

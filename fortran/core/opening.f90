@@ -2,18 +2,22 @@
 module bobyqa_core_opening
     use bobyqa_kinds, only: wp, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_no_finite_value, bobyqa_blocked
+    use bobyqa_problem, only: first_radius
     use bobyqa_core_storage, only: swap
     use bobyqa_core_interpolation, only: centre_on, swap_points
     use bobyqa_core_model, only: largest_curvature, fit_unit, correct_model, centre_on_best
     use bobyqa_core_frame, only: frame, measure_box
     use bobyqa_gate, only: is_penalty
     use bobyqa_core_stencil, only: sparse_point, stencil_point, write_point, stencil_inverse
+    use bobyqa_core_fading, only: hindsight
     use bobyqa_core_probe, only: retake_poor_steps, lay_axis, untried
     use bobyqa_core_state, only: run_state, enqueue, finish, stand_in, next_random, first_points, trust_phase
-    use bobyqa_tune
     implicit none
     private
-    public :: lay_first_points, lay_points_round_best, review_first_points
+    public :: lay_first_points, lay_points_round_best, review_first_points, audit_reach
+
+    !> The spacing of an audit in units of the last ρ, and the radius after it in units of that spacing.
+    real(wp), parameter :: audit_reach = 10
 
     integer, parameter :: probing_rounds = 8, searching_rounds = 45
     integer, parameter :: pairs_laid = huge(1)  !! the last value of `opening_round`
@@ -208,9 +212,9 @@ contains
             call centre_on_best(model, set)
         end associate
         self%radius = self%rho
-        if (.not. self%options%powell) self%radius = self%rho*tv(46, 2d0)
+        if (.not. self%options%powell) self%radius = first_radius(self%n)*self%rho
         if (self%audit%spacing > 0) then
-            self%radius = tv(55, 10d0)*self%rho
+            self%radius = audit_reach*self%rho
             self%rho = self%rhoend
             self%audit%curvature = largest_curvature(self%model, self%set)
         end if
@@ -218,6 +222,7 @@ contains
         self%has_model = .true.
         self%fresh_errors = 0
         self%since_metric = 0
+        self%past = hindsight()
         self%evaluated_since_repair = .false.
         self%phase = trust_phase
     end subroutine build_first_model

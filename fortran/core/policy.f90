@@ -1,13 +1,15 @@
 !> Powell's decisions about the trust radius Δ and the resolution ρ, its lower limit.
 module bobyqa_core_policy
     use bobyqa_kinds, only: wp
-    use bobyqa_tune
     implicit none
     private
-    public :: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
-    public :: bolder_radius
+    public :: poor_ratio, wild_ratio
+    public :: next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
 
     real(wp), parameter :: poor_ratio = 0.1_wp, good_ratio = 0.7_wp
+
+    !> A value that rises this many times as far as those round it would swamp the model.
+    real(wp), parameter :: wild_ratio = 1000
 
 contains
 
@@ -23,19 +25,6 @@ contains
             next_radius = snapped(min(radius/2, length), rho)
         end if
     end function next_radius
-
-    !> `minimize`'s rule, which grows the radius faster and shrinks it more slowly.
-    real(wp) function bolder_radius(radius, length, ratio, rho)
-        real(wp), intent(in) :: radius, length, ratio, rho
-
-        if (ratio > tv(27, 0.7d0)) then
-            bolder_radius = snapped(max(tv(28, 0.5d0)*radius, tv(29, 2.5d0)*length), rho)
-        else if (ratio > poor_ratio) then
-            bolder_radius = snapped(max(tv(31, 0.5d0)*radius, length), rho)
-        else
-            bolder_radius = snapped(min(tv(32, 0.6d0)*radius, length), rho)
-        end if
-    end function bolder_radius
 
     !> A radius near or below ρ becomes ρ.
     pure real(wp) function snapped(radius, rho)

@@ -6,12 +6,12 @@ module bobyqa_core_powell
     use bobyqa_core_policy, only: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
     use bobyqa_core_interpolation, only: aim, assess, furthest_point
     use bobyqa_core_model, only: rise, fit_unit, predict, correct_model, centre_on_best
-    use bobyqa_core_update, only: point_to_replace, replace_point
+    use bobyqa_core_update, only: point_to_replace, replace_point, interpolant_is_flatter, adopt_interpolant
     use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_geometry_step, only: geometry_step
     use bobyqa_core_rescue, only: rescue
     use bobyqa_core_state, only: run_state, request_value, finish, enqueue, move_base_to_best, note_error, model_is_trusted, &
-        apply_reset_test, stand_in, announce_resolution, trust_phase, geometry_phase, reduction_phase, rescue_points, &
+        stand_in, announce_resolution, trust_phase, geometry_phase, reduction_phase, rescue_points, &
         last_step, follow_last_step
     implicit none
     private
@@ -107,6 +107,16 @@ contains
             self%phase = reduction_phase
         end if
     end subroutine absorb_trust
+
+    subroutine apply_reset_test(self)
+        class(run_state), intent(inout) :: self
+
+        self%flat_interpolants = self%flat_interpolants + 1
+        if (.not. interpolant_is_flatter(self%set, self%model, self%space%lo, self%space%hi)) self%flat_interpolants = 0
+        if (self%flat_interpolants < 3) return
+        call adopt_interpolant(self%model)
+        self%flat_interpolants = 0
+    end subroutine apply_reset_test
 
     pure subroutine after_short_step(self)
         class(run_state), intent(inout) :: self

@@ -3,10 +3,10 @@
 module bobyqa_core_probe
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_problem, only: neutral_step
+    use bobyqa_core_policy, only: wild_ratio
     use bobyqa_core_frame, only: stretch_axis, measure_box, half_width
     use bobyqa_core_stencil, only: fit_axis, stencil_point, write_point
     use bobyqa_core_state, only: run_state, enqueue
-    use bobyqa_tune
     implicit none
     private
     public :: retake_poor_steps, lay_axis, untried
@@ -86,14 +86,14 @@ contains
     end function value_at
 
     !> Whether a point failed, or rose so far beyond `ordinary` that it would swamp the model.
-    logical function is_wild(self, i, side, ordinary)
+    pure logical function is_wild(self, i, side, ordinary)
         class(run_state), intent(in) :: self
         integer, intent(in) :: i, side
         real(wp), intent(in) :: ordinary
 
         is_wild = .not. is_finite(value_at(self, i, side))
         if (is_wild .or. .not. ordinary > 0) return
-        is_wild = value_at(self, i, side) > self%set%f(1) .and. effect(self, i, side)/tv(15, 1d3) > ordinary
+        is_wild = value_at(self, i, side) > self%set%f(1) .and. effect(self, i, side)/wild_ratio > ordinary
     end function is_wild
 
     !> If just one point of the axis is wild, takes it again halfway to the other.
@@ -130,15 +130,15 @@ contains
             return
         end if
         if (self%steps_are_given .or. .not. self%is_first_opening .or. self%probe(i) >= may_only_shrink) return
-        if (max(value_at(self, i, 1), value_at(self, i, 2)) < self%set%f(1) .and. smaller > tv(64, 0.5d0)*larger &
-            .and. self%steps%a(i)*self%steps%b(i) < 0 .and. 1 + self%n + i <= self%set%m .and. smaller > 1d-6*most) then
+        if (max(value_at(self, i, 1), value_at(self, i, 2)) < self%set%f(1) .and. smaller > larger/2 &
+            .and. self%steps%a(i)*self%steps%b(i) < 0 .and. 1 + self%n + i <= self%set%m .and. smaller > 1.0e-6_wp*most) then
             ! Both steps fell about as far: they have leapt over whatever is near the start.
             factor = 0.1_wp
             self%probe(i) = may_only_shrink
             return
         end if
 
-        neutral = neutral_step(half_width(self%space, i))
+        neutral = neutral_step(half_width(self%space, i), self%n)
         widest = min(half_width(self%space, i)/2, 1.0e100_wp)
         if (self%probe(i) == jumped .and. .not. larger > 0) then
             ! f ignores this variable here, so the first guess and its values stand.
@@ -149,7 +149,7 @@ contains
             factor = neutral/max(self%first_step(i), 1.0e-300_wp)
             self%first_guess(i) = self%first_step(i)
             self%probe(i) = jumped
-        else if (larger < tv(16, 1d-3)*most .and. self%first_step(i) < widest/10 .and. is_straight(self, i)) then
+        else if (larger < most/1000 .and. self%first_step(i) < widest/10 .and. is_straight(self, i)) then
             factor = 0.1_wp/max(larger/most, 1.0e-5_wp)
             if (self%first_step(i) > widest/factor) factor = widest/self%first_step(i)
         end if
@@ -157,14 +157,14 @@ contains
 
     !> Whether the three values on axis i differ, and lie so nearly on a line that the step is far below
     !> the scale on which f bends.
-    logical function is_straight(self, i)
+    pure logical function is_straight(self, i)
         class(run_state), intent(in) :: self
         integer, intent(in) :: i
         real(wp) :: slope_a, slope_b
 
         slope_a = (value_at(self, i, 1)/4 - self%set%f(1)/4)*(self%rho/self%steps%a(i))
         slope_b = (value_at(self, i, 2)/4 - self%set%f(1)/4)*(self%rho/self%steps%b(i))
-        is_straight = abs(slope_a - slope_b) < tv(17, 0.03d0)*abs(slope_a)
+        is_straight = abs(slope_a - slope_b) < 0.03_wp*abs(slope_a)
     end function is_straight
 
 end module bobyqa_core_probe

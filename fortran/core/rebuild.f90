@@ -7,7 +7,6 @@ module bobyqa_core_rebuild
     use bobyqa_core_inverse, only: clear_inverse, lagrange_values, append_row
     use bobyqa_core_interpolation, only: interpolation_set, centre_on, swap_points
     use bobyqa_core_model, only: quadratic, correct_model, rise
-    use bobyqa_tune
     implicit none
     private
     public :: rebuild
@@ -100,7 +99,7 @@ contains
             set%w(k:) = 0
             quartic = set%distance2(k)**2/2
             call lagrange_values(set%inverse, set%w, set%y(1:set%np, k), quartic, 1)
-            if (set%beta > tv(6, 1d-8)*(quartic + abs(dot(set%n, set%y(1, k), set%vx)))) then
+            if (set%beta > 1.0e-8_wp*(quartic + abs(dot(set%n, set%y(1, k), set%vx)))) then
                 call append_row(set%inverse)
             else
                 call swap_points(set, k, candidates)

@@ -1,16 +1,14 @@
 !> Parallel rounds: the trust-region step is evaluated beside steps for other radii and beside points
 !> that improve the model. The set then takes them all in, in the order in which they were planned.
 module bobyqa_core_rounds
-    use bobyqa_kinds, only: wp, is_finite, not_a_number
+    use bobyqa_kinds, only: wp, is_finite
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_policy, only: bolder_radius
+    use bobyqa_core_policy, only: next_radius
     use bobyqa_core_model, only: rise
     use bobyqa_core_frame, only: to_x, leaves_box
-    use bobyqa_core_geometry_step, only: geometry_step
     use bobyqa_core_barrier, only: guarded_trust_step, record_failure
-    use bobyqa_core_state, only: run_state, request_point, next_random, apply_reset_test, trust_phase, round_phase
+    use bobyqa_core_state, only: run_state, request_point, next_random, trust_phase, round_phase
     use bobyqa_core_upkeep, only: take_in_point, judge_step, step_failed, shed_far_points
-    use bobyqa_tune
     implicit none
     private
     public :: plan_round, request_round_point, absorb_round
@@ -27,14 +25,13 @@ contains
         self%round%served = 0
         self%round%trials = 0
         length = sqrt(self%trial%length2)
-        self%set%px = self%set%s
+        self%geometry%cauchy = merge(self%trial%point, self%set%s, with_step)  ! no trust-region step uses this
         if (with_step) then
-            self%search%pq = self%trial%point
             call plan_trials(self)
         else
             call plan(self, self%trial%point)
         end if
-        call plan_model_points(self, max(tv(70, 0.5d0)*length, tv(71, 1d0)*self%rho))
+        call plan_model_points(self, self%geometry%cauchy, max(0.3_wp*length, self%rho))
         self%phase = round_phase
     end subroutine plan_round
 
@@ -45,14 +42,14 @@ contains
         integer :: attempt, wanted
         logical :: binding
 
-        wanted = min(self%options%workers, max(int(tv(72, 1d0)), min(int(tv(73, 0.4d0)*self%options%workers), 5)))
+        wanted = max(1, min(self%options%workers/3, 5))
         binding = self%wall%binding
         longest = self%length
         shortest = self%length
         radius = self%radius
         do attempt = 1, wanted
             if (attempt > 1) then
-                radius = merge(tv(74, 2.5d0)*longest, shortest/tv(74, 2.5d0), modulo(attempt, 2) == 0)
+                radius = merge(2.5_wp*longest, shortest/2.5_wp, modulo(attempt, 2) == 0)
                 if (radius < self%rho/2) cycle
                 call guarded_trust_step(self%wall, self%search, self%space, self%set, self%model, radius, self%trial)
                 if (.not. (self%trial%change < 0 .and. is_finite(self%trial%change))) cycle
@@ -70,36 +67,24 @@ contains
         self%wall%binding = binding
     end subroutine plan_trials
 
-    !> Fills the round with points at this distance, in scattered directions, from where the first step ends.
-    subroutine plan_model_points(self, distance)
+    !> Fills the round with points at this distance from the centre, in scattered directions.
+    subroutine plan_model_points(self, centre, distance)
         class(run_state), intent(inout) :: self
-        real(wp), intent(in) :: distance
+        real(wp), intent(in) :: centre(self%set%np), distance
         integer :: attempt, i
 
-        associate (centre => self%search%pd, point => self%trial%point, direction => self%trial%d)
-            centre = self%set%s
-            if (self%round%trials > 0) then
-                call to_u_of_first()
-            end if
-            self%set%row = self%set%distance2
+        associate (point => self%trial%point, direction => self%trial%d, lo => self%space%lo, hi => self%space%hi)
             do attempt = 1, 2*self%options%workers
                 if (self%round%size == self%options%workers) exit
                 do i = 1, self%n
                     direction(i) = next_random(self) - 0.5_wp
-                    if (centre(i) <= self%space%lo(i) .or. centre(i) >= self%space%hi(i)) direction(i) = tv(77, 1d0)*direction(i)
                 end do
                 direction = (distance/sqrt(dot(self%n, direction, direction)))*direction
-                where (centre + direction < self%space%lo .or. centre + direction > self%space%hi) direction = -direction
-                point = min(max(centre + direction, self%space%lo), self%space%hi)
+                where (centre + direction < lo .or. centre + direction > hi) direction = -direction
+                point = min(max(centre + direction, lo), hi)
                 if (.not. leaves_box(self%space, point)) call plan(self, point)
             end do
         end associate
-    contains
-        subroutine to_u_of_first()
-            use bobyqa_core_frame, only: to_u
-            call to_u(self%space, self%round%x(:, 1), self%search%pd)
-            self%search%pd = self%set%s + tv(75, 1d0)*(self%search%pd - self%set%s)
-        end subroutine
     end subroutine plan_model_points
 
     !> Points are kept in x, since taking one in may change the coordinates of the others.
@@ -128,7 +113,7 @@ contains
     subroutine absorb_round(self, f)
         class(run_state), intent(inout) :: self
         real(wp), intent(in) :: f
-        real(wp) :: ratio, before
+        real(wp) :: ratio
         integer :: j, judged, taken
         logical :: accepted, had_far_points
 
@@ -137,10 +122,11 @@ contains
         ratio = 0
         if (judged > 0) then
             self%length = self%round%length(judged)
-            if (is_finite(self%round%f(judged))) ratio = rise(self%model, self%set, self%round%f(judged))/self%round%change(judged)
-            self%radius = bolder_radius(self%round%radius(judged), self%length, ratio, self%rho)
+            if (is_finite(self%round%f(judged))) then
+                ratio = rise(self%model, self%set, self%round%f(judged))/self%round%change(judged)
+            end if
+            self%radius = next_radius(self%round%radius(judged), self%length, ratio, self%rho)
         end if
-        before = self%set%f(self%set%opt)
         self%phase = trust_phase
         self%fresh_errors = 0
         taken = 0
@@ -158,7 +144,6 @@ contains
             call step_failed(self)
         else if (judged > 0) then
             self%failures_in_a_row = 0
-            call apply_reset_test(self)
             call judge_step(self, ratio)
         else
             call shed_far_points(self, self%radius, had_far_points)

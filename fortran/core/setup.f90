@@ -81,10 +81,13 @@ contains
         real(wp) :: first
         integer :: i
 
+        self%search%tolerance = 0.1_wp  ! the metric keeps the model round, so a rough step serves
         self%steps_are_given = all(rhobeg > 0)
         do i = 1, self%n
             first = rhobeg(i)
-            if (.not. first > 0) first = max(default_first_step(self%space%base(i), half_width(self%space, i)), rhoend(i))
+            if (.not. first > 0) then
+                first = max(default_first_step(self%space%base(i), half_width(self%space, i), self%n), rhoend(i))
+            end if
             ! A step lost in the rounding of x would see nothing.
             first = max(first, 64*epsilon(first)*abs(self%space%base(i)))
             self%first_step(i) = max(min(first, half_width(self%space, i)), tiny(first)*epsilon(first))

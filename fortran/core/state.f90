@@ -12,24 +12,25 @@ module bobyqa_core_state
     use bobyqa_core_trust_step, only: trust_search
     use bobyqa_core_geometry_step, only: geometry_search
     use bobyqa_core_barrier, only: barrier
-    use bobyqa_core_update, only: shift_base, interpolant_is_flatter, adopt_interpolant
+    use bobyqa_core_update, only: shift_base
+    use bobyqa_core_fading, only: hindsight
     implicit none
     private
-    public :: run_state, audit_record, request_value, request_point, scatter, next_random, finish, enqueue, move_base_to_best, note_error, model_is_trusted
-    public :: apply_reset_test, stand_in, announce_resolution, follow_last_step
+    public :: run_state, audit_record, request_value, request_point, scatter, next_random, finish, enqueue
+    public :: move_base_to_best, note_error, model_is_trusted, stand_in, announce_resolution, follow_last_step
 
     !> The request while there is none yet.
     integer, parameter, public :: still_working = -1
 
     integer, parameter, public :: first_points = 1, rescue_points = 2, trust_phase = 3, geometry_phase = 4, &
-        reduction_phase = 5, last_step = 6, round_phase = 7, recall_phase = 8, done = 9
+        reduction_phase = 5, last_step = 6, round_phase = 7, recall_phase = 8, leap_phase = 9, done = 10
 
     !> Where the model was last checked by central differences.
     type :: audit_record
         real(wp), allocatable :: x(:)
         real(wp) :: f = huge(1.0_wp)
         real(wp) :: spacing = 0  !! of its points; zero if there is no audit, or the search has moved on
-        integer :: recalls = 0   !! how far the search for a variable on a plateau has got
+        integer :: escapes = 0   !! how many of the last tries have been made
         !> Curvatures of f, in u: the largest that the audit saw, and the least of the largest that the model
         !> has had since it last predicted well.
         real(wp) :: curvature = 0, smooth_curvature = huge(1.0_wp)
@@ -90,6 +91,7 @@ module bobyqa_core_state
         real(wp) :: f_at_restart = huge(1.0_wp)
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
         integer(long) :: seed = 1
+        type(hindsight) :: past
         type(audit_record) :: audit
         type(parallel_round) :: round
     end type run_state
@@ -205,16 +207,6 @@ contains
             end if
         end do
     end function model_is_trusted
-
-    subroutine apply_reset_test(self)
-        class(run_state), intent(inout) :: self
-
-        self%flat_interpolants = self%flat_interpolants + 1
-        if (.not. interpolant_is_flatter(self%set, self%model, self%space%lo, self%space%hi)) self%flat_interpolants = 0
-        if (self%flat_interpolants < 3) return
-        call adopt_interpolant(self%model)
-        self%flat_interpolants = 0
-    end subroutine apply_reset_test
 
     !> A value for a failed point: worse than the real values in the set, but on their scale.
     pure real(wp) function stand_in(self)

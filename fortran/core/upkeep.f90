@@ -4,16 +4,16 @@ module bobyqa_core_upkeep
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_core_kernels, only: dots
     use bobyqa_status, only: bobyqa_stalled
-    use bobyqa_core_policy, only: shift_is_due, poor_ratio, snapped
+    use bobyqa_core_policy, only: shift_is_due, poor_ratio, wild_ratio, snapped
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_interpolation, only: aim, assess, furthest_point, store_point, centre_on
     use bobyqa_core_model, only: fold_all, fit_unit, rise, predict, clear_model
     use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
+    use bobyqa_core_fading, only: note_prediction, fade_if_stale
     use bobyqa_core_rebuild, only: rebuild
     use bobyqa_core_metric, only: follow_valley, align_near_bounds
     use bobyqa_core_opening, only: lay_points_round_best
     use bobyqa_core_state, only: run_state, finish, move_base_to_best, trust_phase, geometry_phase, reduction_phase
-    use bobyqa_tune
     implicit none
     private
     public :: take_in, shed_far_points, change_metric, make_room, repair, start_afresh, unload, is_wild, take_in_point
@@ -37,7 +37,8 @@ contains
             end if
             call dots(set%ld, set%n, set%m, set%y(1, 1), trial%d, trial%yd)
             call assess(set, trial)
-            if (set%m < set%capacity .and. set%beta > tv(18, 1d-4)*trial%length2**2/2) then
+            call note_prediction(self%past, set, self%model, trial, f)
+            if (set%m < set%capacity .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
                 call add_point(set, self%model, trial, f)
                 return
             end if
@@ -73,7 +74,7 @@ contains
         if (is_wild .or. f <= self%set%f(self%set%opt)) return
         spread = rise(self%model, self%set, maxval(self%set%f(:self%set%m))) + abs(self%trial%change) &
             + 1.0e-6_wp*self%model%unit*abs(self%set%f(self%set%opt))
-        is_wild = spread > 0 .and. rise(self%model, self%set, f) > tv(36, 1d3)*spread
+        is_wild = spread > 0 .and. rise(self%model, self%set, f) > wild_ratio*spread
     end function is_wild
 
     !> H is damaged, so the point takes the place of the furthest, and H is rebuilt.
@@ -100,7 +101,7 @@ contains
         logical, intent(out) :: found  !! whether there was a far point at all
         real(wp) :: far2
 
-        far2 = max(tv(19, 2d0)*radius, tv(20, 5d0)*self%rho, 3*self%audit%spacing)**2
+        far2 = max(2*radius, 5*self%rho, 3*self%audit%spacing)**2
         found = .false.
         do
             self%leaving = furthest_point(self%set)
@@ -108,7 +109,7 @@ contains
             found = .true.
             ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
             if (self%set%m <= self%fewest) return
-            if (.not. self%set%diagonal(self%leaving)*self%set%distance2(self%leaving)**2 > tv(22, 0.1d0)) return
+            if (.not. self%set%diagonal(self%leaving)*self%set%distance2(self%leaving)**2 > 0.1_wp) return
             call remove_point(self%set, self%model, self%leaving)
         end do
         self%leaving = 0
@@ -121,12 +122,13 @@ contains
         logical :: had_far_points
 
         self%phase = trust_phase
-        self%rho = max(self%rho, self%radius/tv(33, 1d3))
+        call fade_if_stale(self%past, self%set, self%model)
+        self%rho = max(self%rho, self%radius/1000)  ! a search that has picked up speed is no longer at fine detail
         self%audit%good_steps = merge(self%audit%good_steps + 1, 0, abs(ratio - 1) < 0.5_wp)
         if (self%audit%good_steps >= 2) self%audit%smooth_curvature = huge(ratio)
         if (ratio >= poor_ratio) then
             self%unchecked_reductions = 0
-            if (tv(42, -1d0) > 0) call shed_far_points(self, tv(42, -1d0)*self%radius, had_far_points)
+            call shed_far_points(self, 4*self%radius, had_far_points)
             return
         end if
         call shed_far_points(self, self%radius, had_far_points)

@@ -10,7 +10,6 @@ module bobyqa_core_warm_start
     use bobyqa_core_state, only: run_state, trust_phase
     use bobyqa_core_opening, only: lay_points_round_best
     use bobyqa_core_ending, only: final_resolution
-    use bobyqa_tune
     implicit none
     private
     public :: warm_start
@@ -38,8 +37,8 @@ contains
         end do
         if (poised) then
             self%values%ordinary = maxval(abs(self%set%f(:self%set%m)))
-            self%rho = max(min(tv(82, 1d0)*spacing, 1.0_wp), final_resolution(self, huge(1.0_wp)))
-            self%radius = self%rho*tv(83, 2d0)
+            self%rho = max(min(spacing, 1.0_wp), final_resolution(self, huge(1.0_wp)))
+            self%radius = 2*self%rho
             self%has_model = .true.
             self%is_first_opening = .false.
             self%phase = trust_phase
@@ -81,7 +80,7 @@ contains
                 set%f(place) = f(k)
                 set%distance2(place) = length2
             end do
-            spacing = sqrt(set%distance2(min(set%m, int(tv(84, 1d0)*self%n) + 1)))
+            spacing = sqrt(set%distance2(min(set%m, self%n + 1)))
             call centre_on(set, 1)
         end associate
     end subroutine gather_neighbours

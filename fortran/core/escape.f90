@@ -1,0 +1,124 @@
+!> The last tries of `minimize` at places where a local search is stuck but f may well go lower: on a
+!> plateau, behind a region that fails, and on the way to infinity.
+module bobyqa_core_escape
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_status, only: bobyqa_converged, bobyqa_diverged, bobyqa_blocked
+    use bobyqa_core_model, only: clear_model
+    use bobyqa_core_frame, only: reset_frame
+    use bobyqa_core_state, only: run_state, request_point, finish
+    use bobyqa_core_opening, only: lay_points_round_best
+    use bobyqa_core_derivatives, only: model_change_along, undo_metric
+    use bobyqa_core_ending, only: forget_audit, longest_radius
+    implicit none
+    private
+    public :: propose_recall, propose_leap, absorb_escape, rescale_or_give_up
+
+    !> A variable is idle if a first step in it changes the model by less than this share of f.
+    real(wp), parameter :: idle_change = 0.01_wp
+
+contains
+
+    !> A variable can stray onto a plateau, as a rate does once its exponential has died away. There the
+    !> gradient vanishes at no minimum. So each that the model finds idle is tried again nearer its start.
+    subroutine propose_recall(self)
+        class(run_state), intent(inout) :: self
+        integer, parameter :: tries = 3
+        real(wp), parameter :: share(tries) = [0.0_wp, 0.03_wp, 0.3_wp]  !! of the way from its start
+        real(wp) :: back
+        integer :: i
+
+        do while (self%audit%escapes < tries*self%n)
+            i = self%audit%escapes/tries + 1
+            self%audit%escapes = self%audit%escapes + 1
+            back = self%origin(i)/2 - self%values%best_x(self%free(i))/2
+            if (is_idle(self, i, abs(back))) then
+                self%x_free = self%values%best_x(self%free)
+                self%x_free(i) = self%origin(i) - 2*share(modulo(self%audit%escapes - 1, tries) + 1)*back
+                call request_inside_box(self)
+                return
+            end if
+            self%audit%escapes = tries*i
+        end do
+        call finish(self, bobyqa_converged)
+    end subroutine propose_recall
+
+    logical function is_idle(self, i, half_travel)
+        class(run_state), intent(inout) :: self
+        integer, intent(in) :: i
+        real(wp), intent(in) :: half_travel
+
+        is_idle = half_travel > self%first_step(i)/8
+        if (is_idle) is_idle = model_change_along(self, i, min(half_travel, self%first_step(i))) &
+            < idle_change*abs(self%model%unit*self%values%best_f)
+    end function is_idle
+
+    !> Looks for the far side of a failing region, downhill, from 1/16 of the first step to 64 times it.
+    subroutine propose_leap(self)
+        class(run_state), intent(inout) :: self
+        integer, parameter :: tries = 21
+        real(wp) :: length, steepest
+
+        call undo_metric(self, self%model%g)
+        self%x_free = self%space%t(:self%n)*(self%first_step/self%space%scale)
+        self%space%base = self%values%best_x(self%free)
+        where (self%space%base <= self%space%lower) self%x_free = min(self%x_free, 0.0_wp)
+        where (self%space%base >= self%space%upper) self%x_free = max(self%x_free, 0.0_wp)
+        steepest = maxval(abs(self%x_free))
+        if (self%audit%escapes >= tries .or. .not. (steepest > 0 .and. all(is_finite(self%x_free)))) then
+            call finish(self, bobyqa_blocked)
+            return
+        end if
+        length = scale(merge(1.0_wp, sqrt(2.0_wp), modulo(self%audit%escapes, 2) == 0), self%audit%escapes/2 - 4)
+        self%audit%escapes = self%audit%escapes + 1
+        self%x_free = self%space%base - (length*(self%x_free/steepest))*min(self%first_step, huge(length)/256)
+        call request_inside_box(self)
+    end subroutine propose_leap
+
+    subroutine request_inside_box(self)
+        class(run_state), intent(inout) :: self
+
+        self%x_free = min(max(self%x_free, self%space%lower), self%space%upper)
+        call request_point(self)
+    end subroutine request_inside_box
+
+    !> A try that gains by more than rounding starts the search again.
+    subroutine absorb_escape(self, f)
+        class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: f
+
+        if (.not. is_finite(f)) return
+        if (f > self%values%best_f .or. self%set%f(self%set%opt)/2 - f/2 <= 1.0e-10_wp*abs(f)) return
+        call begin_again(self)
+    end subroutine absorb_escape
+
+    !> x has run far. With a bound ahead of it the search goes on in longer units.
+    subroutine rescale_or_give_up(self)
+        class(run_state), intent(inout) :: self
+        real(wp) :: x
+        integer :: i
+
+        do i = 1, self%n
+            x = self%values%best_x(self%free(i))
+            if (abs(x)/sqrt(longest_radius) <= self%first_step(i)) cycle
+            if (merge(self%space%upper(i), -self%space%lower(i), x > 0) >= huge(x)) then
+                call finish(self, bobyqa_diverged)
+                return
+            end if
+            self%first_step(i) = abs(x)/2
+        end do
+        call begin_again(self)
+    end subroutine rescale_or_give_up
+
+    !> Forgets the model and the metric.
+    subroutine begin_again(self)
+        class(run_state), intent(inout) :: self
+
+        call reset_frame(self%space, self%first_step)
+        call clear_model(self%model)
+        self%rho = 1
+        self%rhoend = 0
+        call forget_audit(self%audit)
+        call lay_points_round_best(self)
+    end subroutine begin_again
+
+end module bobyqa_core_escape
