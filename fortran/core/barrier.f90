@@ -4,7 +4,7 @@
 !> trust-region step is kept on the good side of it. Each new value, good or failed, moves the plane.
 module bobyqa_core_barrier
     use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_vectors, only: copy, dot
     use bobyqa_core_kernels, only: dots
     use bobyqa_core_storage, only: allocate_matrix, swap_columns
     use bobyqa_core_interpolation, only: interpolation_set, step
@@ -73,7 +73,7 @@ contains
         integer :: attempt
 
         wall%binding = .false.
-        search%g = model%g
+        call copy(set%n, model%g, search%g)
         call trust_step(search, set, model, space%lo, space%hi, radius, trial)
         if (wall%count == 0) return
         call place_plane(wall, space, set, radius)

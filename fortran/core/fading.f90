@@ -8,7 +8,7 @@ module bobyqa_core_fading
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: three_dots
     use bobyqa_core_interpolation, only: interpolation_set, step
-    use bobyqa_core_model, only: quadratic, rise, correct_model
+    use bobyqa_core_model, only: quadratic, rise, measure_rises, correct_model
     implicit none
     private
     public :: hindsight, note_prediction, fade_if_stale
@@ -36,7 +36,7 @@ contains
         real(wp), intent(in) :: f
         real(wp) :: g, i, e, size2, unused
 
-        set%w = model%unit*set%f - model%unit*set%f(set%opt)
+        call measure_rises(model, set)
         call three_dots(set%m, set%v, set%w, set%distance2, set%v, g, i, unused)
         g = trial%change - g
         i = (trial%length2 - i)/2
@@ -63,7 +63,8 @@ contains
         do i = 1, set%n
             model%explicit(i, i) = model%explicit(i, i) + added
         end do
-        set%w = (1 - kept)*(model%unit*set%f - model%unit*set%f(set%opt)) - added/2*set%distance2
+        call measure_rises(model, set)
+        set%w = (1 - kept)*set%w - added/2*set%distance2
         call correct_model(model, set)
         past = hindsight()
     end subroutine fade_if_stale

@@ -4,7 +4,8 @@
 !> zero off the diagonal; its bounds are then a box in u, which the steps respect. The other variables
 !> are *coupled*. The steps do not see their bounds, so each step is checked against them afterwards.
 module bobyqa_core_frame
-    use bobyqa_kinds, only: wp, padded
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, clear, copy
     use bobyqa_core_kernels, only: dots, combine, rank_one
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     implicit none
@@ -36,10 +37,12 @@ contains
         integer, intent(inout) :: stat
 
         space%n = n
-        space%np = padded(n)
+        space%np = int(padded(n))
         space%ld = leading_dimension(n)
         if (stat == 0) allocate (space%lower(n), space%upper(n), space%base(n), space%scale(n), space%reach(n), &
-            space%lo(space%np), space%hi(space%np), space%t(space%np), source=0.0_wp, stat=stat)
+            space%t(space%np), source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (space%lo(space%np), source=-far, stat=stat)
+        if (stat == 0) allocate (space%hi(space%np), source=far, stat=stat)
         if (stat == 0) allocate (space%coupled(n), source=.false., stat=stat)
         if (.not. with_metric) return
         call allocate_matrix(space%axes, n, n, stat)
@@ -193,10 +196,10 @@ contains
         real(wp), intent(in) :: u(space%np)
 
         if (allocated(space%axes)) then
-            space%t = 0
+            call clear(space%n, space%t)
             call combine(space%ld, space%n, space%n, space%axes(1, 1), u, space%t)
         else
-            space%t = u
+            call copy(space%n, u, space%t)
         end if
     end subroutine times_axes
 

@@ -1,8 +1,8 @@
 !> The geometry step: a replacement for point t that makes its Lagrange function Λ_t large, and so
 !> keeps the set poised (Powell 2009, section 3).
 module bobyqa_core_geometry_step
-    use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: dot
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, clear, copy, dot, place_of_largest
     use bobyqa_core_kernels, only: dots, combine
     use bobyqa_core_inverse, only: omega_column, denominator
     use bobyqa_core_interpolation, only: interpolation_set, step, aim, assess
@@ -43,8 +43,8 @@ contains
         integer :: i
 
         call omega_column(set%inverse, t)
-        set%w = set%column*set%ys
-        work%gradient = set%xi(1:set%np, t)
+        set%w(:padded(set%mp)) = set%column(:padded(set%mp))*set%ys(:padded(set%mp))
+        call copy(set%n, set%xi(1, t), work%gradient)
         call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, work%gradient)
         work%near_count = 0
         do i = 1, set%n
@@ -53,11 +53,12 @@ contains
             work%near(work%near_count) = i
         end do
 
+        call dots(set%ld, set%n, set%m, set%y(1, 1), work%gradient, set%w)
         call cauchy_step(work, set, lo, hi, radius, cauchy_square)
         call line_step(work, set, lo, hi, t, radius, trial%point)
         call complete()
         if (sigma < cauchy_square) then
-            trial%point = work%cauchy
+            call copy(set%n, work%cauchy, trial%point)
             call complete()
         end if
         sound = sigma > set%v(t)**2/2 .and. sigma < huge(sigma)
@@ -70,34 +71,40 @@ contains
         end subroutine complete
     end subroutine geometry_step
 
-    !> The best point on the lines from s through the other points.
+    !> The best point on the lines from s through the other points. `set%w` holds y_k·∇Λ_t.
     subroutine line_step(work, set, lo, hi, t, radius, point)
         type(geometry_search), intent(in) :: work
         type(interpolation_set), intent(inout) :: set
         real(wp), intent(in) :: lo(set%np), hi(set%np), radius
         integer, intent(in) :: t
         real(wp), intent(out) :: point(set%np)
-        real(wp) :: best_score, best_a
+        real(wp) :: best_score, best_a, slope_at_s, most
         integer :: k, best, best_stop
+        integer(long) :: i
 
         ! Slopes along the lines, and each line's score if no bound were in the way. That is an upper
         ! limit for k /= t, so few lines need their bounds examined.
-        call dots(set%ld, set%n, set%m, set%y(1, 1), work%gradient, set%w)
-        set%w = set%w - set%w(set%opt)
-        set%p = radius/sqrt(max(set%distance2, 1.0e-30_wp*radius**2))
-        set%q = (set%p*(1 + set%p))**2
-        set%q = (set%w*set%q)**2*(set%w**2 + set%diagonal(t)/2*set%distance2**2)
-        set%q(set%opt) = 0
+        slope_at_s = set%w(set%opt)
+        !$omp simd private(most)
+        do i = 1, padded(set%m)
+            set%w(i) = set%w(i) - slope_at_s
+            set%p(i) = radius/sqrt(max(set%distance2(i), 1.0e-30_wp*radius**2))
+            most = (set%p(i)*(1 + set%p(i)))**2
+            set%q(i) = (set%w(i)*most)**2*(set%w(i)**2 + set%diagonal(t)/2*set%distance2(i)**2)
+        end do
         best = t
         best_a = 0
         best_stop = 0
         best_score = 0
         call try_line(t)
-        call try_line(maxloc(set%q(:set%m), dim=1))
+        call try_line(place_of_largest(set%m, set%q))
         do k = 1, set%m
             if (set%q(k) > best_score) call try_line(k)
         end do
-        point = min(max(set%s + best_a*(set%y(1:set%np, best) - set%s), lo), hi)
+        !$omp simd
+        do i = 1, padded(set%n)
+            point(i) = min(max(set%s(i) + best_a*(set%y(i, best) - set%s(i)), lo(i)), hi(i))
+        end do
         if (best_stop < 0) point(-best_stop) = lo(-best_stop)
         if (best_stop > 0) point(best_stop) = hi(best_stop)
     contains
@@ -106,7 +113,7 @@ contains
             real(wp) :: candidates(3), values(3), bend, score
             integer :: stops(3), pick
 
-            if (line < 1 .or. line == set%opt) return
+            if (line == set%opt) return
             set%q(line) = 0
             call feasible_interval(work, set, lo, hi, line, set%p(line), candidates(1:2), stops(1:2))
             bend = set%w(line) - merge(1, 0, line == t)  ! Λ_t = a (slope - bend a) on the line
@@ -164,45 +171,55 @@ contains
         type(interpolation_set), intent(inout) :: set
         real(wp), intent(in) :: lo(set%np), hi(set%np), radius
         real(wp), intent(out) :: square
-        real(wp) :: slope, curvature, a, value
+        real(wp) :: slope, curvature, a, value, multiple
         integer :: sense
+        integer(long) :: i, m
 
+        m = padded(set%m)
         square = 0
-        curvature = 0
         do sense = 1, -1, -2
-            call bent_descent(work, set, lo, hi, radius, sense)
-            ! Away from the bounds the two directions are opposite, and share their curvature.
-            if (sense == 1 .or. work%near_count > 0) then
-                call dots(set%ld, set%n, set%m, set%y(1, 1), work%direction, set%w)
-                set%p = set%column*set%w
-                curvature = dot(set%m, set%p, set%w)
+            call bent_descent(work, set, lo, hi, radius, sense, multiple)
+            if (multiple > 0) then
+                set%q(:m) = multiple*set%w(:m)
+            else
+                call dots(set%ld, set%n, set%m, set%y(1, 1), work%direction, set%q)
             end if
+            set%p(:m) = set%column(:m)*set%q(:m)
+            curvature = sense*dot(set%m, set%p, set%q)
             slope = sense*dot(set%n, work%gradient, work%direction)
             a = 1
-            if (sense*curvature > -slope .and. sense*curvature < -(1 + sqrt(2.0_wp))*slope) a = -slope/(sense*curvature)
-            value = a*(slope + a*sense*curvature/2)
-            if (value**2 > square) then
-                square = value**2
-                work%cauchy = min(max(set%s + a*work%direction, lo), hi)
-                if (a >= 1) where (work%direction <= lo - set%s) work%cauchy = lo
-                if (a >= 1) where (work%direction >= hi - set%s) work%cauchy = hi
-            end if
+            if (curvature > -slope .and. curvature < -(1 + sqrt(2.0_wp))*slope) a = -slope/curvature
+            value = a*(slope + a*curvature/2)
+            if (.not. value**2 > square) cycle
+            square = value**2
+            !$omp simd
+            do i = 1, padded(set%n)
+                work%cauchy(i) = min(max(set%s(i) + a*work%direction(i), lo(i)), hi(i))
+            end do
+            if (multiple > 0 .or. a < 1) cycle
+            where (work%direction <= lo - set%s) work%cauchy = lo
+            where (work%direction >= hi - set%s) work%cauchy = hi
         end do
     end subroutine cauchy_step
 
     !> A step of the full radius down the gradient of sense × Λ_t, with what overshoots pinned to its bound.
-    subroutine bent_descent(work, set, lo, hi, radius, sense)
+    subroutine bent_descent(work, set, lo, hi, radius, sense, multiple)
         type(geometry_search), intent(inout) :: work
         type(interpolation_set), intent(inout) :: set
         real(wp), intent(in) :: lo(set%np), hi(set%np), radius
         integer, intent(in) :: sense
+        real(wp), intent(out) :: multiple  !! the step's length over the gradient's, or zero if it is bent
         real(wp) :: room, norm2, length, gap
         integer :: i, j
-        logical :: pinned
+        logical :: pinned, bent
+        integer(long) :: n
 
-        work%direction = 0
-        set%u = -sense*work%gradient  ! the components still free
+        n = padded(set%n)
+        call clear(set%n, work%direction)
+        set%u(:n) = -sense*work%gradient(:n)  ! the components still free
         room = radius**2
+        multiple = 0
+        bent = .false.
         do
             norm2 = dot(set%n, set%u, set%u)
             if (.not. (norm2 > 0 .and. room > 0)) return
@@ -218,8 +235,10 @@ contains
                 pinned = .true.
             end do
             if (.not. pinned) exit
+            bent = .true.
         end do
-        work%direction = work%direction + length*set%u
+        work%direction(:n) = work%direction(:n) + length*set%u(:n)
+        if (.not. bent) multiple = length
     end subroutine bent_descent
 
 end module bobyqa_core_geometry_step

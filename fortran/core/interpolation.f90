@@ -1,7 +1,7 @@
 !> The interpolation set: the points, their values and H, kept consistent with each other.
 module bobyqa_core_interpolation
-    use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: dot
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, copy, dot, place_of_largest
     use bobyqa_core_kernels, only: dots, combine, rank_one, rank_two
     use bobyqa_core_storage, only: allocate_matrix, swap, swap_columns
     use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
@@ -56,8 +56,10 @@ contains
     subroutine aim(trial, set)
         type(step), intent(inout) :: trial
         type(interpolation_set), intent(in) :: set
+        integer(long) :: n
 
-        trial%d = trial%point - set%s
+        n = padded(set%n)
+        trial%d(:n) = trial%point(:n) - set%s(:n)
         trial%length2 = dot(set%n, trial%d, trial%d)
     end subroutine aim
 
@@ -66,9 +68,11 @@ contains
         type(interpolation_set), intent(inout) :: set
         type(step), intent(in) :: trial
         real(wp) :: sd
+        integer(long) :: m
 
+        m = padded(set%mp)
         sd = trial%yd(set%opt)
-        set%w = trial%yd*(trial%yd/2 + set%ys)
+        set%w(:m) = trial%yd(:m)*(trial%yd(:m)/2 + set%ys(:m))
         call lagrange_values(set%inverse, set%w, trial%d, &
             sd**2 + trial%length2*(set%ys(set%opt) + 2*sd + trial%length2/2), set%opt)
     end subroutine assess
@@ -84,24 +88,15 @@ contains
         set%ys = 0
         call dots(set%ld, set%n, set%m, set%y(1, 1), set%s, set%ys)
         do j = 1, set%m
-            set%u = set%y(1:set%np, j) - set%s
+            set%u(:padded(set%n)) = set%y(1:padded(set%n), j) - set%s(:padded(set%n))
             set%distance2(j) = dot(set%n, set%u, set%u)
         end do
     end subroutine centre_on
 
     pure integer function furthest_point(set) result(far)
         type(interpolation_set), intent(in) :: set
-        real(wp) :: largest
-        integer :: k
 
-        far = 1
-        largest = -1
-        do k = 1, set%m
-            if (set%distance2(k) > largest) then
-                largest = set%distance2(k)
-                far = k
-            end if
-        end do
+        far = place_of_largest(set%m, set%distance2)
     end function furthest_point
 
     !> Exchanges two points, but not their rows of H.
@@ -128,7 +123,7 @@ contains
         type(step), intent(inout) :: trial
         real(wp), intent(in) :: f
 
-        set%y(1:set%np, t) = trial%point
+        call copy(set%n, trial%point, set%y(1, t))
         set%f(t) = f
         set%ys(t) = dot(set%n, trial%point, set%s)
         trial%yd(t) = dot(set%n, trial%point, trial%d)
@@ -141,12 +136,16 @@ contains
         integer, intent(in) :: t
         type(step), intent(in) :: trial
         real(wp) :: offset
+        integer(long) :: k
 
         offset = 2*dot(set%n, set%s, trial%d) + trial%length2
-        set%distance2 = max(set%distance2 - 2*trial%yd + offset, 0.0_wp)
+        !$omp simd
+        do k = 1, padded(set%mp)
+            set%distance2(k) = max(set%distance2(k) - 2*trial%yd(k) + offset, 0.0_wp)
+            set%ys(k) = set%ys(k) + trial%yd(k)
+        end do
         set%distance2(t) = 0
-        set%ys = set%ys + trial%yd
-        set%s = trial%point
+        call copy(set%n, trial%point, set%s)
         set%opt = t
     end subroutine advance_centre
 
@@ -187,8 +186,8 @@ contains
             real(wp), intent(in) :: c(set%mp)
             real(wp), intent(out) :: product(set%np)
 
-            set%w = set%ys*c
-            product = (ss/4*dot(set%m, set%ones, c))*set%s
+            set%w(:padded(set%mp)) = set%ys(:padded(set%mp))*c(:padded(set%mp))
+            product(:padded(set%n)) = (ss/4*dot(set%m, set%ones, c))*set%s(:padded(set%n))
             call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, product)
         end subroutine times_gamma
     end subroutine shift_inverse

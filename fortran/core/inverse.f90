@@ -3,8 +3,8 @@
 !> H = [Ω Ξᵀ; Ξ Υ] with Ω = Z Zᵀ. Column t holds the Lagrange function of point t. Nothing here knows
 !> where the points are, which lets the rescue use H on points that are not stored.
 module bobyqa_core_inverse
-    use bobyqa_kinds, only: wp, padded
-    use bobyqa_core_vectors, only: dot
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, clear, dot
     use bobyqa_core_kernels, only: combine, gram, two_sided, rank_one, rank_one_norms, rank_two, symmetric_product
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension, swap, swap_columns
     implicit none
@@ -38,8 +38,8 @@ contains
 
         h%n = n
         h%capacity = capacity
-        h%np = padded(n)
-        h%mp = padded(capacity)
+        h%np = int(padded(n))
+        h%mp = int(padded(capacity))
         h%ld = leading_dimension(n)
         h%ldz = leading_dimension(capacity)
         allocate (h%diagonal(h%mp), h%v(h%mp), h%column(h%mp), h%ones(h%mp), h%row(h%mp), h%p(h%mp), &
@@ -81,9 +81,9 @@ contains
         integer, intent(in) :: centre
         real(wp) :: half_cross
 
-        h%v = 0
-        h%vx = 0
-        h%row = 0
+        call clear(h%mp, h%v)
+        call clear(h%mp, h%row)
+        call clear(h%n, h%vx)
         call two_sided(h%ld, h%n, h%m, h%xi(1, 1), w, d, h%v, h%vx)
         call gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, w, h%row, h%v)
         half_cross = dot(h%n, d, h%vx)
@@ -104,10 +104,14 @@ contains
     subroutine omega_column(h, t)
         type(inverse), intent(inout) :: h
         integer, intent(in) :: t
+        integer(long) :: j
 
-        h%row = 0
-        h%row(:h%rank) = h%z(t, :h%rank)
-        h%column = 0
+        call clear(h%mp, h%row)
+        call clear(h%mp, h%column)
+        !GCC$ novector
+        do j = 1, h%rank
+            h%row(j) = h%z(t, j)
+        end do
         call combine(h%ldz, h%m, h%rank, h%z(1, 1), h%row, h%column)
     end subroutine omega_column
 
@@ -118,8 +122,8 @@ contains
         real(wp), intent(in) :: values(h%mp)
         real(wp), intent(out) :: weights(h%mp), gradient(h%np)
 
-        weights = 0
-        gradient = 0
+        call clear(h%mp, weights)
+        call clear(h%n, gradient)
         call gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, values, h%row, weights)
         call combine(h%ld, h%n, h%m, h%xi(1, 1), values, gradient)
     end subroutine apply_inverse
@@ -128,7 +132,8 @@ contains
     subroutine replace_row(h, t)
         type(inverse), intent(inout) :: h
         integer, intent(in) :: t
-        real(wp) :: alpha, zeta, tau, sigma, root, kappa
+        real(wp) :: alpha, zeta, tau, sigma, root, kappa, p_column, p_v, q_column
+        integer(long) :: i
 
         call prepare_reflection(h, t, alpha, zeta)
         tau = h%v(t)
@@ -136,20 +141,33 @@ contains
         root = sqrt(abs(sigma))
         h%v(t) = tau - 1  ! v is now -u
         if (alpha > 0) then
-            h%z(1:h%mp, h%rank) = (tau/(zeta*root))*h%column - (zeta/root)*h%v
+            !$omp simd
+            do i = 1, padded(h%mp)
+                h%z(i, h%rank) = (tau/(zeta*root))*h%column(i) - (zeta/root)*h%v(i)
+            end do
             call reflect(h)
         end if
 
         ! The change to H has rank two and is indefinite, so it is p qᵀ + q pᵀ. In that form Υ stays
         ! exactly symmetric; an antisymmetric error would never be purged by later updates.
         kappa = tau + merge(root, -root, tau >= 0)
-        h%p = (kappa/(2*sigma))*h%column - (alpha/(2*sigma))*h%v
-        h%q = -(h%beta/kappa)*h%column - h%v
-        h%px = (kappa/(2*sigma))*h%xi(1:h%np, t) - (alpha/(2*sigma))*h%vx
-        h%qx = -(h%beta/kappa)*h%xi(1:h%np, t) - h%vx
+        p_column = kappa/(2*sigma)
+        p_v = alpha/(2*sigma)
+        q_column = -h%beta/kappa
+        zeta = h%z(t, h%rank)
+        !$omp simd
+        do i = 1, padded(h%mp)
+            h%p(i) = p_column*h%column(i) - p_v*h%v(i)
+            h%q(i) = q_column*h%column(i) - h%v(i)
+            h%column(i) = zeta*h%z(i, h%rank)
+        end do
+        !$omp simd
+        do i = 1, padded(h%n)
+            h%px(i) = p_column*h%xi(i, t) - p_v*h%vx(i)
+            h%qx(i) = q_column*h%xi(i, t) - h%vx(i)
+        end do
         call rank_two(h%ld, h%n, h%m, h%xi(1, 1), h%px, h%q, h%qx, h%p)
         call rank_two(h%ld, h%n, h%n, h%upsilon(1, 1), h%px, h%qx, h%qx, h%px)
-        h%column = h%z(t, h%rank)*h%z(1:h%mp, h%rank)
     end subroutine replace_row
 
     !> The candidate becomes point m + 1. Needs β > 0.
@@ -212,22 +230,25 @@ contains
         integer, intent(in) :: t
         real(wp), intent(out) :: alpha, zeta
         real(wp) :: pivot
+        integer(long) :: i
 
         call omega_column(h, t)
         alpha = dot(h%rank, h%row, h%row)
         zeta = merge(1, -1, h%row(h%rank) >= 0)*sqrt(alpha)
         if (.not. alpha > 0) return
         pivot = zeta*(h%row(h%rank) + zeta)
-        h%p = (-1/pivot)*(h%column + zeta*h%z(1:h%mp, h%rank))
-        h%p(t) = 0
-        h%z(t, :h%rank) = 0
+        !$omp simd
+        do i = 1, padded(h%mp)
+            h%p(i) = (-1/pivot)*(h%column(i) + zeta*h%z(i, h%rank))
+        end do
+        h%p(t) = -1  ! exactly, so that the row becomes exactly zero
         h%row(h%rank) = 0
     end subroutine prepare_reflection
 
     subroutine reflect(h)
         type(inverse), intent(inout) :: h
 
-        h%diagonal = 0
+        call clear(h%mp, h%diagonal)
         call rank_one_norms(h%ldz, h%m, h%rank, h%z(1, 1), h%p, h%row, h%diagonal)
     end subroutine reflect
 

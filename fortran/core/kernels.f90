@@ -1,11 +1,11 @@
 !> The passes over a matrix in which the solver spends its time.
 !>
-!> A matrix has the leading dimension `ld` and is read as `rows` by `cols`, each rounded up at most to a
-!> multiple of `lanes` and of four. The padding holds zeros, so no loop has a tail. The order of each sum
-!> depends on the sizes alone, so every instruction set gives the same bits.
+!> A matrix has the leading dimension `ld` and is read as `rows` by `cols`, the rows rounded up at most to
+!> its full height and the columns to a multiple of four. The padding holds zeros, so no loop has a tail. The
+!> order of each sum depends on the sizes alone, so every instruction set gives the same bits.
 module bobyqa_core_kernels
-    use bobyqa_kinds, only: wp, long, most_short_rows
-    use bobyqa_core_short_kernels, only: short_dots, short_combine, short_rank_one, &
+    use bobyqa_kinds, only: wp, long, lanes
+    use bobyqa_core_short_kernels, only: most_short_rows, short_dots, short_combine, short_rank_one, &
         short_rank_one_norms, short_rank_two
     use bobyqa_core_long_kernels, only: long_dots, long_combine, long_gram, long_two_sided, long_rank_one, &
         long_rank_one_norms, long_rank_two, long_symmetric_product
@@ -23,19 +23,17 @@ contains
         real(wp), intent(in) :: a(ld, *), x(*)
         real(wp), intent(inout) :: ax(*)
 
-        select case ((rows + 3)/4)
-        case (1)
-            call short_dots(ld, 4, cols, a, x, ax)
-        case (2)
-            call short_dots(ld, 8, cols, a, x, ax)
-        case (3)
-            call short_dots(ld, 12, cols, a, x, ax)
-        case (4)
-            call short_dots(ld, 16, cols, a, x, ax)
-        case (5)
-            call short_dots(ld, 20, cols, a, x, ax)
-        case (6)
-            call short_dots(ld, 24, cols, a, x, ax)
+        select case (ld - lanes)
+        case (8)
+            call short_dots(8, cols, a, x, ax)
+        case (16)
+            call short_dots(16, cols, a, x, ax)
+        case (24)
+            call short_dots(24, cols, a, x, ax)
+        case (32)
+            call short_dots(32, cols, a, x, ax)
+        case (40)
+            call short_dots(40, cols, a, x, ax)
         case default
             call long_dots(ld, rows, cols, a, x, ax)
         end select
@@ -47,19 +45,17 @@ contains
         real(wp), intent(in) :: a(ld, *), c(*)
         real(wp), intent(inout) :: y(*)
 
-        select case ((rows + 3)/4)
-        case (1)
-            call short_combine(ld, 4, cols, a, c, y)
-        case (2)
-            call short_combine(ld, 8, cols, a, c, y)
-        case (3)
-            call short_combine(ld, 12, cols, a, c, y)
-        case (4)
-            call short_combine(ld, 16, cols, a, c, y)
-        case (5)
-            call short_combine(ld, 20, cols, a, c, y)
-        case (6)
-            call short_combine(ld, 24, cols, a, c, y)
+        select case (ld - lanes)
+        case (8)
+            call short_combine(8, cols, a, c, y)
+        case (16)
+            call short_combine(16, cols, a, c, y)
+        case (24)
+            call short_combine(24, cols, a, c, y)
+        case (32)
+            call short_combine(32, cols, a, c, y)
+        case (40)
+            call short_combine(40, cols, a, c, y)
         case default
             call long_combine(ld, rows, cols, a, c, y)
         end select
@@ -87,7 +83,7 @@ contains
         real(wp) :: scratch(most_short_cols)
         integer(long) :: j, l
 
-        if (rows > most_short_rows .or. cols > most_short_cols) then
+        if (ld - lanes > most_short_rows .or. cols > most_short_cols) then
             call long_gram(ld, rows, cols, a, w, x, ax, y)
         else
             call dots(ld, rows, cols, a, x, ax)
@@ -107,7 +103,7 @@ contains
         real(wp), intent(in) :: a(ld, *), c(*), x(*)
         real(wp), intent(inout) :: ax(*), y(*)
 
-        if (rows > most_short_rows) then
+        if (ld - lanes > most_short_rows) then
             call long_two_sided(ld, rows, cols, a, c, x, ax, y)
         else
             call dots(ld, rows, cols, a, x, ax)
@@ -121,19 +117,17 @@ contains
         real(wp), intent(inout) :: a(ld, *)
         real(wp), intent(in) :: x(*), c(*)
 
-        select case ((rows + 3)/4)
-        case (1)
-            call short_rank_one(ld, 4, cols, a, x, c)
-        case (2)
-            call short_rank_one(ld, 8, cols, a, x, c)
-        case (3)
-            call short_rank_one(ld, 12, cols, a, x, c)
-        case (4)
-            call short_rank_one(ld, 16, cols, a, x, c)
-        case (5)
-            call short_rank_one(ld, 20, cols, a, x, c)
-        case (6)
-            call short_rank_one(ld, 24, cols, a, x, c)
+        select case (ld - lanes)
+        case (8)
+            call short_rank_one(8, cols, a, x, c)
+        case (16)
+            call short_rank_one(16, cols, a, x, c)
+        case (24)
+            call short_rank_one(24, cols, a, x, c)
+        case (32)
+            call short_rank_one(32, cols, a, x, c)
+        case (40)
+            call short_rank_one(40, cols, a, x, c)
         case default
             call long_rank_one(ld, rows, cols, a, x, c)
         end select
@@ -145,19 +139,17 @@ contains
         real(wp), intent(inout) :: a(ld, *), norms(*)
         real(wp), intent(in) :: x(*), c(*)
 
-        select case ((rows + 3)/4)
-        case (1)
-            call short_rank_one_norms(ld, 4, cols, a, x, c, norms)
-        case (2)
-            call short_rank_one_norms(ld, 8, cols, a, x, c, norms)
-        case (3)
-            call short_rank_one_norms(ld, 12, cols, a, x, c, norms)
-        case (4)
-            call short_rank_one_norms(ld, 16, cols, a, x, c, norms)
-        case (5)
-            call short_rank_one_norms(ld, 20, cols, a, x, c, norms)
-        case (6)
-            call short_rank_one_norms(ld, 24, cols, a, x, c, norms)
+        select case (ld - lanes)
+        case (8)
+            call short_rank_one_norms(8, cols, a, x, c, norms)
+        case (16)
+            call short_rank_one_norms(16, cols, a, x, c, norms)
+        case (24)
+            call short_rank_one_norms(24, cols, a, x, c, norms)
+        case (32)
+            call short_rank_one_norms(32, cols, a, x, c, norms)
+        case (40)
+            call short_rank_one_norms(40, cols, a, x, c, norms)
         case default
             call long_rank_one_norms(ld, rows, cols, a, x, c, norms)
         end select
@@ -169,19 +161,17 @@ contains
         real(wp), intent(inout) :: a(ld, *)
         real(wp), intent(in) :: x(*), c(*), y(*), e(*)
 
-        select case ((rows + 3)/4)
-        case (1)
-            call short_rank_two(ld, 4, cols, a, x, c, y, e)
-        case (2)
-            call short_rank_two(ld, 8, cols, a, x, c, y, e)
-        case (3)
-            call short_rank_two(ld, 12, cols, a, x, c, y, e)
-        case (4)
-            call short_rank_two(ld, 16, cols, a, x, c, y, e)
-        case (5)
-            call short_rank_two(ld, 20, cols, a, x, c, y, e)
-        case (6)
-            call short_rank_two(ld, 24, cols, a, x, c, y, e)
+        select case (ld - lanes)
+        case (8)
+            call short_rank_two(8, cols, a, x, c, y, e)
+        case (16)
+            call short_rank_two(16, cols, a, x, c, y, e)
+        case (24)
+            call short_rank_two(24, cols, a, x, c, y, e)
+        case (32)
+            call short_rank_two(32, cols, a, x, c, y, e)
+        case (40)
+            call short_rank_two(40, cols, a, x, c, y, e)
         case default
             call long_rank_two(ld, rows, cols, a, x, c, y, e)
         end select

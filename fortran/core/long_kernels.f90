@@ -1,7 +1,7 @@
 !> The kernels for long columns, which take four columns and a cache line at a time.
 module bobyqa_core_long_kernels
     use bobyqa_kinds, only: wp, long, lanes
-    use bobyqa_core_short_kernels, only: four_totals
+    use bobyqa_core_vectors, only: four_totals
     implicit none
     private
     public :: long_dots, long_combine, long_gram, long_two_sided, long_rank_one, long_rank_one_norms
@@ -37,17 +37,19 @@ contains
         real(wp), intent(inout) :: ax(*)
         real(wp), intent(inout) :: y(*)
         real(wp) :: c(4)
-        integer(long) :: j
+        integer(long) :: j, ahead
 
-        ! The dots run one block ahead, so that the next block streams in while this one is added.
-        if (cols < 1) return
-        call four_dots(ld, rows, a, x, ax)
-        do j = 1, cols - 4, 4
+        ! The dots run two blocks ahead, so that no addition waits for the sum that scales it.
+        ahead = min(8, (cols + 3)/4*4)
+        call long_dots(ld, rows, int(ahead), a, x, ax)
+        do j = 1, cols, 4
             c = w(j:j + 3)*ax(j:j + 3)
-            call dots_and_add(ld, rows, a(1, j + 4), x, ax(j + 4), a(1, j), c, y)
+            if (j + ahead <= cols) then
+                call dots_and_add(ld, rows, a(1, j + ahead), x, ax(j + ahead), a(1, j), c, y)
+            else
+                call add_four(ld, rows, a(1, j), c, y)
+            end if
         end do
-        c = w(j:j + 3)*ax(j:j + 3)
-        call add_four(ld, rows, a(1, j), c, y)
     end subroutine long_gram
 
     pure subroutine long_two_sided(ld, rows, cols, a, c, x, ax, y)
@@ -70,7 +72,9 @@ contains
         real(wp) :: mirrored(4)
         integer :: j, above
 
-        do j = 1, n, 4
+        call add_four(ld, lanes, a, x, y)
+        call add_four(ld, lanes, a(1, 5), x(5), y)
+        do j = lanes + 1, n, 4
             above = (j - 1)/lanes*lanes
             call dots_and_add(ld, above, a(1, j), x, mirrored, a(1, j), x(j), y)
             call add_four(ld, lanes, a(above + 1, j), x(j), y(above + 1))
@@ -144,8 +148,14 @@ contains
         real(wp) :: s1(lanes), s2(lanes), s3(lanes), s4(lanes)
         integer(long) :: i, l
 
-        call clear(s1, s2, s3, s4)
-        do i = 0, rows - 1, lanes
+        !$omp simd
+        do l = 1, lanes
+            s1(l) = a(l, 1)*x(l)
+            s2(l) = a(l, 2)*x(l)
+            s3(l) = a(l, 3)*x(l)
+            s4(l) = a(l, 4)*x(l)
+        end do
+        do i = lanes, rows - 1, lanes
             !$omp simd
             do l = 1, lanes
                 s1(l) = s1(l) + a(i + l, 1)*x(i + l)
@@ -154,7 +164,7 @@ contains
                 s4(l) = s4(l) + a(i + l, 4)*x(i + l)
             end do
         end do
-        call total(s1, s2, s3, s4, ax)
+        call totals_of(s1, s2, s3, s4, ax)
     end subroutine four_dots
 
     !> `four_dots` on a and `add_four` on b, in one loop.
@@ -166,12 +176,19 @@ contains
         real(wp) :: s1(lanes), s2(lanes), s3(lanes), s4(lanes), c1, c2, c3, c4
         integer(long) :: i, l
 
-        call clear(s1, s2, s3, s4)
         c1 = c(1)
         c2 = c(2)
         c3 = c(3)
         c4 = c(4)
-        do i = 0, rows - 1, lanes
+        !$omp simd
+        do l = 1, lanes
+            s1(l) = a(l, 1)*x(l)
+            s2(l) = a(l, 2)*x(l)
+            s3(l) = a(l, 3)*x(l)
+            s4(l) = a(l, 4)*x(l)
+            y(l) = y(l) + ((c1*b(l, 1) + c2*b(l, 2)) + (c3*b(l, 3) + c4*b(l, 4)))
+        end do
+        do i = lanes, rows - 1, lanes
             !$omp simd
             do l = 1, lanes
                 s1(l) = s1(l) + a(i + l, 1)*x(i + l)
@@ -181,37 +198,24 @@ contains
                 y(i + l) = y(i + l) + ((c1*b(i + l, 1) + c2*b(i + l, 2)) + (c3*b(i + l, 3) + c4*b(i + l, 4)))
             end do
         end do
-        call total(s1, s2, s3, s4, ax)
+        call totals_of(s1, s2, s3, s4, ax)
     end subroutine dots_and_add
 
-    pure subroutine clear(s1, s2, s3, s4)
-        real(wp), intent(out) :: s1(lanes), s2(lanes), s3(lanes), s4(lanes)
+    pure subroutine totals_of(s1, s2, s3, s4, totals)
+        real(wp), intent(in) :: s1(lanes), s2(lanes), s3(lanes), s4(lanes)
+        real(wp), intent(out) :: totals(4)
+        real(wp) :: s(lanes, 4)
         integer :: l
 
         !$omp simd
         do l = 1, lanes
-            s1(l) = 0
-            s2(l) = 0
-            s3(l) = 0
-            s4(l) = 0
+            s(l, 1) = s1(l)
+            s(l, 2) = s2(l)
+            s(l, 3) = s3(l)
+            s(l, 4) = s4(l)
         end do
-    end subroutine clear
-
-    pure subroutine total(s1, s2, s3, s4, totals)
-        real(wp), intent(in) :: s1(lanes), s2(lanes), s3(lanes), s4(lanes)
-        real(wp), intent(out) :: totals(4)
-        real(wp) :: h1(4), h2(4), h3(4), h4(4)
-        integer :: l
-
-        !$omp simd
-        do l = 1, 4
-            h1(l) = s1(l) + s1(l + 4)
-            h2(l) = s2(l) + s2(l + 4)
-            h3(l) = s3(l) + s3(l + 4)
-            h4(l) = s4(l) + s4(l + 4)
-        end do
-        call four_totals(h1, h2, h3, h4, totals)
-    end subroutine total
+        call four_totals(s, totals)
+    end subroutine totals_of
 
     pure subroutine add_four(ld, rows, a, c, y)
         integer, value :: ld, rows

@@ -1,7 +1,7 @@
 !> The quadratic model Q(s + d) = f_opt + g·d + dᵀG d/2, with G = M + Σ μ_k y_k y_kᵀ.
 module bobyqa_core_model
-    use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: dot
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, clear, dot
     use bobyqa_core_kernels, only: combine, gram, rank_one, symmetric_product
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_inverse, only: apply_inverse
@@ -9,14 +9,13 @@ module bobyqa_core_model
     implicit none
     private
     public :: quadratic, allocate_model, clear_model, hessian_product, hessian_diagonal, largest_curvature, predict
-    public :: fold_point, fold_all, rise, fit_unit, least_norm_interpolant, correct_model, centre_on_best
+    public :: fold_point, fold_all, rise, measure_rises, fit_unit, correct_model, centre_on_best
 
     type :: quadratic
         !> The model is of `unit` times f: a power of two that keeps its squares in range.
         real(wp) :: unit = 1
         real(wp), allocatable :: g(:), mu(:)
         real(wp), allocatable :: explicit(:, :)  !! M
-        real(wp), allocatable :: new_g(:), new_mu(:)  !! the last least-norm interpolant
     end type quadratic
 
     real(wp), parameter :: widest_range = 2.0_wp**200
@@ -28,8 +27,7 @@ contains
         type(interpolation_set), intent(in) :: set
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (model%g(set%np), model%new_g(set%np), model%mu(set%mp), model%new_mu(set%mp), &
-            source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (model%g(set%np), model%mu(set%mp), source=0.0_wp, stat=stat)
         call allocate_matrix(model%explicit, set%n, set%n, stat)
     end subroutine allocate_model
 
@@ -49,6 +47,18 @@ contains
 
         rise = model%unit*f - model%unit*set%f(set%opt)
     end function rise
+
+    !> Sets `set%w` to the rise at each point.
+    pure subroutine measure_rises(model, set)
+        type(quadratic), intent(in) :: model
+        type(interpolation_set), intent(inout) :: set
+        integer(long) :: k
+
+        !$omp simd
+        do k = 1, padded(set%mp)
+            set%w(k) = model%unit*set%f(k) - model%unit*set%f(set%opt)
+        end do
+    end subroutine measure_rises
 
     !> Changes the model's unit if values of this size would be out of range in it.
     pure subroutine fit_unit(model, magnitude)
@@ -75,7 +85,7 @@ contains
         real(wp), intent(inout) :: yp(set%mp)
         real(wp), intent(out) :: gp(set%np)
 
-        gp = 0
+        call clear(set%n, gp)
         call symmetric_product(set%ld, set%n, model%explicit(1, 1), p, gp)
         call gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, p, yp, gp)
     end subroutine hessian_product
@@ -118,10 +128,17 @@ contains
         type(quadratic), intent(inout) :: model
         type(interpolation_set), intent(inout) :: set
         integer, intent(in) :: t
+        real(wp) :: root, signed_root
+        integer(long) :: i
 
         if (.not. abs(model%mu(t)) > 0) return
-        set%px = sqrt(abs(model%mu(t)))*set%y(1:set%np, t)
-        set%qx = sign(1.0_wp, model%mu(t))*set%px
+        root = sqrt(abs(model%mu(t)))
+        signed_root = sign(root, model%mu(t))
+        !$omp simd
+        do i = 1, padded(set%n)
+            set%px(i) = root*set%y(i, t)
+            set%qx(i) = signed_root*set%y(i, t)
+        end do
         call rank_one(set%ld, set%n, set%n, model%explicit(1, 1), set%px, set%qx)
         model%mu(t) = 0
     end subroutine fold_point
@@ -137,25 +154,17 @@ contains
         end do
     end subroutine fold_all
 
-    !> Sets `new_mu` and `new_g` to the least-norm quadratic that takes the values in `set%w`.
-    subroutine least_norm_interpolant(model, set)
-        type(quadratic), intent(inout) :: model
-        type(interpolation_set), intent(inout) :: set
-
-        set%w(set%m + 1:) = 0
-        call apply_inverse(set%inverse, set%w, model%new_mu, model%new_g)
-        set%w = model%new_mu*set%ys
-        call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, model%new_g)
-    end subroutine least_norm_interpolant
-
     !> Makes the least change to the model that removes the residuals in `set%w`.
     subroutine correct_model(model, set)
         type(quadratic), intent(inout) :: model
         type(interpolation_set), intent(inout) :: set
 
-        call least_norm_interpolant(model, set)
-        model%mu = model%mu + model%new_mu
-        model%g = model%g + model%new_g
+        set%w(set%m + 1:) = 0
+        call apply_inverse(set%inverse, set%w, set%q, set%qx)
+        set%w = set%q*set%ys
+        call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%qx)
+        model%mu = model%mu + set%q
+        model%g = model%g + set%qx
     end subroutine correct_model
 
     !> Moves s, and the gradient with it, to the point of least value.

@@ -1,12 +1,14 @@
 !> The iteration exactly as Powell gives it (2009, section 6), which is E04JCF's.
 module bobyqa_core_powell
     use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_core_vectors, only: copy
     use bobyqa_core_kernels, only: dots
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_predicted_reduction, bobyqa_rescue_failed
     use bobyqa_core_policy, only: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
     use bobyqa_core_interpolation, only: aim, assess, furthest_point
     use bobyqa_core_model, only: rise, fit_unit, predict, correct_model, centre_on_best
-    use bobyqa_core_update, only: point_to_replace, replace_point, interpolant_is_flatter, adopt_interpolant
+    use bobyqa_core_update, only: point_to_replace, replace_point
+    use bobyqa_core_reset_test, only: follow_replacement, apply_reset_test
     use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_geometry_step, only: geometry_step
     use bobyqa_core_rescue, only: rescue
@@ -52,7 +54,7 @@ contains
     subroutine propose_trust(self)
         class(run_state), intent(inout) :: self
 
-        self%search%g = self%model%g
+        call copy(self%n, self%model%g, self%search%g)
         call trust_step(self%search, self%set, self%model, self%space%lo, self%space%hi, self%radius, self%trial)
         if (.not. (self%trial%length2 <= 4*self%radius**2 .and. is_finite(self%trial%change))) then
             call finish(self, bobyqa_rescue_failed)  ! the model has overflowed, which no rescue can mend
@@ -96,8 +98,8 @@ contains
             t = point_to_replace(self%set, self%trial, self%radius, improves=.true.)
             if (t > 0) self%leaving = t
         end if
-        call replace_point(self%set, self%model, self%leaving, self%trial, f)
-        call apply_reset_test(self)
+        call replace_leaving_point(self, f)
+        call apply_reset_test(self%flat, self%set, self%model, self%space%lo, self%space%hi)
         if (ratio >= poor_ratio) return
 
         self%leaving = furthest_point(self%set)
@@ -108,15 +110,15 @@ contains
         end if
     end subroutine absorb_trust
 
-    subroutine apply_reset_test(self)
+    subroutine replace_leaving_point(self, f)
         class(run_state), intent(inout) :: self
+        real(wp), intent(in) :: f
+        real(wp) :: old_f
 
-        self%flat_interpolants = self%flat_interpolants + 1
-        if (.not. interpolant_is_flatter(self%set, self%model, self%space%lo, self%space%hi)) self%flat_interpolants = 0
-        if (self%flat_interpolants < 3) return
-        call adopt_interpolant(self%model)
-        self%flat_interpolants = 0
-    end subroutine apply_reset_test
+        old_f = self%set%f(self%leaving)
+        call replace_point(self%set, self%model, self%leaving, self%trial, f)
+        call follow_replacement(self%flat, self%set, self%model, self%leaving, old_f)
+    end subroutine replace_leaving_point
 
     pure subroutine after_short_step(self)
         class(run_state), intent(inout) :: self
@@ -153,7 +155,7 @@ contains
 
         if (.not. is_finite(f)) f = stand_in(self)
         call note_error(self, rise(self%model, self%set, f) - self%trial%change)
-        call replace_point(self%set, self%model, self%leaving, self%trial, f)
+        call replace_leaving_point(self, f)
         self%phase = trust_phase
     end subroutine absorb_geometry
 
@@ -167,6 +169,7 @@ contains
             self%radius = max(old_rho/2, self%rho)
             self%fresh_errors = 0
             self%phase = trust_phase
+            self%flat%is_current = .false.
             call fit_unit(self%model, maxval(abs(self%set%f(:self%set%m))))
             call announce_resolution(self, self%rho*self%space%scale(1))
         else if (self%step_was_short .and. self%trial%length2 > 0) then

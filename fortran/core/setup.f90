@@ -8,6 +8,7 @@ module bobyqa_core_setup
     use bobyqa_core_stencil, only: allocate_stencil
     use bobyqa_core_trust_step, only: allocate_search
     use bobyqa_core_geometry_step, only: allocate_geometry
+    use bobyqa_core_reset_test, only: allocate_interpolant
     use bobyqa_core_barrier, only: allocate_barrier
     use bobyqa_core_state, only: run_state
     implicit none
@@ -36,7 +37,10 @@ contains
         call allocate_geometry(self%geometry, self%set, stat)
         if (stat == 0) allocate (self%queue(self%fewest), self%probe(n), source=0, stat=stat)
         if (stat == 0) allocate (self%x_free(n), source=0.0_wp, stat=stat)
-        if (self%options%powell) return
+        if (self%options%powell) then
+            call allocate_interpolant(self%flat, self%set, stat)
+            return
+        end if
         call allocate_barrier(self%wall, self%set, stat)
         if (stat == 0) allocate (self%first_step(n), self%first_guess(n), self%accuracy(n), self%origin(n), &
             self%audit%x(n), source=0.0_wp, stat=stat)

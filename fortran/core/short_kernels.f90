@@ -1,66 +1,45 @@
-!> The kernels for columns of a few rows, where loop overhead would cost more than the arithmetic.
-!> `rows` is a multiple of four and a constant at every call, so the compiler unrolls the columns and
-!> keeps the vectors in registers.
+!> The kernels for columns of a few cache lines, where loop overhead would cost more than the arithmetic.
+!> `rows` is a constant at every call, so the compiler unrolls the columns and keeps the vectors in registers.
 module bobyqa_core_short_kernels
-    use bobyqa_kinds, only: wp, long, most_short_rows
+    use bobyqa_kinds, only: wp, long, lanes
+    use bobyqa_core_vectors, only: four_totals
     implicit none
     private
-    public :: short_dots, short_combine, short_rank_one, short_rank_one_norms, short_rank_two
-    public :: four_totals
+    public :: most_short_rows, short_dots, short_combine, short_rank_one, short_rank_one_norms, short_rank_two
+
+    integer, parameter :: most_short_rows = 40
 
 contains
 
-    pure subroutine short_dots(ld, rows, cols, a, x, ax)
-        integer, value :: ld, rows, cols
-        real(wp), intent(in) :: a(ld, *), x(*)
+    pure subroutine short_dots(rows, cols, a, x, ax)
+        integer, value :: rows, cols
+        real(wp), intent(in) :: a(rows + lanes, *), x(rows)
         real(wp), intent(inout) :: ax(*)
-        real(wp) :: s1(4), s2(4), s3(4), s4(4)
-        integer(long) :: i, j, l
+        real(wp) :: s(lanes, 4)
+        integer(long) :: i, j, k, l
 
-        do j = 1, cols, 4
-            !$omp simd
-            do l = 1, 4
-                s1(l) = a(l, j)*x(l)
-                s2(l) = a(l, j + 1)*x(l)
-                s3(l) = a(l, j + 2)*x(l)
-                s4(l) = a(l, j + 3)*x(l)
-            end do
-            do i = 4, rows - 1, 4
+        do j = 0, cols - 1, 4
+            !GCC$ unroll 4
+            do k = 1, 4
                 !$omp simd
-                do l = 1, 4
-                    s1(l) = s1(l) + a(i + l, j)*x(i + l)
-                    s2(l) = s2(l) + a(i + l, j + 1)*x(i + l)
-                    s3(l) = s3(l) + a(i + l, j + 2)*x(i + l)
-                    s4(l) = s4(l) + a(i + l, j + 3)*x(i + l)
+                do l = 1, lanes
+                    s(l, k) = a(l, j + k)*x(l)
+                end do
+                do i = lanes, rows - 1, lanes
+                    !$omp simd
+                    do l = 1, lanes
+                        s(l, k) = s(l, k) + a(i + l, j + k)*x(i + l)
+                    end do
                 end do
             end do
-            call four_totals(s1, s2, s3, s4, ax(j))
+            call four_totals(s, ax(j + 1))
         end do
     end subroutine short_dots
 
-    pure subroutine four_totals(s1, s2, s3, s4, totals)
-        real(wp), intent(in) :: s1(4), s2(4), s3(4), s4(4)
-        real(wp), intent(out) :: totals(4)
-        real(wp) :: h(8)
-        integer :: l
-
-        !$omp simd
-        do l = 1, 2
-            h(l) = s1(l) + s1(l + 2)
-            h(l + 2) = s2(l) + s2(l + 2)
-            h(l + 4) = s3(l) + s3(l + 2)
-            h(l + 6) = s4(l) + s4(l + 2)
-        end do
-        !$omp simd simdlen(2)
-        do l = 1, 4
-            totals(l) = h(2*l - 1) + h(2*l)
-        end do
-    end subroutine four_totals
-
-    pure subroutine short_combine(ld, rows, cols, a, c, y)
-        integer, value :: ld, rows, cols
-        real(wp), intent(in) :: a(ld, *), c(*)
-        real(wp), intent(inout) :: y(*)
+    pure subroutine short_combine(rows, cols, a, c, y)
+        integer, value :: rows, cols
+        real(wp), intent(in) :: a(rows + lanes, *), c(*)
+        real(wp), intent(inout) :: y(rows)
         real(wp) :: s(most_short_rows)
         integer(long) :: j, l
 
@@ -80,10 +59,10 @@ contains
         end do
     end subroutine short_combine
 
-    pure subroutine short_rank_one(ld, rows, cols, a, x, c)
-        integer, value :: ld, rows, cols
-        real(wp), intent(inout) :: a(ld, *)
-        real(wp), intent(in) :: x(*), c(*)
+    pure subroutine short_rank_one(rows, cols, a, x, c)
+        integer, value :: rows, cols
+        real(wp), intent(inout) :: a(rows + lanes, *)
+        real(wp), intent(in) :: x(rows), c(*)
         integer(long) :: j, l
 
         do j = 1, cols
@@ -94,10 +73,10 @@ contains
         end do
     end subroutine short_rank_one
 
-    pure subroutine short_rank_one_norms(ld, rows, cols, a, x, c, norms)
-        integer, value :: ld, rows, cols
-        real(wp), intent(inout) :: a(ld, *), norms(*)
-        real(wp), intent(in) :: x(*), c(*)
+    pure subroutine short_rank_one_norms(rows, cols, a, x, c, norms)
+        integer, value :: rows, cols
+        real(wp), intent(inout) :: a(rows + lanes, *), norms(rows)
+        real(wp), intent(in) :: x(rows), c(*)
         integer(long) :: j, l
 
         do j = 1, cols
@@ -109,10 +88,10 @@ contains
         end do
     end subroutine short_rank_one_norms
 
-    pure subroutine short_rank_two(ld, rows, cols, a, x, c, y, e)
-        integer, value :: ld, rows, cols
-        real(wp), intent(inout) :: a(ld, *)
-        real(wp), intent(in) :: x(*), c(*), y(*), e(*)
+    pure subroutine short_rank_two(rows, cols, a, x, c, y, e)
+        integer, value :: rows, cols
+        real(wp), intent(inout) :: a(rows + lanes, *)
+        real(wp), intent(in) :: x(rows), c(*), y(rows), e(*)
         integer(long) :: j, l
 
         do j = 1, cols

@@ -13,6 +13,7 @@ module bobyqa_core_state
     use bobyqa_core_geometry_step, only: geometry_search
     use bobyqa_core_barrier, only: barrier
     use bobyqa_core_update, only: shift_base
+    use bobyqa_core_reset_test, only: interpolant
     use bobyqa_core_fading, only: hindsight
     implicit none
     private
@@ -62,6 +63,7 @@ module bobyqa_core_state
         type(stencil) :: steps
         type(trust_search) :: search
         type(geometry_search) :: geometry
+        type(interpolant) :: flat
         type(barrier) :: wall
 
         !> Points of the set that wait for their values, of which `served` have had them.
@@ -75,7 +77,6 @@ module bobyqa_core_state
         logical :: step_was_short = .false.
         real(wp) :: errors(3) = 0                    !! the model's, at the last three points
         integer :: fresh_errors = 0                  !! how many of them speak for the present ρ
-        integer :: flat_interpolants = 0             !! passes of the reset test in a row
         logical :: evaluated_since_repair = .false.
 
         ! The rest serves `minimize` alone.
@@ -168,6 +169,7 @@ contains
         logical, intent(in) :: with_inverse
 
         self%search%p = merge(-1, merge(1, 0, self%trial%point >= self%space%hi), self%trial%point <= self%space%lo)
+        self%flat%is_current = .false.
         call move_base(self%space, self%set%s, self%x_free)
         call shift_base(self%set, self%model, with_inverse)
         self%trial%point = min(max(self%trial%d, self%space%lo), self%space%hi)

@@ -1,8 +1,8 @@
 !> The trust-region step: conjugate gradients inside the sphere, then rotations on it (Powell 2009,
 !> section 3). A variable that meets a bound is held there for the rest of the step.
 module bobyqa_core_trust_step
-    use bobyqa_kinds, only: wp, long
-    use bobyqa_core_vectors, only: dot, three_dots, sum_of_four, add_scaled, blend
+    use bobyqa_kinds, only: wp, long, lanes
+    use bobyqa_core_vectors, only: padded, dot, three_dots, place_of_largest
     use bobyqa_core_interpolation, only: interpolation_set, step, aim
     use bobyqa_core_model, only: quadratic, hessian_product
     implicit none
@@ -46,14 +46,18 @@ contains
         real(wp), intent(in) :: lo(set%np), hi(set%np), radius
         type(step), intent(inout) :: trial
         logical :: on_sphere
+        integer(long) :: i
 
         call begin(work, set, lo, hi, radius, trial)
         call conjugate_gradients(work, set, model, lo, hi, radius, trial, on_sphere)
         if (on_sphere) call rotations(work, set, model, lo, hi, trial)
         ! A held variable's place in `point` was set, exactly, when it was held.
-        trial%point = min(max(trial%point + work%free*trial%d, lo), hi)
+        !$omp simd
+        do i = 1, padded(set%n)
+            trial%point(i) = min(max(trial%point(i) + work%free(i)*trial%d(i), lo(i)), hi(i))
+            work%p(i) = model%g(i) + trial%gd(i)/2
+        end do
         call aim(trial, set)
-        work%p = model%g + trial%gd/2
         trial%change = dot(set%n, work%p, trial%d)
     end subroutine trust_step
 
@@ -62,17 +66,23 @@ contains
         type(interpolation_set), intent(in) :: set
         real(wp), intent(in) :: lo(set%np), hi(set%np), radius
         type(step), intent(inout) :: trial
-        integer :: i
+        integer(long) :: i, in_reach
 
-        trial%point = set%s
-        trial%d = 0
-        trial%gd = 0
+        in_reach = 0
+        !$omp simd reduction(+:in_reach)
+        do i = 1, padded(set%n)
+            trial%point(i) = set%s(i)
+            trial%d(i) = 0
+            trial%gd(i) = 0
+            work%free(i) = 1
+            work%p(i) = 0
+            if (min(set%s(i) - lo(i), hi(i) - set%s(i)) <= radius) in_reach = in_reach + 1
+        end do
         work%reduction = 0
         work%curvature = 0
-        work%free = 1
-        work%p = 0
         work%free_count = set%n
         work%near_count = 0
+        if (in_reach == 0) return
         do i = 1, set%n
             if (min(set%s(i) - lo(i), hi(i) - set%s(i)) > radius) cycle
             if ((set%s(i) <= lo(i) .and. work%g(i) >= 0) .or. (set%s(i) >= hi(i) .and. work%g(i) <= 0)) then
@@ -80,7 +90,7 @@ contains
                 work%free_count = work%free_count - 1
             else
                 work%near_count = work%near_count + 1
-                work%near(work%near_count) = i
+                work%near(work%near_count) = int(i)
             end if
         end do
     end subroutine begin
@@ -108,7 +118,9 @@ contains
         logical, intent(out) :: on_sphere
         real(wp) :: free_radius2, room, qq, old_qq, pp, dp, pgp, to_sphere, length, bound, gain
         integer :: searches, slot
+        integer(long) :: i, n
 
+        n = padded(set%n)
         on_sphere = .false.
         free_radius2 = radius**2
         room = free_radius2
@@ -117,7 +129,7 @@ contains
         do
             call free_gradient(set%n, work%free, work%g, trial%gd, work%pq, qq)
             if (.not. qq*free_radius2 > (work%tolerance*work%reduction)**2) return
-            call blend(set%n, work%p, merge(0.0_wp, qq/old_qq, searches == 0), -1.0_wp, work%pq)
+            work%p(:n) = merge(0.0_wp, qq/old_qq, searches == 0)*work%p(:n) - work%pq(:n)
             call hessian_product(model, set, work%p, trial%yd, work%gp)
             call three_dots(set%n, work%p, work%p, trial%d, work%gp, pp, dp, pgp)
             to_sphere = distance_to_sphere(room, dp, pp)
@@ -125,8 +137,11 @@ contains
             if (pgp > 0) length = min(length, qq/pgp)
             call stop_at_bound(work, set, lo, hi, trial, length, slot, bound)
 
-            call add_scaled(set%n, trial%d, length, work%p)
-            call add_scaled(set%n, trial%gd, length, work%gp)
+            !$omp simd
+            do i = 1, n
+                trial%d(i) = trial%d(i) + length*work%p(i)
+                trial%gd(i) = trial%gd(i) + length*work%gp(i)
+            end do
             room = room - length*(2*dp + length*pp)
             gain = max(length*(qq - length*pgp/2), 0.0_wp)
             work%reduction = work%reduction + gain
@@ -193,7 +208,9 @@ contains
         real(wp) :: dd, dq, qq, dgd, spread, limit, bound, phi, gain, cosine, sine
         integer :: slot, turn
         logical :: newly_held
+        integer(long) :: i, n
 
+        n = padded(set%n)
         work%curvature = 0
         newly_held = .true.
         ! Each turn holds a variable or gains its share, so this limit binds only on corrupt numbers.
@@ -205,7 +222,7 @@ contains
             spread = dd*qq - dq**2
             if (.not. spread > (work%tolerance*work%reduction)**2) return
             spread = sqrt(spread)
-            work%p = (dq/spread)*work%pd - (dd/spread)*work%pq
+            work%p(:n) = (dq/spread)*work%pd(:n) - (dd/spread)*work%pq(:n)
             call limit_angle(work, set, lo, hi, limit, slot, bound)
             if (limit > 0) then
                 call hessian_product(model, set, work%p, trial%yd, work%gp)
@@ -214,10 +231,13 @@ contains
                 if (.not. gain > 0) return
                 sine = 2*phi/(1 + phi**2)
                 cosine = 1 - phi*sine
-                trial%d = trial%d + (sine*work%p - phi*sine*work%pd)
-                trial%gd = trial%gd + (sine*work%gp - phi*sine*work%gpd)
-                work%pd = work%free*trial%d
-                work%gpd = cosine*work%gpd + sine*work%gp
+                !$omp simd
+                do i = 1, n
+                    trial%d(i) = trial%d(i) + (sine*work%p(i) - phi*sine*work%pd(i))
+                    trial%gd(i) = trial%gd(i) + (sine*work%gp(i) - phi*sine*work%gpd(i))
+                    work%pd(i) = work%free(i)*trial%d(i)
+                    work%gpd(i) = cosine*work%gpd(i) + sine*work%gp(i)
+                end do
                 work%reduction = work%reduction + gain
                 if (phi < limit) slot = 0
                 if (slot == 0 .and. gain <= work%tolerance*work%reduction) return
@@ -233,11 +253,15 @@ contains
         type(interpolation_set), intent(in) :: set
         type(quadratic), intent(in) :: model
         type(step), intent(inout) :: trial
+        integer(long) :: i
 
-        work%pd = work%free*trial%d
-        work%gpd = trial%gd
+        !$omp simd
+        do i = 1, padded(set%n)
+            work%pd(i) = work%free(i)*trial%d(i)
+            work%gpd(i) = trial%gd(i)
+            work%p(i) = trial%d(i) - work%pd(i)
+        end do
         if (work%free_count == set%n) return
-        work%p = trial%d - work%pd
         if (dot(set%n, work%p, work%p) > 0) call hessian_product(model, set, work%pd, trial%yd, work%gpd)
     end subroutine split_off_free_part
 
@@ -279,7 +303,7 @@ contains
     pure subroutine best_angle(limit, dq, spread, dgd, dgp, pgp, phi, gain)
         real(wp), intent(in) :: limit, dq, spread, dgd, dgp, pgp
         real(wp), intent(out) :: phi, gain
-        integer, parameter :: most = 20
+        integer, parameter :: most = 3*lanes
         real(wp) :: gains(0:most), spacing
         integer :: i, samples, best
 
@@ -289,16 +313,10 @@ contains
         do i = 1, most
             gains(i) = reduction_at(i*spacing)
         end do
-        best = 0
-        gain = 0
-        do i = 1, samples
-            if (gains(i) > gain) then
-                gain = gains(i)
-                best = i
-            end if
-        end do
+        best = place_of_largest(samples, gains(1))
+        gain = gains(best)
         phi = limit
-        if (best == 0 .or. best == samples) return
+        if (best == samples .or. .not. gain > 0) return
         phi = spacing*(best + (gains(best + 1) - gains(best - 1))/(2*(2*gain - gains(best - 1) - gains(best + 1))))
         gain = reduction_at(phi)
     contains
@@ -317,18 +335,9 @@ contains
         real(wp), intent(in) :: free(*), g(*), gd(*)
         real(wp), intent(inout) :: pq(*)
         real(wp), intent(out) :: qq
-        real(wp) :: s(4)
-        integer(long) :: i, l
 
-        s = 0
-        do i = 0, n - 1, 4
-            !$omp simd
-            do l = 1, 4
-                pq(i + l) = free(i + l)*(g(i + l) + gd(i + l))
-                s(l) = s(l) + pq(i + l)**2
-            end do
-        end do
-        qq = sum_of_four(s)
+        pq(:padded(n)) = free(:padded(n))*(g(:padded(n)) + gd(:padded(n)))
+        qq = dot(n, pq, pq)
     end subroutine free_gradient
 
 end module bobyqa_core_trust_step

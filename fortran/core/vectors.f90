@@ -1,40 +1,97 @@
-!> Operations on vectors padded with zeros to a multiple of four. They are for the innermost loops, where
-!> the set-up and the tail of an array assignment would cost more than its arithmetic.
+!> Operations on vectors that are padded with zeros to whole cache lines.
+!>
+!> The iteration runs its loops to `padded(n)` for the same reason that it calls these: the compiler then
+!> knows that there is no tail. For small n, the set-up and the tail of a plain array assignment cost
+!> several times its arithmetic.
 module bobyqa_core_vectors
-    use bobyqa_kinds, only: wp, long
+    use bobyqa_kinds, only: wp, long, lanes
     implicit none
     private
-    public :: dot, three_dots, sum_of_four, add_scaled, blend, rotate
+    public :: padded, total, four_totals, clear, copy, dot, three_dots, rotate, place_of_largest
 
 contains
 
-    pure real(wp) function sum_of_four(s)
-        real(wp), intent(in) :: s(4)
-        real(wp) :: h(2)
+    elemental integer(long) function padded(length)
+        integer, intent(in) :: length
+
+        padded = lanes*shiftr(int(length + lanes - 1, long), 3)
+    end function padded
+
+    !> Adds eight partial sums, in an order that suits every width of register.
+    pure real(wp) function total(s)
+        real(wp), intent(in) :: s(lanes)
+        real(wp) :: half(4), quarter(2)
         integer :: l
 
         !$omp simd
-        do l = 1, 2
-            h(l) = s(l) + s(l + 2)
+        do l = 1, 4
+            half(l) = s(l) + s(l + 4)
         end do
-        sum_of_four = h(1) + h(2)
-    end function sum_of_four
+        !$omp simd
+        do l = 1, 2
+            quarter(l) = half(l) + half(l + 2)
+        end do
+        total = quarter(1) + quarter(2)
+    end function total
+
+    !> `total` for each column, written so that the columns share their shuffles.
+    pure subroutine four_totals(s, totals)
+        real(wp), intent(in) :: s(lanes, 4)
+        real(wp), intent(out) :: totals(4)
+        real(wp) :: half(4, 4), quarter(2, 4)
+        integer :: j
+
+        !$omp simd
+        do j = 1, 4
+            half(1, j) = s(1, j) + s(5, j)
+            half(2, j) = s(2, j) + s(6, j)
+            half(3, j) = s(3, j) + s(7, j)
+            half(4, j) = s(4, j) + s(8, j)
+        end do
+        !$omp simd
+        do j = 1, 4
+            quarter(1, j) = half(1, j) + half(3, j)
+            quarter(2, j) = half(2, j) + half(4, j)
+        end do
+        !$omp simd
+        do j = 1, 4
+            totals(j) = quarter(1, j) + quarter(2, j)
+        end do
+    end subroutine four_totals
+
+    pure subroutine clear(rows, x)
+        integer, value :: rows
+        real(wp), intent(inout) :: x(*)
+
+        x(:padded(rows)) = 0
+    end subroutine clear
+
+    pure subroutine copy(rows, from, to)
+        integer, value :: rows
+        real(wp), intent(in) :: from(*)
+        real(wp), intent(inout) :: to(*)
+
+        to(:padded(rows)) = from(:padded(rows))
+    end subroutine copy
 
     !> x·y
     pure real(wp) function dot(rows, x, y)
         integer, value :: rows
         real(wp), intent(in) :: x(*), y(*)
-        real(wp) :: s(4)
+        real(wp) :: s(lanes)
         integer(long) :: i, l
 
-        s = 0
-        do i = 0, rows - 1, 4
+        !$omp simd
+        do l = 1, lanes
+            s(l) = x(l)*y(l)
+        end do
+        do i = lanes, rows - 1, lanes
             !$omp simd
-            do l = 1, 4
+            do l = 1, lanes
                 s(l) = s(l) + x(i + l)*y(i + l)
             end do
         end do
-        dot = sum_of_four(s)
+        dot = total(s)
     end function dot
 
     !> x·a, x·b and x·c
@@ -42,50 +99,27 @@ contains
         integer, value :: rows
         real(wp), intent(in) :: x(*), a(*), b(*), c(*)
         real(wp), intent(out) :: xa, xb, xc
-        real(wp) :: sa(4), sb(4), sc(4)
+        real(wp) :: sa(lanes), sb(lanes), sc(lanes)
         integer(long) :: i, l
 
-        sa = 0
-        sb = 0
-        sc = 0
-        do i = 0, rows - 1, 4
+        !$omp simd
+        do l = 1, lanes
+            sa(l) = x(l)*a(l)
+            sb(l) = x(l)*b(l)
+            sc(l) = x(l)*c(l)
+        end do
+        do i = lanes, rows - 1, lanes
             !$omp simd
-            do l = 1, 4
+            do l = 1, lanes
                 sa(l) = sa(l) + x(i + l)*a(i + l)
                 sb(l) = sb(l) + x(i + l)*b(i + l)
                 sc(l) = sc(l) + x(i + l)*c(i + l)
             end do
         end do
-        xa = sum_of_four(sa)
-        xb = sum_of_four(sb)
-        xc = sum_of_four(sc)
+        xa = total(sa)
+        xb = total(sb)
+        xc = total(sc)
     end subroutine three_dots
-
-    !> y += a x
-    pure subroutine add_scaled(rows, y, a, x)
-        integer, value :: rows
-        real(wp), intent(inout) :: y(*)
-        real(wp), value :: a
-        real(wp), intent(in) :: x(*)
-
-        call blend(rows, y, 1.0_wp, a, x)
-    end subroutine add_scaled
-
-    !> y = b y + a x
-    pure subroutine blend(rows, y, b, a, x)
-        integer, value :: rows
-        real(wp), intent(inout) :: y(*)
-        real(wp), value :: b, a
-        real(wp), intent(in) :: x(*)
-        integer(long) :: i, l
-
-        do i = 0, rows - 1, 4
-            !$omp simd
-            do l = i + 1, i + 4
-                y(l) = b*y(l) + a*x(l)
-            end do
-        end do
-    end subroutine blend
 
     !> (x, y) becomes (c x − s y, s x + c y).
     pure subroutine rotate(rows, x, y, c, s)
@@ -93,16 +127,30 @@ contains
         real(wp), intent(inout) :: x(*), y(*)
         real(wp), value :: c, s
         real(wp) :: old
-        integer(long) :: i, l
+        integer(long) :: i
 
-        do i = 0, rows - 1, 4
-            !$omp simd private(old)
-            do l = i + 1, i + 4
-                old = x(l)
-                x(l) = c*old - s*y(l)
-                y(l) = s*old + c*y(l)
-            end do
+        do i = 1, padded(rows)
+            old = x(i)
+            x(i) = c*old - s*y(i)
+            y(i) = s*old + c*y(i)
         end do
     end subroutine rotate
+
+    !> The first of the largest among x(:rows), to eleven digits; 1 if none is positive.
+    !>
+    !> Positive reals are ordered as their bits are. With the place written into the last bits, the search is
+    !> a maximum of integers, which has no branch and vectorises.
+    pure integer function place_of_largest(rows, x) result(place)
+        integer, value :: rows
+        real(wp), intent(in) :: x(*)
+        integer(long), parameter :: last_bits = 2**15 - 1  ! more than the most points
+        integer(long) :: i, key
+
+        key = last_bits - 1
+        do i = 1, padded(rows)
+            key = max(key, iand(ior(transfer(x(i), key), last_bits) - i, merge(-1_long, 0_long, i <= rows)))
+        end do
+        place = int(last_bits - iand(key, last_bits))
+    end function place_of_largest
 
 end module bobyqa_core_vectors
