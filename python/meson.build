@@ -13,7 +13,7 @@ f2py_runtime = fs.copyfile(numpy_paths[1] / 'fortranobject.c')
 
 py.extension_module(
   '_core',
-  [wrapper, f2py_runtime, 'ext/bridge.f90', 'ext/python_loop.c'],
+  [wrapper, f2py_runtime, 'ext/bridge.f90', 'ext/python_loop.c', 'ext/shortcut.c'],
   c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1], '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
   fortran_args: fortran_args,
   link_with: core_libraries,

@@ -223,7 +223,8 @@ contains
         ! In C a zero means the default; here, leaving the argument out does.
         if (present(npt) .and. options%npt == 0) call refuse(self%refusal, "npt is 0; leave it out to let it vary")
         if (present(maxfev) .and. options%maxfev == 0) call refuse(self%refusal, "maxfev is 0; it must be at least 1")
-        if (present(maxtime) .and. abs(options%maxtime) <= 0) call refuse(self%refusal, "maxtime is 0; it must be positive")
+        if (present(maxtime) .and. abs(options%maxtime) <= 0) call refuse(self%refusal, &
+            "maxtime is 0; it must be positive")
         if (allocated(self%refusal%message)) return
         self%handle = c_create(self%n, x0, low, high, options, outcome)
         if (.not. c_associated(self%handle)) call convert(outcome, self%refusal)
@@ -245,7 +246,9 @@ contains
         asked = size(x) == self%n
         if (asked) asked = c_ask(self%handle, x) /= 0
         if (present(ok)) ok = asked
-        if (.not. (asked .or. present(ok))) error stop "bobyqa: ask needs a solver that is not done, and x as long as x0"
+        if (.not. (asked .or. present(ok))) then
+          error stop "bobyqa: ask needs a solver that is not done, and x as long as x0"
+        end if
     end subroutine ask
 
     subroutine tell(self, f, ok)

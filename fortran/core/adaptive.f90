@@ -12,7 +12,8 @@ module bobyqa_core_adaptive
     use bobyqa_core_barrier, only: guarded_trust_step, record_failure
     use bobyqa_core_state, only: run_state, request_value, move_base_to_best, note_error, model_is_trusted, &
         follow_last_step, trust_phase, geometry_phase, reduction_phase, round_phase, recall_phase, leap_phase
-    use bobyqa_core_upkeep, only: take_in, is_wild, judge_step, step_failed, shed_far_points, change_metric, make_room, &
+    use bobyqa_core_upkeep, only: take_in, is_wild, judge_step, step_failed, shed_far_points, change_metric, &
+        make_room, &
         repair, start_afresh
     use bobyqa_core_ending, only: reduce_resolution, audit_is_near, longest_radius
     use bobyqa_core_escape, only: propose_recall, propose_leap, absorb_escape, rescale_or_give_up

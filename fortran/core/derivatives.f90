@@ -5,7 +5,7 @@ module bobyqa_core_derivatives
     use bobyqa_core_state, only: run_state
     implicit none
     private
-    public :: model_gradient, model_hessian, model_change_along, undo_metric
+    public :: model_gradient, model_hessian, model_change_along
 
 contains
 
@@ -35,7 +35,8 @@ contains
             call hessian_column(self, j)
             call undo_metric(self, self%set%u)
             do i = 1, j
-                hessian(self%free(i), self%free(j)) = self%space%t(i)/self%model%unit/self%space%scale(i)/self%space%scale(j)
+                hessian(self%free(i), self%free(j)) = &
+                    self%space%t(i)/self%model%unit/self%space%scale(i)/self%space%scale(j)
                 hessian(self%free(j), self%free(i)) = hessian(self%free(i), self%free(j))
             end do
         end do

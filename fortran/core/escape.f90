@@ -4,10 +4,11 @@ module bobyqa_core_escape
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_diverged, bobyqa_blocked
     use bobyqa_core_model, only: clear_model
+    use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_frame, only: reset_frame
-    use bobyqa_core_state, only: run_state, request_point, finish
+    use bobyqa_core_state, only: run_state, request_point, request_value, finish
     use bobyqa_core_opening, only: lay_points_round_best
-    use bobyqa_core_derivatives, only: model_change_along, undo_metric
+    use bobyqa_core_derivatives, only: model_change_along
     use bobyqa_core_ending, only: forget_audit, longest_radius
     implicit none
     private
@@ -34,7 +35,8 @@ contains
             if (is_idle(self, i, abs(back))) then
                 self%x_free = self%values%best_x(self%free)
                 self%x_free(i) = self%origin(i) - 2*share(modulo(self%audit%escapes - 1, tries) + 1)*back
-                call request_inside_box(self)
+                self%x_free(i) = min(max(self%x_free(i), self%space%lower(i)), self%space%upper(i))
+                call request_point(self)
                 return
             end if
             self%audit%escapes = tries*i
@@ -52,34 +54,25 @@ contains
             < idle_change*abs(self%model%unit*self%values%best_f)
     end function is_idle
 
-    !> Looks for the far side of a failing region, downhill, from 1/16 of the first step to 64 times it.
+    !> Looks for the far side of a failing region, along the model's steps for radii from 1/16 of the first
+    !> step to 64 times it.
     subroutine propose_leap(self)
         class(run_state), intent(inout) :: self
         integer, parameter :: tries = 21
-        real(wp) :: length, steepest
+        real(wp) :: radius
 
-        call undo_metric(self, self%model%g)
-        self%x_free = self%space%t(:self%n)*(self%first_step/self%space%scale)
-        self%space%base = self%values%best_x(self%free)
-        where (self%space%base <= self%space%lower) self%x_free = min(self%x_free, 0.0_wp)
-        where (self%space%base >= self%space%upper) self%x_free = max(self%x_free, 0.0_wp)
-        steepest = maxval(abs(self%x_free))
-        if (self%audit%escapes >= tries .or. .not. (steepest > 0 .and. all(is_finite(self%x_free)))) then
+        radius = scale(merge(1.0_wp, sqrt(2.0_wp), modulo(self%audit%escapes, 2) == 0), self%audit%escapes/2 - 4)
+        radius = radius*min(minval(self%first_step/self%space%reach), longest_radius)
+        self%audit%escapes = self%audit%escapes + 1
+        self%search%g = self%model%g
+        call trust_step(self%search, self%set, self%model, self%space%lo, self%space%hi, radius, self%trial)
+        if (self%audit%escapes > tries .or. .not. (self%trial%length2 > 0 .and. is_finite(self%trial%length2))) then
             call finish(self, bobyqa_blocked)
             return
         end if
-        length = scale(merge(1.0_wp, sqrt(2.0_wp), modulo(self%audit%escapes, 2) == 0), self%audit%escapes/2 - 4)
-        self%audit%escapes = self%audit%escapes + 1
-        self%x_free = self%space%base - (length*(self%x_free/steepest))*min(self%first_step, huge(length)/256)
-        call request_inside_box(self)
+        self%trial%point = self%set%s + radius*(self%trial%d/sqrt(self%trial%length2))
+        call request_value(self, self%trial%point)
     end subroutine propose_leap
-
-    subroutine request_inside_box(self)
-        class(run_state), intent(inout) :: self
-
-        self%x_free = min(max(self%x_free, self%space%lower), self%space%upper)
-        call request_point(self)
-    end subroutine request_inside_box
 
     !> A try that gains by more than rounding starts the search again.
     subroutine absorb_escape(self, f)

@@ -160,7 +160,8 @@ contains
 
         space%t = 0
         do i = 1, space%n
-            space%t(i) = min(steps_between(min(x(i), space%base(i)), max(x(i), space%base(i)), space%scale(i)), 1.0e60_wp)
+            space%t(i) = min(steps_between(min(x(i), space%base(i)), max(x(i), space%base(i)), space%scale(i)), &
+                1.0e60_wp)
             if (x(i) < space%base(i)) space%t(i) = -space%t(i)
         end do
         u = space%t

@@ -193,7 +193,7 @@ contains
         mean = scale(1 + modulo(mean, 1.0_wp), nint(mean - modulo(mean, 1.0_wp)))
         where (values > 0)
             values = min(max(sqrt(sqrt(sqrt(mean/values))), 0.5_wp), 2.0_wp)
-        elsewhere
+        else where
             values = 1
         end where
     end subroutine stretches

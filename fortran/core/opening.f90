@@ -254,7 +254,8 @@ contains
             point = stencil_point(self%steps, k)
             do j = 1, 2
                 do i = 1, 2
-                    self%model%explicit(point%axis(i), point%axis(j)) = self%model%explicit(point%axis(i), point%axis(j)) &
+                    self%model%explicit(point%axis(i), point%axis(j)) = self%model%explicit(point%axis(i), &
+                        point%axis(j)) &
                         + self%model%mu(k)*(point%length(i)*point%length(j))
                 end do
             end do

@@ -4,7 +4,8 @@ module bobyqa_core_powell
     use bobyqa_core_vectors, only: copy
     use bobyqa_core_kernels, only: dots
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_predicted_reduction, bobyqa_rescue_failed
-    use bobyqa_core_policy, only: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, shift_is_due
+    use bobyqa_core_policy, only: poor_ratio, next_radius, snapped, next_resolution, is_far, geometry_radius, &
+        shift_is_due
     use bobyqa_core_interpolation, only: aim, assess, furthest_point
     use bobyqa_core_model, only: rise, fit_unit, predict, correct_model, centre_on_best
     use bobyqa_core_update, only: point_to_replace, replace_point
@@ -12,7 +13,8 @@ module bobyqa_core_powell
     use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_geometry_step, only: geometry_step
     use bobyqa_core_rescue, only: rescue
-    use bobyqa_core_state, only: run_state, request_value, finish, enqueue, move_base_to_best, note_error, model_is_trusted, &
+    use bobyqa_core_state, only: run_state, request_value, finish, enqueue, move_base_to_best, note_error, &
+        model_is_trusted, &
         stand_in, announce_resolution, trust_phase, geometry_phase, reduction_phase, rescue_points, &
         last_step, follow_last_step
     implicit none

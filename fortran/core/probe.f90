@@ -131,7 +131,8 @@ contains
         end if
         if (self%steps_are_given .or. .not. self%is_first_opening .or. self%probe(i) >= may_only_shrink) return
         if (max(value_at(self, i, 1), value_at(self, i, 2)) < self%set%f(1) .and. smaller > larger/2 &
-            .and. self%steps%a(i)*self%steps%b(i) < 0 .and. 1 + self%n + i <= self%set%m .and. smaller > 1.0e-6_wp*most) then
+            .and. self%steps%a(i)*self%steps%b(i) < 0 .and. 1 + self%n + i <= self%set%m &
+            .and. smaller > 1.0e-6_wp*most) then
             ! Both steps fell about as far: they have leapt over whatever is near the start.
             factor = 0.1_wp
             self%probe(i) = may_only_shrink

@@ -7,9 +7,6 @@ if x86 and fc.get_id() == 'gcc'
 elif x86
   instruction_sets += {'avx2': ['-march=x86-64-v3'], 'avx512': ['-march=x86-64-v4']}
 endif
-if fs.exists('/tmp/w/fast')
-  instruction_sets += {'portable': ['-O0'], 'avx2': ['-O0']}
-endif
 
 tuning = fc.get_supported_arguments(
   '-fopenmp-simd',

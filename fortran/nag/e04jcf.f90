@@ -28,7 +28,8 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
         call leave(ifail, bobyqa_invalid_input, "On entry, "//text)
         return
     end if
-    call start_without_fixed(core, settings(powell=.true., npt=npt, maxfev=int(maxcal, long), report_resolutions=.true.), &
+    call start_without_fixed(core, settings(powell=.true., npt=npt, maxfev=int(maxcal, long), &
+        report_resolutions=.true.), &
         n, x, bl, bu, [rhobeg], [rhoend], started)
     if (.not. started) then
         call describe_exit(bobyqa_no_memory, maxcal, "", text)
@@ -62,6 +63,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
         ifail = 0
     else
         call describe_exit(core%status, maxcal, last_called, text)
-        call leave(ifail, merge(bobyqa_no_predicted_reduction, core%status, core%status == bobyqa_no_finite_value), text)
+        call leave(ifail, merge(bobyqa_no_predicted_reduction, core%status, core%status == bobyqa_no_finite_value), &
+            text)
     end if
 end subroutine e04jcf

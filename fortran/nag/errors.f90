@@ -42,7 +42,8 @@ contains
         else if (.not. rhoend >= macheps) then
             write (fault, words_and_values) "RHOEND = ", rhoend, ". Constraint: RHOEND >= X02AJF() = ", macheps, "."
         else if (rhoend > rhobeg) then
-            write (fault, words_and_values) "RHOBEG = ", rhobeg, " and RHOEND = ", rhoend, ". Constraint: RHOEND <= RHOBEG."
+            write (fault, words_and_values) "RHOBEG = ", rhobeg, " and RHOEND = ", rhoend, &
+                ". Constraint: RHOEND <= RHOBEG."
         else
             call find_faulty_variable(n, x, bl, bu, rhobeg, fault)
         end if
@@ -68,7 +69,8 @@ contains
                 return
             end if
             if (bu(i)/2 - bl(i)/2 >= rhobeg .or. (bl(i) >= bu(i) .and. bl(i) <= bu(i) .and. is_finite(bl(i)))) cycle
-            write (fault, words_and_values) "RHOBEG = ", rhobeg, ", BL(", i, ") = ", bl(i), " and BU(", i, ") = ", bu(i), &
+            write (fault, words_and_values) "RHOBEG = ", rhobeg, ", BL(", i, ") = ", bl(i), " and BU(", i, ") = ", &
+                bu(i), &
                 ". Constraint: BU(i) - BL(i) >= 2*RHOBEG, unless BL(i) = BU(i)."
             return
         end do
@@ -90,7 +92,8 @@ contains
         case (bobyqa_no_finite_value)
             text = "OBJFUN gave no finite value at any of the first points. Check it, or start elsewhere."
         case (bobyqa_no_memory)
-            write (text, words_and_values) "The memory for this problem could not be had. Fix variables or lower NPT; ", &
+            write (text, &
+                words_and_values) "The memory for this problem could not be had. Fix variables or lower NPT; ", &
                 "the limits are ", most_variables, " free variables and NPT = ", most_points, "."
         case default
             text = stopped_by//" asked for termination by a negative INFORM."

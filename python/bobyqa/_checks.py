@@ -143,7 +143,9 @@ def import_extra(module: str, purpose: str, extra: str) -> Any:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ImportError(f"{purpose} needs {package}: pip install {package}, or install bobyqa's extra [{extra}]") from error
+        raise ImportError(
+            f"{purpose} needs {package}: pip install {package}, or install bobyqa's extra [{extra}]"
+        ) from error
 
 
 def optional_callable(name: str, value: object) -> None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from math import inf
 from typing import TYPE_CHECKING, Any
 
+from . import _core
 from ._checks import InputError, integer, number, numbers, optional_callable, start_point
 from ._drive import drive
-from ._engine import Engine
+from ._engine import Engine, start
 from ._objective import as_objective
 from ._problem import UNLIMITED, Problem, check_size, clipped
 from ._result import Result, set_status
@@ -71,21 +72,22 @@ def e04jcf(
         For IFAIL = 1. Any other exception passes through, carrying the result so far as its
         attribute ``bobyqa_result``.
     """
-    problem = _problem(npt, x, bl, bu, rhobeg, rhoend, maxcal)
     optional_callable("monfun", monfun)
     objective = as_objective("objfun", objfun, () if data is None else (data,), ())
     monitor = monfun if monfun is None or data is None else lambda *state: monfun(*state, data)
-    result = drive(Engine(problem, resolutions=monfun is not None), objective.drive, monitor)
+    handle = _core.start_plain(x, None, bl, bu, rhobeg, rhoend, npt, maxcal, True) if monfun is None else 0
+    handle = handle or start(_problem(npt, x, bl, bu, rhobeg, rhoend, maxcal), resolutions=monfun is not None)
+    result = drive(Engine(handle), objective.drive, monitor)
     if result["status"] is Status.NO_FINITE_VALUE:  # the manual has no IFAIL for this
         set_status(result, Status.NO_PREDICTED_REDUCTION, result.message)
     return result
 
 
 def _problem(npt: Any, x: Any, bl: Any, bu: Any, rhobeg: Any, rhoend: Any, maxcal: Any) -> Problem:
-    start, lower, upper = start_point("x", x), numbers("bl", bl), numbers("bu", bu)
+    x, lower, upper = start_point("x", x), numbers("bl", bl), numbers("bu", bu)
     npt, maxcal = integer("npt", npt), integer("maxcal", maxcal)
     rhobeg, rhoend = number("rhobeg", rhobeg), number("rhoend", rhoend)
-    n = len(start)
+    n = len(x)
     for name, bound in (("bl", lower), ("bu", upper)):
         if len(bound) != n:
             raise InputError(f"{name} has length {len(bound)} but x has length {n}; give one bound for each variable")
@@ -105,7 +107,7 @@ def _problem(npt: Any, x: Any, bl: Any, bu: Any, rhobeg: Any, rhoend: Any, maxca
         raise InputError(f"npt = {npt} with n_r = {n_free} free variables; it must be from {n_free + 2} to {most}")
     check_size("x", n_free, npt)
     budget = min(maxcal, UNLIMITED)
-    return Problem(clipped(start, lower, upper), lower, upper, [rhobeg] * n, [rhoend] * n, npt, budget, powell=True)
+    return Problem(clipped(x, lower, upper), lower, upper, [rhobeg] * n, [rhoend] * n, npt, budget, powell=True)
 
 
 def _count_free(lower: list[float], upper: list[float], rhobeg: float) -> int:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from . import _core
-from ._result import Result, set_status
-from ._status import Status
+from ._result import Result, outcome
+from ._status import MESSAGES
 
 if TYPE_CHECKING:
     from ._problem import Problem
@@ -15,31 +15,33 @@ if TYPE_CHECKING:
 # The core's requests, as in run.f90.
 DONE, VALUE, MONITOR, ITERATION = range(4)
 
-_STATUSES = tuple(Status)
+_OUTCOMES = {status.value: outcome(status) for status in MESSAGES}
+
+
+def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
+    """The handle of a new run. `iterations` and `resolutions` ask for the requests ITERATION and MONITOR."""
+    free = problem.free()
+    columns = problem.lower, problem.upper, problem.rhobeg, problem.rhoend
+    lower, upper, rhobeg, rhoend = ([column[i] for i in free] for column in columns)
+    handle = _core.create(
+        problem.x0, len(free), [i + 1 for i in free], lower, upper, rhobeg, rhoend, problem.powell, problem.npt,
+        workers, problem.maxfev, problem.maxtime, problem.ftarget, iterations, resolutions,
+    )  # fmt: skip
+    if not handle:
+        n, npt = len(free), problem.npt or 2 * len(free) + 1
+        raise MemoryError(
+            f"no memory for {n} free variables and npt = {npt}, which need about "
+            f"{8e-9 * (npt * (npt + n) + 2 * n * n):.2g} GB; fix some variables or lower npt"
+        )
+    return handle
 
 
 class Engine:
     __slots__ = ("handle", "n")
 
-    def __init__(self, problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> None:
-        """`iterations` and `resolutions` ask for the requests ITERATION and MONITOR."""
-        self.handle = 0
-        self.n = len(problem.x0)
-        free = problem.free()
-        columns = [problem.lower, problem.upper, problem.rhobeg, problem.rhoend]
-        if len(free) < self.n:
-            columns = [[column[i] for i in free] for column in columns]
-        lower, upper, rhobeg, rhoend = columns
-        self.handle = _core.create(
-            problem.x0, len(free), [i + 1 for i in free], lower, upper, rhobeg, rhoend, problem.powell, problem.npt,
-            workers, problem.maxfev, problem.maxtime, problem.ftarget, iterations, resolutions,
-        )  # fmt: skip
-        if not self.handle:
-            n, npt = len(free), problem.npt or 2 * len(free) + 1
-            raise MemoryError(
-                f"no memory for {n} free variables and npt = {npt}, which need about "
-                f"{8e-9 * (npt * (npt + n) + 2 * n * n):.2g} GB; fix some variables or lower npt"
-            )
+    def __init__(self, handle: int) -> None:
+        self.handle = handle
+        self.n = _core.variables(handle)
 
     def __del__(self) -> None:
         self.close()
@@ -79,9 +81,7 @@ class Engine:
     def summary(self) -> Result:
         """The result without the model's derivatives, which cost n³ operations."""
         x, fun, nfev, nit, nfail, rho, status = _core.summary(self.handle, self.n)
-        result = Result(message="", success=False, status=0, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho)
-        set_status(result, _STATUSES[status])
-        return result
+        return Result(_OUTCOMES[status], fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho)
 
     def result(self) -> Result:
         result = self.summary()

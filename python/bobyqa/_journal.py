@@ -44,7 +44,9 @@ class Journal:
         try:
             self._descriptor = os.open(self.name, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
         except OSError as error:
-            raise InputError(f"journal {self.name} cannot be opened ({error.strerror}); give a path to write to") from error
+            raise InputError(
+                f"journal {self.name} cannot be opened ({error.strerror}); give a path to write to"
+            ) from error
         _OPEN.add(self)
         try:
             self._lock()
@@ -70,7 +72,9 @@ class Journal:
                 fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):  # otherwise the file system has no locks
-                raise InputError(f"journal {self.name} is in use by another run; wait for it or use another file") from None
+                raise InputError(
+                    f"journal {self.name} is in use by another run; wait for it or use another file"
+                ) from None
 
     def _read(self, n: int) -> None:
         if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):

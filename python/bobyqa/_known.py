@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _core
 from ._checks import InputError, shown
-from ._engine import Engine
+from ._engine import Engine, start
 from ._result import History
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def as_history(known: Any, n: int) -> History:
         from ._table import read_journal
 
         try:
-            known = read_journal(known)
+            known = read_journal(os.fsdecode(known))
         except OSError as error:
             raise InputError(f"known is {known!r}, which cannot be read ({error.strerror}); check the path") from error
     elif isinstance(known, dict) and "fun" in known and "x" in known:  # a Result
@@ -70,9 +70,9 @@ class WarmEngine(Engine):
 
     __slots__ = ("free", "known")
 
-    def __init__(self, problem: Problem, known: History, iterations: bool, resolutions: bool, workers: int) -> None:
+    def __init__(self, handle: int, problem: Problem, known: History) -> None:
         """`known` must be `usable`, with a finite value."""
-        super().__init__(problem, iterations, resolutions, workers)
+        super().__init__(handle)
         self.known: History | None = known
         self.free = problem.free()
 
@@ -97,6 +97,5 @@ class WarmEngine(Engine):
 
 
 def start_engine(problem: Problem, known: History, iterations: bool, resolutions: bool, workers: int) -> Engine:
-    if np.isfinite(known.fun[:1]).any():
-        return WarmEngine(problem, known, iterations, resolutions, workers)
-    return Engine(problem, iterations, resolutions, workers)
+    handle = start(problem, iterations, resolutions, workers)
+    return WarmEngine(handle, problem, known) if np.isfinite(known.fun[:1]).any() else Engine(handle)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from . import _core
 from ._checks import exception_types, optional_callable
 from ._drive import as_iteration_callback, drive
-from ._engine import Engine
+from ._engine import Engine, start
 from ._objective import as_objective
 from ._problem import problem_for_minimize
 
@@ -112,12 +113,17 @@ def minimize(
     >>> result.x.round(6)
     array([ 1., -1.])
     """
+    objective = as_objective("fun", fun, args if isinstance(args, tuple) else (args,), exception_types(catch))
+    keeps_nothing = journal is known is workers is None and noisy is progress is history is False
+    is_plain = keeps_nothing and maxtime is ftarget is None and callback is monitor is None
+    if is_plain and (handle := _core.start_plain(x0, bounds, lower, upper, rhobeg, rhoend, npt, maxfev, False)):
+        return drive(Engine(handle), objective.drive, None)
+
     problem = problem_for_minimize(x0, bounds, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
-    objective = as_objective("fun", fun, args if isinstance(args, tuple) else (args,), exception_types(catch))
-    if journal is known is workers is None and noisy is progress is history is False:
-        engine = Engine(problem, callback is not None, monitor is not None)
+    if keeps_nothing:
+        engine = Engine(start(problem, callback is not None, monitor is not None))
         return drive(engine, objective.drive, monitor, each_iteration)
 
     from ._session import run_session

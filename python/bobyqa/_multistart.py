@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._checks import InputError, exception_types, flag, optional_callable
-from ._engine import Engine
+from ._engine import Engine, start
 from ._minimize import minimize
 from ._objective import as_objective
 from ._problem import problem_for_minimize
@@ -79,7 +79,9 @@ def multistart(
         A run that raised has the exception as its `error`; if every run raises, so does this function.
     """
     for name in settings.keys() - (signature(minimize).parameters.keys() - {"x0", "known"}):
-        raise InputError(f"multistart has no setting {name!r}; it takes starts, and minimize's settings but x0 and known")
+        raise InputError(
+            f"multistart has no setting {name!r}; it takes starts, and minimize's settings but x0 and known"
+        )
     points, low, high = starting_points(bounds, lower, upper, starts, seed)
     width = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.abs(points).max(axis=0) / 2)
     if settings.get("rhobeg") is None and settings.get("rhoend") is None and (starts is None or np.ndim(starts) == 0):
@@ -107,7 +109,7 @@ def multistart(
     try:
         _run_all(task, list(enumerate(points)), workers, runs, receive)
     except BaseException as error:
-        partial = [*runs.values(), getattr(error, "bobyqa_result", None) or Engine(problem).result()]
+        partial = [*runs.values(), getattr(error, "bobyqa_result", None) or _unstarted(problem.x0)]
         result = _combined(partial, [runs[i] for i in sorted(runs)], width)
         set_status(result, Status.RUNNING)
         attach_result(error, result)
@@ -132,8 +134,8 @@ class _Run:
     settings: dict[str, Any]
     journal: str | None
 
-    def __call__(self, start: tuple[int, Array]) -> Result:
-        index, x0 = start
+    def __call__(self, job: tuple[int, Array]) -> Result:
+        index, x0 = job
         journal = self.journal and f"-{index + 1}".join(os.path.splitext(self.journal))
         try:
             result = minimize(self.fun, x0, journal=journal, **self.settings)
@@ -143,6 +145,10 @@ class _Run:
             return _failed(vars(error).pop("bobyqa_result"), x0, error)
         result["x0"] = x0
         return result
+
+
+def _unstarted(x0: ArrayLike) -> Result:
+    return Engine(start(problem_for_minimize(x0))).result()
 
 
 def _failed(result: Result, x0: Array, error: Exception) -> Result:
@@ -157,7 +163,11 @@ def _failed(result: Result, x0: Array, error: Exception) -> Result:
 
 
 def _run_all(
-    task: _Run, starts: list[tuple[int, Array]], workers: Any, runs: dict[int, Result], receive: Callable[[int, Result], bool]
+    task: _Run,
+    starts: list[tuple[int, Array]],
+    workers: Any,
+    runs: dict[int, Result],
+    receive: Callable[[int, Result], bool],
 ) -> None:
     try:
         with open_pool(workers, task, task.native) as pool:
@@ -166,7 +176,7 @@ def _run_all(
         if hasattr(workers, "submit"):
             raise
         # A run took its process down, and the pool with it. The rest get a process each.
-        left = [start for start in starts if start[0] not in runs]
+        left = [job for job in starts if job[0] not in runs]
         with ThreadPoolExecutor(worker_count(workers)) as threads, open_pool(threads, _Isolated(task), True) as pool:
             pool.run(left, lambda index, run: receive(left[index][0], run))
 
@@ -175,13 +185,13 @@ def _run_all(
 class _Isolated:
     task: _Run
 
-    def __call__(self, start: tuple[int, Array]) -> Result:
+    def __call__(self, job: tuple[int, Array]) -> Result:
         outcome: dict[int, Result] = {}
         try:
             with process_pool(self.task, 1) as pool:
-                pool.run([start], lambda index, run: bool(outcome.setdefault(index, run)))
+                pool.run([job], lambda index, run: bool(outcome.setdefault(index, run)))
         except BrokenExecutor as error:
-            return _failed(Engine(problem_for_minimize(start[1])).result(), start[1], error)
+            return _failed(_unstarted(job[1]), job[1], error)
         return outcome[0]
 
 

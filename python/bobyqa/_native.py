@@ -12,7 +12,7 @@ import numpy as np
 
 from . import _core
 from ._checks import InputError, name_of, shown
-from ._objective import PythonObjective
+from ._objective import PythonObjective, private_module
 
 if TYPE_CHECKING:
     from ._engine import Engine
@@ -69,14 +69,13 @@ def native_objective(
     """None if `fun` is not native."""
     library = type(fun).__module__.partition(".")[0]
     if library == "numba":
-        from ._numba import cfunc_objective, is_cfunc, is_jitted, jitted_objective
-
-        if is_jitted(fun):
-            return jitted_objective(name, fun, args, catch)
-        if is_cfunc(fun):
+        numba, objective = private_module("_numba"), None
+        if numba.is_jitted(fun):
+            objective = numba.jitted_objective(name, fun, args, catch)
+        elif numba.is_cfunc(fun):
             informs = _informs(name, fun, _ctypes_signature(fun.ctypes.restype, fun.ctypes.argtypes))
-            return cfunc_objective(fun, args, catch, informs, _data_address(args))
-        return None
+            objective = numba.cfunc_objective(fun, args, catch, informs, _data_address(args))
+        return objective
     data = 0
     if isinstance(fun, ctypes._CFuncPtr):  # type: ignore[attr-defined]
         signature = _ctypes_signature(fun.restype, fun.argtypes and tuple(fun.argtypes))
@@ -119,7 +118,8 @@ def _informs(name: str, fun: object, signature: str) -> bool:
     if re.fullmatch(r"void\(int,double\*,double\*,\w+\*,int\*\)", plain):
         return True
     raise InputError(
-        f"{name} ({name_of(fun)}) has the signature {signature}; a native objective must be {_RETURNING} or {_INFORMING}"
+        f"{name} ({name_of(fun)}) has the signature {signature}; "
+        f"a native objective must be {_RETURNING} or {_INFORMING}"
     )
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._checks import InputError
-from ._engine import DONE, ITERATION, MONITOR, VALUE, Engine
+from ._engine import DONE, ITERATION, MONITOR, VALUE, Engine, start
 from ._known import start_engine
 from ._problem import UNLIMITED
 from ._region import Region
@@ -250,7 +250,7 @@ class NoisySearch:
 
 def _first_steps(problem: Problem) -> Array:
     """The scale of each free variable, as the core chooses it."""
-    points = np.array(Engine(problem._replace(npt=0, maxfev=UNLIMITED)).points(len(problem.x0) + 1))
+    points = np.array(Engine(start(problem._replace(npt=0, maxfev=UNLIMITED))).points(len(problem.x0) + 1))
     steps: Array = abs(points - points[0]).max(axis=0)[problem.free()]
     return np.maximum(steps, 1e-300)
 

@@ -31,14 +31,16 @@ _step = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int64, ctypes.c_double)(_core.st
 _VECTOR = types.Array(types.float64, 1, "C")
 
 
-@intrinsic
-def _as_pointer(_context: Any, address: Any, kind: Any) -> Any:
+def _type_pointer_cast(_context: Any, address: Any, kind: Any) -> Any:
     pointer = kind.instance_type
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(pointer))
 
     return pointer(address, kind), generate
+
+
+_as_pointer = intrinsic(_type_pointer_cast)
 
 
 class JittedObjective(PythonObjective):
@@ -94,27 +96,27 @@ def is_cfunc(fun: object) -> bool:
     return isinstance(fun, CFunc)
 
 
-def jitted_objective(
-    name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]
-) -> PythonObjective:
+def jitted_objective(name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> PythonObjective:
     try:
-        returned = _return_type(fun, tuple(map(fun.typeof_pyval, args)))
+        returned = _wrong_return(fun, tuple(map(fun.typeof_pyval, args)))
     except (errors.NumbaError, TypeError) as error:
         raise InputError(
             f"{name} ({name_of(fun)}) cannot be compiled for the signature (x, *args), with x a float64 vector and "
             f"{len(args)} further arguments: {error}"
         ) from error
-    if isinstance(returned, (types.Float, types.Integer, types.Boolean)):
-        return JittedObjective(fun, args, catch)
-    raise InputError(f"{name} ({name_of(fun)}) returns {returned}; it must return one real number")
+    if returned is not None:
+        raise InputError(f"{name} ({name_of(fun)}) returns {returned}; it must return one real number")
+    return JittedObjective(fun, args, catch)
 
 
 @lru_cache(maxsize=128)
-def _return_type(fun: Any, kinds: tuple[Any, ...]) -> Any:
+def _wrong_return(fun: Any, kinds: tuple[Any, ...]) -> Any:
+    """The type that it returns, or None if that is a real number."""
     signature = numba.typeof(fun).get_call_type(fun.typingctx, (_VECTOR, *kinds), {})
     if signature is None:
         raise TypeError(f"it accepts only {fun.signatures}")
-    return signature.return_type
+    is_real = isinstance(signature.return_type, (types.Float, types.Integer, types.Boolean))
+    return None if is_real else signature.return_type
 
 
 def cfunc_objective(

@@ -46,18 +46,18 @@ class PythonObjective:
 
     def drive(self, engine: Engine) -> None:
         """Evaluates at least the point that is wanted, and as many more as it can."""
-        _core.run_python(engine.handle, engine.n, self.fun, self.args, self.catch, objective_value)
+        _core.run_python(engine.handle, self.fun, self.args, self.catch, objective_value)
 
 
 @cache
-def _native() -> Any:
+def private_module(name: str) -> Any:
     """Imported on first use, and cheaper than an import statement after that."""
-    return import_module("._native", __package__)
+    return import_module(f".{name}", __package__)
 
 
 def as_objective(name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> PythonObjective:
     if type(fun) is not FunctionType:
-        native: PythonObjective | None = _native().native_objective(name, fun, args, catch)
+        native: PythonObjective | None = private_module("_native").native_objective(name, fun, args, catch)
         if native is not None:
             return native
         if not callable(fun):

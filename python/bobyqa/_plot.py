@@ -31,7 +31,7 @@ def plot(history: History) -> Figure:
     best = np.minimum.accumulate(values)
     improves = values < np.concatenate([[np.inf], best[:-1]])
     path = history.x[np.maximum.accumulate(np.where(improves, number - 1, 0))]
-    _plot_values(top, number, values, best)
+    _plot_values(top, number.astype(float), values, best)
     if n <= MOST_PANELS:
         for i, panel in enumerate(panels):
             panel.plot(number, history.x[:, i], ".", color="0.7", markersize=3)

@@ -65,7 +65,9 @@ def problem_for_minimize(
     if rhobeg is not None and rhoend is not None:
         for i in free:
             if last[i] > first[i]:
-                raise InputError(f"rhoend is {last[i]} but rhobeg is {first[i]} for variable {i}; make rhoend no larger")
+                raise InputError(
+                    f"rhoend is {last[i]} but rhobeg is {first[i]} for variable {i}; make rhoend no larger"
+                )
     points = 0 if npt is None else _points(npt, n, len(free))
     check_size("x0", len(free), points)
     budget = 0 if maxfev is None else UNLIMITED if _is_infinite(maxfev) else min(count("maxfev", maxfev), UNLIMITED)

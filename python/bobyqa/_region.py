@@ -29,7 +29,9 @@ class Region:
         self.jac, self.hess = np.full(self.n, np.nan), np.full((self.n, self.n), np.nan)
         offsets = self._offsets(near)
         spread = offsets.T @ offsets * self.n / max(len(near), 1)
-        spread = spread * has_cross_terms(self.n) + np.diag(spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12)
+        spread = spread * has_cross_terms(self.n) + np.diag(
+            spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12
+        )
         self.axes: Array = np.linalg.cholesky(spread)
         self._confine()
 
@@ -37,10 +39,10 @@ class Region:
         return np.clip((x - self.centre) / self.unit, -1e100, 1e100)
 
     def _coordinates(self, x: Array) -> Array:
-        return np.linalg.solve(self.axes, self._offsets(x).T).T
+        return np.asarray(np.linalg.solve(self.axes, self._offsets(x).T).T, np.float64)
 
     def extent(self) -> Array:
-        return self.unit * np.sqrt(np.sum(self.axes**2, axis=1))
+        return np.asarray(self.unit * np.linalg.norm(self.axes, axis=1), np.float64)
 
     def _confine(self) -> None:
         """No wider than the box, nor much wider than the variable itself, nor lost in its rounding."""

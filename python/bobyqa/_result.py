@@ -111,11 +111,14 @@ def _shown(value: object) -> str:
     return str(value)
 
 
+def outcome(status: Status, message: str | None = None) -> dict[str, Any]:
+    """The three fields that must agree."""
+    success = status in (Status.CONVERGED, Status.FTARGET_REACHED)
+    return {"message": message or MESSAGES[status], "success": success, "status": status}
+
+
 def set_status(result: Result, status: Status, message: str | None = None) -> None:
-    """Sets the three fields that must agree."""
-    result["message"] = message or MESSAGES[status]
-    result["success"] = status is Status.CONVERGED or status is Status.FTARGET_REACHED
-    result["status"] = status
+    result.update(outcome(status, message))
 
 
 def attach_result(error: BaseException, result: Result) -> None:

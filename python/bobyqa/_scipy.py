@@ -72,7 +72,8 @@ def scipy_method(
         if intermediate_result.nit == limit and intermediate_result.status is Status.RUNNING:
             raise StopIteration
 
-    result = minimize(fun, x0, args, bounds, callback=None if limit is callback is None else counting, **options)
+    watched = limit is not None or callback is not None
+    result = minimize(fun, x0, args, bounds, callback=counting if watched else None, **options)
     if result.status is Status.STOPPED and result.nit == limit:
         set_status(result, Status.MAXITER_REACHED)
     if disp:

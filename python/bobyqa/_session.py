@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from ._types import Array, Monitor, Search
 
     #: Evaluates the points, and hands each index and value to the function, which may return True to stop early.
-    Evaluate = Callable[[list[Array], Callable[[int, float | None], bool]], None]
+    Evaluate = Callable[[list[Array], Callable[[int, float | None], bool]], object]
 
 
 class Plan(NamedTuple):
@@ -167,7 +167,9 @@ class Session:
     def result(self) -> Result:
         n = len(self.plan.problem.x0)
         if self._replay and not self.plan.noisy:  # a lower budget left some rows over
-            left = usable(as_rows_history([row for rows in self._replay.values() for row in rows], n), self.plan.problem)
+            left = usable(
+                as_rows_history([row for rows in self._replay.values() for row in rows], n), self.plan.problem
+            )
             if np.isfinite(left.fun[:1]).any():
                 self.search.note(left.x[0], left.fun[0], False)
         result = self.search.result()

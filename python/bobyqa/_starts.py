@@ -48,7 +48,9 @@ def _given(bounds: Any, lower: Any, upper: Any, starts: Any) -> tuple[Array, Arr
         if len(point) != len(points[0]):
             raise InputError(f"starts[{i}] has length {len(point)} but starts[0] has {len(points[0])}; make them equal")
     if (n := _dimension(bounds, lower, upper, len(points[0]))) not in (1, len(points[0])):
-        raise InputError(f"starts has rows of length {len(points[0])} but the box has {n} variables; give one point a row")
+        raise InputError(
+            f"starts has rows of length {len(points[0])} but the box has {n} variables; give one point a row"
+        )
     low, high = map(np.array, box(bounds, lower, upper, points[0]))
     return np.clip(points, low, high), low, high
 

@@ -58,5 +58,5 @@ MESSAGES = {
         "noisy there: try noisy=True, a larger rhoend or another start."
     ),
     Status.RUNNING: "The run has not ended; x is the best point so far.",
-    Status.MAXITER_REACHED: "The limit on iterations was reached before convergence. Raise maxiter, or carry on from x.",
+    Status.MAXITER_REACHED: "maxiter was reached before convergence. Raise it, or carry on from x.",
 }

@@ -73,7 +73,7 @@ class Surface:
         return design
 
     def __call__(self, z: Array) -> Array:
-        return self._design(z) @ self.coefficients
+        return np.asarray(self._design(z) @ self.coefficients, np.float64)
 
     def derivatives(self, z: Array, step: float) -> tuple[Array, Array]:
         """Central differences: a long step gives the curvature across the whole ball."""

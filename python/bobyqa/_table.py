@@ -123,7 +123,11 @@ def _decoded(data: bytes, name: str) -> tuple[str, str, int]:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             try:
-                return codecs.getincrementaldecoder(encoding)().decode(data[len(mark) :]).rstrip("\0"), encoding, len(mark)
+                return (
+                    codecs.getincrementaldecoder(encoding)().decode(data[len(mark) :]).rstrip("\0"),
+                    encoding,
+                    len(mark),
+                )
             except UnicodeDecodeError:
                 raise InputError(f"{name} is not the {encoding} text that it claims to be; save it again") from None
     data = data.rstrip(b"\0")
@@ -177,7 +181,9 @@ def _layout(keys: list[str], where: str) -> Layout:
     for column in [value, *variables]:
         if keys.count(keys[column]) > 1:
             raise InputError(f"{where}: two columns are called {keys[column]!r}; rename or delete one")
-    if not variables or (numbered and [number - min(numbered[0][0], 1) for number, _ in numbered] != [*range(len(numbered))]):
+    if not variables or (
+        numbered and [number - min(numbered[0][0], 1) for number, _ in numbered] != [*range(len(numbered))]
+    ):
         raise InputError(f"{where}: the header lacks a variable; number the columns x1, x2, ... with no gap")
     run, version = (keys.index(key) if key in keys else None for key in (RUN_COLUMN, VERSION_COLUMN.replace("_", "")))
     return Layout(len(keys), variables, value, None if version is None else run, version)
@@ -221,5 +227,7 @@ def _values(rows: list[list[str]], numbers: list[int], columns: list[int], layou
             values[i] = parse_number(cell, marks)
         except ValueError as error:
             row, column = divmod(i, len(columns))
-            raise InputError(f"{name}, line {numbers[row]}: column {columns[column] + 1} is {shown(cell)}, {error}") from None
+            raise InputError(
+                f"{name}, line {numbers[row]}: column {columns[column] + 1} is {shown(cell)}, {error}"
+            ) from None
     return values.reshape(-1, len(columns))

@@ -12,12 +12,13 @@ module bobyqa_bridge
     private
     public :: create, destroy, request_of, point_address, copy_point, tell_value, resume_run, halt, summarise
     public :: differentiate, begin_slice, step_in_slice, step_address, run_native, call_native
-    public :: preview, note, learn, remaining
+    public :: preview, note, learn, remaining, variables
 
     type :: session
         class(run), allocatable :: core
         real(wp), allocatable :: x(:)  !! a copy of the point, which a native objective may spoil
-        real(wp) :: slice_end = 0
+        real(wp) :: slice_end = 0, last_look = 0
+        integer :: unclocked = 0       !! the clock costs as much as a quick objective, so it is then read less often
     end type session
 
     !> Native objectives return to Python this often, so that Ctrl-C is seen.
@@ -53,7 +54,8 @@ contains
     end function session_of
 
     !> Starts a run. The handle is zero if memory cannot be had.
-    subroutine create(n, x, n_free, free, lower, upper, rhobeg, rhoend, powell, npt, workers, maxfev, maxtime, ftarget, &
+    subroutine create(n, x, n_free, free, lower, upper, rhobeg, rhoend, powell, npt, workers, maxfev, maxtime, &
+        ftarget, &
         report_iterations, report_resolutions, handle) bind(c, name="bobyqa_py_create")
         integer(c_int), value :: n, n_free, powell, npt, workers, report_iterations, report_resolutions
         real(wp), intent(in) :: x(n), lower(n_free), upper(n_free), rhobeg(n_free), rhoend(n_free)
@@ -68,8 +70,8 @@ contains
         allocate (self, stat=stat)
         if (stat /= 0) return
         call new_run(self%core, stat)
-        if (stat == 0) call self%core%start(settings(powell /= 0, npt, workers, maxfev, maxtime, ftarget, report_iterations /= 0, &
-            report_resolutions /= 0), x, free, lower, upper, rhobeg, rhoend)
+        if (stat == 0) call self%core%start(settings(powell /= 0, npt, workers, maxfev, maxtime, ftarget, &
+            report_iterations /= 0, report_resolutions /= 0), x, free, lower, upper, rhobeg, rhoend)
         if (stat == 0) allocate (self%x(n), stat=stat)
         if (stat == 0) stat = merge(1, 0, self%core%status == bobyqa_no_memory)
         if (stat == 0) then
@@ -96,6 +98,14 @@ contains
         request_of = self%core%request
     end function request_of
 
+    integer(c_int) function variables(handle) bind(c, name="bobyqa_py_size")
+        integer(long), value :: handle
+        type(session), pointer :: self
+
+        self => session_of(handle)
+        variables = size(self%x)
+    end function variables
+
     !> Where the wanted point is, for as long as the run exists.
     integer(long) function point_address(handle) bind(c, name="bobyqa_py_point_address")
         integer(long), value :: handle
@@ -105,14 +115,13 @@ contains
         point_address = transfer(c_loc(self%core%x), 0_c_intptr_t)
     end function point_address
 
-    subroutine copy_point(handle, n, x) bind(c, name="bobyqa_py_point")
+    subroutine copy_point(handle, x) bind(c, name="bobyqa_py_point")
         integer(long), value :: handle
-        integer(c_int), value :: n
-        real(wp), intent(out) :: x(n)
+        real(wp), intent(inout) :: x(*)
         type(session), pointer :: self
 
         self => session_of(handle)
-        x = self%core%x
+        x(:size(self%x)) = self%core%x
     end subroutine copy_point
 
     !> Returns the next request.
@@ -230,12 +239,19 @@ contains
         integer(long), value :: handle
         real(wp), value :: f
         type(session), pointer :: self
+        real(wp) :: now
 
         self => session_of(handle)
         call self%core%tell(f, paid=.true.)
         step_in_slice = 0
         if (self%core%request /= wants_value) return
-        if (seconds() < self%slice_end) step_in_slice = 1
+        step_in_slice = 1
+        self%unclocked = self%unclocked - 1
+        if (self%unclocked > 0) return
+        now = seconds()
+        self%unclocked = merge(4, 1, now - self%last_look < slice/1000)
+        self%last_look = now
+        if (now >= self%slice_end) step_in_slice = 0
     end function step_in_slice
 
     integer(long) function step_address() bind(c, name="bobyqa_py_step_address")

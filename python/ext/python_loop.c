@@ -1,18 +1,9 @@
 /* The loop that drives a Python objective. f2py's own callbacks would leave by longjmp, leak and print. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
-#define PY_ARRAY_UNIQUE_SYMBOL _npy_f2py_ARRAY_API /* the table that f2py's module imports */
-#define NO_IMPORT_ARRAY
-#include <numpy/arrayobject.h>
+#include "extension.h"
 
 #include <math.h>
-#include <stdint.h>
 
 enum { WANTS_VALUE = 1 };
-
-int bobyqa_py_tell(int64_t handle, double f, int paid);
-void bobyqa_py_point(int64_t handle, int n, double *x);
 
 /* Sets *f to fun(x, *args), or to NaN for an exception in `caught`. `call` holds the arguments from
    its second place on. Returns -1 with an exception set. */
@@ -21,7 +12,7 @@ static int evaluate(int64_t handle, npy_intp n, PyObject *fun, PyObject **call, 
 {
     call[0] = PyArray_SimpleNew(1, &n, NPY_DOUBLE);
     if (!call[0]) return -1;
-    bobyqa_py_point(handle, (int)n, PyArray_DATA((PyArrayObject *)call[0]));
+    bobyqa_py_point(handle, PyArray_DATA((PyArrayObject *)call[0]));
     PyObject *value = PyObject_Vectorcall(fun, call, (size_t)count, NULL);
     Py_DECREF(call[0]);
 
@@ -42,27 +33,27 @@ static int evaluate(int64_t handle, npy_intp n, PyObject *fun, PyObject **call, 
     return 0;
 }
 
-/* run_python(handle, n, fun, args, caught, as_float): evaluates for as long as a value is wanted. */
+/* run_python(handle, fun, args, caught, as_float): evaluates for as long as a value is wanted. */
 PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
 {
     (void)module;
-    if (count != 6 || !PyTuple_Check(arguments[3])) {
-        PyErr_SetString(PyExc_TypeError, "run_python takes (handle, n, fun, args, caught, as_float)");
+    if (count != 5 || !PyTuple_Check(arguments[2])) {
+        PyErr_SetString(PyExc_TypeError, "run_python takes (handle, fun, args, caught, as_float)");
         return NULL;
     }
     int64_t handle = PyLong_AsLongLong(arguments[0]);
-    npy_intp n = PyLong_AsSsize_t(arguments[1]);
     if (PyErr_Occurred()) return NULL;
+    npy_intp n = bobyqa_py_size(handle);
 
-    Py_ssize_t extra = PyTuple_GET_SIZE(arguments[3]);
+    Py_ssize_t extra = PyTuple_GET_SIZE(arguments[2]);
     PyObject **call = PyMem_New(PyObject *, extra + 1);
     if (!call) return PyErr_NoMemory();
-    for (Py_ssize_t i = 0; i < extra; i++) call[i + 1] = PyTuple_GET_ITEM(arguments[3], i);
+    for (Py_ssize_t i = 0; i < extra; i++) call[i + 1] = PyTuple_GET_ITEM(arguments[2], i);
 
     int request = WANTS_VALUE, failed = 0;
     while (request == WANTS_VALUE && !failed) {
         double f;
-        failed = evaluate(handle, n, arguments[2], call, extra + 1, arguments[4], arguments[5], &f);
+        failed = evaluate(handle, n, arguments[1], call, extra + 1, arguments[3], arguments[4], &f);
         if (failed) break;
         request = bobyqa_py_tell(handle, f, 1);
         failed = PyErr_CheckSignals();
