@@ -11,3 +11,6 @@ subdir('fortran')
 if get_option('python')
   subdir('python')
 endif
+if get_option('tests')
+  subdir('tests/fortran')
+endif

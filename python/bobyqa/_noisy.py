@@ -14,7 +14,7 @@ import numpy as np
 
 from ._checks import InputError
 from ._engine import DONE, ITERATION, MONITOR, VALUE, Engine, start
-from ._known import start_engine
+from ._known import WarmEngine, start_engine
 from ._problem import UNLIMITED
 from ._region import Region
 from ._result import Result, set_status
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     Steps = Generator[list[Array] | int, Array, None]
 
 FINAL_SHARE = 0.06  # of the budget, for the estimate of f
-BATCHES = 24  # of regression, over the whole budget
+BATCHES = 40  # of regression, over the whole budget
 
 _MESSAGE = "Converged as far as the noise allows within maxfev; fun is the mean of {} fresh evaluations at x."
 
@@ -124,6 +124,9 @@ class NoisySearch:
 
     def _run(self) -> Steps:
         yield from self._descend()
+        while self._left() > self.problem.maxfev // 3 and 0 < self.noise < inf and self.engine.request() != DONE:
+            if not (yield from self._descend_again()):
+                break
         best = self.engine.summary()
         if best.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not np.isfinite(best.fun):
             self.status = best.status if np.isfinite(best.fun) else Status.NO_FINITE_VALUE
@@ -154,10 +157,23 @@ class NoisySearch:
     def _reached_target(self) -> bool:
         return self.answer is not None and self.answer[1] <= self.problem.ftarget
 
+    def _descend_again(self) -> Generator[list[Array] | int, Array, bool]:
+        """The core's steps may have shrunk into the noise while there was still a way down. True if there was."""
+        earlier, before = self.engine, self.engine.summary()
+        steps = np.zeros(len(before.x))
+        steps[self.free] = self.first_steps / 3
+        problem = self.problem._replace(x0=before.x.tolist(), rhobeg=np.maximum(steps, self.problem.rhoend).tolist())
+        self.engine, self.rho = Engine(start(problem, True, False, self.workers)), min(self.rho, before.rho)
+        yield from self._descend()
+        after = self.engine.summary().fun
+        if not after < before.fun:
+            self.engine = earlier
+        return bool(after < before.fun - 5 * self.noise)
+
     def _descend(self) -> Steps:
         """Runs the core until its values differ by little more than the noise."""
         engine, n = self.engine, len(self.free)
-        checked_rho = engine.summary().rho if not self.fun else inf
+        checked_rho = inf if isinstance(engine, WarmEngine) else engine.summary().rho
         while (request := engine.request()) != DONE and self._left() > 0:
             if request == VALUE:
                 values = yield engine.points(min(self._left(), 1 if self.workers == 1 else UNLIMITED))
@@ -213,7 +229,7 @@ class NoisySearch:
         near = x[abs(fun - least) <= 30 * self.noise]
         region = self.region = Region(start[self.free], near, self.first_steps, self.lower, self.upper)
         self._verified = self.answer = start, least, nan
-        size = max(2 * len(self.free) + 6, self.problem.maxfev // BATCHES)
+        size = max(2 * len(self.free) + 4, self.problem.maxfev // BATCHES)
         size += -size % self.workers
         while self._left() > 0 and not self._reached_target_surely():
             count = size if self._left() >= 1.5 * size else self._left()

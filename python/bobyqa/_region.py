@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ._types import Array
 
 #: The rise from the centre to the edge, in units of the noise: at first, and its limits.
-FIRST_DEPTH, LEAST_DEPTH, MOST_DEPTH = 10.0, 3.0, 1000.0
+FIRST_DEPTH, LEAST_DEPTH, MOST_DEPTH = 30.0, 6.0, 1000.0
 
 
 class Region:

@@ -148,25 +148,31 @@ def _is_torn(line: str, layout: Layout) -> bool:
     return not line.endswith(("\r", "\n")) and not (len(cells) > (layout.version or 0) and cells[layout.version or 0])
 
 
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line.strip("\r\n\0").lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # one huge cell, or binary data
+        return []
+
+
 def _find_header(lines: list[str], name: str) -> tuple[int, Layout]:
-    """The last likely header before the numbers begin: a title above it may look like one."""
-    found = None
+    """A title or a note may look like a header. The last that is as wide as the numbers is taken."""
+    found: list[tuple[int, str, list[str]]] = []
     for index, line in enumerate(lines[:100]):
         if found and re.match(r"""[\s,;|"'+-]*[\d.]""", line):
+            found.sort(key=lambda header: len(header[2]) == len(_cells(line, header[1])))
             break
         for delimiter in ",;\t| ":
-            cells = next(csv.reader([line.strip("\r\n\0").lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
-            keys = [re.sub(r"[\s_]", "", cell).lower() for cell in cells]
+            keys = [re.sub(r"[\s_]", "", cell).lower() for cell in _cells(line, delimiter)]
             if any(key in _VALUE_NAMES for key in keys) and sum(map(bool, keys)) > 1:
-                if not (found and len(keys) < len(found[2])):
-                    found = index, delimiter, keys
+                found.append((index, delimiter, keys))
                 break
     if not found:
         raise InputError(
             f"{name}, line 1: no header names the values; put one such as 'x1,x2,f' above the numbers "
             f"(the file starts with {shown(lines[0].strip())})"
         )
-    index, delimiter, keys = found
+    index, delimiter, keys = found[-1]
     layout = _layout(keys, f"{name}, line {index + 1}")
     layout.delimiter = delimiter
     layout.newline = lines[index][len(lines[index].rstrip("\r\n")) :] or "\n"

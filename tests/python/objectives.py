@@ -1,5 +1,6 @@
 """Objectives that several test files share, and a recorder that checks the promises of both doors."""
 
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,18 @@ class Recorder:
             assert any(np.array_equal(x, result.x) for x in xs[fs == result.fun])
         else:
             assert not result.success
+
+
+class Inline:
+    """An executor that works in the calling thread, so that a Recorder sees a fixed order."""
+
+    def __init__(self, workers):
+        self._max_workers = workers
+
+    def submit(self, task, argument):
+        future = Future()
+        future.set_result(task(argument))
+        return future
 
 
 @dataclass

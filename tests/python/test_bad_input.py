@@ -5,9 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-from objectives import Recorder, centred_bowl
-
 from bobyqa import InputError, e04jcf, minimize
+from objectives import Recorder, centred_bowl
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bobyqa import Solver, e04jcf, minimize
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
-from objectives import Recorder, bowl, rosenbrock
-
-from bobyqa import Solver, e04jcf, minimize
+from objectives import Inline, Recorder, bowl, rosenbrock
 
 campaign = settings(
     max_examples=int(os.environ.get("BOBYQA_EXAMPLES", 150)),
@@ -103,20 +102,6 @@ def test_e04jcf(problem, step, fullness):
     assert_promises(
         lambda fun: e04jcf(fun, npt, x0, lower, upper, rhobeg, rhoend, budget), fun, x0, lower, upper, budget
     )
-
-
-class Inline:
-    """An executor that works in the calling thread, so that a Recorder sees a fixed order."""
-
-    def __init__(self, workers):
-        self._max_workers = workers
-
-    def submit(self, task, argument):
-        from concurrent.futures import Future
-
-        future = Future()
-        future.set_result(task(argument))
-        return future
 
 
 @campaign

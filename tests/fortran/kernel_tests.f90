@@ -1,0 +1,122 @@
+!> Each kernel against the plain formula, for every class of size.
+program kernel_tests
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: padded, dot, place_of_largest
+    use bobyqa_core_storage, only: allocate_matrix, leading_dimension
+    use bobyqa_core_kernels, only: dots, combine, gram, two_sided, symmetric_product, rank_one, rank_one_norms, rank_two
+    use checks, only: check
+    implicit none
+    integer, parameter :: widths(*) = [1, 3, 4, 5, 8, 9, 13, 300]
+    integer :: rows, k
+
+    do rows = 1, 75
+        do k = 1, size(widths)
+            call test_products(rows, widths(k))
+            call test_updates(rows, widths(k))
+        end do
+        call test_symmetric(rows)
+    end do
+    call check(place_of_largest(3, vector_of([1.0_wp, 5.0_wp, 5.0_wp, 9.0_wp])) == 2, "the first of the largest")
+    call check(place_of_largest(2, vector_of([-1.0_wp, -0.5_wp])) == 1, "none is positive")
+
+contains
+
+    function vector_of(values) result(x)
+        real(wp), intent(in) :: values(:)
+        real(wp) :: x(padded(size(values)))
+
+        x = 0
+        x(:size(values)) = values
+    end function vector_of
+
+    !> Small whole numbers, so that every sum is exact in any order.
+    function vector(length, seed) result(x)
+        integer, intent(in) :: length, seed
+        real(wp) :: x(padded(length))
+        integer :: i
+
+        x = vector_of([(real(modulo(i*i*7 + seed*i*3 + seed, 19) - 9, wp), i=1, length)])
+    end function vector
+
+    subroutine fill(a, rows, cols)
+        real(wp), allocatable, intent(inout) :: a(:, :)
+        integer, intent(in) :: rows, cols
+        integer :: j, stat
+
+        stat = 0
+        call allocate_matrix(a, rows, cols, stat)
+        do j = 1, cols
+            a(1:padded(rows), j) = vector(rows, j)
+        end do
+    end subroutine fill
+
+    logical function same(x, y)
+        real(wp), intent(in) :: x(:), y(:)
+
+        same = all(abs(x(:size(y)) - y) <= 0) .and. all(abs(x(size(y) + 1:)) <= 0)
+    end function same
+
+    subroutine test_products(rows, cols)
+        integer, intent(in) :: rows, cols
+        real(wp), allocatable :: a(:, :)
+        real(wp) :: x(padded(rows)), y(padded(rows)), c(padded(cols)), ax(padded(cols)), plain(rows, cols)
+
+        call fill(a, rows, cols)
+        plain = a(1:rows, :cols)
+        x = vector(rows, 1)
+        c = vector(cols, 2)
+        ax = 0
+        call check(same([dot(rows, x, a(1, 1))], [sum(x(:rows)*plain(:, 1))]), "dot")
+        call dots(leading_dimension(rows), rows, cols, a(1, 1), x, ax)
+        call check(same(ax, matmul(x(:rows), plain)), "dots")
+        y = x
+        call combine(leading_dimension(rows), rows, cols, a(1, 1), c, y)
+        call check(same(y, x(:rows) + matmul(plain, c(:cols))), "combine")
+        y = x
+        ax = 0
+        call two_sided(leading_dimension(rows), rows, cols, a(1, 1), c, x, ax, y)
+        call check(same(ax, matmul(x(:rows), plain)) .and. same(y, x(:rows) + matmul(plain, c(:cols))), "two_sided")
+        y = x
+        ax = 0
+        call gram(leading_dimension(rows), rows, cols, a(1, 1), c, x, ax, y)
+        call check(same(y, x(:rows) + matmul(plain, c(:cols)*matmul(x(:rows), plain))), "gram")
+    end subroutine test_products
+
+    subroutine test_updates(rows, cols)
+        integer, intent(in) :: rows, cols
+        real(wp), allocatable :: a(:, :)
+        real(wp) :: x(padded(rows)), y(padded(rows)), norms(padded(rows)), c(padded(cols)), e(padded(cols))
+        real(wp) :: plain(rows, cols)
+        integer :: j
+
+        call fill(a, rows, cols)
+        plain = a(1:rows, :cols)
+        x = vector(rows, 1)
+        y = vector(rows, 2)
+        c = vector(cols, 3)
+        e = vector(cols, 4)
+        norms = 0
+        call rank_one(leading_dimension(rows), rows, cols, a(1, 1), x, e)
+        call rank_two(leading_dimension(rows), rows, cols, a(1, 1), x, c, y, e)
+        call rank_one_norms(leading_dimension(rows), rows, cols, a(1, 1), y, c, norms)
+        do j = 1, cols
+            plain(:, j) = plain(:, j) + (x(:rows) + y(:rows))*(c(j) + e(j))
+            call check(same(a(1:padded(rows), j), plain(:, j)), "the rank updates")
+        end do
+        call check(same(norms, sum(plain**2, dim=2)), "the rows' norms")
+    end subroutine test_updates
+
+    subroutine test_symmetric(n)
+        integer, intent(in) :: n
+        real(wp), allocatable :: a(:, :)
+        real(wp) :: x(padded(n)), y(padded(n))
+
+        call fill(a, n, n)
+        a(1:n, :n) = a(1:n, :n) + transpose(a(1:n, :n))
+        x = vector(n, 1)
+        y = x
+        call symmetric_product(leading_dimension(n), n, a(1, 1), x, y)
+        call check(same(y, x(:n) + matmul(a(1:n, :n), x(:n))), "symmetric_product")
+    end subroutine test_symmetric
+
+end program kernel_tests

@@ -1,0 +1,164 @@
+"""No paid evaluation is lost."""
+
+import errno
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from bobyqa import InputError, Solver, minimize, read_journal
+from objectives import Recorder, rosenbrock
+from programs import python
+
+START = [-1.2, 1.0]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.csv"
+
+
+def resume(path, fun=rosenbrock, x0=START, **settings):
+    objective = Recorder(fun)
+    return minimize(objective, x0, journal=path, **settings), objective
+
+
+def test_each_row_is_in_the_file_with_exact_digits_before_the_next_evaluation(path):
+    def fun(x):
+        assert len(read_journal(path).fun) == len(objective.xs) - 1
+        return rosenbrock(x) if x[1] < 1.3 else np.nan
+
+    objective = Recorder(fun)
+    assert minimize(objective, START, journal=path).nfail > 0
+    assert path.read_text().startswith("x1,x2,f,run,journal_version\n-1.2,1.0,24.199999999999996,1,1\n")
+    assert np.array_equal(read_journal(path).x, objective.xs)
+    assert np.array_equal(read_journal(path).fun, objective.fs, equal_nan=True)
+
+
+KILLED = """
+import itertools, os, sys, bobyqa
+from objectives import rosenbrock
+calls = itertools.count()
+def fun(x):
+    if next(calls) == int(sys.argv[2]):
+        os.kill(os.getpid(), 9)
+    return rosenbrock(x)
+bobyqa.minimize(fun, [-1.2, 1], journal=sys.argv[1])
+"""
+
+
+@pytest.mark.parametrize("finished", [0, 1, 5, 40, 100])
+def test_after_sigkill_nothing_is_repeated_and_the_bits_are_the_same(path, finished):
+    python(KILLED, path, finished, status=-signal.SIGKILL)
+    unbroken = minimize(rosenbrock, START, history=True)
+    result, objective = resume(path, history=True)
+    assert np.array_equal(objective.xs, unbroken.history.x[finished:])
+    assert repr(result) == repr(unbroken)
+
+
+def test_a_file_cut_at_any_byte_is_never_misread(path):
+    expected = resume(path, maxfev=6)[0]
+    whole = path.read_bytes()
+    for size in range(len(whole) + 1):
+        path.write_bytes(whole[:size])
+        result, objective = resume(path, maxfev=6)
+        assert repr(result) == repr(expected)
+        assert path.read_bytes().rstrip() == whole.rstrip()
+        assert len(objective.xs) == 6 - max(0, whole[: size + 1].count(b"\n") - 1)
+
+
+def test_a_larger_budget_carries_on(path):
+    resume(path, maxfev=30)
+    result, objective = resume(path)
+    assert repr(result) == repr(minimize(rosenbrock, START))
+    assert len(objective.xs) == result.nfev - 30
+    assert not resume(path)[1].xs
+    assert resume(path, maxfev=5)[0].fun == result.fun
+
+
+def test_other_settings_use_the_rows_as_known_points_and_can_resume_in_turn(path):
+    first, _ = resume(path, maxfev=90)
+    copy = shutil.copy(path, path.with_name("copy.csv"))
+    result, objective = resume(path, x0=[0, 0])
+    assert result.success
+    assert result.fun < first.fun
+    assert len(objective.xs) < 0.6 * minimize(rosenbrock, START).nfev
+
+    resume(copy, x0=[0, 0], maxfev=10)
+    assert repr(resume(copy, x0=[0, 0])[0]) == repr(result)
+    assert copy.read_bytes() == path.read_bytes()
+
+
+def test_a_noisy_run_resumes(path):
+    def noisy(x):
+        return rosenbrock(x) + np.random.default_rng(len(read_journal(path).fun)).normal(0, 0.01)
+
+    expected, _ = resume(path, noisy, noisy=True, maxfev=150)
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:101]))
+    result, objective = resume(path, noisy, noisy=True, maxfev=150)
+    assert len(objective.xs) == 50
+    assert repr(result) == repr(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x1,x2,x3,f,run,journal_version\n1,2,3,4,1,1\n", "has 3 variables but x0 has 2"),
+        ("x1,x2,f,run,journal_version\n1,2,3,1,2\n", "upgrade bobyqa"),
+        ("x1,x2,f\n1,2,3\n", "pass it as known"),
+        ("Dear reader,\n", "no header"),
+    ],
+)
+def test_a_foreign_file_is_refused_and_left_untouched(path, text, message):
+    path.write_text(text)
+    with pytest.raises(InputError, match=message):
+        resume(path)
+    assert path.read_text() == text
+
+
+def test_a_journal_in_use_is_refused(path):
+    holder = Solver(START, journal=path)
+    holder.tell(rosenbrock(holder.ask()))
+    before = path.read_bytes()
+    with pytest.raises(InputError, match="in use by another run"):
+        resume(path)
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_is_a_clear_error_with_the_result_and_whole_rows(path):
+    program = """
+import resource, sys, bobyqa
+from objectives import rosenbrock
+resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+try:
+    bobyqa.minimize(rosenbrock, [-1.2, 1], journal=sys.argv[1])
+except OSError as error:
+    print(error.errno, error.bobyqa_result.nfev, error)
+"""
+    code, nfev, message = python(program, path).split(maxsplit=2)
+    assert int(code) == errno.EFBIG
+    assert "free some space" in message
+    assert path.read_text().endswith(",1,1\n")
+    assert int(nfev) == len(read_journal(path).fun) + 1
+    assert repr(resume(path)[0]) == repr(minimize(rosenbrock, START))
+
+
+def test_a_journal_from_a_spreadsheet_resumes_in_its_own_dialect(path):
+    resume(path, maxfev=30)
+    path.write_bytes(
+        b"\xef\xbb\xbf" + path.read_bytes().translate(bytes.maketrans(b",.", b";,")).replace(b"\n", b"\r\n")
+    )
+    result, objective = resume(path)
+    assert len(objective.xs) == result.nfev - 30
+    assert np.array_equal(read_journal(path).x, minimize(rosenbrock, START, history=True).history.x)
+
+
+def test_a_journal_of_format_1_opens_whole(path):
+    shutil.copy(Path(__file__).parent / "stored" / "journal-1.csv", path)
+    stored = read_journal(path)
+    assert stored.x.shape == (25, 2)
+    assert stored.fun.tolist() == pytest.approx(list(map(rosenbrock, stored.x)), rel=1e-14)
+    result, objective = resume(path)
+    assert result.success
+    assert not {*map(tuple, stored.x)} & {*map(tuple, objective.xs)}

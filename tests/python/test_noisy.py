@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from bobyqa import Status, minimize
+from objectives import Recorder, centre, centred_bowl
+
+
+def noisy_run(n, seed, deviation, **settings):
+    rng = np.random.default_rng(seed)
+    objective = Recorder(lambda x: centred_bowl(x) + rng.normal(0, deviation))
+    return minimize(objective, np.resize([-2, 3], n), lower=-5, upper=5, maxfev=100 * (n + 1), **settings), objective
+
+
+@pytest.mark.parametrize("n", [2, 4, 6])
+@pytest.mark.parametrize("deviation", [1e-4, 0.1])
+def test_true_error_is_a_tenth_of_the_plain_runs(n, deviation):
+    plain, noisy = (
+        np.median([centred_bowl(noisy_run(n, seed, deviation, noisy=noisy)[0].x) for seed in range(7)])
+        for noisy in (False, True)
+    )
+    assert noisy < plain / 10
+
+
+def test_whole_budget_is_used_and_fun_is_not_biased_low():
+    errors = []
+    for seed in range(40):
+        result, objective = noisy_run(2, seed, 0.1, noisy=True)
+        assert result.success
+        assert result.nfev == len(objective.xs) == 300
+        errors.append((result.fun - centred_bowl(result.x)) / result.fun_error)
+    assert abs(np.mean(errors)) < 0.5  # three standard errors
+    assert 0.7 < np.std(errors) < 1.4
+
+
+def test_bounds_fixed_variables_and_failures():
+    rng = np.random.default_rng(0)
+
+    def fun(x):
+        return np.sum((x - 1) ** 2) + rng.normal(0, 0.01) if rng.random() > 0.1 else np.nan
+
+    result = minimize(fun, [3, 3, 3], lower=[2, 0, -4], upper=[5, 0, 4], noisy=True)
+    assert result.x == pytest.approx([2, 0, 1], abs=0.02)
+    assert result.nfail > 0
+
+
+def test_a_function_without_noise_converges_as_usual():
+    result = minimize(centred_bowl, [2, 2], noisy=True)
+    assert result.status is Status.CONVERGED
+    assert result.x == pytest.approx(centre(2), abs=1e-5)

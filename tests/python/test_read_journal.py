@@ -1,0 +1,60 @@
+"""Files as people and spreadsheets save them."""
+
+import numpy as np
+import pytest
+from bobyqa import InputError, read_journal
+
+PLAIN = "x1,x2,f\n1.5,-0.25,1200.5\n2,3e-05,nan\n"
+
+
+def read(tmp_path, data):
+    (tmp_path / "table.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return read_journal(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        PLAIN,
+        PLAIN.rstrip(),
+        PLAIN.upper(),
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.replace(",", "\t").encode("utf-16"),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace("\n", "\n\n,,\n"),
+        PLAIN.replace(",", ", "),
+        PLAIN.replace(",", " "),
+        PLAIN.replace(",", ";"),
+        PLAIN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + PLAIN.replace(",", ";"),
+        ("Größe,,\nRun 3, best value\n\n" + PLAIN).encode("latin-1"),
+        'x1,x2,f\n"1,5","-0,25","1.200,5"\n2,"3E-05",#N/A\n',
+        'x1,x2,f\n1.5,\u22120.25,"1,200.5"\n2,3d-5,\n',
+        "f,x2,note,x1\n1200.5,-0.25,=1+1,1.5\nfailed,3e-05,crashed,2\n",
+        ",rate,volume,loss\n0,1.5,-0.25,1200.5\n1,2,3e-05,\n",
+    ],
+)
+def test_same_table(tmp_path, data):
+    table = read(tmp_path, data)
+    assert table.x.tolist() == [[1.5, -0.25], [2, 3e-5]]
+    assert np.array_equal(table.fun, [1200.5, np.nan], equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("1,2,3\n", "line 1: no header"),
+        ("x1,x2,f\n1,2,3\n1,5,2,5,3\n", "line 3: there are 5 cells.*decimal commas"),
+        ("x1,x2,f\n1,2\n", "line 2: there are 2 cells"),
+        ("x1,x2,f\n\n1,two,3\n", "line 3: column 2 is 'two', which is not a number"),
+        ("x1,x2,f\n1,,3\n", "line 2: a variable is ''"),
+        ("x1;x2;f\n1.234;2;3\n", "line 2: .* decimals or thousands"),
+        ("x1,x3,f\n1,2,3\n", "line 1: the header lacks a variable"),
+        ("x1,f,F\n1,2,3\n", "two columns are called 'f'"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_what_is_unclear_gets_its_line_and_cause(tmp_path, data, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, data)

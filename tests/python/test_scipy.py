@@ -1,0 +1,42 @@
+import pickle
+
+import bobyqa
+import numpy as np
+import pytest
+from objectives import rosenbrock
+from scipy import optimize
+
+
+def solve(x0=(-1.2, 1), **arguments):
+    return optimize.minimize(rosenbrock, x0, method=bobyqa.scipy_method, **arguments)
+
+
+def test_is_minimize_and_ignores_derivatives():
+    result = solve(jac=optimize.rosen_der, hess=optimize.rosen_hess, tol=1e-4, options={"rhobeg": 0.5})
+    assert isinstance(result, optimize.OptimizeResult)
+    assert result.x.tolist() == bobyqa.minimize(rosenbrock, [-1.2, 1], rhobeg=0.5, rhoend=1e-4).x.tolist()
+    assert pickle.loads(pickle.dumps(result)).fun == result.fun
+
+
+def test_raw_bounds_and_start():
+    result = solve(np.array([3, 4], np.float32), bounds=optimize.Bounds(2, 9))
+    assert result.x == pytest.approx([2, 4], abs=1e-6)
+
+
+def test_maxiter_counts_iterations_and_disp_prints(capsys):
+    seen = []
+    result = solve(callback=seen.append, options={"maxiter": 7, "disp": True})
+    assert (result.nit, len(seen), result.status) == (7, 7, bobyqa.Status.MAXITER_REACHED)
+    assert "maxiter" in capsys.readouterr().out
+
+
+def test_refusals():
+    with pytest.raises(bobyqa.InputError, match="constraints"):
+        solve(constraints={"type": "ineq", "fun": sum})
+    with pytest.raises(bobyqa.InputError, match="options has 'xtol'"):
+        solve(options={"xtol": 1})
+
+
+def test_serves_basinhopping():
+    found = optimize.basinhopping(rosenbrock, [-1.2, 1], 2, minimizer_kwargs={"method": bobyqa.scipy_method})
+    assert found.x == pytest.approx([1, 1], abs=1e-5)
