@@ -46,7 +46,7 @@ contains
 
         set%ys = set%distance2  ! now the squared distance from the span of the points chosen
         do j = 1, set%n
-            set%w = set%ys/max(set%distance2, rho**2)**2
+            set%w(:candidates) = set%ys(:candidates)/max(set%distance2(:candidates), rho**2)**2
             k = j + max(1, maxloc(set%w(j + 1:candidates), dim=1))
             call swap_points(set, j + 1, k)
             set%u = -set%y(1:set%np, j + 1)
@@ -60,7 +60,7 @@ contains
             call rank_one(set%ld, set%n, j, set%xi(1, 1), set%u, set%w)
             set%xi(1:set%np, j + 1) = -set%u
             call dots(set%ld, set%n, candidates, set%y(1, 1), set%upsilon(1, j), set%w)
-            set%ys = set%ys - set%w**2
+            set%ys(:candidates) = set%ys(:candidates) - set%w(:candidates)**2
         end do
         set%ys = 0
     end subroutine choose_simplex

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bobyqa import minimize
+
 CENTRE = np.array([0.7, -0.4])
 QUARTIC_START = [3.0, -1.0, 0.0, 1.0]
 QUARTIC_LOWER = [1.0, -2.0, -1e77, 1.0]
@@ -32,6 +34,17 @@ def centre(n):
 
 def centred_bowl(x):
     return bowl(x - centre(len(x)))
+
+
+def solve_reference_problem():
+    """x, f and the count for the problem that the Fortran and C tests solve."""
+
+    def valley(x):
+        u, v = x[0] - x[1], x[2] - x[0] * x[0]
+        return u * u + 9 * (v * v)
+
+    result = minimize(valley, [-1.2, 0, 7], lower=[-5, 2, -5], upper=[5, 2, 3])
+    return [*result.x, result.fun, result.nfev]
 
 
 class Recorder:

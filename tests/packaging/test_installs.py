@@ -1,0 +1,67 @@
+"""Each way of installing, in a clean place outside the checkout. The sdist and the git URL hold what is committed."""
+
+import sys
+
+import pytest
+from programs import FC, ROOT, link, run
+
+EXAMPLES = ROOT / "examples"
+PROGRAMS = {"minimize.c": "f = 0.250000", "minimize.f90": "f = 0.250000", "e04jcf_beacons.f90": "(3.00000, 4.00000)"}
+QUICK = "-Doptimization=0"  # only the wheel is built as users get it
+
+
+@pytest.fixture(scope="module")
+def dist(tmp_path_factory):
+    """The sdist, and the wheel built from it."""
+    directory = tmp_path_factory.mktemp("dist")
+    run(sys.executable, "-m", "build", "--outdir", directory, ROOT)
+    return directory
+
+
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
+def test_pip_install(source, dist, tmp_path):
+    oldest_numpy = ["numpy==1.26.*"] if sys.version_info < (3, 13) else []
+    what = {
+        "wheel": [*dist.glob("*.whl"), *oldest_numpy],
+        "sdist": [*dist.glob("*.tar.gz"), f"--config-settings=setup-args={QUICK}"],
+        "git": [f"git+{ROOT.as_uri()}", f"--config-settings=setup-args={QUICK}"],
+    }
+    python = tmp_path / "venv" / "bin" / "python"
+    run(sys.executable, "-m", "venv", tmp_path / "venv")
+    run(python, "-m", "pip", "install", *what[source], cwd=tmp_path)
+    assert "F = 2.4337875" in run(python, EXAMPLES / "e04jcf_quartic.py", cwd=tmp_path).stdout
+    run(python, EXAMPLES / "fit_decay.py", cwd=tmp_path)
+    assert next(tmp_path.rglob("bobyqa/py.typed"))
+    for name, expected in PROGRAMS.items():
+        assert expected in run(link(EXAMPLES / name, tmp_path, interpreter=python)).stdout
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="manylinux")
+def test_the_wheel_is_manylinux_with_nothing_bundled(dist, tmp_path):
+    run("auditwheel", "repair", "--wheel-dir", tmp_path, *dist.glob("*.whl"))
+    (repaired,) = tmp_path.glob("*manylinux*.whl")
+    listing = run(sys.executable, "-m", "zipfile", "--list", repaired).stdout
+    assert "gfortran" not in listing
+    assert "nag_library.f90" in listing
+
+
+def test_meson_install_without_python(tmp_path):
+    prefix = tmp_path / "prefix"
+    run("meson", "setup", tmp_path / "build", ROOT, f"--prefix={prefix}", "--libdir=lib", QUICK)
+    run("meson", "install", "-C", tmp_path / "build")
+    flags = run("pkg-config", "--cflags", "--libs", "bobyqa", env={"PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig"})
+    for name, expected in PROGRAMS.items():
+        run("cc" if name.endswith(".c") else FC, EXAMPLES / name, *flags.stdout.split(), "-o", "program", cwd=tmp_path)
+        assert expected in run(tmp_path / "program").stdout
+
+
+def test_meson_subproject(tmp_path):
+    (tmp_path / "subprojects").mkdir()
+    (tmp_path / "subprojects" / "bobyqa").symlink_to(ROOT)
+    lines = ["project('user', 'c', 'fortran')", "bobyqa = dependency('bobyqa', fallback: 'bobyqa')"]
+    lines += [f"executable('{name}.out', '{EXAMPLES / name}', dependencies: bobyqa)" for name in PROGRAMS]
+    (tmp_path / "meson.build").write_text("\n".join(lines))
+    run("meson", "setup", "build", QUICK, f"-Dbobyqa:{QUICK[2:]}", cwd=tmp_path)
+    run("meson", "compile", "-C", "build", cwd=tmp_path)
+    for name, expected in PROGRAMS.items():
+        assert expected in run(tmp_path / "build" / f"{name}.out").stdout
