@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from report import BUILD
 
 HERE = Path(__file__).parent
-BUILD = HERE.parent / "build" / "bench"
 RHOBEG, RHOEND = 0.2, 1e-6
+
+
+def budget(n: int) -> int:
+    """Enough iterations after the first points for a steady time."""
+    return min(100 * (n + 1), 2 * n + 2001)
 
 
 @cache

@@ -1,9 +1,8 @@
 """Fits two decays to simulated counts. The parameters are six orders of magnitude apart, and need no scaling."""
 
 import numpy as np
-from numpy.typing import NDArray
-
 from bobyqa import minimize
+from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 

@@ -61,7 +61,7 @@ def test_meson_subproject(tmp_path):
     lines = ["project('user', 'c', 'fortran')", "bobyqa = dependency('bobyqa', fallback: 'bobyqa')"]
     lines += [f"executable('{name}.out', '{EXAMPLES / name}', dependencies: bobyqa)" for name in PROGRAMS]
     (tmp_path / "meson.build").write_text("\n".join(lines))
-    run("meson", "setup", "build", QUICK, f"-Dbobyqa:{QUICK[2:]}", cwd=tmp_path)
+    run("meson", "setup", "build", "-Dbobyqa:buildtype=debug", cwd=tmp_path)
     run("meson", "compile", "-C", "build", cwd=tmp_path)
     for name, expected in PROGRAMS.items():
         assert expected in run(tmp_path / "build" / f"{name}.out").stdout

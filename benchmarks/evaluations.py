@@ -1,0 +1,112 @@
+"""Evaluations needed to close all but a share of the initial gap, with each solver's default settings."""
+
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import bobyqa
+import numpy as np
+import rivals
+from matplotlib.figure import Figure
+from problems import Problem, problem_sets
+from report import BUILD, geometric_mean, print_table, save
+
+RHOEND, GRADIENTS = 1e-12, 100  # the budget is GRADIENTS * (n + 1)
+
+#: The solvers written in Python take hours on larger problems, so they are left out of that set.
+MOST_FOR_SLOW_SOLVERS = 12
+
+
+def minimize(fun: Any, x0: Any, lower: Any, upper: Any, maxfev: int, _rhobeg: None, rhoend: float) -> None:
+    bobyqa.minimize(fun, x0, lower=lower, upper=upper, maxfev=maxfev, rhoend=rhoend)
+
+
+SOLVERS = {
+    "minimize": minimize,
+    "NLopt": rivals.nlopt,
+    "PRIMA": rivals.prima,
+    "COBYQA": rivals.cobyqa,
+    "Py-BOBYQA": rivals.py_bobyqa,
+}
+
+
+def reference(problem: Problem) -> float:
+    """The least value that a least-squares solver finds, from the start or from the published solution."""
+    return min(problem.polished(np.array(x, float))[1] for x in (problem.x0, problem.hint) if x is not None)
+
+
+def trace(solver: str, set_name: str, index: int) -> np.ndarray:
+    """The best value after each evaluation. Those of the peers are kept on disk."""
+    problem, values = problem_sets()[set_name][index], []
+    path = BUILD / "traces" / f"{solver}, {set_name}, {problem.name}.pickle"
+    if path.exists():
+        return pickle.loads(path.read_bytes())
+
+    def fun(x: np.ndarray) -> float:
+        values.append(problem(x))
+        return values[-1]
+
+    budget = GRADIENTS * (problem.x0.size + 1)
+    if solver == "reference":
+        values.append(reference(problem))
+    else:
+        with suppress(
+            *(() if solver == "minimize" else (ArithmeticError, ValueError))
+        ):  # a peer that crashes has ended
+            rivals.quietly(SOLVERS[solver], fun, problem.x0, problem.lower, problem.upper, budget, None, RHOEND)
+    best = np.fmin.accumulate(values[:budget])
+    if solver != "minimize":
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps(best))
+    return best
+
+
+def costs(problems: list[Problem], traces: dict[str, list[np.ndarray]], share: float) -> dict[str, np.ndarray]:
+    """In units of n + 1 evaluations, to within this share of the gap to the best value known. A miss costs double."""
+    found = {name: np.full(len(problems), 2.0 * GRADIENTS) for name in traces if name != "reference"}
+    for i, problem in enumerate(problems):
+        least = np.nanmin([own[i][-1] for own in traces.values()])
+        for name, cost in found.items():
+            hits = np.flatnonzero(traces[name][i] <= least + share * (problem(problem.x0) - least))
+            if hits.size:
+                cost[i] = (hits[0] + 1) / (problem.x0.size + 1)
+    return found
+
+
+def summary(cost: dict[str, np.ndarray], name: str, chosen: Any = ...) -> str:
+    if name not in cost:
+        return ""
+    own = cost[name][chosen]
+    return f"{geometric_mean(own / cost['NLopt'][chosen]):.2f} ({np.mean(own <= GRADIENTS):.0%})"
+
+
+def main() -> None:
+    sets, rows, coarse_rows = problem_sets(), [], []
+    names = [name for name in SOLVERS if name != "PRIMA" or rivals.prima_library()]
+    figure = Figure((11, 6.4), layout="constrained")
+    *panels, legend = figure.subplots(2, 3, sharey=True).flat
+    for (set_name, problems), axes in zip(sets.items(), panels, strict=True):
+        is_small = max(problem.x0.size for problem in problems) <= MOST_FOR_SLOW_SOLVERS
+        entered, count = [name for name in names if is_small or name not in ("COBYQA", "Py-BOBYQA")], len(problems)
+        with ProcessPoolExecutor() as pool:
+            traces = {
+                name: list(pool.map(trace, [name] * count, [set_name] * count, range(count)))
+                for name in ["reference", *entered]
+            }
+        fine, coarse = costs(problems, traces, 1e-6), costs(problems, traces, 1e-3)
+        held_out = np.array([problem.held_out for problem in problems])
+        rows.append([set_name, count, *(summary(fine, name) for name in names)])
+        rows.append(["... held out", int(held_out.sum()), *(summary(fine, name, held_out) for name in names)])
+        coarse_rows.append([set_name, count, *(summary(coarse, name) for name in names)])
+        grid = np.linspace(0, GRADIENTS, 400)
+        for name, cost in fine.items():
+            axes.plot(grid, np.mean(cost[:, None] <= grid, axis=0), label=name, linewidth=1.2 + (name == "minimize"))
+        axes.set(title=f"{set_name} ({count})", xlabel="evaluations / (n + 1)", xlim=(0, GRADIENTS), ylim=(0, 1))
+        axes.grid(alpha=0.3)
+    figure.supylabel("share solved to 1e-6 of the initial gap")
+    legend.axis("off")
+    legend.legend(*panels[0].get_legend_handles_labels(), loc="center")
+    print_table("Evaluations against NLopt's (and the share solved), to 1e-6", ["", "problems", *names], rows)
+    print_table("The same to 1e-3", ["", "problems", *names], coarse_rows)
+    save(figure, "profiles.png")

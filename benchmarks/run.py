@@ -1,0 +1,41 @@
+"""Runs the benchmarks, and prints their tables in Markdown."""
+
+import argparse
+import os
+import platform
+import re
+from importlib import import_module
+from pathlib import Path
+
+PARTS = {
+    "speed": "solver time against n and npt, beside NLopt",
+    "peers": "solver time beside PDFO, PRIMA, COBYQA and Py-BOBYQA",
+    "overheads": "small fits, threads, import time and the journal",
+    "memory": "memory against n, and over a long run",
+    "evaluations": "data profiles (about half an hour the first time)",
+    "rounds": "parallel rounds against the number of workers",
+    "noise": "the true error under noise",
+}
+
+
+def cpu() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return found[1] if found else platform.processor()
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:12} {purpose}" for name, purpose in PARTS.items())
+    parser = argparse.ArgumentParser("./dev bench", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="any of those below, or all; the default is speed")
+    parts = parser.parse_args().parts or ["speed"]
+    for part in set(parts) - {*PARTS, "all"}:
+        parser.error(f"there is no part {part!r}; the parts are {', '.join(PARTS)}")
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # before NumPy is imported
+    print(f"{cpu()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
+    for part in PARTS if "all" in parts else parts:
+        import_module(part).main()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""Solver time beside the system's NLopt, both calling the same compiled objective."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from functools import partial
+
+import bobyqa
+import libnlopt
+import numpy as np
+from bobyqa.__main__ import KERNELS
+from compiled import RHOBEG, RHOEND, Compiled, budget, library, problems
+from matplotlib.figure import Figure
+from report import geometric_mean, print_table, save
+from timing import race
+
+SIZES = (5, 10, 20, 50, 100, 200)
+
+
+def e04jcf(problem: Compiled, kernels: str = "", npt: int = 0) -> Callable[[], int]:
+    n = problem.x0.size
+    npt = npt or 2 * n + 1
+    box = problem.x0, problem.lower, problem.upper
+    solve = partial(bobyqa.e04jcf, problem.function, npt, *box, RHOBEG, RHOEND, budget(n) - 2 * n - 1 + npt)
+
+    def runner() -> int:
+        os.putenv("BOBYQA_KERNELS", kernels)
+        return solve()["nfev"]
+
+    return runner
+
+
+def minimize(problem: Compiled) -> Callable[[], int]:
+    box, most = {"lower": problem.lower, "upper": problem.upper}, 100 * (problem.x0.size + 1)
+    solve = partial(bobyqa.minimize, problem.function, problem.x0, rhoend=RHOEND, maxfev=most, **box)
+    return lambda: solve()["nfev"]
+
+
+def nlopt(problem: Compiled, rhobeg: float | None, maxfev: int) -> Callable[[], int]:
+    peer, counted = libnlopt.Nlopt(problem.lower, problem.upper, maxfev, rhobeg, RHOEND), problem.counted()
+
+    def runner() -> int:
+        counted.calls = 0
+        peer.solve(library().for_nlopt, ctypes.byref(counted), problem.x0)
+        return counted.calls
+
+    return runner
+
+
+def microseconds(*makers: Callable[[Compiled], Callable[[], int]], n: int, take: int = 4) -> np.ndarray:
+    """An evaluation, for each solver: the geometric mean over the objectives."""
+    races = [race(*(make(problem) for make in makers)) for problem in problems(n)[:take]]
+    return np.exp(np.mean(np.log([[1e6 * time / count for time, count in times] for times in races]), axis=0))
+
+
+def against_n() -> None:
+    kernels = KERNELS[bobyqa._core.instruction_set() :: -1]
+    ours = [partial(e04jcf, kernels=name) for name in kernels]
+    sizes = [*SIZES, 1000]
+    times = np.array(
+        [
+            microseconds(partial(nlopt, rhobeg=RHOBEG, maxfev=budget(n)), *ours, n=n, take=4 if n < 1000 else 1)
+            for n in sizes
+        ]
+    ).T
+    os.putenv("BOBYQA_KERNELS", os.environ.get("BOBYQA_KERNELS", ""))
+    rows = [[f"NLopt {libnlopt.version()}, µs", *times[0]], [f"e04jcf, {kernels[0]}, µs", *times[1]]]
+    rows += [[f"times less, {name}", *(times[0] / own)] for name, own in zip(kernels, times[1:], strict=True)]
+    print_table("Time an evaluation", ["n", *sizes], rows)
+
+    figure = Figure((6.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for name, own in zip(["NLopt", *(f"e04jcf, {name}" for name in kernels)], times, strict=True):
+        axes.loglog(sizes, own, "o-", label=name)
+    axes.set(xlabel="variables (npt = 2n + 1)", ylabel="microseconds an evaluation")
+    axes.set_xticks(sizes, list(map(str, sizes)))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save(figure, "speed.png")
+
+
+def against_npt(n: int = 20) -> None:
+    counts = [n + 2, 2 * n + 1, 4 * n + 1, (n + 1) * (n + 2) // 2]
+    ours = [partial(e04jcf, npt=npt) for npt in counts]
+    peer, *times = microseconds(partial(nlopt, rhobeg=RHOBEG, maxfev=budget(n)), *ours, n=n)
+    rows = [["µs an evaluation", *times], ["times less than NLopt at 2n + 1", *(peer / np.array(times))]]
+    print_table(f"Time against npt, for n = {n}", ["npt", *counts], rows)
+
+
+def whole_solves() -> None:
+    sizes, ratios = (2, 3, 5, 10, 20, 50, 100), []
+    for n in sizes:
+        races = [race(nlopt(problem, None, 100 * (n + 1)), minimize(problem)) for problem in problems(n)]
+        ratios.append(geometric_mean([theirs[0] / ours[0] for theirs, ours in races]))
+    print_table("A whole solve with default settings", ["n", *sizes], [["minimize, times less than NLopt", *ratios]])
+
+
+def main() -> None:
+    against_n()
+    against_npt()
+    whole_solves()
