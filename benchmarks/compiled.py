@@ -16,7 +16,7 @@ RHOBEG, RHOEND = 0.2, 1e-6
 
 def budget(n: int) -> int:
     """Enough iterations after the first points for a steady time."""
-    return min(100 * (n + 1), 2 * n + 2001)
+    return min(100 * (n + 1), 2 * n + (2001 if n < 1000 else 301))
 
 
 @cache

@@ -39,6 +39,7 @@ core_files = files(
   'core/interpolation.f90',
   'core/model.f90',
   'core/update.f90',
+  'core/shift.f90',
   'core/reset_test.f90',
   'core/trust_step.f90',
   'core/geometry_step.f90',

@@ -1,7 +1,9 @@
 !> The model's gradient and Hessian, in the units of x.
 module bobyqa_core_derivatives
     use bobyqa_kinds, only: wp, not_a_number
-    use bobyqa_core_kernels, only: dots, combine, gram, symmetric_product
+    use bobyqa_core_kernels, only: dots
+    use bobyqa_core_interpolation, only: times_points
+    use bobyqa_core_model, only: hessian_product
     use bobyqa_core_state, only: run_state
     implicit none
     private
@@ -27,17 +29,20 @@ contains
     subroutine model_hessian(self, hessian)
         class(run_state), intent(inout) :: self
         real(wp), intent(out) :: hessian(size(self%x), size(self%x))
-        integer :: i, j
+        integer :: first, count, i, j
 
         hessian = not_a_number
         if (.not. self%has_model) return
-        do j = 1, self%n
-            call hessian_column(self, j)
-            call undo_metric(self, self%set%u)
-            do i = 1, j
-                hessian(self%free(i), self%free(j)) = &
-                    self%space%t(i)/self%model%unit/self%space%scale(i)/self%space%scale(j)
-                hessian(self%free(j), self%free(i)) = hessian(self%free(i), self%free(j))
+        do first = 1, self%n, size(self%set%block, 2)
+            count = min(size(self%set%block, 2), self%n - first + 1)
+            call hessian_columns(self, first, count)
+            do j = first, first + count - 1
+                call undo_metric(self, self%set%block(1, j - first + 1))
+                do i = 1, j
+                    hessian(self%free(i), self%free(j)) = &
+                        self%space%t(i)/self%model%unit/self%space%scale(i)/self%space%scale(j)
+                    hessian(self%free(j), self%free(i)) = hessian(self%free(i), self%free(j))
+                end do
             end do
         end do
     end subroutine model_hessian
@@ -52,30 +57,28 @@ contains
         length = distance/self%space%scale(i)
         call undo_metric(self, self%model%g)
         change = abs(self%space%t(i))*length
-        call hessian_column(self, i)
-        call undo_metric(self, self%set%u)
+        call hessian_columns(self, i, 1)
+        call undo_metric(self, self%set%block(1, 1))
         change = change + abs(self%space%t(i))*length**2/2
     end function model_change_along
 
-    !> Sets `set%u` to G times column j of the inverse of L.
-    subroutine hessian_column(self, j)
+    !> Fills `set%block` with G times these columns of the inverse of L.
+    subroutine hessian_columns(self, first, count)
         class(run_state), intent(inout) :: self
-        integer, intent(in) :: j
+        integer, intent(in) :: first, count
+        integer :: j
 
         associate (set => self%set, model => self%model)
             if (allocated(self%space%axes)) then
-                set%u = 0
-                call symmetric_product(set%ld, set%n, model%explicit(1, 1), self%space%inverse_axes(1, j), set%u)
-                call gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, self%space%inverse_axes(1, j), set%w, set%u)
+                do j = 1, count
+                    call hessian_product(model, set, self%space%inverse_axes(1, first + j - 1), set%w, set%block(1, j))
+                end do
             else
-                set%u = model%explicit(1:set%np, j)
-                if (self%nit == 0) return  ! the first model is all explicit
-                set%w = 0
-                set%w(:set%m) = model%mu(:set%m)*set%y(j, :set%m)
-                call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, set%u)
+                set%block(1:set%np, :count) = model%explicit(1:set%np, first:first + count - 1)
+                if (any(abs(model%mu) > 0)) call times_points(set, model%mu, set%y(first, 1), set%ld, 1, count)
             end if
         end associate
-    end subroutine hessian_column
+    end subroutine hessian_columns
 
     !> Sets `space%t` to L⁻ᵀ times a gradient in u.
     subroutine undo_metric(self, gradient)

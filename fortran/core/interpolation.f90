@@ -2,13 +2,13 @@
 module bobyqa_core_interpolation
     use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: padded, copy, dot, place_of_largest
-    use bobyqa_core_kernels, only: dots, combine, rank_one, rank_two
+    use bobyqa_core_kernels, only: dots, combine
     use bobyqa_core_storage, only: allocate_matrix, swap, swap_columns
     use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
     implicit none
     private
     public :: interpolation_set, step, allocate_set, allocate_step, aim, assess
-    public :: centre_on, furthest_point, swap_points, store_point, advance_centre, translate, shift_inverse
+    public :: centre_on, furthest_point, swap_points, store_point, advance_centre, times_points
 
     !> Points are displacements y_k from a base point. The best of them, `opt`, is called s.
     type, extends(inverse) :: interpolation_set
@@ -19,6 +19,7 @@ module bobyqa_core_interpolation
         real(wp), allocatable :: ys(:)         !! y_k·s
         real(wp), allocatable :: distance2(:)  !! ‖y_k - s‖²
         real(wp), allocatable :: w(:), u(:)    !! scratch, of lengths m and n
+        real(wp), allocatable :: block(:, :)   !! scratch: a few columns of length n
     end type interpolation_set
 
     !> A candidate point s + d, with the products that an update needs.
@@ -39,6 +40,7 @@ contains
 
         call allocate_inverse(set%inverse, n, capacity, stat)
         call allocate_matrix(set%y, n, capacity, stat)
+        call allocate_matrix(set%block, n, min(max(n/8, 8), 32), stat)
         if (stat == 0) allocate (set%f(set%mp), set%ys(set%mp), set%distance2(set%mp), set%w(set%mp), &
             set%s(set%np), set%u(set%np), source=0.0_wp, stat=stat)
     end subroutine allocate_set
@@ -149,47 +151,25 @@ contains
         set%opt = t
     end subroutine advance_centre
 
-    !> Subtracts `fraction` of s from every point.
-    subroutine translate(set, fraction)
+    !> Adds Y (weights∘c) to each of the first `count` columns of `block`, a cache-sized panel of Y at a time.
+    subroutine times_points(set, weights, c, next_point, next_column, count)
         type(interpolation_set), intent(inout) :: set
-        real(wp), intent(in) :: fraction
+        real(wp), intent(in) :: weights(set%mp)
+        real(wp), intent(in) :: c(0:*)  !! rows or columns of a matrix, according to the two strides
+        integer, value :: next_point, next_column, count
+        integer :: panel, first, points, j
+        integer(long) :: k
 
-        set%w = 0
-        set%w(:set%m) = -fraction
-        call rank_one(set%ld, set%n, set%m, set%y(1, 1), set%s, set%w)
-    end subroutine translate
-
-    !> Carries H over to a base at s (Powell 2009, section 5). The points must have been translated by
-    !> half of s, so that they are the c_k of the formulas; Γ has the columns (s·c_k) c_k + ‖s‖² s/4.
-    subroutine shift_inverse(set)
-        type(interpolation_set), intent(inout) :: set
-        real(wp) :: ss
-        integer :: i, j
-
-        ss = set%ys(set%opt)
-        set%ys(:set%m) = set%ys(:set%m) - ss/2
-        do i = 1, set%n
-            set%p = 0
-            set%p(:set%m) = set%xi(i, :set%m)
-            call times_gamma(set%p, set%px)
-            set%upsilon(1:set%n, i) = set%upsilon(1:set%n, i) + set%px(:set%n)
-            set%upsilon(i, :set%n) = set%upsilon(i, :set%n) + set%px(:set%n)
+        panel = 4*max(4, 1024/set%np)
+        do first = 0, set%m - 1, panel
+            points = min(panel, (set%m - first + 3)/4*4)
+            do j = 0, count - 1
+                do k = first, first + points - 1
+                    set%w(k + 1) = weights(k + 1)*c(k*next_point + j*next_column)
+                end do
+                call combine(set%ld, set%n, points, set%y(1, first + 1), set%w(first + 1), set%block(1, j + 1))
+            end do
         end do
-        do j = 1, set%rank, 2
-            call times_gamma(set%z(1:set%mp, j), set%px)
-            call times_gamma(set%z(1:set%mp, j + 1), set%qx)
-            call rank_two(set%ld, set%n, set%m, set%xi(1, 1), set%px, set%z(1, j), set%qx, set%z(1, j + 1))
-            call rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), set%px, set%px, set%qx, set%qx)
-        end do
-    contains
-        subroutine times_gamma(c, product)
-            real(wp), intent(in) :: c(set%mp)
-            real(wp), intent(out) :: product(set%np)
-
-            set%w(:padded(set%mp)) = set%ys(:padded(set%mp))*c(:padded(set%mp))
-            product(:padded(set%n)) = (ss/4*dot(set%m, set%ones, c))*set%s(:padded(set%n))
-            call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, product)
-        end subroutine times_gamma
-    end subroutine shift_inverse
+    end subroutine times_points
 
 end module bobyqa_core_interpolation

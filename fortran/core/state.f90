@@ -12,7 +12,7 @@ module bobyqa_core_state
     use bobyqa_core_trust_step, only: trust_search
     use bobyqa_core_geometry_step, only: geometry_search
     use bobyqa_core_barrier, only: barrier
-    use bobyqa_core_update, only: shift_base
+    use bobyqa_core_shift, only: shift_base
     use bobyqa_core_reset_test, only: interpolant
     use bobyqa_core_fading, only: hindsight
     implicit none

@@ -1,15 +1,14 @@
-!> Changes to the set and the model together: a point is replaced, added or removed, or the base moves.
+!> Changes to the set and the model together: a point is replaced, added or removed.
 module bobyqa_core_update
     use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: padded, place_of_largest
-    use bobyqa_core_kernels, only: combine, rank_two
+    use bobyqa_core_kernels, only: combine
     use bobyqa_core_inverse, only: replace_row, append_row, delete_row
-    use bobyqa_core_interpolation, only: interpolation_set, step, store_point, advance_centre, swap_points, &
-        translate, shift_inverse, centre_on
+    use bobyqa_core_interpolation, only: interpolation_set, step, store_point, advance_centre, swap_points
     use bobyqa_core_model, only: quadratic, fold_point, rise
     implicit none
     private
-    public :: point_to_replace, replace_point, add_point, remove_point, shift_base
+    public :: point_to_replace, replace_point, add_point, remove_point
 
 contains
 
@@ -101,21 +100,5 @@ contains
         end do
         call combine(set%ld, set%n, set%m, set%y(1, 1), set%w, model%g)
     end subroutine interpolate
-
-    !> Makes s the base, so that the fourth powers in H stay comparable with the step's.
-    subroutine shift_base(set, model, with_inverse)
-        type(interpolation_set), intent(inout) :: set
-        type(quadratic), intent(inout) :: model
-        logical, intent(in) :: with_inverse  !! false if H is about to be rebuilt
-
-        call translate(set, 0.5_wp)
-        set%u = 0
-        call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, set%u)
-        call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), set%u, set%s, set%s, set%u)
-        if (with_inverse) call shift_inverse(set)
-        call translate(set, 0.5_wp)
-        set%y(:, set%opt) = 0
-        call centre_on(set, set%opt)
-    end subroutine shift_base
 
 end module bobyqa_core_update

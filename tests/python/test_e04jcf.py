@@ -127,6 +127,13 @@ def test_nothing_finite_is_no_success():
     assert "no finite value" in result.message
 
 
+def test_jac_and_hess_of_a_quadratic():
+    hessian = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 2]])
+    result = e04jcf(lambda x: x @ hessian @ x / 2, 10, [3, 3, 3], [1, -9, -9], [9, 9, 9], 0.5, 1e-3, 99)
+    assert result.jac == pytest.approx(hessian @ result.x, abs=1e-6)
+    assert result.hess == pytest.approx(hessian, abs=1e-4)
+
+
 def test_rounding_exits_are_reached_and_keep_the_best_point():
     """Which input takes which exit depends on rounding, so a family is searched."""
     functions = [lambda x: x[0], lambda x: x[0] + x[1], lambda x: (x[0] - 1) ** 2 + x[1]]
