@@ -15,6 +15,9 @@ module bobyqa_core_barrier
     private
     public :: barrier, allocate_barrier, record_failure, guarded_trust_step
 
+    !> Fewer may well be chance, and a plane drawn from them would bar the way for nothing.
+    integer, parameter :: fewest_failures = 3
+
     type :: barrier
         integer :: count = 0, capacity = 0
         logical :: binding = .false.           !! whether the plane shaped the last step
@@ -77,7 +80,7 @@ contains
         call trust_step(search, set, model, space%lo, space%hi, radius, trial)
         if (wall%count == 0) return
         call place_plane(wall, space, set, radius)
-        if (wall%count == 0) return
+        if (wall%count < fewest_failures) return
         wall%binding = dot(set%n, wall%normal, trial%d) > wall%limit
         if (.not. wall%binding) return
         weak = 0

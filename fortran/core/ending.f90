@@ -8,6 +8,7 @@ module bobyqa_core_ending
     use bobyqa_problem, only: default_accuracy
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_model, only: largest_curvature, fit_unit, clear_model
+    use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_metric, only: follow_valley, align_near_bounds
     use bobyqa_core_state, only: run_state, audit_record, request_value, announce_resolution, trust_phase, &
@@ -46,8 +47,13 @@ contains
             call announce_resolution(self, self%rho*maxval(self%space%reach))
         else if (.not. audit_stands(self)) then
             call begin_audit(self)
-        else if (self%wall%binding .or. self%failures_in_a_row > 0) then
-            self%phase = leap_phase
+        else if (is_blocked(self)) then
+            ! The failures may have been chance, so the barrier is forgotten a few times before it is believed.
+            self%audit%second_chances = self%audit%second_chances + 1
+            self%phase = merge(trust_phase, leap_phase, self%audit%second_chances <= 3)
+            self%wall%count = 0
+            self%failures_in_a_row = 0
+            if (self%phase == trust_phase .and. self%audit%has_stand_ins) call audit_afresh(self)
         else if (has_left_noise(self)) then
             call forget_audit(self%audit)  ! so far from where f was rough, it may be smooth
             self%phase = trust_phase
@@ -105,6 +111,21 @@ contains
         audit_stands = dot(self%n, self%set%u, self%set%u) <= (2*self%audit%spacing)**2
     end function audit_stands
 
+    !> Whether failures ended the search while the model still has a long way down. Scattered failures can
+    !> also come at the very minimum.
+    logical function is_blocked(self)
+        class(run_state), intent(inout) :: self
+
+        is_blocked = self%audit%has_stand_ins
+        if (is_blocked .or. .not. (self%wall%binding .or. self%failures_in_a_row > 0)) return
+        self%search%g = self%model%g
+        call trust_step(self%search, self%set, self%model, self%space%lo, self%space%hi, &
+            2*audit_reach*self%audit%spacing, &
+            self%trial)
+        self%step_was_short = .false.
+        is_blocked = .not. self%trial%length2 < (audit_reach*self%audit%spacing)**2
+    end function is_blocked
+
     !> The size of the noise in f, or zero. An audit that is too fine for a rough function sees a
     !> curvature far above the true one, or, if f has few digits, none at all.
     pure real(wp) function roughness(self) result(noise)
@@ -133,9 +154,16 @@ contains
         self%audit%noisy_f = self%values%best_f
         self%audit%least_rho = min(2*sqrt(self%audit%noise)/sqrt(self%audit%smooth_curvature), widest_spacing(self))
         self%rho = max(self%rho, self%audit%least_rho)
+        call audit_afresh(self)
+    end subroutine rise_above_noise
+
+    !> Without the model's Hessian, which false values have spoilt.
+    subroutine audit_afresh(self)
+        class(run_state), intent(inout) :: self
+
         call clear_model(self%model)
         call begin_audit(self)
-    end subroutine rise_above_noise
+    end subroutine audit_afresh
 
     !> At which no variable moves by more than a tenth of its first step.
     pure real(wp) function widest_spacing(self)
@@ -168,6 +196,7 @@ contains
         audit%spacing = 0
         audit%noise = 0
         audit%least_rho = 0
+        audit%second_chances = 0
         audit%smooth_curvature = huge(1.0_wp)
     end subroutine forget_audit
 

@@ -3,6 +3,7 @@
 module bobyqa_core_escape
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_diverged, bobyqa_blocked
+    use bobyqa_gate, only: failures
     use bobyqa_core_model, only: clear_model
     use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_frame, only: reset_frame
@@ -41,8 +42,29 @@ contains
             end if
             self%audit%escapes = tries*i
         end do
-        call finish(self, bobyqa_converged)
+        if (failures_have_crushed_an_axis(self) .and. self%values%best_f < self%f_when_crushed) then
+            self%f_when_crushed = self%values%best_f - 1.0e-10_wp*abs(self%values%best_f)
+            call begin_again(self)
+        else
+            call finish(self, bobyqa_converged)
+        end if
     end subroutine propose_recall
+
+    !> Each failed pair of first points shortens its axis. Along one that is far too short, no audit can see.
+    pure logical function failures_have_crushed_an_axis(self) result(crushed)
+        class(run_state), intent(in) :: self
+        real(wp) :: longest, inverse_length
+        integer :: i
+
+        crushed = .false.
+        if (failures(self%values) < self%values%nfev/10 + 1) return
+        longest = maxval(self%space%reach/self%first_step)
+        do i = 1, self%n
+            inverse_length = self%first_step(i)/self%space%scale(i)
+            if (allocated(self%space%axes)) inverse_length = inverse_length*maxval(abs(self%space%inverse_axes(:, i)))
+            crushed = crushed .or. longest*inverse_length > 1.0e5_wp
+        end do
+    end function failures_have_crushed_an_axis
 
     logical function is_idle(self, i, half_travel)
         class(run_state), intent(inout) :: self

@@ -175,6 +175,7 @@ contains
         integer :: i, k
 
         self%opening_round = pairs_laid
+        self%audit%has_stand_ins = .not. all(is_finite(self%set%f(:min(self%set%m, 2*self%n + 1))))
         worst = stand_in(self)
         do k = 1, min(self%set%m, 2*self%n + 1)
             if (.not. is_finite(self%set%f(k))) self%set%f(k) = worst

@@ -11,7 +11,7 @@ module bobyqa_core_probe
     private
     public :: retake_poor_steps, lay_axis, untried
 
-    !> How far an axis has got. It may only move down this list, so the trials end.
+    !> How far an axis has got. The trials end after a few rounds in any case.
     integer, parameter :: untried = 0, jumped = 1, may_only_shrink = 2, one_sided = 3, settled = 4
 
     !> The verdicts on an axis that need no factor.
@@ -96,19 +96,26 @@ contains
         is_wild = value_at(self, i, side) > self%set%f(1) .and. effect(self, i, side)/wild_ratio > ordinary
     end function is_wild
 
-    !> If just one point of the axis is wild, takes it again halfway to the other.
+    !> If just one point of the axis is wild, takes it again on the way to the other. A failure there too
+    !> looks like chance, so it is taken again and again, each time in a new place.
     logical function avoid_bad_side(self, i, least) result(retaken)
         class(run_state), intent(inout) :: self
         integer, intent(in) :: i
         real(wp), intent(in) :: least
+        real(wp) :: share
         logical :: wild(2)
 
         wild = [is_wild(self, i, 1, least), is_wild(self, i, 2, least)]
-        retaken = count(wild) == 1 .and. self%probe(i) /= one_sided
+        retaken = count(wild) == 1
+        share = 0.5_wp
+        if (self%probe(i) == one_sided) then
+            retaken = retaken .and. .not. is_finite(value_at(self, i, merge(1, 2, wild(1))))
+            share = 0.5_wp - self%opening_round/32.0_wp
+        end if
         if (.not. retaken) return
         self%probe(i) = one_sided
-        if (wild(1)) self%steps%a(i) = self%steps%b(i)/2
-        if (wild(2)) self%steps%b(i) = self%steps%a(i)/2
+        if (wild(1)) self%steps%a(i) = share*self%steps%b(i)
+        if (wild(2)) self%steps%b(i) = share*self%steps%a(i)
         call lay_point(self, merge(1 + i, 1 + self%n + i, wild(1)))
     end function avoid_bad_side
 
@@ -125,6 +132,8 @@ contains
         if (is_wild(self, i, 1, least) .or. is_wild(self, i, 2, least)) then
             if (self%steps_are_given .and. larger < huge(larger)) return
             factor = 0.1_wp
+            ! An audit's steps are tiny already. Much shorter, they would hide the variable's slope.
+            if (self%audit%spacing > 0 .and. .not. smaller < huge(smaller)) factor = 0.8_wp
             if (smaller < huge(smaller) .and. smaller > least) factor = max(min(sqrt(least/smaller), factor), 1.0e-4_wp)
             self%probe(i) = may_only_shrink
             return

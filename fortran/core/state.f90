@@ -38,6 +38,8 @@ module bobyqa_core_state
         !> Where f has proved rough: by how much, at which value, and the ρ that rises above that.
         real(wp) :: noise = 0, noisy_f = 0, least_rho = 0
         integer :: good_steps = 0
+        logical :: has_stand_ins = .false.  !! whether a point failed for good, so that the audit proves nothing
+        integer :: second_chances = 0       !! given to steps that the barrier forbade
     end type audit_record
 
     !> Points that are evaluated side by side. The first `trials` are trust-region steps.
@@ -89,7 +91,7 @@ module bobyqa_core_state
         logical :: is_first_opening = .true.
         integer :: opening_round = 0
         integer :: restarts = 0                  !! since f last fell
-        real(wp) :: f_at_restart = huge(1.0_wp)
+        real(wp) :: f_at_restart = huge(1.0_wp), f_when_crushed = huge(1.0_wp)
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
         integer(long) :: seed = 1
         type(hindsight) :: past

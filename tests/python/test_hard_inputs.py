@@ -53,6 +53,13 @@ def test_scattered_failures(n):
     assert_solved(solve(lambda x: centred_bowl(x) if rng.random() > 0.15 else np.nan, start(n)), centre(n))
 
 
+@pytest.mark.parametrize("n", [2, 15])
+def test_frequent_failures_never_give_a_false_success(n):
+    for rng in map(np.random.default_rng, range(25)):
+        result = minimize(lambda x, rng=rng: centred_bowl(x) if rng.random() > 0.5 else np.nan, start(n))
+        assert result.fun < 1e-8 or not result.success
+
+
 @any_dimension
 def test_failed_band_across_the_way(n):
     assert_solved(solve(lambda x: np.nan if -1 < x[0] < -0.5 else centred_bowl(x), start(n)), centre(n))
