@@ -4,11 +4,13 @@ fc = meson.get_compiler('fortran')
 
 # No fused multiply-add, so that every CPU gives the same bits. No static locals, so that threads are safe.
 fortran_args = fc.get_supported_arguments(
-  '-ffp-contract=off',
   '-frecursive',
   '-fno-realloc-lhs',
   '-fno-semantic-interposition',
 )
+if fc.get_id() in ['gcc', 'llvm-flang']
+  fortran_args += '-ffp-contract=off'  # not probed: meson's probe rejects every flag of flang's
+endif
 libm = cc.find_library('m', required: false)
 # Built by gfortran, the core needs no Fortran run time, and linking as C keeps it out.
 link_language = fc.get_id() == 'gcc' ? 'c' : 'fortran'

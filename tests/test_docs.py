@@ -45,7 +45,9 @@ def test_docstrings(documented):
 def test_links(page):
     for path, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / path).exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / path).read_text().lower().replace("`", "")
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / path).read_text().lower().replace(
+            "`", ""
+        )
 
 
 def test_the_calibration_is_killed_and_resumed(tmp_path):

@@ -64,10 +64,11 @@ module bobyqa
         end subroutine evaluate_objective
     end interface
 
-    !> call minimize(fun, x, result [, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget])
+    !> call minimize(fun, x, result [, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget,
+    !>     rhobeg_each, rhoend_each])
     !>
-    !> x is the start, and receives the best point. Each of lower, upper, rhobeg and rhoend is one number or
-    !> one for each variable.
+    !> x is the start, and receives the best point. The last two give a length for each variable, in place of
+    !> rhobeg and rhoend.
     interface minimize
         module procedure minimize_function, minimize_object
     end interface minimize
@@ -149,16 +150,19 @@ module bobyqa
 
 contains
 
-    recursive subroutine minimize_function(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
+    recursive subroutine minimize_function(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, &
+        ftarget, rhobeg_each, rhoend_each)
         procedure(bobyqa_function) :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
-        real(wp), intent(in), optional :: lower(..), upper(..), rhobeg(..), rhoend(..), maxtime, ftarget
+        real(wp), intent(in), optional :: lower(:), upper(:), rhobeg, rhoend, maxtime, ftarget
+        real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(plain_function) :: objective
 
         objective%fun => fun
-        call minimize_object(objective, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
+        call minimize_object(objective, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
+            rhobeg_each, rhoend_each)
     end subroutine minimize_function
 
     recursive subroutine evaluate_plain(self, x, f, inform)
@@ -171,17 +175,19 @@ contains
         inform = 0
     end subroutine evaluate_plain
 
-    recursive subroutine minimize_object(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
+    recursive subroutine minimize_object(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, &
+        ftarget, rhobeg_each, rhoend_each)
         class(bobyqa_objective), intent(inout) :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
-        real(wp), intent(in), optional :: lower(..), upper(..), rhobeg(..), rhoend(..), maxtime, ftarget
+        real(wp), intent(in), optional :: lower(:), upper(:), rhobeg, rhoend, maxtime, ftarget
+        real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_solver) :: solver
         real(wp) :: f
         integer :: inform
 
-        call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
+        call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each)
         do while (.not. solver%done())
             call solver%ask(x)
             inform = 0
@@ -197,10 +203,11 @@ contains
     end subroutine minimize_object
 
     !> Takes the settings of `minimize`. If they are invalid the solver is done, and its result says why.
-    subroutine start(self, x0, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
+    subroutine start(self, x0, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each)
         class(bobyqa_solver), intent(inout) :: self
         real(wp), intent(in) :: x0(:)
-        real(wp), intent(in), optional :: lower(..), upper(..), rhobeg(..), rhoend(..), maxtime, ftarget
+        real(wp), intent(in), optional :: lower(:), upper(:), rhobeg, rhoend, maxtime, ftarget
+        real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         real(wp), allocatable, target :: low(:), high(:), first(:), last(:)
         type(c_options) :: options
@@ -209,10 +216,12 @@ contains
         call release(self)
         self%n = size(x0)
         call clear(self%refusal, x0)
-        if (present(lower)) call expand("lower", lower, low, self%refusal)
-        if (present(upper)) call expand("upper", upper, high, self%refusal)
-        if (present(rhobeg)) call expand("rhobeg", rhobeg, first, self%refusal)
-        if (present(rhoend)) call expand("rhoend", rhoend, last, self%refusal)
+        if (present(lower)) call take_vector("lower", lower, low, self%refusal)
+        if (present(upper)) call take_vector("upper", upper, high, self%refusal)
+        if (present(rhobeg_each)) call take_vector("rhobeg_each", rhobeg_each, first, self%refusal)
+        if (present(rhoend_each)) call take_vector("rhoend_each", rhoend_each, last, self%refusal)
+        if (present(rhobeg)) options%rhobeg = rhobeg
+        if (present(rhoend)) options%rhoend = rhoend
         if (allocated(first) .and. self%n > 0) options%rhobeg_each = c_loc(first)
         if (allocated(last) .and. self%n > 0) options%rhoend_each = c_loc(last)
         if (present(npt)) options%npt = npt
@@ -221,6 +230,8 @@ contains
         if (present(ftarget)) options%ftarget = ftarget
         if (present(ftarget)) options%has_ftarget = 1
         ! In C a zero means the default; here, leaving the argument out does.
+        if (present(rhobeg) .and. abs(options%rhobeg) <= 0) call refuse(self%refusal, "rhobeg is 0; make it positive")
+        if (present(rhoend) .and. abs(options%rhoend) <= 0) call refuse(self%refusal, "rhoend is 0; make it positive")
         if (present(npt) .and. options%npt == 0) call refuse(self%refusal, "npt is 0; leave it out to let it vary")
         if (present(maxfev) .and. options%maxfev == 0) call refuse(self%refusal, "maxfev is 0; it must be at least 1")
         if (present(maxtime) .and. abs(options%maxtime) <= 0) call refuse(self%refusal, &
@@ -247,7 +258,7 @@ contains
         if (asked) asked = c_ask(self%handle, x) /= 0
         if (present(ok)) ok = asked
         if (.not. (asked .or. present(ok))) then
-          error stop "bobyqa: ask needs a solver that is not done, and x as long as x0"
+            error stop "bobyqa: ask needs a solver that is not done, and x as long as x0"
         end if
     end subroutine ask
 
@@ -304,23 +315,18 @@ contains
         self%handle = c_null_ptr
     end subroutine release
 
-    subroutine expand(name, given, each, refusal)
+    subroutine take_vector(name, given, copy, refusal)
         character(*), intent(in) :: name
-        real(wp), intent(in) :: given(..)
-        real(wp), allocatable, intent(out) :: each(:)
+        real(wp), intent(in) :: given(:)
+        real(wp), allocatable, intent(out) :: copy(:)
         type(bobyqa_result), intent(inout) :: refusal
         character(80) :: sizes
 
-        select rank (given)
-        rank (0)
-            allocate (each(size(refusal%x)), source=given)
-        rank (1)
-            if (size(given) == size(refusal%x)) allocate (each(size(given)), source=given)
-        end select
-        if (allocated(each)) return
+        allocate (copy(size(given)), source=given)
+        if (size(given) == size(refusal%x)) return
         write (sizes, "(' has ', i0, ' elements but x has ', i0)") size(given), size(refusal%x)
-        call refuse(refusal, name//trim(sizes)//"; give one number, or a vector with one for each variable")
-    end subroutine expand
+        call refuse(refusal, name//trim(sizes)//"; give one for each variable")
+    end subroutine take_vector
 
     subroutine clear(result, x)
         type(bobyqa_result), intent(out) :: result

@@ -42,7 +42,7 @@ class Region:
         return np.asarray(np.linalg.solve(self.axes, self._offsets(x).T).T, np.float64)
 
     def extent(self) -> Array:
-        return np.asarray(self.unit * np.linalg.norm(self.axes, axis=1), np.float64)
+        return np.asarray(self.unit * np.hypot.reduce(abs(self.axes), axis=1), np.float64)
 
     def _confine(self) -> None:
         """No wider than the box, nor much wider than the variable itself, nor lost in its rounding."""

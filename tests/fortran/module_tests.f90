@@ -70,7 +70,7 @@ program module_tests
     x = start
     call minimize(objective, x, result)
     if (result%status /= bobyqa_stopped .or. result%nfev /= 9) error stop "inform"
-    call minimize(valley, x, result, rhobeg=[0.1_wp, 0.2_wp, 0.3_wp], rhoend=1.0e-3_wp, npt=6, maxfev=4, &
+    call minimize(valley, x, result, rhobeg_each=[0.1_wp, 0.2_wp, 0.3_wp], rhoend=1.0e-3_wp, npt=6, maxfev=4, &
         maxtime=99.0_wp)
     if (result%status /= bobyqa_maxfev_reached) error stop "maxfev"
     call minimize(valley, x, result, ftarget=0.5_wp)

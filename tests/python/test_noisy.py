@@ -42,6 +42,13 @@ def test_bounds_fixed_variables_and_failures():
     assert result.nfail > 0
 
 
+def test_a_known_point_far_beyond_the_first_steps_causes_no_overflow():
+    rng = np.random.default_rng(0)
+    known = [[1e200, 1e200]], [0.0]
+    result = minimize(lambda x: rng.normal(), [1, 1], rhobeg=1e-3, noisy=True, known=known)
+    assert np.isfinite([*result.x, result.fun, result.rho]).all()
+
+
 def test_a_function_without_noise_converges_as_usual():
     result = minimize(centred_bowl, [2, 2], noisy=True)
     assert result.status is Status.CONVERGED
