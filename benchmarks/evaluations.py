@@ -5,12 +5,13 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-import bobyqa
 import numpy as np
 import rivals
 from matplotlib.figure import Figure
 from problems import Problem, problem_sets
 from report import BUILD, geometric_mean, print_table, save
+
+import bobyqa
 
 RHOEND, GRADIENTS = 1e-12, 100  # the budget is GRADIENTS * (n + 1)
 

@@ -5,9 +5,10 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import bobyqa
 import numpy as np
 from report import print_table
+
+import bobyqa
 
 
 class Statistics(ctypes.Structure):

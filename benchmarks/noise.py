@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import bobyqa
 import numpy as np
 from report import geometric_mean, print_table
+
+import bobyqa
 
 DEVIATIONS, SEEDS = (1e-4, 1e-2, 0.3), 5
 

@@ -9,7 +9,6 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
-import bobyqa
 import nlopt
 import numba
 import numpy as np
@@ -17,6 +16,8 @@ from compiled import problems
 from report import geometric_mean, print_table
 from speed import minimize
 from timing import race
+
+import bobyqa
 
 T = np.linspace(0, 4, 12)
 Y = 2.5 * np.exp(-1.3 * T) + 0.5 + 0.01 * np.sin(40 * T)

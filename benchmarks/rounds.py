@@ -4,11 +4,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import bobyqa
 import numpy as np
 from compiled import Compiled, problems
 from report import geometric_mean, print_table
 from rivals import DOUBLES
+
+import bobyqa
 
 WORKERS, DELAY = (1, 2, 4, 8, 16, 32), 0.02
 

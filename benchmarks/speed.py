@@ -5,14 +5,15 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-import bobyqa
 import libnlopt
 import numpy as np
-from bobyqa.__main__ import KERNELS
 from compiled import RHOBEG, RHOEND, Compiled, budget, library, problems
 from matplotlib.figure import Figure
 from report import geometric_mean, print_table, save
 from timing import race
+
+import bobyqa
+from bobyqa.__main__ import KERNELS
 
 SIZES = (5, 10, 20, 50, 100, 200)
 

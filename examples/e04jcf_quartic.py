@@ -1,8 +1,9 @@
 """The example problem of E04JCF's manual: Powell's quartic, with bounds on three of its four variables."""
 
 import numpy as np
-from bobyqa import e04jcf
 from numpy.typing import NDArray
+
+from bobyqa import e04jcf
 
 
 def quartic(x: NDArray[np.float64]) -> float:

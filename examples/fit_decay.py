@@ -1,8 +1,9 @@
 """Fits two decays to simulated counts. The parameters are six orders of magnitude apart, and need no scaling."""
 
 import numpy as np
-from bobyqa import minimize
 from numpy.typing import NDArray
+
+from bobyqa import minimize
 
 Array = NDArray[np.float64]
 

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-import bobyqa
 import pytest
 from objectives import solve_reference_problem
 from programs import link, run
+
+import bobyqa
 
 SOURCE = Path(__file__).parent / "header_tests.c"
 INSTALLED = Path(bobyqa.__file__).parent

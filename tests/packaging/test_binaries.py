@@ -4,9 +4,10 @@ import re
 import sys
 from pathlib import Path
 
-import bobyqa
 import pytest
 from programs import ROOT, link, run
+
+import bobyqa
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads ELF files")
 INSTALLED = Path(bobyqa.__file__).parent

@@ -4,6 +4,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
+
 from bobyqa import minimize
 
 CENTRE = np.array([0.7, -0.4])

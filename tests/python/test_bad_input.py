@@ -5,8 +5,9 @@ import sys
 
 import numpy as np
 import pytest
-from bobyqa import InputError, e04jcf, minimize
 from objectives import Recorder, centred_bowl
+
+from bobyqa import InputError, e04jcf, minimize
 
 
 @pytest.mark.parametrize(

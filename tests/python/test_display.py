@@ -5,9 +5,10 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
-from bobyqa import minimize
 from matplotlib import pyplot
 from objectives import Recorder, centred_bowl
+
+from bobyqa import minimize
 
 matplotlib.use("agg")
 

@@ -5,8 +5,9 @@ import itertools
 import nlopt
 import numpy as np
 import pytest
-from bobyqa import InputError, Status, e04jcf
 from objectives import QUARTIC_LOWER, QUARTIC_START, QUARTIC_UPPER, Recorder, centred_bowl, quartic, rosenbrock
+
+from bobyqa import InputError, Status, e04jcf
 
 EXAMPLE = {
     "objfun": quartic, "npt": 9, "x": QUARTIC_START, "bl": QUARTIC_LOWER, "bu": QUARTIC_UPPER,

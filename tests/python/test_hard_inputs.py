@@ -5,9 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from bobyqa import Status, minimize
 from objectives import Mixed, Recorder, bowl, centre, centred_bowl, rosenbrock
 from scipy.optimize import least_squares
+
+from bobyqa import Status, minimize
 
 any_dimension = pytest.mark.parametrize("n", [1, 2, 3, 6, 15])
 

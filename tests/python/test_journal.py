@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bobyqa import InputError, Solver, minimize, read_journal
 from objectives import Recorder, rosenbrock
 from programs import python
+
+from bobyqa import InputError, Solver, minimize, read_journal
 
 START = [-1.2, 1.0]
 

@@ -2,8 +2,9 @@
 
 import sys
 
-import bobyqa
 from programs import python, run
+
+import bobyqa
 
 PROGRAM = """
 import hashlib, numpy as np, bobyqa

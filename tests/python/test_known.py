@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from bobyqa import minimize
 from objectives import Recorder, centre, centred_bowl, rosenbrock
+
+from bobyqa import minimize
 
 BOX = {"lower": -5, "upper": 5}
 CASES = [(rosenbrock, [-1.2, 1]), (rosenbrock, [0.5] * 6), *((centred_bowl, [2] * n) for n in (2, 4, 10, 20))]

@@ -6,9 +6,10 @@ import time
 
 import numpy as np
 import pytest
-from bobyqa import Result, Status, e04jcf, minimize
 from objectives import Recorder, bowl, centre, centred_bowl, rosenbrock
 from scipy.optimize import Bounds
+
+from bobyqa import Result, Status, e04jcf, minimize
 
 START = [-1.2, 1.0]
 

@@ -2,8 +2,9 @@ import os
 
 import numpy as np
 import pytest
-from bobyqa import InputError, multistart, read_journal
 from objectives import Recorder
+
+from bobyqa import InputError, multistart, read_journal
 
 
 def make_branin():

@@ -11,10 +11,11 @@ import cffi
 import numba
 import numpy as np
 import pytest
-from bobyqa import InputError, Status, e04jcf, minimize
 from numba import types
 from programs import python, run
 from scipy import LowLevelCallable
+
+from bobyqa import InputError, Status, e04jcf, minimize
 
 SOURCE = """
 #include <unistd.h>

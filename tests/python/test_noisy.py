@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from bobyqa import Status, minimize
 from objectives import Recorder, centre, centred_bowl
+
+from bobyqa import Status, minimize
 
 
 def noisy_run(n, seed, deviation, **settings):

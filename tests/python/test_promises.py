@@ -11,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bobyqa import Solver, e04jcf, minimize
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from objectives import Inline, Recorder, bowl, rosenbrock
+
+from bobyqa import Solver, e04jcf, minimize
 
 campaign = settings(
     max_examples=int(os.environ.get("BOBYQA_EXAMPLES", 150)),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+
 from bobyqa import InputError, read_journal
 
 PLAIN = "x1,x2,f\n1.5,-0.25,1200.5\n2,3e-05,nan\n"

@@ -1,10 +1,11 @@
 import pickle
 
-import bobyqa
 import numpy as np
 import pytest
 from objectives import rosenbrock
 from scipy import optimize
+
+import bobyqa
 
 
 def solve(x0=(-1.2, 1), **arguments):

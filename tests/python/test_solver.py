@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bobyqa import InputError, Solver, Status, minimize, read_journal
 from objectives import rosenbrock
+
+from bobyqa import InputError, Solver, Status, minimize, read_journal
 
 START = [-1.2, 1.0]
 

@@ -12,9 +12,10 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from bobyqa import Status, minimize, multistart, read_journal
 from distributed import Client, LocalCluster
 from objectives import Inline, Recorder, centred_bowl, rosenbrock
+
+from bobyqa import Status, minimize, multistart, read_journal
 
 START = [-1.2, 1.0, 0.5]
 
