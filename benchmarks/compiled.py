@@ -1,6 +1,7 @@
 """The problems of objectives.c, ready for each solver."""
 
 import ctypes
+import math
 import subprocess
 from dataclasses import dataclass
 from functools import cache
@@ -14,9 +15,19 @@ HERE = Path(__file__).parent
 RHOBEG, RHOEND = 0.2, 1e-6
 
 
+def endless(x: np.ndarray) -> float:
+    """A winding valley that falls for ever, so that a run uses any budget."""
+    return 1e3 * (x[1] - math.sin(x[0])) ** 2 - x[0]
+
+
 def budget(n: int) -> int:
     """Enough iterations after the first points for a steady time."""
     return min(100 * (n + 1), 2 * n + (2001 if n < 1000 else 301))
+
+
+def charged(evaluations: int, n: int) -> int:
+    """The first points take no solver time, so where they are most of the run they are not counted."""
+    return evaluations if n < 1000 else evaluations - 2 * n - 1
 
 
 @cache

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from compiled import endless
 from report import print_table
 
 import bobyqa
@@ -28,22 +29,28 @@ def workspace(n: int) -> int:
 
 
 def held(solve: Callable[[Any, np.ndarray], object], n: int) -> float:
-    seen, start = [], np.ones(n)
+    start, seen = np.ones(n), []
+
+    def fun(x: np.ndarray) -> float:
+        seen.append(allocated())
+        raise StopIteration  # all the memory is taken at the start
+
+    for _ in range(20 if n < 500 else 1):  # until the allocator's caches are full
+        solve(fun, start)
     before = allocated()
-    solve(lambda x: seen.append(allocated()) or x @ x, start)
-    return (max(seen) - before) / workspace(n)
+    solve(fun, start)
+    return (seen[-1] - before) / workspace(n)
 
 
 def growth(evaluations: int) -> int:
-    """The function keeps falling, so the run never converges."""
     count, seen = itertools.count(), []
 
     def fun(x: np.ndarray) -> float:
-        if (k := next(count)) in (1000, evaluations - 1):
+        if next(count) in (1000, evaluations - 1):
             seen.append(allocated())
-        return x @ x - k
+        return endless(x)
 
-    assert bobyqa.minimize(fun, np.zeros(4), lower=-1, upper=1, maxfev=evaluations).nfev == evaluations
+    assert bobyqa.minimize(fun, np.zeros(2), maxfev=evaluations).nfev == evaluations
     return seen[1] - seen[0]
 
 

@@ -1,9 +1,10 @@
 """What surrounds the solver: the way in, threads, the import and the journal."""
 
+import itertools
 import subprocess
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
@@ -12,7 +13,7 @@ from typing import Any
 import nlopt
 import numba
 import numpy as np
-from compiled import problems
+from compiled import endless, problems
 from report import geometric_mean, print_table
 from speed import minimize
 from timing import race
@@ -61,15 +62,15 @@ def small_fits() -> None:
     print_table("A three-variable solve, as a share of its time through PyPI's nlopt", header, rows)
 
 
-def threads() -> float:
-    solve = minimize(problems(20)[0])
+def solves_in_half_a_second(_: int) -> int:
+    solve, deadline = minimize(problems(20)[0]), perf_counter() + 0.5
+    return next(count for count in itertools.count(1) if solve() and perf_counter() > deadline)
 
-    def solves(count: int) -> int:
-        with ThreadPoolExecutor(count) as pool:
-            return sum(pool.map(lambda _: solve(), range(100)))
 
-    one, two = race(lambda: solves(1), lambda: solves(2), seconds=3)
-    return one[0] / two[0]
+def gain_from_two(executor: Callable[[int], Executor]) -> float:
+    with executor(2) as pool:
+        gains = [sum(pool.map(solves_in_half_a_second, [0, 1])) / solves_in_half_a_second(0) for _ in range(9)]
+    return float(np.median(gains))
 
 
 def import_milliseconds() -> float:
@@ -78,17 +79,12 @@ def import_milliseconds() -> float:
 
 
 def resume_seconds(rows: int) -> float:
-    """Of a journal that replays to its end. The function keeps falling, so the run never converges."""
-    values = iter(range(rows))
-
-    def fun(x: Any) -> float:
-        return float(x @ x + np.sin(40 * x).sum() - next(values))
-
+    """Of a journal that replays to its end."""
     with TemporaryDirectory() as directory:
-        settings = {"lower": -1, "upper": 1, "maxfev": rows, "journal": Path(directory, "run.csv")}
-        assert bobyqa.minimize(fun, np.zeros(4), **settings).nfev == rows
+        settings = {"maxfev": rows, "journal": Path(directory, "run.csv")}
+        assert bobyqa.minimize(endless, np.zeros(2), **settings).nfev == rows
         began = perf_counter()
-        bobyqa.minimize(fun, np.zeros(4), **settings)
+        bobyqa.minimize(endless, np.zeros(2), **settings)
         return perf_counter() - began
 
 
@@ -97,7 +93,8 @@ def main() -> None:
     entry = race(lambda: bobyqa.minimize(len, [1.0, 2.0, 3.0], lower=0, upper=5, maxfev=1).nfev)[0][0]
     rows = [
         ["checks, set-up and result of one call, µs", 1e6 * entry],
-        ["solves by two threads over one, n = 20, C objective", threads()],
+        ["solves by two threads over one, n = 20, C objective", gain_from_two(ThreadPoolExecutor)],
+        ["the same by two processes, which is what the machine gives", gain_from_two(ProcessPoolExecutor)],
         ["import after NumPy's, ms", import_milliseconds()],
         *([f"resuming a journal of {rows:,} rows, s", resume_seconds(rows)] for rows in (10_000, 100_000)),
     ]

@@ -27,7 +27,7 @@ def through_python(name: str, problem: Compiled) -> float:
     rivals.quietly(*arguments, 2 * n + 3, RHOBEG, RHOEND)  # imports it
     spent.clear()
     began = perf_counter()
-    rivals.quietly(*arguments, budget(n) if name == "pdfo" else 2 * n + 200, RHOBEG, RHOEND)
+    rivals.quietly(*arguments, budget(n) if name == "powell" else 2 * n + 200, RHOBEG, RHOEND)
     return 1e6 * (perf_counter() - began - sum(spent)) / len(spent)
 
 
@@ -51,7 +51,7 @@ def main() -> None:
 
     times = {}
     if python := rivals.pdfo_python():
-        times["PDFO"] = [float(subprocess.check_output([python, __file__, "pdfo", str(n)])) for n in SIZES]
+        times["PDFO"] = [float(subprocess.check_output([python, __file__, "powell", str(n)])) for n in SIZES]
     if rivals.prima_library():
         times["PRIMA"] = [microseconds(prima, n=n)[0] for n in SIZES]
     times["COBYQA"] = [in_python("cobyqa", n) for n in SIZES]

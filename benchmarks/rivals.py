@@ -80,7 +80,8 @@ def py_bobyqa(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, rhobe
     pybobyqa.solve(fun, x0, bounds=box, maxfun=maxfev, rhobeg=rhobeg, rhoend=rhoend, do_logging=False)
 
 
-def pdfo(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, rhobeg: float | None, rhoend: float) -> None:
+def powell(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, rhobeg: float | None, rhoend: float) -> None:
+    """Through PDFO, which breaks if its caller is named pdfo."""
     import pdfo
 
     options = {"maxfev": maxfev, "radius_init": rhobeg, "radius_final": rhoend}

@@ -7,7 +7,7 @@ from functools import partial
 
 import libnlopt
 import numpy as np
-from compiled import RHOBEG, RHOEND, Compiled, budget, library, problems
+from compiled import RHOBEG, RHOEND, Compiled, budget, charged, library, problems
 from matplotlib.figure import Figure
 from report import geometric_mean, print_table, save
 from timing import race
@@ -51,7 +51,9 @@ def nlopt(problem: Compiled, rhobeg: float | None, maxfev: int) -> Callable[[], 
 def microseconds(*makers: Callable[[Compiled], Callable[[], int]], n: int, take: int = 4) -> np.ndarray:
     """An evaluation, for each solver: the geometric mean over the objectives."""
     races = [race(*(make(problem) for make in makers)) for problem in problems(n)[:take]]
-    return np.exp(np.mean(np.log([[1e6 * time / count for time, count in times] for times in races]), axis=0))
+    return np.exp(
+        np.mean(np.log([[1e6 * time / charged(count, n) for time, count in times] for times in races]), axis=0)
+    )
 
 
 def against_n() -> None:

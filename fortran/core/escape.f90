@@ -42,29 +42,30 @@ contains
             end if
             self%audit%escapes = tries*i
         end do
-        if (failures_have_crushed_an_axis(self) .and. self%values%best_f < self%f_when_crushed) then
-            self%f_when_crushed = self%values%best_f - 1.0e-10_wp*abs(self%values%best_f)
+        if (metric_is_spoilt(self) .and. self%values%best_f < self%f_when_spoilt) then
+            self%f_when_spoilt = self%values%best_f - 1.0e-10_wp*abs(self%values%best_f)
             call begin_again(self)
         else
             call finish(self, bobyqa_converged)
         end if
     end subroutine propose_recall
 
-    !> Each failed pair of first points shortens its axis. Along one that is far too short, no audit can see.
-    pure logical function failures_have_crushed_an_axis(self) result(crushed)
+    !> Whether the audit was blind. Over a very long run the metric drifts until ρ meets its floor; and each
+    !> failed pair of first points shortens its axis, which in the end hides the slope along it.
+    pure logical function metric_is_spoilt(self) result(spoilt)
         class(run_state), intent(in) :: self
-        real(wp) :: longest, inverse_length
+        real(wp) :: longest, per_first_step
         integer :: i
 
-        crushed = .false.
-        if (failures(self%values) < self%values%nfev/10 + 1) return
         longest = maxval(self%space%reach/self%first_step)
+        spoilt = longest > sqrt(longest_radius)
+        if (failures(self%values) <= self%values%nfev/10) return
         do i = 1, self%n
-            inverse_length = self%first_step(i)/self%space%scale(i)
-            if (allocated(self%space%axes)) inverse_length = inverse_length*maxval(abs(self%space%inverse_axes(:, i)))
-            crushed = crushed .or. longest*inverse_length > 1.0e5_wp
+            per_first_step = self%first_step(i)/self%space%scale(i)  ! how far u moves
+            if (allocated(self%space%axes)) per_first_step = per_first_step*maxval(abs(self%space%inverse_axes(:, i)))
+            spoilt = spoilt .or. longest*per_first_step > 1.0e5_wp
         end do
-    end function failures_have_crushed_an_axis
+    end function metric_is_spoilt
 
     logical function is_idle(self, i, half_travel)
         class(run_state), intent(inout) :: self

@@ -91,7 +91,7 @@ module bobyqa_core_state
         logical :: is_first_opening = .true.
         integer :: opening_round = 0
         integer :: restarts = 0                  !! since f last fell
-        real(wp) :: f_at_restart = huge(1.0_wp), f_when_crushed = huge(1.0_wp)
+        real(wp) :: f_at_restart = huge(1.0_wp), f_when_spoilt = huge(1.0_wp)
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
         integer(long) :: seed = 1
         type(hindsight) :: past

@@ -1,5 +1,6 @@
 """Inputs that break other solvers, with no settings at all."""
 
+import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -90,6 +91,11 @@ def test_scale_of_f(n, size):
 def test_no_minimum(n):
     result = solve(lambda x: float(x.sum()), start(n), -np.inf, np.inf)
     assert result.status is Status.DIVERGED
+
+
+def test_an_endless_valley_is_no_success_however_long_the_run():
+    result = minimize(lambda x: 1e3 * (x[1] - math.sin(x[0])) ** 2 - x[0], [0, 0], maxfev=10**6)
+    assert result.status is Status.MAXFEV_REACHED
 
 
 @any_dimension
