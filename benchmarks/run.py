@@ -12,7 +12,7 @@ PARTS = {
     "peers": "solver time beside PDFO, PRIMA, COBYQA and Py-BOBYQA",
     "overheads": "small fits, threads, import time and the journal",
     "memory": "memory against n, and over a long run",
-    "evaluations": "data profiles (about half an hour the first time)",
+    "evaluations": "data profiles (some ten minutes the first time)",
     "rounds": "parallel rounds against the number of workers",
     "noise": "the true error under noise",
 }
