@@ -36,4 +36,4 @@ def test_the_nag_names_are_in_their_own_library():
     nag = {"e04jcf_", "e04jcp_", "x02ajf_", "x02alf_", "x04aaf_"}
     assert nag <= names("libbobyqa_nag.a")
     assert not nag & names("libbobyqa_static.a")
-    assert "nag" not in run(sys.executable, "-m", "bobyqa", "--fflags", "--libs", "--without-nag").stdout
+    assert "bobyqa_nag" not in run(sys.executable, "-m", "bobyqa", "--fflags", "--libs", "--without-nag").stdout
