@@ -79,12 +79,13 @@ contains
     pure real(wp) function final_resolution(self, curvature) result(rho)
         class(run_state), intent(in) :: self
         real(wp), intent(in) :: curvature  !! the model's largest
-        real(wp) :: wanted, rounding
+        real(wp) :: wanted, rounding, share
         integer :: i
 
         rho = 1.0e50_wp
+        share = default_share(self, min(curvature, self%audit%smooth_curvature))
         do i = 1, self%n
-            wanted = merge(self%accuracy(i), default_accuracy*self%first_step(i), self%accuracy(i) > 0)
+            wanted = merge(self%accuracy(i), share*self%first_step(i), self%accuracy(i) > 0)
             wanted = max(wanted, 8*epsilon(rho)*abs(self%values%best_x(self%free(i))), tiny(rho))
             if (wanted/rho < self%space%reach(i)) rho = wanted/self%space%reach(i)
         end do
@@ -98,6 +99,20 @@ contains
         end if
         rho = max(rho, self%audit%least_rho, 1/longest_radius)
     end function final_resolution
+
+    !> The default accuracy, as a share of the first step. That step may have been far too long for the
+    !> scale on which f varies, so the last steps must also change f by little beside what the run has gained.
+    pure real(wp) function default_share(self, curvature) result(share)
+        class(run_state), intent(in) :: self
+        real(wp), intent(in) :: curvature
+        real(wp) :: gain
+
+        share = default_accuracy
+        if (.not. (abs(self%first_f) > 0 .and. curvature > 0)) return
+        gain = max(self%first_f/2 - self%values%best_f/2, abs(self%first_f)/1000)
+        share = min(share, 1.0e-5_wp*(sqrt(gain)/sqrt(curvature))*maxval(self%space%reach/self%first_step))
+        share = max(share, 1.0e-10_wp*default_accuracy)
+    end function default_share
 
     !> Whether the search has stayed where it was audited, or gained only in the last digits of f.
     logical function audit_stands(self)

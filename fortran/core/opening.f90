@@ -199,6 +199,7 @@ contains
             worst = stand_in(self)
             where (.not. is_finite(set%f(:set%m))) set%f(:set%m) = worst
             set%f(set%m + 1:) = 0
+            if (self%is_first_opening) self%first_f = set%f(1)
             largest = maxval(abs(set%f))
             self%values%ordinary = max(self%values%ordinary, largest)
             set%distance2 = 0

@@ -87,6 +87,7 @@ module bobyqa_core_state
         real(wp), allocatable :: first_guess(:)  !! the first step before it was put to the test
         real(wp), allocatable :: accuracy(:)     !! rhoend in x; zero for the default
         integer, allocatable :: probe(:)         !! how far the trial of each first step has got
+        real(wp) :: first_f = 0                  !! at the start; zero after a warm one
         logical :: steps_are_given = .false.
         logical :: is_first_opening = .true.
         integer :: opening_round = 0

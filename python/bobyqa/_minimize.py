@@ -64,7 +64,8 @@ def minimize(
         The first step, in the units of `x`. One for each variable also scales the problem. By default
         it is chosen for each variable from `x0`, the bounds and the first values.
     rhoend : float or array_like, optional
-        The absolute accuracy wanted in `x`. The default is 1e-7 of each first step.
+        The absolute accuracy wanted in `x`. The default is 1e-7 of each first step, or less where the
+        objective is still steep at that scale.
     npt : int, optional
         Hold the number of interpolation points at this. By default it varies.
     maxfev : int, optional

@@ -126,6 +126,14 @@ def test_tiny_start(n, tiny):
 
 
 @any_dimension
+@pytest.mark.parametrize(("offset", "unit"), [(1e9, 1), (0, 1e-9)])
+def test_first_steps_far_too_long_for_the_scale_of_f(n, offset, unit):
+    result = solve(lambda x: centred_bowl((x - offset) / unit), np.full(n, float(offset)), -np.inf, np.inf)
+    assert result.success
+    assert result.fun < 1e-7
+
+
+@any_dimension
 def test_good_start_is_evaluated_as_given(n):
     assert solve(lambda x: bowl(x - 0.01), np.full(n, 0.01), 0, 5, maxfev=8).fun == 0
 
