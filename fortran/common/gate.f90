@@ -6,7 +6,7 @@ module bobyqa_gate
     use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
     implicit none
     private
-    public :: gate, seconds, open_gate, admit, note_best, is_penalty, reached_target, reason_to_stop, failures
+    public :: gate, seconds, open_gate, admit, is_penalty, reached_target, reason_to_stop, failures
 
     type :: gate
         integer(long) :: nfev = 0, maxfev = 0

@@ -135,8 +135,7 @@ contains
         if (is_blocked .or. .not. (self%wall%binding .or. self%failures_in_a_row > 0)) return
         self%search%g = self%model%g
         call trust_step(self%search, self%set, self%model, self%space%lo, self%space%hi, &
-            2*audit_reach*self%audit%spacing, &
-            self%trial)
+            2*audit_reach*self%audit%spacing, self%trial)
         self%step_was_short = .false.
         is_blocked = .not. self%trial%length2 < (audit_reach*self%audit%spacing)**2
     end function is_blocked

@@ -4,7 +4,7 @@
 !> zero off the diagonal; its bounds are then a box in u, which the steps respect. The other variables
 !> are *coupled*. The steps do not see their bounds, so each step is checked against them afterwards.
 module bobyqa_core_frame
-    use bobyqa_kinds, only: wp, long
+    use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded, clear, copy
     use bobyqa_core_kernels, only: dots, combine, rank_one
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension

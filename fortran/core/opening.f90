@@ -14,7 +14,7 @@ module bobyqa_core_opening
     use bobyqa_core_state, only: run_state, enqueue, finish, stand_in, next_random, first_points, trust_phase
     implicit none
     private
-    public :: lay_first_points, lay_points_round_best, review_first_points, audit_reach
+    public :: lay_first_points, put_base_at_best, lay_points_round_best, review_first_points, audit_reach
 
     !> The spacing of an audit in units of the last ρ, and the radius after it in units of that spacing.
     real(wp), parameter :: audit_reach = 10
@@ -51,7 +51,8 @@ contains
         end do
     end subroutine lay_first_points
 
-    subroutine lay_points_round_best(self)
+    !> At the gate's best point. The set and the model do not follow, so the caller makes new ones.
+    pure subroutine put_base_at_best(self)
         class(run_state), intent(inout) :: self
         integer :: i
 
@@ -59,6 +60,12 @@ contains
             self%space%base(i) = self%values%best_x(self%free(i))
         end do
         call measure_box(self%space)
+    end subroutine put_base_at_best
+
+    subroutine lay_points_round_best(self)
+        class(run_state), intent(inout) :: self
+
+        call put_base_at_best(self)
         self%set%f(1) = self%values%best_f
         self%model%g = 0
         call lay_first_points(self, with_base=.false.)

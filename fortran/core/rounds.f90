@@ -25,13 +25,13 @@ contains
         self%round%served = 0
         self%round%trials = 0
         length = sqrt(self%trial%length2)
-        self%geometry%cauchy = merge(self%trial%point, self%set%s, with_step)  ! no trust-region step uses this
+        self%round%centre = merge(self%trial%point, self%set%s, with_step)
         if (with_step) then
             call plan_trials(self)
         else
             call plan(self, self%trial%point)
         end if
-        call plan_model_points(self, self%geometry%cauchy, max(0.3_wp*length, self%rho))
+        call plan_model_points(self, max(0.3_wp*length, self%rho))
         self%phase = round_phase
     end subroutine plan_round
 
@@ -68,12 +68,13 @@ contains
     end subroutine plan_trials
 
     !> Fills the round with points at this distance from the centre, in scattered directions.
-    subroutine plan_model_points(self, centre, distance)
+    subroutine plan_model_points(self, distance)
         class(run_state), intent(inout) :: self
-        real(wp), intent(in) :: centre(self%set%np), distance
+        real(wp), intent(in) :: distance
         integer :: attempt, i
 
-        associate (point => self%trial%point, direction => self%trial%d, lo => self%space%lo, hi => self%space%hi)
+        associate (centre => self%round%centre, point => self%trial%point, direction => self%trial%d, &
+            lo => self%space%lo, hi => self%space%hi)
             do attempt = 1, 2*self%options%workers
                 if (self%round%size == self%options%workers) exit
                 do i = 1, self%n

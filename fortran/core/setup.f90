@@ -46,7 +46,7 @@ contains
             self%audit%x(n), source=0.0_wp, stat=stat)
         associate (round => self%round, workers => self%options%workers)
             if (stat == 0 .and. workers > 1) allocate (round%x(n, workers), round%f(workers), round%radius(workers), &
-                round%length(workers), round%change(workers), source=0.0_wp, stat=stat)
+                round%length(workers), round%change(workers), round%centre(self%set%np), source=0.0_wp, stat=stat)
         end associate
     end subroutine allocate_solver
 

@@ -45,6 +45,7 @@ module bobyqa_core_state
     !> Points that are evaluated side by side. The first `trials` are trust-region steps.
     type :: parallel_round
         real(wp), allocatable :: x(:, :), f(:)
+        real(wp), allocatable :: centre(:)  !! of the points that improve the model, in u
         real(wp), allocatable :: radius(:), length(:), change(:)
         integer :: size = 0, trials = 0, served = 0
     end type parallel_round

@@ -7,7 +7,7 @@ module bobyqa_core_vectors
     use bobyqa_kinds, only: wp, long, lanes
     implicit none
     private
-    public :: padded, total, four_totals, clear, copy, dot, three_dots, rotate, place_of_largest
+    public :: padded, four_totals, clear, copy, dot, three_dots, rotate, place_of_largest
 
 contains
 

@@ -4,11 +4,11 @@ module bobyqa_core_warm_start
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_interpolation, only: centre_on
     use bobyqa_core_model, only: fit_unit
-    use bobyqa_core_frame, only: measure_box, to_u
+    use bobyqa_core_frame, only: to_u
     use bobyqa_core_rebuild, only: rebuild
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_state, only: run_state, trust_phase
-    use bobyqa_core_opening, only: lay_points_round_best
+    use bobyqa_core_opening, only: put_base_at_best, lay_points_round_best
     use bobyqa_core_ending, only: final_resolution
     implicit none
     private
@@ -26,8 +26,7 @@ contains
         integer :: k
         logical :: poised
 
-        self%space%base = self%values%best_x(self%free)
-        call measure_box(self%space)
+        call put_base_at_best(self)
         call gather_neighbours(self, count, x, f, spacing)
         poised = self%set%m > self%n + 1
         if (poised) call fit_unit(self%model, maxval(abs(self%set%f(:self%set%m))))
