@@ -3,8 +3,11 @@ cc = meson.get_compiler('c')
 fc = meson.get_compiler('fortran')
 
 # No fused multiply-add, so that every CPU gives the same bits. No static locals, so that threads are safe.
+# Work vectors are local, and go on the stack.
 fortran_args = fc.get_supported_arguments(
   '-frecursive',
+  '-fstack-arrays',
+  '-Wno-unused-dummy-argument',  # the methods share one interface
   '-fno-realloc-lhs',
   '-fno-semantic-interposition',
 )
@@ -21,6 +24,8 @@ common = static_library(
   'common/gate.f90',
   'common/kinds.f90',
   'common/machine.c',
+  'common/method.f90',
+  'common/pending.f90',
   'common/problem.f90',
   'common/run.f90',
   'common/status.f90',
@@ -31,40 +36,43 @@ common = static_library(
 
 # Each module comes after those that it uses.
 core_files = files(
-  'core/vectors.f90',
-  'core/short_kernels.f90',
-  'core/long_kernels.f90',
-  'core/kernels.f90',
-  'core/storage.f90',
-  'core/policy.f90',
-  'core/inverse.f90',
-  'core/interpolation.f90',
-  'core/model.f90',
-  'core/update.f90',
-  'core/shift.f90',
-  'core/reset_test.f90',
-  'core/trust_step.f90',
-  'core/geometry_step.f90',
-  'core/stencil.f90',
-  'core/rescue.f90',
-  'core/frame.f90',
-  'core/rebuild.f90',
-  'core/metric.f90',
-  'core/barrier.f90',
-  'core/fading.f90',
-  'core/state.f90',
-  'core/probe.f90',
-  'core/opening.f90',
-  'core/powell.f90',
-  'core/upkeep.f90',
-  'core/derivatives.f90',
-  'core/ending.f90',
-  'core/escape.f90',
-  'core/rounds.f90',
-  'core/adaptive.f90',
-  'core/warm_start.f90',
-  'core/setup.f90',
-  'core/solver.f90',
+  'core/linalg/vectors.f90',
+  'core/linalg/short_kernels.f90',
+  'core/linalg/long_kernels.f90',
+  'core/linalg/kernels.f90',
+  'core/linalg/storage.f90',
+  'core/model/batch.f90',
+  'core/model/frame.f90',
+  'core/model/inverse.f90',
+  'core/model/point_set.f90',
+  'core/model/quadratic.f90',
+  'core/model/update.f90',
+  'core/model/shift.f90',
+  'core/model/rebuild.f90',
+  'core/model/stencil.f90',
+  'core/model/first_model.f90',
+  'core/model/derivatives.f90',
+  'core/steps/trust_region.f90',
+  'core/steps/trust_step.f90',
+  'core/steps/geometry_step.f90',
+  'core/powell/first_points.f90',
+  'core/powell/reset_test.f90',
+  'core/powell/rescue.f90',
+  'core/powell/iteration.f90',
+  'core/adaptive/shape/fading.f90',
+  'core/adaptive/shape/neighbourhood.f90',
+  'core/adaptive/shape/metric.f90',
+  'core/adaptive/failures/barrier.f90',
+  'core/adaptive/start/dice.f90',
+  'core/adaptive/start/scales.f90',
+  'core/adaptive/start/probe.f90',
+  'core/adaptive/start/opening.f90',
+  'core/adaptive/start/warm_start.f90',
+  'core/adaptive/rounds.f90',
+  'core/adaptive/finish/ending.f90',
+  'core/adaptive/finish/escape.f90',
+  'core/adaptive/iteration.f90',
+  'core/methods.f90',
 )
 
 subdir('dispatch')
@@ -82,7 +90,7 @@ else
 endif
 
 subdir('api')
-subdir('nag')
+subdir('classic')
 
 if not get_option('python')
   pkgconfig = import('pkgconfig')

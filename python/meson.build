@@ -13,10 +13,10 @@ f2py_runtime = fs.copyfile(numpy_paths[1] / 'fortranobject.c')
 
 py.extension_module(
   '_core',
-  [wrapper, f2py_runtime, 'ext/bridge.f90', 'ext/python_loop.c', 'ext/shortcut.c'],
+  [wrapper, f2py_runtime, 'ext/native_loop.c', 'ext/python_loop.c', 'ext/start.c'],
+  include_directories: '../fortran/api',
   c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1], '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
-  fortran_args: fortran_args,
-  link_with: core_libraries,
+  link_with: [abi] + core_libraries,
   link_language: link_language,
   dependencies: libm,
   install: true,
@@ -29,4 +29,4 @@ version_file = configure_file(
   configuration: {'VERSION': meson.project_version()},
 )
 py.install_sources(version_file, subdir: 'bobyqa')
-install_subdir('bobyqa', install_dir: py.get_install_dir(), exclude_directories: ['__pycache__'], exclude_files: ['_version.pyi'])
+install_subdir('bobyqa', install_dir: py.get_install_dir(), exclude_files: ['_version.pyi'])

@@ -1,19 +1,12 @@
-c_door = static_library(
-  'c_door',
-  'elimination.f90',
-  'handle.f90',
-  'minimize.c',
-  fortran_args: fortran_args,
-  link_with: core_libraries,
-  pic: true,
-)
+abi = static_library('abi', 'abi.f90', 'statement.f90', fortran_args: fortran_args, link_with: core_libraries, pic: true)
+c_door = static_library('c_door', 'minimize.c', pic: true)
 
 # Everything but the NAG door, for C and Fortran alike. Only the module's object needs a Fortran run time.
 static = static_library(
   'bobyqa_static',
   'bobyqa.f90',
   fortran_args: fc.get_supported_arguments('-frecursive'),
-  link_whole: [c_door] + core_libraries,
+  link_whole: [c_door, abi] + core_libraries,
   pic: true,
   install: true,
   install_dir: library_dir,
@@ -28,7 +21,7 @@ endif
 shared_library(
   'bobyqa',
   link_whole: c_door,
-  link_with: core_libraries,
+  link_with: [abi] + core_libraries,
   link_args: export_args,
   link_depends: 'exports.map',
   link_language: link_language,

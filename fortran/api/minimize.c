@@ -1,6 +1,7 @@
-/* The public C functions: they check the arguments and word the outcome, which Fortran cannot do without
-   its run-time library. handle.f90 does the rest. */
+/* The public C functions. They word the faults and the outcome, which Fortran cannot do without its run-time library. */
 #include "bobyqa.h"
+
+#include "abi.h"
 
 #include <math.h>
 #include <stdarg.h>
@@ -8,19 +9,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-void *bobyqa_private_start(int n, const double *x0, const double *lower, const double *upper, const double *rhobeg,
-                           const double *rhoend, int npt, int64_t maxfev, double maxtime, double ftarget);
-int bobyqa_private_point(void *run, double *x);
-void bobyqa_private_tell(void *run, double f);
-void bobyqa_private_halt(void *run, int calls);
-int bobyqa_private_summary(void *run, double *x, double *f, double *rho, int64_t *nfev, int64_t *nit, int64_t *nfail);
-void *bobyqa_private_copy(void *run);
-void bobyqa_private_free(void *run);
-void bobyqa_private_limits(int *variables, int *points);
-
 struct bobyqa_solver {
-    void *run;
-    int asked;
+    run_handle run;
+    int n, asked;
+    double x[]; /* the point that was asked for */
 };
 
 static const char *status_message(int status)
@@ -53,124 +45,85 @@ static int refuse(bobyqa_result *result, int status, const char *format, ...)
 
 #define INVALID(...) refuse(result, BOBYQA_INVALID_INPUT, __VA_ARGS__)
 
-/* The problem with every optional array written out. A zero in rhobeg or rhoend asks for the default. */
-typedef struct {
-    double *lower, *upper, *rhobeg, *rhoend;
-    int free;
-} columns;
+static void word_fault(int fault, int variable, const statement *p, bobyqa_result *result)
+{
+    int i = variable - 1;
+    double rhobeg = variable && p->rhobeg_each ? p->rhobeg_each[i] : p->rhobeg;
+    double rhoend = variable && p->rhoend_each ? p->rhoend_each[i] : p->rhoend;
+    char where[48] = "";
 
-static int is_length(double value) { return isfinite(value) && value > 0; }
+    if (variable) snprintf(where, sizeof where, " for variable %d (counting from 1)", variable);
+    switch (fault) {
+    case BAD_MAXFEV: INVALID("maxfev is %lld; it must be at least 1", (long long)p->maxfev); break;
+    case BAD_RHOBEG: INVALID("rhobeg is %g%s; it must be positive and finite", rhobeg, where); break;
+    case BAD_RHOEND: INVALID("rhoend is %g%s; it must be positive and finite", rhoend, where); break;
+    case RHOEND_ABOVE_RHOBEG: INVALID("rhoend is %g but rhobeg is %g%s; make rhoend no larger", rhoend, rhobeg, where); break;
+    case BAD_MAXTIME: INVALID("maxtime is %g; it must be positive", p->maxtime); break;
+    case BAD_FTARGET: INVALID("ftarget is nan; it must be a number"); break;
+    case BAD_START: INVALID("x is %g%s; the start must be finite", p->x0[i], where); break;
+    case BAD_BOUNDS:
+        INVALID("lower is %g and upper is %g%s; lower must not exceed upper", p->lower ? p->lower[i] : -INFINITY,
+                p->upper ? p->upper[i] : INFINITY, where);
+        break;
+    default:
+        INVALID("npt is %d; it must be from %lld to %lld here, or be left unset", p->npt, bobyqa_private_free_count(p) + 2LL,
+                (p->n + 1LL) * (p->n + 2LL) / 2);
+    }
+}
 
-static int check_options(const bobyqa_options *o, bobyqa_result *result)
+static int is_valid(const statement *problem, const bobyqa_options *options, bobyqa_result *result)
 {
     static const bobyqa_options defaults;
+    int fault, variable;
 
-    if (memcmp(o->reserved, defaults.reserved, sizeof o->reserved) != 0)
+    if (problem->n < 1) return INVALID("n is %d; there must be at least one variable", problem->n);
+    if (!problem->x0) return INVALID("x is NULL; it must hold the start");
+    if (memcmp(options->reserved, defaults.reserved, sizeof options->reserved) != 0)
         return INVALID("options->reserved is not zero; start from `bobyqa_options options = {0};`");
-    if (o->rhobeg != 0 && !is_length(o->rhobeg)) return INVALID("rhobeg is %g; it must be positive and finite", o->rhobeg);
-    if (o->rhoend != 0 && !is_length(o->rhoend)) return INVALID("rhoend is %g; it must be positive and finite", o->rhoend);
-    if (o->maxfev < 0) return INVALID("maxfev is %lld; it must be at least 1", (long long)o->maxfev);
-    if (isnan(o->maxtime) || o->maxtime < 0) return INVALID("maxtime is %g; it must be positive", o->maxtime);
-    if (o->has_ftarget && isnan(o->ftarget)) return INVALID("ftarget is nan; it must be a number");
-    return 1;
+    if ((fault = bobyqa_private_find_fault(problem, &variable))) word_fault(fault, variable, problem, result);
+    return !fault;
 }
 
-static int check_variable(int i, double x0, const bobyqa_options *o, columns *c, bobyqa_result *result)
-{
-    double low = c->lower[i], high = c->upper[i];
-
-    c->rhobeg[i] = o->rhobeg_each ? o->rhobeg_each[i] : o->rhobeg;
-    c->rhoend[i] = o->rhoend_each ? o->rhoend_each[i] : o->rhoend;
-    if (!isfinite(x0)) return INVALID("x is %g for variable %d (counting from 1); the start must be finite", x0, i + 1);
-    if (!islessequal(low, high) || low == INFINITY || high == -INFINITY)
-        return INVALID("lower is %g and upper is %g for variable %d (counting from 1); lower must not exceed upper", low,
-                       high, i + 1);
-    if (low == high) return 1;
-    c->free++;
-    if (o->rhobeg_each && !is_length(c->rhobeg[i]))
-        return INVALID("rhobeg is %g for variable %d (counting from 1); it must be positive and finite", c->rhobeg[i], i + 1);
-    if (o->rhoend_each && !is_length(c->rhoend[i]))
-        return INVALID("rhoend is %g for variable %d (counting from 1); it must be positive and finite", c->rhoend[i], i + 1);
-    if (c->rhobeg[i] > 0 && c->rhoend[i] > c->rhobeg[i])
-        return INVALID("rhoend is %g but rhobeg is %g for variable %d (counting from 1); make rhoend no larger",
-                       c->rhoend[i], c->rhobeg[i], i + 1);
-    return 1;
-}
-
-static int check_npt(int npt, int n, int free, bobyqa_result *result)
-{
-    long long most = ((long long)n + 1) * ((long long)n + 2) / 2;
-
-    if (npt == 0 || (npt >= (long long)free + 2 && npt <= most)) return 1;
-    return INVALID("npt is %d; it must be from %lld to %lld here, or be left unset", npt, (long long)free + 2, most);
-}
-
-static void *start_run(int n, const double *x0, const bobyqa_options *o, columns *c, bobyqa_result *result)
-{
-    int most_variables, most_points;
-
-    for (int i = 0; i < n; i++)
-        if (!check_variable(i, x0[i], o, c, result)) return NULL;
-    if (!check_npt(o->npt, n, c->free, result)) return NULL;
-    void *run = bobyqa_private_start(n, x0, c->lower, c->upper, c->rhobeg, c->rhoend, o->npt, o->maxfev,
-                                     o->maxtime > 0 ? o->maxtime : INFINITY, o->has_ftarget ? o->ftarget : -INFINITY);
-    if (run) return run;
-    bobyqa_private_limits(&most_variables, &most_points);
-    refuse(result, BOBYQA_NO_MEMORY, "no memory for %d free variables; fix some or lower npt (the limits are %d and %d)",
-           c->free, most_variables, most_points);
-    return NULL;
-}
-
-static int check_start(int n, const double *x0, bobyqa_result *result)
-{
-    if (n < 1) return INVALID("n is %d; there must be at least one variable", n);
-    if (!x0) return INVALID("x is NULL; it must hold the start");
-    return 1;
-}
+static size_t solver_size(int n) { return sizeof(bobyqa_solver) + (size_t)n * sizeof(double); }
 
 bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const double *upper,
                              const bobyqa_options *options, bobyqa_result *result)
 {
     static const bobyqa_options defaults;
+    const bobyqa_options *o = options ? options : &defaults;
+    statement problem = {x0, lower, upper, o->rhobeg_each, o->rhoend_each, o->rhobeg, o->rhoend, o->maxtime,
+                         o->has_ftarget ? o->ftarget : -INFINITY, o->maxfev, .n = n, .npt = o->npt};
     bobyqa_result unwanted;
+    int most_variables, most_points;
 
     if (!result) result = &unwanted;
-    if (!options) options = &defaults;
-    if (!check_start(n, x0, result) || !check_options(options, result)) return NULL;
-
-    size_t length = (size_t)n;
-    double *space = calloc(length, 4 * sizeof *space);
-    bobyqa_solver *solver = calloc(1, sizeof *solver);
-    if (space && solver) {
-        columns c = {space, space + length, space + 2 * length, space + 3 * length, 0};
-        for (int i = 0; i < n; i++) {
-            c.lower[i] = lower ? lower[i] : -INFINITY;
-            c.upper[i] = upper ? upper[i] : INFINITY;
-        }
-        solver->run = start_run(n, x0, options, &c, result);
-    } else {
-        refuse(result, BOBYQA_NO_MEMORY, "no memory for %d variables", n);
-    }
-    free(space);
-    if (solver && solver->run) {
+    if (!is_valid(&problem, o, result)) return NULL;
+    bobyqa_solver *solver = calloc(1, solver_size(n));
+    if (solver && (solver->run = bobyqa_private_create(&problem))) {
+        solver->n = n;
         bobyqa_get_result(solver, NULL, result);
         return solver;
     }
     free(solver);
+    bobyqa_private_limits(&most_variables, &most_points);
+    refuse(result, BOBYQA_NO_MEMORY, "no memory for %d free variables; fix some or lower npt (the limits are %d and %d)",
+           bobyqa_private_free_count(&problem), most_variables, most_points);
     return NULL;
 }
 
 int bobyqa_ask(bobyqa_solver *solver, double *x)
 {
     if (!solver || !x) return 0;
-    return solver->asked = bobyqa_private_point(solver->run, x);
+    if (!solver->asked) solver->asked = bobyqa_private_ask(solver->run, solver->x) != 0;
+    if (solver->asked) memcpy(x, solver->x, (size_t)solver->n * sizeof *x);
+    return solver->asked;
 }
 
 int bobyqa_tell(bobyqa_solver *solver, double f)
 {
     if (!solver || !solver->asked) return BOBYQA_INVALID_INPUT;
     solver->asked = 0;
-    bobyqa_private_tell(solver->run, f);
+    bobyqa_private_tell(solver->run, OLDEST, f, 1);
     return bobyqa_get_result(solver, NULL, NULL);
 }
 
@@ -201,18 +154,18 @@ int bobyqa_get_result(const bobyqa_solver *solver, double *x, bobyqa_result *res
 
 bobyqa_solver *bobyqa_copy(const bobyqa_solver *solver)
 {
-    bobyqa_solver *copy = solver ? malloc(sizeof *copy) : NULL;
+    bobyqa_solver *copy = solver ? malloc(solver_size(solver->n)) : NULL;
 
     if (!copy) return NULL;
-    *copy = (bobyqa_solver){bobyqa_private_copy(solver->run), solver->asked};
-    if (copy->run) return copy;
+    memcpy(copy, solver, solver_size(solver->n));
+    if ((copy->run = bobyqa_private_duplicate(solver->run))) return copy;
     free(copy);
     return NULL;
 }
 
 void bobyqa_destroy(bobyqa_solver *solver)
 {
-    if (solver) bobyqa_private_free(solver->run);
+    if (solver) bobyqa_private_destroy(solver->run);
     free(solver);
 }
 

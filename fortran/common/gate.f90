@@ -6,7 +6,8 @@ module bobyqa_gate
     use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
     implicit none
     private
-    public :: gate, seconds, open_gate, admit, is_penalty, reached_target, reason_to_stop, failures
+    public :: gate, seconds, open_gate, name_start, admit, count_calls, expect_size, is_penalty, count_penalty
+    public :: reached_target, reason_to_stop, failures
 
     type :: gate
         integer(long) :: nfev = 0, maxfev = 0
@@ -29,17 +30,26 @@ module bobyqa_gate
 
 contains
 
-    subroutine open_gate(self, x, maxfev, maxtime, ftarget, stat)
+    subroutine open_gate(self, n, maxfev, maxtime, ftarget, stat)
         type(gate), intent(inout) :: self
-        real(wp), intent(in) :: x(:), maxtime, ftarget
+        integer, intent(in) :: n
+        real(wp), intent(in) :: maxtime, ftarget
         integer(long), intent(in) :: maxfev
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (self%best_x(size(x)), source=x, stat=stat)
+        if (stat == 0) allocate (self%best_x(n), stat=stat)
         self%maxfev = maxfev
         self%ftarget = ftarget
         if (maxtime < huge(maxtime)) self%deadline = seconds() + maxtime
     end subroutine open_gate
+
+    !> The best point until there is a value.
+    pure subroutine name_start(self, x)
+        type(gate), intent(inout) :: self
+        real(wp), intent(in) :: x(:)
+
+        self%best_x = x
+    end subroutine name_start
 
     !> Records f(x), and returns the value for the search to use: NaN if the evaluation failed.
     real(wp) function admit(self, x, f, paid) result(value)
@@ -75,6 +85,30 @@ contains
         self%best_f = f
         self%best_x = x
     end subroutine note_best
+
+    !> Calls of the objective whose values do not pass here.
+    pure subroutine count_calls(self, calls, failed)
+        type(gate), intent(inout) :: self
+        integer(long), intent(in) :: calls, failed
+
+        self%nfev = self%nfev + calls
+        self%not_finite = self%not_finite + failed
+    end subroutine count_calls
+
+    !> Values of this size are real ones, so that from now on penalties can be told from them.
+    pure subroutine expect_size(self, magnitude)
+        type(gate), intent(inout) :: self
+        real(wp), intent(in) :: magnitude
+
+        self%ordinary = max(self%ordinary, magnitude)
+    end subroutine expect_size
+
+    !> One that passed before there was anything to compare it with.
+    pure subroutine count_penalty(self)
+        type(gate), intent(inout) :: self
+
+        self%penalties = self%penalties + 1
+    end subroutine count_penalty
 
     elemental logical function is_penalty(f, ordinary)
         real(wp), intent(in) :: f, ordinary

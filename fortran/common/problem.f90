@@ -1,11 +1,10 @@
 !> What a door tells the core about a run, and every default that the core chooses.
 module bobyqa_problem
-    use, intrinsic :: iso_c_binding, only: c_int
     use bobyqa_kinds, only: wp, long
     implicit none
     private
     public :: settings, most_variables, most_points, full_quadratic, fewest_points, set_capacity, has_metric
-    public :: default_budget, default_first_step, neutral_step, first_radius, default_accuracy, limits
+    public :: default_budget, default_first_step, neutral_step, first_radius, default_accuracy
 
     !> The limits on size. At both, a solver takes about 9 GB.
     integer, parameter :: most_variables = 10000, most_points = 25000
@@ -29,13 +28,6 @@ module bobyqa_problem
     end type settings
 
 contains
-
-    subroutine limits(variables, points) bind(c, name="bobyqa_private_limits")
-        integer(c_int), intent(out) :: variables, points
-
-        variables = most_variables
-        points = most_points
-    end subroutine limits
 
     pure integer(long) function full_quadratic(n)
         integer, intent(in) :: n
@@ -65,11 +57,10 @@ contains
     end function set_capacity
 
     !> A change of metric takes n³ operations at once, which for larger n is too long a pause.
-    pure logical function has_metric(options, n)
-        type(settings), intent(in) :: options
+    pure logical function has_metric(n)
         integer, intent(in) :: n
 
-        has_metric = .not. options%powell .and. n <= 200
+        has_metric = n <= 200
     end function has_metric
 
     pure integer(long) function default_budget(n)

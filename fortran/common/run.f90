@@ -1,98 +1,228 @@
-!> A run of the solver, as every door sees it: a state machine that never calls the objective. After
-!> `start`, `tell` or `resume`, `request` says what it wants next.
+!> The driver of a run: a state machine that never calls the objective. It owns the points that are out,
+!> the fixed variables and the status, and stands between a door and a method.
 module bobyqa_run
-    use bobyqa_kinds, only: wp, long
-    use bobyqa_status, only: bobyqa_running
-    use bobyqa_problem, only: settings
-    use bobyqa_gate, only: gate
+    use bobyqa_kinds, only: wp, long, is_finite, not_a_number
+    use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
+        bobyqa_no_finite_value
+    use bobyqa_problem, only: settings, default_budget
+    use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
+    use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back
+    use bobyqa_method, only: method, proposes, waits
     implicit none
     private
-    public :: run
+    public :: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
-    integer, parameter, public :: wants_value = 1    !! `tell` the value at `x`
+    integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
     !> ρ has fallen, or an iteration has ended; `resume` when ready. Made only if the settings ask.
     integer, parameter, public :: wants_monitor = 2, wants_iteration = 3
 
-    !> The core extends this once for each instruction set.
-    type, abstract :: run
-        integer :: request = wants_nothing, status = bobyqa_running
-        real(wp), allocatable :: x(:)   !! the point wanted, fixed variables included
-        type(gate) :: values            !! the best point, and the counts
+    type :: run
+        type(settings) :: options
+        class(method), allocatable :: search  !! none if every variable is fixed
+        type(gate) :: values
+        type(pending) :: out
+        real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
+        integer, allocatable :: free(:)       !! where in it the free variables are
+        integer :: status = bobyqa_running
         integer(long) :: nit = 0
-        real(wp) :: reported_rho = 0    !! in the units of x
-    contains
-        procedure(start_run), deferred :: start
-        procedure(tell_run), deferred :: tell
-        procedure(resume_run), deferred :: resume
-        procedure(halt_run), deferred :: halt
-        procedure(preview_run), deferred :: preview
-        procedure(learn_run), deferred :: learn
-        procedure(differentiate_run), deferred :: derivatives
+        real(wp) :: rho = 0                   !! the least so far, in the units of x
+        !> A point that has been proposed, and not yet asked for.
+        logical :: is_ready = .false.
+        real(wp), allocatable :: next(:)
+        type(purpose) :: why
+        logical :: monitor_is_due = .false., iteration_is_due = .false.
     end type run
 
-    abstract interface
-        !> The arguments must be valid: the doors see to that. Without memory the run ends at once.
-        subroutine start_run(self, options, x, free, lower, upper, rhobeg, rhoend)
-            import :: run, settings, wp
-            implicit none
-            class(run), intent(inout) :: self
-            type(settings), intent(in) :: options
-            real(wp), intent(in) :: x(:)    !! the start, inside the box, with the fixed variables at their values
-            integer, intent(in) :: free(:)  !! where in x the free variables are; the rest is for them alone
-            real(wp), intent(in) :: lower(size(free)), upper(size(free)), rhobeg(size(free)), rhoend(size(free))
-        end subroutine start_run
+contains
 
-        subroutine tell_run(self, f, paid)
-            import :: run, wp
-            implicit none
-            class(run), intent(inout) :: self
-            real(wp), intent(in) :: f
-            logical, intent(in) :: paid  !! false if the value was known beforehand, and is not to be counted
-        end subroutine tell_run
+    !> `whole`, `free` and `search` must be set. The arrays are for the free variables.
+    subroutine start(self, options, lower, upper, rhobeg, rhoend, stat)
+        type(run), intent(inout) :: self
+        type(settings), intent(in) :: options
+        real(wp), contiguous, intent(in) :: lower(:), upper(:), rhobeg(:), rhoend(:)
+        integer, intent(out) :: stat  !! nonzero if memory cannot be had
+        integer :: i
 
-        subroutine resume_run(self)
-            import :: run
-            implicit none
-            class(run), intent(inout) :: self
-        end subroutine resume_run
+        self%options = options
+        if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))
+        call make_room(self%out, size(lower), stat)
+        if (stat == 0) allocate (self%next(size(lower)), stat=stat)
+        call open_gate(self%values, size(lower), self%options%maxfev, options%maxtime, options%ftarget, stat)
+        if (stat /= 0) return
+        self%is_ready = size(lower) == 0
+        if (self%is_ready) return
+        do i = 1, size(lower)
+            self%next(i) = self%whole(self%free(i))
+        end do
+        call self%search%start(options, self%next, lower, upper, rhobeg, rhoend, stat)
+        if (stat /= 0) return
+        self%rho = self%search%resolution
+        call prepare(self)
+        call name_start(self%values, self%next)
+    end subroutine start
 
-        !> Ends the run at the caller's wish.
-        subroutine halt_run(self, calls)
-            import :: run
-            implicit none
-            class(run), intent(inout) :: self
-            integer, intent(in) :: calls  !! 1 if a call of the objective asked to stop, and gave no value
-        end subroutine halt_run
+    pure integer function request(self)
+        type(run), intent(in) :: self
 
-        !> The point that will be wanted `ahead` values from now, whatever those values are.
-        subroutine preview_run(self, ahead, x, found)
-            import :: run, wp
-            implicit none
-            class(run), intent(inout) :: self
-            integer, intent(in) :: ahead
-            real(wp), intent(out) :: x(*)
-            logical, intent(out) :: found  !! false if it depends on them
-        end subroutine preview_run
+        request = merge(wants_value, wants_nothing, self%status == bobyqa_running)
+        if (self%monitor_is_due) request = wants_monitor
+        if (self%iteration_is_due) request = wants_iteration
+    end function request
 
-        !> Instead of the first `tell`: starts from the best point that the gate has seen, with a model
-        !> built from these earlier evaluations. They lie in the box, none is better, and failures are NaN.
-        subroutine learn_run(self, count, x, f)
-            import :: run, wp
-            implicit none
-            class(run), intent(inout) :: self
-            integer, intent(in) :: count
-            real(wp), intent(in) :: x(*), f(count)  !! x holds the free variables of one point after another
-        end subroutine learn_run
+    !> Hands out a new point, and returns its number: zero if there is none until something else is done.
+    integer(long) function ask(self, x) result(id)
+        type(run), intent(inout) :: self
+        real(wp), intent(inout) :: x(size(self%whole))
+        integer :: stat
 
-        !> Those of the model, in the units of x: NaN for a fixed variable, and while there is no model.
-        subroutine differentiate_run(self, n, gradient, hessian)
-            import :: run, wp
-            implicit none
-            class(run), intent(inout) :: self
-            integer, intent(in) :: n
-            real(wp), intent(out) :: gradient(n), hessian(n, n)
-        end subroutine differentiate_run
-    end interface
+        id = 0
+        if (.not. self%is_ready) call prepare(self)
+        if (.not. self%is_ready) return
+        call make_room(self%out, size(self%next), stat)
+        if (stat /= 0) return
+        call hand_out(self%out, self%next, self%why)
+        call spread_out(self, self%next, x)
+        self%is_ready = .false.
+        id = self%out%issued
+    end function ask
+
+    !> Takes the value of a point that is out. False, with nothing changed, if it is not.
+    logical function tell(self, id, f, paid) result(told)
+        type(run), intent(inout) :: self
+        integer(long), intent(in) :: id  !! zero for the oldest
+        real(wp), intent(in) :: f
+        logical, intent(in) :: paid      !! false if the value was known beforehand, and is not to be counted
+        real(wp) :: value
+        integer :: place
+        logical :: iterated
+
+        place = place_of(self%out, id)
+        told = place > 0
+        if (.not. told) return
+        value = admit(self%values, self%out%x(:, place), f, paid)
+        if (self%status == bobyqa_running .and. .not. allocated(self%search)) then
+            call finish(self, bobyqa_converged)
+        else if (self%status == bobyqa_running) then
+            call self%search%absorb(self%values, self%out%x(:, place), self%out%why(place), value, iterated)
+            if (iterated) self%nit = self%nit + 1
+            if (iterated) self%iteration_is_due = self%options%report_iterations
+            if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+            if (self%out%count > 1 .and. reached_target(self%values)) call finish(self, bobyqa_ftarget_reached)
+        end if
+        call take_back(self%out, place)
+        ! While others are out, a later proposal may know more.
+        if (self%out%count == 0) call prepare(self)
+    end function tell
+
+    !> Passes the gate a value that the search did not ask for.
+    subroutine note(self, x, f, paid)
+        type(run), intent(inout) :: self
+        real(wp), intent(in) :: x(size(self%whole)), f
+        logical, intent(in) :: paid
+        real(wp) :: free_part(size(self%free)), unused
+        integer :: i
+
+        do i = 1, size(self%free)
+            free_part(i) = x(self%free(i))
+        end do
+        unused = admit(self%values, free_part, f, paid)
+    end subroutine note
+
+    !> Before the first `ask`: see `method`.
+    subroutine learn(self, x, f)
+        type(run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:, :), f(:)
+
+        if (.not. allocated(self%search)) then
+            call finish(self, bobyqa_converged)
+            return
+        end if
+        call self%search%learn(self%values, x, f)
+        self%is_ready = .false.
+        call prepare(self)
+    end subroutine learn
+
+    !> Answers `wants_monitor` or `wants_iteration`.
+    subroutine resume(self)
+        type(run), intent(inout) :: self
+
+        if (.not. self%iteration_is_due) self%monitor_is_due = .false.
+        self%iteration_is_due = .false.
+        if (self%out%count == 0) call prepare(self)
+    end subroutine resume
+
+    !> Ends the run at the caller's wish.
+    subroutine halt(self, calls)
+        type(run), intent(inout) :: self
+        integer, intent(in) :: calls  !! of the objective that asked to stop, and gave no value
+
+        call count_calls(self%values, int(calls, long), 0_long)
+        self%monitor_is_due = .false.
+        self%iteration_is_due = .false.
+        call finish(self, bobyqa_stopped)
+    end subroutine halt
+
+    !> Lets the method work until it has a point, must wait, or has something to report.
+    subroutine prepare(self)
+        type(run), intent(inout) :: self
+        integer :: verdict, reason
+
+        if (self%out%count > 0 .and. self%values%nfev + self%out%count >= self%options%maxfev) return
+        do while (request(self) == wants_value .and. .not. self%is_ready .and. allocated(self%search))
+            call self%search%move(self%values, self%next, self%why, verdict)
+            self%is_ready = verdict == proposes
+            if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+            if (self%search%resolution < self%rho) then
+                self%rho = self%search%resolution
+                self%monitor_is_due = self%options%report_resolutions
+            end if
+            if (verdict == waits) return
+        end do
+        if (.not. self%is_ready) return
+        reason = reason_to_stop(self%values)
+        if (reason /= bobyqa_running) call finish(self, reason)
+    end subroutine prepare
+
+    pure subroutine finish(self, status)
+        type(run), intent(inout) :: self
+        integer, intent(in) :: status
+
+        self%status = status
+        self%is_ready = .false.
+        if (status == bobyqa_stopped) return
+        if (reached_target(self%values)) self%status = bobyqa_ftarget_reached
+        if (.not. (self%options%powell .or. is_finite(self%values%best_f))) self%status = bobyqa_no_finite_value
+    end subroutine finish
+
+    pure subroutine best_point(self, x)
+        type(run), intent(in) :: self
+        real(wp), intent(out) :: x(size(self%whole))
+
+        call spread_out(self, self%values%best_x, x)
+    end subroutine best_point
+
+    !> Puts the free variables among the fixed ones.
+    pure subroutine spread_out(self, free_part, x)
+        type(run), intent(in) :: self
+        real(wp), intent(in) :: free_part(size(self%free))
+        real(wp), intent(inout) :: x(size(self%whole))
+        integer :: i
+
+        if (size(self%free) < size(x)) x = self%whole
+        do i = 1, size(self%free)
+            x(self%free(i)) = free_part(i)
+        end do
+    end subroutine spread_out
+
+    !> Those of the model, in the free variables. NaN while there is no model.
+    subroutine derivatives(self, gradient, hessian)
+        type(run), intent(in) :: self
+        real(wp), intent(out) :: gradient(size(self%free)), hessian(size(self%free), size(self%free))
+
+        gradient = not_a_number
+        hessian = not_a_number
+        if (allocated(self%search)) call self%search%derivatives(gradient, hessian)
+    end subroutine derivatives
 
 end module bobyqa_run

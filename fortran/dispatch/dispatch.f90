@@ -1,13 +1,13 @@
 !> Chooses, at run time, the copy of the core that suits the CPU.
 module bobyqa_dispatch
     use, intrinsic :: iso_c_binding, only: c_int
-    use bobyqa_run, only: run
-    use bobyqa_portable_solver, only: portable_solver => solver
-    use bobyqa_avx2_solver, only: avx2_solver => solver
-    use bobyqa_avx512_solver, only: avx512_solver => solver
+    use bobyqa_method, only: method
+    use bobyqa_portable_methods, only: new_portable => new_method
+    use bobyqa_avx2_methods, only: new_avx2 => new_method
+    use bobyqa_avx512_methods, only: new_avx512 => new_method
     implicit none
     private
-    public :: new_run
+    public :: new_method
 
     integer, parameter :: avx2 = 1, avx512 = 2  ! as in machine.c
 
@@ -20,19 +20,19 @@ module bobyqa_dispatch
 
 contains
 
-    !> `stat` is nonzero if memory cannot be had.
-    subroutine new_run(fresh, stat)
-        class(run), allocatable, intent(out) :: fresh
+    subroutine new_method(fresh, powell, stat)
+        class(method), allocatable, intent(inout) :: fresh
+        logical, intent(in) :: powell
         integer, intent(out) :: stat
 
         select case (instruction_set())
         case (avx512)
-            allocate (avx512_solver :: fresh, stat=stat)
+            call new_avx512(fresh, powell, stat)
         case (avx2)
-            allocate (avx2_solver :: fresh, stat=stat)
+            call new_avx2(fresh, powell, stat)
         case default
-            allocate (portable_solver :: fresh, stat=stat)
+            call new_portable(fresh, powell, stat)
         end select
-    end subroutine new_run
+    end subroutine new_method
 
 end module bobyqa_dispatch

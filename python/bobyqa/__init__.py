@@ -3,11 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._checks import InputError
-from ._e04jcf import e04jcf
-from ._minimize import minimize
-from ._result import History, Result
-from ._status import Status
+from ._doors.e04jcf import e04jcf
+from ._doors.minimize import minimize
+from ._input.checks import InputError
+from ._report.history import History
+from ._report.result import Result
+from ._report.status import Status
 from ._version import __version__
 
 __all__ = [
@@ -25,13 +26,18 @@ __all__ = [
 ]
 
 # Imported on first use, to keep `import bobyqa` quick.
-_LAZY = {"Solver": "._solver", "multistart": "._multistart", "read_journal": "._table", "scipy_method": "._scipy"}
+_LAZY = {
+    "Solver": "._doors.solver",
+    "multistart": "._doors.multistart",
+    "read_journal": "._store.table",
+    "scipy_method": "._doors.scipy",
+}
 
 if TYPE_CHECKING:
-    from ._multistart import multistart
-    from ._scipy import scipy_method
-    from ._solver import Solver
-    from ._table import read_journal
+    from ._doors.multistart import multistart
+    from ._doors.scipy import scipy_method
+    from ._doors.solver import Solver
+    from ._store.table import read_journal
 else:
 
     def __getattr__(name: str) -> object:

@@ -3,18 +3,11 @@
 
 #include <math.h>
 
-enum { WANTS_VALUE = 1 };
-
-/* Sets *f to fun(x, *args), or to NaN for an exception in `caught`. `call` holds the arguments from
-   its second place on. Returns -1 with an exception set. */
-static int evaluate(int64_t handle, npy_intp n, PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *caught,
-                    PyObject *as_float, double *f)
+/* Sets *f to fun(x, *args), or to NaN for an exception in `caught`. `call` holds all the arguments.
+   Returns -1 with an exception set. */
+static int evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *caught, PyObject *as_float, double *f)
 {
-    call[0] = PyArray_SimpleNew(1, &n, NPY_DOUBLE);
-    if (!call[0]) return -1;
-    bobyqa_py_point(handle, PyArray_DATA((PyArrayObject *)call[0]));
     PyObject *value = PyObject_Vectorcall(fun, call, (size_t)count, NULL);
-    Py_DECREF(call[0]);
 
     if (!value) {
         if (PyErr_ExceptionMatches(PyExc_StopIteration) || !PyErr_ExceptionMatches(caught)) return -1;
@@ -41,9 +34,11 @@ PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_
         PyErr_SetString(PyExc_TypeError, "run_python takes (handle, fun, args, caught, as_float)");
         return NULL;
     }
-    int64_t handle = PyLong_AsLongLong(arguments[0]);
+    run_handle handle = PyLong_AsLongLong(arguments[0]);
     if (PyErr_Occurred()) return NULL;
-    npy_intp n = bobyqa_py_size(handle);
+    int all, free;
+    bobyqa_private_sizes(handle, &all, &free);
+    npy_intp n = all;
 
     Py_ssize_t extra = PyTuple_GET_SIZE(arguments[2]);
     PyObject **call = PyMem_New(PyObject *, extra + 1);
@@ -53,9 +48,12 @@ PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_
     int request = WANTS_VALUE, failed = 0;
     while (request == WANTS_VALUE && !failed) {
         double f;
-        failed = evaluate(handle, n, arguments[1], call, extra + 1, arguments[3], arguments[4], &f);
+        if ((failed = !(call[0] = PyArray_SimpleNew(1, &n, NPY_DOUBLE)))) break;
+        bobyqa_private_ask(handle, PyArray_DATA((PyArrayObject *)call[0]));
+        failed = evaluate(arguments[1], call, extra + 1, arguments[3], arguments[4], &f);
+        Py_DECREF(call[0]);
         if (failed) break;
-        request = bobyqa_py_tell(handle, f, 1);
+        request = bobyqa_private_tell(handle, OLDEST, f, 1);
         failed = PyErr_CheckSignals();
     }
     PyMem_Free(call);

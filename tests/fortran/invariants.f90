@@ -1,17 +1,43 @@
 !> What must hold of the solver's state, checked by plain dense formulas.
 module invariants
     use bobyqa_kinds, only: wp
-    use bobyqa_core_interpolation, only: interpolation_set
-    use bobyqa_core_model, only: quadratic
+    use bobyqa_core_point_set, only: point_set, step
+    use bobyqa_core_quadratic, only: quadratic
+    use bobyqa_core_frame, only: frame
+    use checks, only: check
     implicit none
     private
-    public :: inverse_error, interpolation_error, upkeep_error
+    public :: check_model, check_step, inverse_error, interpolation_error
 
 contains
 
+    subroutine check_model(set, model, with_inverse, slack)
+        type(point_set), intent(in) :: set
+        type(quadratic), intent(in) :: model
+        logical, intent(in) :: with_inverse
+        real(wp), intent(in) :: slack  !! 1, or more for a set that is less well poised
+
+        call check(model%f(set%opt) <= minval(model%f(:set%m)), "s is the best point")
+        call check(upkeep_error(set) < 1.0e-8_wp, "distances, products and the diagonal are up to date")
+        call check(interpolation_error(set, model) < slack*1.0e-8_wp, "Q(y_k) = f_k")
+        if (with_inverse) call check(inverse_error(set) < slack*1.0e-4_wp, "H is the inverse")
+    end subroutine check_model
+
+    subroutine check_step(trial, set, space, radius, descends)
+        type(step), intent(in) :: trial
+        type(point_set), intent(in) :: set
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: radius
+        logical, intent(in) :: descends
+
+        call check(norm2(trial%point - set%s) <= radius*(1 + 1.0e-9_wp), "the step is within the radius")
+        call check(all(trial%point >= space%lo .and. trial%point <= space%hi), "the step is feasible")
+        if (descends) call check(trial%change < 0, "a trust-region step descends")
+    end subroutine check_step
+
     !> The largest relative error in Ω, Ξ or Υ, against a dense inverse of the interpolation system.
     real(wp) function inverse_error(set) result(error)
-        type(interpolation_set), intent(in) :: set
+        type(point_set), intent(in) :: set
         real(wp) :: w(set%m + set%n + 1, set%m + set%n + 1), y(set%n, set%m), z(set%m, set%rank), unit
         integer :: m, n
 
@@ -57,7 +83,7 @@ contains
 
     !> The largest of |Q(y_k) - f_k|, in the units of f.
     real(wp) function interpolation_error(set, model) result(error)
-        type(interpolation_set), intent(in) :: set
+        type(point_set), intent(in) :: set
         type(quadratic), intent(in) :: model
         real(wp) :: d(set%n), change
         integer :: k
@@ -67,13 +93,13 @@ contains
             d = set%y(1:set%n, k) - set%s(:set%n)
             change = dot_product(model%g(:set%n) + matmul(model%explicit(1:set%n, :set%n), d)/2, d) &
                 + sum(model%mu(:set%m)*matmul(d, set%y(1:set%n, :set%m))**2)/2
-            error = max(error, abs(change/model%unit - (set%f(k) - set%f(set%opt))))
+            error = max(error, abs(change/model%unit - (model%f(k) - model%f(set%opt))))
         end do
     end function interpolation_error
 
     !> The largest relative error in what is kept up to date rather than computed afresh.
     real(wp) function upkeep_error(set) result(error)
-        type(interpolation_set), intent(in) :: set
+        type(point_set), intent(in) :: set
         real(wp) :: y(set%n, set%m), s(set%n)
         integer :: k
 

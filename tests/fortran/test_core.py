@@ -5,14 +5,17 @@ from programs import ROOT, run
 
 BUILDS = {
     "optimised": [],
-    "checked": ["-Doptimization=0", "-Dfortran_args=-fcheck=bounds,do,mem,pointer -ffpe-trap=invalid,zero,overflow"],
+    "checked": [
+        "-Doptimization=0",
+        "-Dfortran_args=-fcheck=bounds,do,mem,pointer -ffpe-trap=invalid,zero,overflow -finit-real=snan",
+    ],
 }
 
 
 @pytest.mark.parametrize("build", BUILDS)
 def test_unit_tests(build, tmp_path):
     run("meson", "setup", tmp_path, ROOT, "-Dtests=true", *BUILDS[build])
-    programs = ["tests/fortran/kernel_tests", "tests/fortran/solver_tests"]
+    programs = [f"tests/fortran/{name}_tests" for name in ("kernel", "powell", "adaptive", "shape")]
     run("ninja", "-C", tmp_path, *programs)
     for program in programs:
         run(tmp_path / program)

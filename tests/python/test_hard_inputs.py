@@ -57,9 +57,12 @@ def test_scattered_failures(n):
 
 @pytest.mark.parametrize("n", [2, 15])
 def test_frequent_failures_never_give_a_false_success(n):
+    successes = 0
     for rng in map(np.random.default_rng, range(25)):
         result = minimize(lambda x, rng=rng: centred_bowl(x) if rng.random() > 0.5 else np.nan, start(n))
         assert result.fun < 1e-8 or not result.success
+        successes += result.success
+    assert successes >= 10
 
 
 @any_dimension

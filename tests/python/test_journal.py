@@ -1,13 +1,17 @@
 """No paid evaluation is lost."""
 
 import errno
+import os
+import re
 import shutil
 import signal
-from pathlib import Path
+import stat
+import time
 
 import numpy as np
+import pandas
 import pytest
-from objectives import Recorder, rosenbrock
+from objectives import Inline, Recorder, rosenbrock
 from programs import python
 
 from bobyqa import InputError, Solver, minimize, read_journal
@@ -32,7 +36,9 @@ def test_each_row_is_in_the_file_with_exact_digits_before_the_next_evaluation(pa
 
     objective = Recorder(fun)
     assert minimize(objective, START, journal=path).nfail > 0
-    assert path.read_text().startswith("x1,x2,f,run,journal_version\n-1.2,1.0,24.199999999999996,1,1\n")
+    assert re.match(
+        r"x1,x2,f,run,settings,journal_version,ending\n-1.2,1.0,24.199999999999996,1,\d+,2,\n", path.read_text()
+    )
     assert np.array_equal(read_journal(path).x, objective.xs)
     assert np.array_equal(read_journal(path).fun, objective.fs, equal_nan=True)
 
@@ -65,8 +71,8 @@ def test_a_file_cut_at_any_byte_is_never_misread(path):
         path.write_bytes(whole[:size])
         result, objective = resume(path, maxfev=6)
         assert repr(result) == repr(expected)
-        assert path.read_bytes().rstrip() == whole.rstrip()
-        assert len(objective.xs) == 6 - max(0, whole[: size + 1].count(b"\n") - 1)
+        assert path.read_bytes().rstrip(b",\n") == whole.rstrip(b",\n")
+        assert len(objective.xs) == 6 - max(0, whole[: size + 2].count(b"\n") - 1)
 
 
 def test_a_larger_budget_carries_on(path):
@@ -106,7 +112,7 @@ def test_a_noisy_run_resumes(path):
     ("text", "message"),
     [
         ("x1,x2,x3,f,run,journal_version\n1,2,3,4,1,1\n", "has 3 variables but x0 has 2"),
-        ("x1,x2,f,run,journal_version\n1,2,3,1,2\n", "upgrade bobyqa"),
+        ("x1,x2,f,run,journal_version\n1,2,3,1,3\n", "upgrade bobyqa"),
         ("x1,x2,f\n1,2,3\n", "pass it as known"),
         ("Dear reader,\n", "no header"),
     ],
@@ -140,7 +146,7 @@ except OSError as error:
     code, nfev, message = python(program, path).split(maxsplit=2)
     assert int(code) == errno.EFBIG
     assert "free some space" in message
-    assert path.read_text().endswith(",1,1\n")
+    assert path.read_text().endswith(",2,\n")
     assert int(nfev) == len(read_journal(path).fun) + 1
     assert repr(resume(path)[0]) == repr(minimize(rosenbrock, START))
 
@@ -155,11 +161,48 @@ def test_a_journal_from_a_spreadsheet_resumes_in_its_own_dialect(path):
     assert np.array_equal(read_journal(path).x, minimize(rosenbrock, START, history=True).history.x)
 
 
-def test_a_journal_of_format_1_opens_whole(path):
-    shutil.copy(Path(__file__).parent / "stored" / "journal-1.csv", path)
-    stored = read_journal(path)
-    assert stored.x.shape == (25, 2)
-    assert stored.fun.tolist() == pytest.approx(list(map(rosenbrock, stored.x)), rel=1e-14)
+@pytest.mark.parametrize("change", ["rename", "delete", "overwrite"])
+def test_a_file_that_is_replaced_during_the_run_loses_no_row(path, change):
+    def fun(x):
+        if len(objective.xs) == 10:
+            path.with_name("copy").write_bytes(path.read_bytes() + b"# a note\n")
+        if len(objective.xs) == 20:
+            {"rename": os.replace, "delete": lambda _, p: p.unlink(), "overwrite": shutil.copyfile}[change](
+                path.with_name("copy"), path
+            )
+        return rosenbrock(x)
+
+    objective = Recorder(fun)
+    minimize(objective, START, journal=path)
+    assert np.array_equal(read_journal(path).x, objective.xs)
+    assert not resume(path)[1].xs
+
+
+def test_slow_rows_that_arrive_together_are_each_forced_to_the_disk(path, monkeypatch):
+    forced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: forced.append(os.fstat(descriptor)))
+    minimize(lambda x: time.sleep(0.07) or rosenbrock(x), START, journal=path, workers=Inline(4), maxfev=5)
+    assert len({status.st_size for status in forced if stat.S_ISREG(status.st_mode)}) == 5
+    assert any(stat.S_ISDIR(status.st_mode) for status in forced)
+    forced.clear()
+    resume(path)
+    assert forced[0].st_size > 5000  # quick rows wait for the end
+    assert max(status.st_size for status in forced) == path.stat().st_size
+
+
+def test_a_solver_says_how_to_release_its_journal(path):
+    first = Solver(START, journal=path)
+    first.tell(rosenbrock(first.ask()))
+    with pytest.raises(InputError, match=r"call its close\(\)"):
+        Solver(START, journal=path)
+    first.close()
+    assert resume(path, maxfev=9)[0].nfev == 9
+    first.tell(rosenbrock(first.ask()))
+    assert first.result.nfev == len(read_journal(path).fun) == 10
+
+
+def test_pandas_reads_a_row_for_each_evaluation(path):
     result, objective = resume(path)
-    assert result.success
-    assert not {*map(tuple, stored.x)} & {*map(tuple, objective.xs)}
+    table = pandas.read_csv(path)
+    assert table.f.tolist() == pytest.approx(objective.fs, rel=1e-15)
+    assert table.ending.dropna().tolist() == [table.ending[result.nfev - 1]]

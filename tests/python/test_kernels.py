@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from programs import python, run
 
 import bobyqa
@@ -23,6 +24,7 @@ def report(kernels):
     return run(sys.executable, "-m", "bobyqa", env={"BOBYQA_KERNELS": kernels})
 
 
+@pytest.mark.skipif(bobyqa._core.instruction_set() == 0, reason="this CPU runs only the portable kernels")
 def test_same_bits():
     outputs = {python(PROGRAM, env={"BOBYQA_KERNELS": name}) for name in ("portable", "avx2", "avx512")}
     assert len(outputs) == 1

@@ -1,7 +1,6 @@
 """Ask and tell."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -57,21 +56,6 @@ def test_an_old_pickle_catches_up_with_its_journal(tmp_path):
     del solver
     result = finish(pickle.loads(saved))
     assert result.nfev == len(read_journal(tmp_path / "run.csv").fun) == minimize(rosenbrock, START).nfev
-
-
-def test_a_pickle_of_format_1_opens_whole():
-    solver = pickle.loads((Path(__file__).parent / "stored" / "solver-1.pickle").read_bytes())
-    assert solver.result.fun == 1.865035151156253
-    solver.tell(rosenbrock(solver.ask()))
-    assert finish(solver).x == pytest.approx([1, 1], abs=1e-5)
-
-
-def test_evaluations_that_the_run_would_not_make_serve_as_known():
-    solver = Solver(START)
-    solver.__setstate__(solver.__getstate__() | {"evaluations": [([0.5, 0.25], 0.25, 1)], "asked": [1.0, 1.0]})
-    assert solver.result.fun == 0.25
-    solver.tell(0.0)
-    assert finish(solver).fun == 0
 
 
 def test_a_later_format_is_refused():

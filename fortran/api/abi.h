@@ -1,0 +1,50 @@
+/* The one way into the core, for the doors that are written in C. It is not installed, and may change.
+   statement.f90 and abi.f90 define and describe it. */
+#ifndef BOBYQA_ABI_H
+#define BOBYQA_ABI_H
+
+#include <stdint.h>
+
+typedef int64_t run_handle;
+
+typedef struct {
+    const double *x0, *lower, *upper, *rhobeg_each, *rhoend_each;
+    double rhobeg, rhoend, maxtime, ftarget;
+    int64_t maxfev;
+    int n, npt, workers, powell, report_iterations, report_resolutions;
+} statement;
+
+enum fault {
+    NO_FAULT,
+    BAD_MAXFEV,
+    BAD_RHOBEG,
+    BAD_RHOEND,
+    RHOEND_ABOVE_RHOBEG,
+    BAD_MAXTIME,
+    BAD_FTARGET,
+    BAD_START,
+    BAD_BOUNDS,
+    TOO_FEW_FREE,
+    BAD_NPT
+};
+
+enum request { WANTS_NOTHING, WANTS_VALUE, WANTS_MONITOR, WANTS_ITERATION };
+
+enum { OLDEST = 0 }; /* of the points that are out */
+
+double bobyqa_private_seconds(void);
+void bobyqa_private_limits(int *variables, int *points);
+int bobyqa_private_find_fault(const statement *problem, int *variable);
+int bobyqa_private_free_count(const statement *problem);
+run_handle bobyqa_private_create(const statement *problem);
+run_handle bobyqa_private_duplicate(run_handle run);
+void bobyqa_private_destroy(run_handle run);
+void bobyqa_private_sizes(run_handle run, int *all, int *free);
+int bobyqa_private_request(run_handle run);
+int64_t bobyqa_private_ask(run_handle run, double *x);
+int bobyqa_private_tell(run_handle run, int64_t id, double f, int paid);
+void bobyqa_private_resume(run_handle run);
+void bobyqa_private_halt(run_handle run, int calls);
+int bobyqa_private_summary(run_handle run, double *x, double *f, double *rho, int64_t *nfev, int64_t *nit, int64_t *nfail);
+
+#endif

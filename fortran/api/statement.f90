@@ -1,0 +1,138 @@
+!> A problem as a door states it, and the one check that the compiled doors share. Each words the fault itself.
+module bobyqa_statement
+    use, intrinsic :: iso_c_binding, only: c_int, c_ptr, c_null_ptr, c_associated, c_f_pointer
+    use bobyqa_kinds, only: wp, long, is_finite, is_nan, infinity
+    use bobyqa_problem, only: full_quadratic
+    implicit none
+    private
+    public :: statement, variable, variable_of, free_count, find_fault, macheps
+
+    !> As in abi.h. Zero asks for the default, except under Powell's rules. An array that is null is not given.
+    type, bind(c) :: statement
+        type(c_ptr) :: x0 = c_null_ptr, lower = c_null_ptr, upper = c_null_ptr
+        type(c_ptr) :: rhobeg_each = c_null_ptr, rhoend_each = c_null_ptr
+        real(wp) :: rhobeg = 0, rhoend = 0, maxtime = 0, ftarget = -infinity
+        integer(long) :: maxfev = 0
+        integer(c_int) :: n = 0, npt = 0, workers = 0, powell = 0, report_iterations = 0, report_resolutions = 0
+    end type statement
+
+    type :: variable
+        real(wp) :: x0, lower, upper, rhobeg, rhoend
+    end type variable
+
+    !> The faults, as in abi.h.
+    integer(c_int), parameter, public :: no_fault = 0, bad_maxfev = 1, bad_rhobeg = 2, bad_rhoend = 3, &
+        rhoend_above_rhobeg = 4, bad_maxtime = 5, bad_ftarget = 6, bad_start = 7, bad_bounds = 8, too_few_free = 9, &
+        bad_npt = 10
+
+    !> X02AJF, the least RHOEND under Powell's rules.
+    real(wp), parameter :: macheps = epsilon(1.0_wp)/2
+
+contains
+
+    type(variable) function variable_of(problem, i) result(v)
+        type(statement), intent(in) :: problem
+        integer, intent(in) :: i
+
+        v = variable(entry(problem%x0, 0.0_wp), entry(problem%lower, -infinity), entry(problem%upper, infinity), &
+            entry(problem%rhobeg_each, problem%rhobeg), entry(problem%rhoend_each, problem%rhoend))
+    contains
+        real(wp) function entry(address, missing)
+            type(c_ptr), intent(in) :: address
+            real(wp), intent(in) :: missing
+            real(wp), pointer :: array(:)
+
+            entry = missing
+            if (.not. c_associated(address)) return
+            call c_f_pointer(address, array, [problem%n])
+            entry = array(i)
+        end function entry
+    end function variable_of
+
+    !> The bounds must be numbers.
+    integer(c_int) function free_count(problem) bind(c, name="bobyqa_private_free_count")
+        type(statement), intent(in) :: problem
+        type(variable) :: v
+        integer :: i
+
+        free_count = 0
+        do i = 1, problem%n
+            v = variable_of(problem, i)
+            if (v%lower < v%upper) free_count = free_count + 1
+        end do
+    end function free_count
+
+    !> No NaN is compared, since that would trap in a program that enables traps.
+    integer(c_int) function find_fault(problem, i) result(fault) bind(c, name="bobyqa_private_find_fault")
+        type(statement), intent(in) :: problem
+        integer(c_int), intent(out) :: i  !! the variable at fault, or zero
+        integer :: free
+
+        i = 0
+        fault = fault_in_settings(problem)
+        if (fault /= no_fault) return
+        do i = 1, problem%n
+            fault = fault_in_variable(problem, variable_of(problem, i))
+            if (fault /= no_fault) return
+        end do
+        i = 0
+        free = free_count(problem)
+        if (problem%powell /= 0) then
+            if (problem%npt - 2 < free .or. problem%npt > full_quadratic(free)) fault = bad_npt
+            if (free < 2) fault = too_few_free
+        else if (problem%npt /= 0) then
+            if (problem%npt - 2_long < free .or. problem%npt > full_quadratic(problem%n)) fault = bad_npt
+        end if
+    end function find_fault
+
+    pure integer function fault_in_settings(problem) result(fault)
+        type(statement), intent(in) :: problem
+        logical :: strict
+
+        strict = problem%powell /= 0
+        if (problem%maxfev < merge(1, 0, strict)) then
+            fault = bad_maxfev
+        else if (.not. is_length(problem%rhobeg, strict)) then
+            fault = bad_rhobeg
+        else if (.not. is_length(problem%rhoend, strict)) then
+            fault = bad_rhoend
+        else if (strict .and. problem%rhoend < macheps) then
+            fault = bad_rhoend
+        else if (strict .and. problem%rhoend > problem%rhobeg) then
+            fault = rhoend_above_rhobeg
+        else if (is_nan(problem%maxtime)) then
+            fault = bad_maxtime
+        else
+            fault = merge(bad_ftarget, merge(bad_maxtime, no_fault, problem%maxtime < 0), is_nan(problem%ftarget))
+        end if
+    end function fault_in_settings
+
+    pure integer function fault_in_variable(problem, v) result(fault)
+        type(statement), intent(in) :: problem
+        type(variable), intent(in) :: v
+
+        fault = merge(bad_bounds, bad_start, is_finite(v%x0))
+        if (fault == bad_start .or. is_nan(v%lower) .or. is_nan(v%upper)) return
+        if (v%lower > v%upper .or. v%lower >= infinity .or. v%upper <= -infinity) return
+        if (v%lower >= v%upper) then
+            fault = no_fault
+        else if (problem%powell /= 0) then
+            if (v%upper/2 - v%lower/2 >= v%rhobeg) fault = no_fault
+        else if (.not. is_length(v%rhobeg, c_associated(problem%rhobeg_each))) then
+            fault = bad_rhobeg
+        else if (.not. is_length(v%rhoend, c_associated(problem%rhoend_each))) then
+            fault = bad_rhoend
+        else
+            fault = merge(rhoend_above_rhobeg, no_fault, v%rhobeg > 0 .and. v%rhoend > v%rhobeg)
+        end if
+    end function fault_in_variable
+
+    pure logical function is_length(value, is_needed)
+        real(wp), intent(in) :: value
+        logical, intent(in) :: is_needed  !! otherwise it may be zero
+
+        is_length = is_finite(value)
+        if (is_length) is_length = value > 0 .or. (value >= 0 .and. .not. is_needed)
+    end function is_length
+
+end module bobyqa_statement

@@ -1,0 +1,79 @@
+!> A method of minimising, as the driver sees it: it proposes points and absorbs their values. It knows
+!> only the free variables, and nothing of the budget.
+module bobyqa_method
+    use bobyqa_kinds, only: wp
+    use bobyqa_status, only: bobyqa_running
+    use bobyqa_problem, only: settings
+    use bobyqa_gate, only: gate
+    use bobyqa_pending, only: purpose
+    implicit none
+    private
+    public :: method
+
+    !> What came of one move: nothing to show yet, a point, or the need for a value that is still out.
+    integer, parameter, public :: moves_on = 0, proposes = 1, waits = 2
+
+    !> The core extends this for Powell's method and for `minimize`'s, once for each instruction set.
+    type, abstract :: method
+        integer :: status = bobyqa_running
+        real(wp) :: resolution = 0  !! ρ, in the units of x
+    contains
+        procedure(start_method), deferred :: start
+        procedure(move_method), deferred :: move
+        procedure(absorb_value), deferred :: absorb
+        procedure(differentiate_model), deferred :: derivatives
+        procedure :: learn
+    end type method
+
+    abstract interface
+        !> The arguments must be valid, with x inside the box. A zero in `rhobeg` or `rhoend` asks for the default.
+        subroutine start_method(self, options, x, lower, upper, rhobeg, rhoend, stat)
+            import :: method, settings, wp
+            implicit none
+            class(method), intent(inout) :: self
+            type(settings), intent(in) :: options
+            real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
+            integer, intent(out) :: stat  !! nonzero if memory cannot be had
+        end subroutine start_method
+
+        subroutine move_method(self, values, x, why, verdict)
+            import :: method, gate, purpose, wp
+            implicit none
+            class(method), intent(inout) :: self
+            type(gate), intent(inout) :: values
+            real(wp), contiguous, intent(inout) :: x(:)
+            type(purpose), intent(inout) :: why
+            integer, intent(out) :: verdict
+        end subroutine move_method
+
+        subroutine absorb_value(self, values, x, why, f, iterated)
+            import :: method, gate, purpose, wp
+            implicit none
+            class(method), intent(inout) :: self
+            type(gate), intent(in) :: values
+            real(wp), contiguous, intent(in) :: x(:)
+            type(purpose), intent(in) :: why
+            real(wp), intent(in) :: f         !! NaN if the evaluation failed
+            logical, intent(out) :: iterated  !! whether this value ended an iteration
+        end subroutine absorb_value
+
+        !> Those of the model, in the units of x. They are left as they were while there is no model.
+        subroutine differentiate_model(self, gradient, hessian)
+            import :: method, wp
+            implicit none
+            class(method), intent(in) :: self
+            real(wp), contiguous, intent(inout) :: gradient(:), hessian(:, :)
+        end subroutine differentiate_model
+    end interface
+
+contains
+
+    !> Before any value: starts from the gate's best point, with a model built from these. They lie in the box,
+    !> none is better, and failures are NaN. By default they are ignored.
+    subroutine learn(self, values, x, f)
+        class(method), intent(inout) :: self
+        type(gate), intent(inout) :: values
+        real(wp), contiguous, intent(in) :: x(:, :), f(:)
+    end subroutine learn
+
+end module bobyqa_method

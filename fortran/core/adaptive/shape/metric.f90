@@ -1,0 +1,203 @@
+!> Changes of variables that make the valley rounder, so that the trust region and the least-change
+!> update follow it. Each is a product of maps u = (I + a bᵀ) u′.
+!>
+!> The neighbourhood must be unloaded: H is void until it is formed afresh.
+module bobyqa_core_metric
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: dot, rotate
+    use bobyqa_core_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width, &
+        times_axes, couple, decouple
+    use bobyqa_core_point_set, only: transform_points
+    use bobyqa_core_quadratic, only: transform_model
+    use bobyqa_core_neighbourhood, only: neighbourhood
+    implicit none
+    private
+    public :: follow_valley, align_near_bounds
+
+    integer, parameter :: most_sweeps = 6
+    real(wp), parameter :: nearly_orthogonal = 0.001_wp  !! the squared cosine between two columns
+
+contains
+
+    !> Stretches each principal axis of the Hessian by a small negative power of its curvature.
+    subroutine follow_valley(here, radius, rho, typical)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: radius, rho
+        real(wp), intent(in) :: typical(here%set%n)  !! the first steps, in x
+        real(wp) :: axes(here%set%np, here%set%n), factors(here%set%n), a(here%set%np), factor
+        integer :: j
+
+        do j = 1, here%set%n
+            if (room(here%space, j) > 2*radius) call couple(here%space, j)
+        end do
+        call principal_axes(here%space, here%model%explicit(1:here%set%n, :here%set%n), axes, factors)
+        call stretches(factors)
+        do j = 1, here%set%n
+            factor = factors(j)
+            if (factor > 1) factor = min(factor, max(1.0_wp, widest_stretch(here%space, axes(:, j), rho, typical)))
+            if (abs(factor - 1) < 0.01_wp) cycle
+            a = (factor - 1)*axes(:, j)
+            call change_variables(here, a, axes(:, j))
+        end do
+        call measure_box(here%space)
+    end subroutine follow_valley
+
+    !> Aligns every coupled variable that a step of this length could take out of its bounds.
+    subroutine align_near_bounds(here, length)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: length
+        integer :: i
+
+        do i = 1, here%set%n
+            if (here%space%coupled(i) .and. room(here%space, i) <= length) call align(here, i)
+        end do
+        call measure_box(here%space)
+    end subroutine align_near_bounds
+
+    pure real(wp) function room(space, i)
+        type(frame), intent(in) :: space
+        integer, intent(in) :: i
+
+        room = min(room_below(space, i, space%base(i)), room_above(space, i, space%base(i)))
+    end function room
+
+    !> A reflection among the coupled coordinates, which keeps the metric, and then a shear that removes
+    !> the aligned coordinates from row i of L.
+    subroutine align(here, i)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: i
+        real(wp) :: a(here%set%np), b(here%set%np), length
+
+        associate (space => here%space, n => here%set%n)
+            b = 0
+            b(:n) = merge(space%axes(i, :n), 0.0_wp, space%coupled)
+            length = sqrt(dot(n, b, b))
+            b(i) = b(i) + sign(length, b(i))
+            a = (-1/(length*abs(b(i))))*b
+            call change_variables(here, a, b)
+
+            b(:n) = merge(0.0_wp, -space%axes(i, :n)/space%axes(i, i), space%coupled)
+            b(i) = sign(1.0_wp, space%axes(i, i)) - 1
+            a = 0
+            a(i) = 1
+            call change_variables(here, a, b)
+            call decouple(space, i, length)
+        end associate
+    end subroutine align
+
+    !> Applies u = (I + a bᵀ) u′ to the frame, the points and the model.
+    subroutine change_variables(here, a, b)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: a(here%set%np), b(here%set%np)
+        real(wp) :: back(here%set%np)
+
+        back = (-1/(1 + dot(here%set%n, a, b)))*a
+        call transform_frame(here%space, a, b, back)
+        call transform_points(here%set, back, b)
+        call transform_model(here%model, here%set, a, b)
+    end subroutine change_variables
+
+    !> With the sizes of their curvatures. An aligned variable keeps its own axis.
+    subroutine principal_axes(space, hessian, axes, sizes)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: hessian(:, :)
+        real(wp), intent(out) :: axes(space%np, space%n), sizes(space%n)
+        real(wp) :: largest
+        integer :: j
+
+        axes = 0
+        largest = max(maxval(abs(hessian)), tiny(largest))
+        do j = 1, space%n
+            if (space%coupled(j)) then
+                axes(:space%n, j) = merge(hessian(:, j)*(1/largest), 0.0_wp, space%coupled)
+            else
+                axes(j, j) = hessian(j, j)/largest
+            end if
+        end do
+        call orthogonalise_columns(space, axes)
+        do j = 1, space%n
+            sizes(j) = sqrt(dot(space%n, axes(1, j), axes(1, j)))
+            if (sizes(j) > 1.0e-100_wp) then
+                axes(:, j) = (1/sizes(j))*axes(:, j)
+            else
+                sizes(j) = 0
+            end if
+        end do
+    end subroutine principal_axes
+
+    !> One-sided Jacobi rotations. The orthogonal columns that they make of a symmetric matrix are its
+    !> eigenvectors, each as long as its eigenvalue. A rough answer serves: any metric is a valid one.
+    subroutine orthogonalise_columns(space, a)
+        type(frame), intent(in) :: space
+        real(wp), intent(inout) :: a(space%np, space%n)
+        real(wp) :: length2(space%n), cross, half_gap, tangent, cosine
+        integer :: sweep, i, j
+        logical :: rotated
+
+        do sweep = 1, most_sweeps
+            do j = 1, space%n
+                length2(j) = dot(space%n, a(1, j), a(1, j))
+            end do
+            rotated = .false.
+            do i = 1, space%n - 1
+                if (.not. space%coupled(i)) cycle
+                do j = i + 1, space%n
+                    if (.not. space%coupled(j)) cycle
+                    cross = dot(space%n, a(1, i), a(1, j))
+                    if (.not. cross**2 > max(nearly_orthogonal*abs(length2(i)*length2(j)), 1.0e-200_wp)) cycle
+                    half_gap = (length2(j) - length2(i))/2
+                    tangent = cross/(half_gap + sign(sqrt(half_gap**2 + cross**2), half_gap))
+                    cosine = 1/sqrt(1 + tangent**2)
+                    call rotate(space%n, a(1, i), a(1, j), cosine, cosine*tangent)
+                    length2(i) = length2(i) - tangent*cross
+                    length2(j) = length2(j) + tangent*cross
+                    rotated = .true.
+                end do
+            end do
+            if (.not. rotated) exit
+        end do
+    end subroutine orthogonalise_columns
+
+    !> Turns curvatures into stretches: the power -1/8 of each against their geometric mean, within a
+    !> factor of two. Only square roots are used, since other functions round differently between machines.
+    pure subroutine stretches(values)
+        real(wp), intent(inout) :: values(:)
+        real(wp) :: floor, mean
+        integer :: j, counted
+
+        floor = 1.0e-10_wp*maxval(values)
+        mean = 0
+        counted = 0
+        do j = 1, size(values)
+            if (.not. values(j) > 0) cycle
+            values(j) = max(values(j), floor)
+            mean = mean + (exponent(values(j)) + 2*fraction(values(j)) - 2)  ! near the base-2 logarithm
+            counted = counted + 1
+        end do
+        mean = mean/max(counted, 1)
+        mean = scale(1 + modulo(mean, 1.0_wp), nint(mean - modulo(mean, 1.0_wp)))
+        where (values > 0)
+            values = min(max(sqrt(sqrt(sqrt(mean/values))), 0.5_wp), 2.0_wp)
+        else where
+            values = 1
+        end where
+    end subroutine stretches
+
+    !> The stretch along an axis at which a step of ρ would outgrow a variable's size or its box. Without
+    !> this limit a variable that f ignores would be stretched for ever.
+    real(wp) function widest_stretch(space, axis, rho, typical) result(widest)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: axis(space%np), rho, typical(space%n)
+        real(wp) :: t(space%np), moved, allowed
+        integer :: i
+
+        call times_axes(space, axis, t)
+        widest = 1000
+        do i = 1, space%n
+            moved = rho*abs(t(i))*space%scale(i)
+            allowed = min(max(typical(i), abs(space%base(i))), half_width(space, i))
+            if (allowed/widest < moved) widest = allowed/moved
+        end do
+    end function widest_stretch
+
+end module bobyqa_core_metric

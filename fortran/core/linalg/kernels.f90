@@ -1,0 +1,202 @@
+!> The passes over a matrix in which the solver spends its time.
+!>
+!> A matrix has the leading dimension `ld` and is read as `rows` by `cols`, the rows rounded up at most to
+!> its full height and the columns to a multiple of four. The padding holds zeros, so no loop has a tail. The
+!> order of each sum depends on the sizes alone, so every instruction set gives the same bits.
+module bobyqa_core_kernels
+    use bobyqa_kinds, only: wp, long, lanes
+    use bobyqa_core_short_kernels, only: most_short_rows, short_dots, short_combine, short_rank_one, &
+        short_rank_one_norms, short_rank_two
+    use bobyqa_core_long_kernels, only: long_dots, long_combine, long_gram, long_two_sided, long_rank_one, &
+        long_rank_one_norms, long_rank_two, long_symmetric_product
+    implicit none
+    private
+    public :: dots, combine, symmetric_product, gram, two_sided, rank_one, rank_one_norms, rank_two, weighted_product
+
+    integer, parameter :: most_short_cols = 256
+
+contains
+
+    !> ax = Aᵀx
+    pure subroutine dots(ld, rows, cols, a, x, ax)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), x(*)
+        real(wp), intent(inout) :: ax(*)
+
+        select case (ld - lanes)
+        case (8)
+            call short_dots(8, cols, a, x, ax)
+        case (16)
+            call short_dots(16, cols, a, x, ax)
+        case (24)
+            call short_dots(24, cols, a, x, ax)
+        case (32)
+            call short_dots(32, cols, a, x, ax)
+        case (40)
+            call short_dots(40, cols, a, x, ax)
+        case default
+            call long_dots(ld, rows, cols, a, x, ax)
+        end select
+    end subroutine dots
+
+    !> y += A c
+    pure subroutine combine(ld, rows, cols, a, c, y)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), c(*)
+        real(wp), intent(inout) :: y(*)
+
+        select case (ld - lanes)
+        case (8)
+            call short_combine(8, cols, a, c, y)
+        case (16)
+            call short_combine(16, cols, a, c, y)
+        case (24)
+            call short_combine(24, cols, a, c, y)
+        case (32)
+            call short_combine(32, cols, a, c, y)
+        case (40)
+            call short_combine(40, cols, a, c, y)
+        case default
+            call long_combine(ld, rows, cols, a, c, y)
+        end select
+    end subroutine combine
+
+    !> y += A x, for a symmetric A.
+    pure subroutine symmetric_product(ld, n, a, x, y)
+        integer, value :: ld, n
+        real(wp), intent(in) :: a(ld, *), x(*)
+        real(wp), intent(inout) :: y(*)
+
+        ! Halving the bytes read pays only once the state has outgrown the first-level cache.
+        if (n > 40) then
+            call long_symmetric_product(ld, n, a, x, y)
+        else
+            call combine(ld, n, n, a, x, y)
+        end if
+    end subroutine symmetric_product
+
+    !> ax = Aᵀx and y += A (w∘ax), reading A from memory once.
+    pure subroutine gram(ld, rows, cols, a, w, x, ax, y)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), w(*), x(*)
+        real(wp), intent(inout) :: ax(*), y(*)
+        real(wp) :: scratch(most_short_cols)
+        integer(long) :: j, l
+
+        if (ld - lanes > most_short_rows .or. cols > most_short_cols) then
+            call long_gram(ld, rows, cols, a, w, x, ax, y)
+        else
+            call dots(ld, rows, cols, a, x, ax)
+            do j = 0, cols - 1, 4
+                !$omp simd
+                do l = j + 1, j + 4
+                    scratch(l) = w(l)*ax(l)
+                end do
+            end do
+            call combine(ld, rows, cols, a, scratch, y)
+        end if
+    end subroutine gram
+
+    !> ax = Aᵀx and y += A c, reading A from memory once.
+    pure subroutine two_sided(ld, rows, cols, a, c, x, ax, y)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), c(*), x(*)
+        real(wp), intent(inout) :: ax(*), y(*)
+
+        if (ld - lanes > most_short_rows) then
+            call long_two_sided(ld, rows, cols, a, c, x, ax, y)
+        else
+            call dots(ld, rows, cols, a, x, ax)
+            call combine(ld, rows, cols, a, c, y)
+        end if
+    end subroutine two_sided
+
+    !> A += x cᵀ
+    pure subroutine rank_one(ld, rows, cols, a, x, c)
+        integer, value :: ld, rows, cols
+        real(wp), intent(inout) :: a(ld, *)
+        real(wp), intent(in) :: x(*), c(*)
+
+        select case (ld - lanes)
+        case (8)
+            call short_rank_one(8, cols, a, x, c)
+        case (16)
+            call short_rank_one(16, cols, a, x, c)
+        case (24)
+            call short_rank_one(24, cols, a, x, c)
+        case (32)
+            call short_rank_one(32, cols, a, x, c)
+        case (40)
+            call short_rank_one(40, cols, a, x, c)
+        case default
+            call long_rank_one(ld, rows, cols, a, x, c)
+        end select
+    end subroutine rank_one
+
+    !> A += x cᵀ, and `norms` gains the squared length of each new row.
+    pure subroutine rank_one_norms(ld, rows, cols, a, x, c, norms)
+        integer, value :: ld, rows, cols
+        real(wp), intent(inout) :: a(ld, *), norms(*)
+        real(wp), intent(in) :: x(*), c(*)
+
+        select case (ld - lanes)
+        case (8)
+            call short_rank_one_norms(8, cols, a, x, c, norms)
+        case (16)
+            call short_rank_one_norms(16, cols, a, x, c, norms)
+        case (24)
+            call short_rank_one_norms(24, cols, a, x, c, norms)
+        case (32)
+            call short_rank_one_norms(32, cols, a, x, c, norms)
+        case (40)
+            call short_rank_one_norms(40, cols, a, x, c, norms)
+        case default
+            call long_rank_one_norms(ld, rows, cols, a, x, c, norms)
+        end select
+    end subroutine rank_one_norms
+
+    !> A += x cᵀ + y eᵀ. With c = y and e = x, a symmetric A stays exactly symmetric.
+    pure subroutine rank_two(ld, rows, cols, a, x, c, y, e)
+        integer, value :: ld, rows, cols
+        real(wp), intent(inout) :: a(ld, *)
+        real(wp), intent(in) :: x(*), c(*), y(*), e(*)
+
+        select case (ld - lanes)
+        case (8)
+            call short_rank_two(8, cols, a, x, c, y, e)
+        case (16)
+            call short_rank_two(16, cols, a, x, c, y, e)
+        case (24)
+            call short_rank_two(24, cols, a, x, c, y, e)
+        case (32)
+            call short_rank_two(32, cols, a, x, c, y, e)
+        case (40)
+            call short_rank_two(40, cols, a, x, c, y, e)
+        case default
+            call long_rank_two(ld, rows, cols, a, x, c, y, e)
+        end select
+    end subroutine rank_two
+
+    !> B += A diag(w) C for a C of `count` columns, a cache-sized panel of A at a time.
+    pure subroutine weighted_product(ld, cols, count, a, w, c, next_row, next_column, b)
+        integer, value :: ld, cols, count
+        real(wp), intent(in) :: a(ld, 0:*), w(0:*), c(0:*)
+        integer, value :: next_row, next_column  !! the strides of C
+        real(wp), intent(inout) :: b(ld, 0:*)
+        real(wp) :: weights(0:511)
+        integer(long) :: first, j, k
+        integer :: panel, width
+
+        panel = 4*max(4, 1024/(ld - lanes))
+        do first = 0, cols - 1, panel
+            width = min(panel, int(cols - first + 3)/4*4)
+            do j = 0, count - 1
+                do k = 0, width - 1
+                    weights(k) = w(first + k)*c((first + k)*next_row + j*next_column)
+                end do
+                call combine(ld, ld - lanes, width, a(1, first), weights, b(1, j))
+            end do
+        end do
+    end subroutine weighted_product
+
+end module bobyqa_core_kernels

@@ -1,0 +1,294 @@
+!> The map from the solver's coordinates u to the free variables: x = base + scale∘(L u).
+!>
+!> L is the metric, and is the identity where there is none. A variable is *aligned* if its row of L is
+!> zero off the diagonal; its bounds are then a box in u, which the steps respect. The other variables
+!> are *coupled*. The steps do not see their bounds, so each step is checked against them afterwards.
+module bobyqa_core_frame
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: padded, clear, copy
+    use bobyqa_core_kernels, only: dots, combine, rank_one
+    use bobyqa_core_storage, only: allocate_matrix, leading_dimension
+    implicit none
+    private
+    public :: frame, allocate_frame, measure_box, move_base, to_x, to_u, leaves_box, times_axes, room_above, room_below
+    public :: stretch_axis, transform_frame, half_width, reset_frame, set_base, set_box_end, undo_metric, couple, &
+        decouple
+
+    type :: frame
+        integer :: n = 0, np = 0, ld = 0
+        real(wp), allocatable :: lower(:), upper(:), base(:), scale(:)
+        real(wp), allocatable :: reach(:)      !! how far each x_i can move in a step of unit length
+        real(wp), allocatable :: lo(:), hi(:)  !! the box in u
+        real(wp), allocatable :: axes(:, :), inverse_axes(:, :)  !! L and its inverse
+        logical, allocatable :: coupled(:)
+    end type frame
+
+    !> Stands for no bound in u. Its square is finite.
+    real(wp), parameter :: far = 1.0e150_wp
+
+    real(wp), parameter :: smallest = tiny(1.0_wp)*epsilon(1.0_wp)
+
+contains
+
+    subroutine allocate_frame(space, x, lower, upper, with_metric, stat)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: x(:), lower(:), upper(:)  !! the base, and the bounds
+        logical, intent(in) :: with_metric
+        integer, intent(inout) :: stat
+        integer :: n
+
+        n = size(x)
+        space%n = n
+        space%np = int(padded(n))
+        space%ld = leading_dimension(n)
+        if (stat == 0) allocate (space%lower(n), space%upper(n), space%base(n), space%scale(n), space%reach(n), &
+            source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (space%lo(space%np), source=-far, stat=stat)
+        if (stat == 0) allocate (space%hi(space%np), source=far, stat=stat)
+        if (stat == 0) allocate (space%coupled(n), source=.false., stat=stat)
+        if (stat /= 0) return
+        space%base = x
+        space%lower = max(lower, -huge(lower))
+        space%upper = min(upper, huge(upper))
+        if (.not. with_metric) return
+        call allocate_matrix(space%axes, n, n, stat)
+        call allocate_matrix(space%inverse_axes, n, n, stat)
+    end subroutine allocate_frame
+
+    !> Sets the scale, with no metric. The caller then measures the box.
+    pure subroutine reset_frame(space, scale)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: scale(space%n)
+        integer :: i
+
+        space%scale = scale
+        space%coupled = .false.
+        if (.not. allocated(space%axes)) return
+        space%axes = 0
+        space%inverse_axes = 0
+        do i = 1, space%n
+            space%axes(i, i) = 1
+            space%inverse_axes(i, i) = 1
+        end do
+    end subroutine reset_frame
+
+    !> Half the width of a variable's interval, which never overflows and is never zero.
+    pure real(wp) function half_width(space, i)
+        type(frame), intent(in) :: space
+        integer, intent(in) :: i
+
+        half_width = max(space%upper(i)/2 - space%lower(i)/2, 4*smallest)
+    end function half_width
+
+    !> (high - low)/unit, without overflow.
+    pure real(wp) function steps_between(low, high, unit) result(steps)
+        real(wp), intent(in) :: low, high, unit
+        real(wp) :: half
+
+        half = high/2 - low/2
+        if (half*(2/far) > unit) then
+            steps = far
+        else if (half > 1) then
+            steps = 2*(half/unit)
+        else
+            steps = (high - low)/unit
+        end if
+    end function steps_between
+
+    !> The length of the shortest step from x_i that can reach its upper bound.
+    pure real(wp) function room_above(space, i, x)
+        type(frame), intent(in) :: space
+        integer, intent(in) :: i
+        real(wp), intent(in) :: x
+
+        room_above = steps_between(x, space%upper(i), space%reach(i))
+    end function room_above
+
+    pure real(wp) function room_below(space, i, x)
+        type(frame), intent(in) :: space
+        integer, intent(in) :: i
+        real(wp), intent(in) :: x
+
+        room_below = steps_between(space%lower(i), x, space%reach(i))
+    end function room_below
+
+    !> Brings `reach` and the box up to date with the base, the scale and L.
+    pure subroutine measure_box(space)
+        type(frame), intent(inout) :: space
+        real(wp) :: t(space%np)
+        integer :: i
+
+        t = 1
+        if (allocated(space%axes)) then
+            t = 0
+            do i = 1, space%n
+                t = t + space%axes(1:space%np, i)**2
+            end do
+        end if
+        space%reach = max(space%scale*sqrt(t(:space%n)), smallest)
+        do i = 1, space%n
+            space%lo(i) = -merge(far, room_below(space, i, space%base(i)), space%coupled(i))
+            space%hi(i) = merge(far, room_above(space, i, space%base(i)), space%coupled(i))
+        end do
+    end subroutine measure_box
+
+    pure subroutine set_base(space, x)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: x(space%n)
+
+        space%base = x
+        call measure_box(space)
+    end subroutine set_base
+
+    !> Makes the point u the base.
+    subroutine move_base(space, u)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: u(space%np)
+        real(wp) :: x(space%n)
+
+        call to_x(space, u, x)
+        call set_base(space, x)
+    end subroutine move_base
+
+    !> Puts the bound that lies at u_i = end, but for rounding, exactly there.
+    pure subroutine set_box_end(space, i, end)
+        type(frame), intent(inout) :: space
+        integer, intent(in) :: i
+        real(wp), intent(in) :: end
+
+        if (end < 0) space%lo(i) = end
+        if (end > 0) space%hi(i) = end
+    end subroutine set_box_end
+
+    !> The variables at u: inside their bounds exactly, and on a bound exactly where u is.
+    subroutine to_x(space, u, x)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: u(space%np)
+        real(wp), intent(out) :: x(space%n)
+        real(wp) :: t(space%np)
+        integer :: i
+
+        call times_axes(space, u, t)
+        do i = 1, space%n
+            x(i) = min(max(space%base(i) + space%scale(i)*t(i), space%lower(i)), space%upper(i))
+            if (u(i) <= space%lo(i)) x(i) = space%lower(i)
+            if (u(i) >= space%hi(i)) x(i) = space%upper(i)
+        end do
+    end subroutine to_x
+
+    !> The coordinates of x, which is in the box. A point absurdly far away is drawn in, so that they are finite.
+    subroutine to_u(space, x, u)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: x(space%n)
+        real(wp), intent(out) :: u(space%np)
+        real(wp) :: t(space%np)
+        integer :: i
+
+        t = 0
+        do i = 1, space%n
+            t(i) = min(steps_between(min(x(i), space%base(i)), max(x(i), space%base(i)), space%scale(i)), &
+                1.0e60_wp)
+            if (x(i) < space%base(i)) t(i) = -t(i)
+        end do
+        u = t
+        if (allocated(space%axes)) then
+            u = 0
+            call combine(space%ld, space%n, space%n, space%inverse_axes(1, 1), t, u)
+        end if
+        do i = 1, space%n
+            if (space%coupled(i)) cycle
+            u(i) = min(max(u(i), space%lo(i)), space%hi(i))
+            if (x(i) <= space%lower(i)) u(i) = space%lo(i)
+            if (x(i) >= space%upper(i)) u(i) = space%hi(i)
+        end do
+    end subroutine to_u
+
+    !> Whether u breaks a bound of a coupled variable.
+    logical function leaves_box(space, u)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: u(space%np)
+        real(wp) :: t(space%np), x
+        integer :: i
+
+        leaves_box = .false.
+        call times_axes(space, u, t)
+        do i = 1, space%n
+            x = space%base(i) + space%scale(i)*t(i)
+            if (space%coupled(i) .and. (x < space%lower(i) .or. x > space%upper(i))) leaves_box = .true.
+        end do
+    end function leaves_box
+
+    !> t = L u
+    subroutine times_axes(space, u, t)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: u(space%np)
+        real(wp), intent(out) :: t(space%np)
+
+        if (allocated(space%axes)) then
+            call clear(space%n, t)
+            call combine(space%ld, space%n, space%n, space%axes(1, 1), u, t)
+        else
+            call copy(space%n, u, t)
+        end if
+    end subroutine times_axes
+
+    !> Makes a unit of u_i this many times as long. The caller then measures the box.
+    pure subroutine stretch_axis(space, i, factor)
+        type(frame), intent(inout) :: space
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+
+        if (allocated(space%axes)) then
+            if (any(abs(space%axes(1:i - 1, i)) > 0) .or. any(abs(space%axes(i + 1:space%n, i)) > 0) &
+                .or. space%coupled(i)) then
+                space%axes(:, i) = factor*space%axes(:, i)
+                space%inverse_axes(i, :) = space%inverse_axes(i, :)/factor
+                return
+            end if
+        end if
+        space%scale(i) = max(factor*space%scale(i), smallest)
+    end subroutine stretch_axis
+
+    !> Changes to the coordinates u′ given by u = (I + a bᵀ) u′, whose inverse is I + back bᵀ. The caller
+    !> then measures the box.
+    subroutine transform_frame(space, a, b, back)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: a(space%np), b(space%np), back(space%np)
+        real(wp) :: t(space%np)
+
+        call times_axes(space, a, t)
+        call rank_one(space%ld, space%n, space%n, space%axes(1, 1), t, b)
+        call dots(space%ld, space%n, space%n, space%inverse_axes(1, 1), b, t)
+        call rank_one(space%ld, space%n, space%n, space%inverse_axes(1, 1), back, t)
+    end subroutine transform_frame
+
+    !> L⁻ᵀ times a gradient in u.
+    subroutine undo_metric(space, gradient, plain)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: gradient(space%np)
+        real(wp), intent(out) :: plain(space%np)
+
+        plain = gradient
+        if (allocated(space%axes)) call dots(space%ld, space%n, space%n, space%inverse_axes(1, 1), gradient, plain)
+    end subroutine undo_metric
+
+    !> Frees variable i to turn with the metric.
+    pure subroutine couple(space, i)
+        type(frame), intent(inout) :: space
+        integer, intent(in) :: i
+
+        space%coupled(i) = .true.
+    end subroutine couple
+
+    !> Makes row i of L, which is a multiple of e_i but for rounding, exactly so.
+    pure subroutine decouple(space, i, length)
+        type(frame), intent(inout) :: space
+        integer, intent(in) :: i
+        real(wp), intent(in) :: length
+
+        space%coupled(i) = .false.
+        space%axes(i, :) = 0
+        space%axes(i, i) = length
+    end subroutine decouple
+
+end module bobyqa_core_frame

@@ -1,0 +1,201 @@
+!> The interpolation set: the points and their H, kept consistent with each other. It holds no values.
+module bobyqa_core_point_set
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, copy, clear, dot, place_of_largest
+    use bobyqa_core_kernels, only: dots, combine, rank_one
+    use bobyqa_core_storage, only: allocate_matrix, swap, swap_columns
+    use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
+    implicit none
+    private
+    public :: point_set, step, allocate_set, allocate_step, aim, project, assess, empty_set, place_point
+    public :: centre_on, furthest_point, swap_points, store_point, advance_centre, add_gradient_at_centre
+    public :: transform_points
+
+    !> Points are displacements y_k from a base point. The best of them, `opt`, is called s.
+    type, extends(inverse) :: point_set
+        integer :: opt = 1
+        real(wp), allocatable :: y(:, :)
+        real(wp), allocatable :: s(:)
+        real(wp), allocatable :: ys(:)         !! y_k·s
+        real(wp), allocatable :: distance2(:)  !! ‖y_k - s‖²
+        real(wp), allocatable :: block(:, :)   !! room for a shift of the base: too large for the stack
+    end type point_set
+
+    !> A candidate point s + d, with the products that an update needs.
+    type :: step
+        real(wp), allocatable :: point(:), d(:)
+        real(wp), allocatable :: yd(:)  !! y_k·d
+        real(wp), allocatable :: gd(:)  !! the model's Hessian times d
+        real(wp) :: length2 = 0
+        real(wp) :: change = 0          !! Q(s + d) - Q(s)
+        !> κ: the least positive curvature that a trust-region step met, or zero if it reached the sphere.
+        real(wp) :: curvature = 0
+    end type step
+
+contains
+
+    subroutine allocate_set(set, n, capacity, stat)
+        type(point_set), intent(inout) :: set
+        integer, intent(in) :: n, capacity
+        integer, intent(out) :: stat
+
+        call allocate_inverse(set%inverse, n, capacity, stat)
+        call allocate_matrix(set%y, n, capacity, stat)
+        call allocate_matrix(set%block, n, min(max(n/8, 8), 32), stat)
+        if (stat == 0) allocate (set%ys(set%mp), set%distance2(set%mp), set%s(set%np), source=0.0_wp, stat=stat)
+    end subroutine allocate_set
+
+    subroutine allocate_step(trial, set, stat)
+        type(step), intent(inout) :: trial
+        type(point_set), intent(in) :: set
+        integer, intent(inout) :: stat
+
+        if (stat == 0) allocate (trial%point(set%np), trial%d(set%np), trial%gd(set%np), trial%yd(set%mp), &
+            source=0.0_wp, stat=stat)
+    end subroutine allocate_step
+
+    !> Makes room for m points, all at the base until they are placed. H is then to be formed afresh.
+    pure subroutine empty_set(set, m)
+        type(point_set), intent(inout) :: set
+        integer, intent(in) :: m
+
+        set%m = m
+        set%opt = 1
+        set%y = 0
+        set%distance2 = 0
+    end subroutine empty_set
+
+    pure subroutine place_point(set, k, point)
+        type(point_set), intent(inout) :: set
+        integer, intent(in) :: k
+        real(wp), intent(in) :: point(set%np)
+
+        set%y(1:set%np, k) = point
+        set%m = max(set%m, k)
+    end subroutine place_point
+
+    !> Derives the step from its point.
+    subroutine aim(trial, set)
+        type(step), intent(inout) :: trial
+        type(point_set), intent(in) :: set
+        integer(long) :: n
+
+        n = padded(set%n)
+        trial%d(:n) = trial%point(:n) - set%s(:n)
+        trial%length2 = dot(set%n, trial%d, trial%d)
+    end subroutine aim
+
+    !> Brings the step's `yd` up to date.
+    subroutine project(trial, set)
+        type(step), intent(inout) :: trial
+        type(point_set), intent(in) :: set
+
+        call dots(set%ld, set%n, set%m, set%y(1, 1), trial%d, trial%yd)
+    end subroutine project
+
+    !> Finds v and β for a step whose `yd` is current.
+    subroutine assess(set, trial)
+        type(point_set), intent(inout) :: set
+        type(step), intent(in) :: trial
+        real(wp) :: w(set%mp), sd
+        integer(long) :: m
+
+        m = padded(set%mp)
+        sd = trial%yd(set%opt)
+        w(:m) = trial%yd(:m)*(trial%yd(:m)/2 + set%ys(:m))
+        call lagrange_values(set%inverse, w, trial%d, &
+            sd**2 + trial%length2*(set%ys(set%opt) + 2*sd + trial%length2/2), set%opt)
+    end subroutine assess
+
+    !> Adds the gradient at s of Σ weights_k (y_k·y)²/2.
+    subroutine add_gradient_at_centre(set, weights, gradient)
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: weights(set%mp)
+        real(wp), intent(inout) :: gradient(set%np)
+        real(wp) :: w(set%mp)
+
+        w(:padded(set%mp)) = weights(:padded(set%mp))*set%ys(:padded(set%mp))
+        call combine(set%ld, set%n, set%m, set%y(1, 1), w, gradient)
+    end subroutine add_gradient_at_centre
+
+    !> Makes point k the centre s, and computes afresh what is otherwise kept up to date.
+    subroutine centre_on(set, k)
+        type(point_set), intent(inout) :: set
+        integer, value :: k
+        real(wp) :: d(set%np)
+        integer :: j
+
+        set%opt = k
+        call copy(set%n, set%y(1, k), set%s)
+        call clear(set%mp, set%ys)
+        call dots(set%ld, set%n, set%m, set%y(1, 1), set%s, set%ys)
+        do j = 1, set%m
+            d(:padded(set%n)) = set%y(1:padded(set%n), j) - set%s(:padded(set%n))
+            set%distance2(j) = dot(set%n, d, d)
+        end do
+    end subroutine centre_on
+
+    pure integer function furthest_point(set) result(far)
+        type(point_set), intent(in) :: set
+
+        far = place_of_largest(set%m, set%distance2)
+    end function furthest_point
+
+    !> Exchanges two points, but not their rows of H.
+    pure subroutine swap_points(set, j, k)
+        type(point_set), intent(inout) :: set
+        integer, value :: j, k
+
+        if (j == k) return
+        call swap_columns(set%y, j, k)
+        call swap(set%ys(j), set%ys(k))
+        call swap(set%distance2(j), set%distance2(k))
+        if (set%opt == j) then
+            set%opt = k
+        else if (set%opt == k) then
+            set%opt = j
+        end if
+    end subroutine swap_points
+
+    !> Writes the step's point into place t.
+    subroutine store_point(set, t, trial)
+        type(point_set), intent(inout) :: set
+        integer, intent(in) :: t
+        type(step), intent(inout) :: trial
+
+        call copy(set%n, trial%point, set%y(1, t))
+        set%ys(t) = dot(set%n, trial%point, set%s)
+        trial%yd(t) = dot(set%n, trial%point, trial%d)
+        set%distance2(t) = trial%length2
+    end subroutine store_point
+
+    !> Moves s along the step to point t, without a pass over the points.
+    subroutine advance_centre(set, t, trial)
+        type(point_set), intent(inout) :: set
+        integer, intent(in) :: t
+        type(step), intent(in) :: trial
+        real(wp) :: offset
+        integer(long) :: k
+
+        offset = 2*dot(set%n, set%s, trial%d) + trial%length2
+        !$omp simd
+        do k = 1, padded(set%mp)
+            set%distance2(k) = max(set%distance2(k) - 2*trial%yd(k) + offset, 0.0_wp)
+            set%ys(k) = set%ys(k) + trial%yd(k)
+        end do
+        set%distance2(t) = 0
+        call copy(set%n, trial%point, set%s)
+        set%opt = t
+    end subroutine advance_centre
+
+    !> Each y_k becomes (I + a bᵀ) y_k. H is then to be formed afresh.
+    subroutine transform_points(set, a, b)
+        type(point_set), intent(inout) :: set
+        real(wp), intent(in) :: a(set%np), b(set%np)
+        real(wp) :: yb(set%mp)
+
+        call dots(set%ld, set%n, set%m, set%y(1, 1), b, yb)
+        call rank_one(set%ld, set%n, set%m, set%y(1, 1), a, yb)
+    end subroutine transform_points
+
+end module bobyqa_core_point_set

@@ -1,0 +1,131 @@
+!> Forms H afresh for whatever points are in the set: exactly for a simplex chosen among them, and then
+!> by adding the others one at a time, nearest first.
+module bobyqa_core_rebuild
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: clear, dot
+    use bobyqa_core_kernels, only: dots, combine, gram, rank_one, rank_two
+    use bobyqa_core_inverse, only: clear_inverse, lagrange_values, append_row
+    use bobyqa_core_point_set, only: point_set, centre_on, swap_points
+    use bobyqa_core_quadratic, only: quadratic, interpolate_again
+    implicit none
+    private
+    public :: rebuild
+
+contains
+
+    !> The base must be at s, and M the whole Hessian. Points that add nothing to the others are dropped.
+    !> `poised` is false if those left do not determine a model.
+    subroutine rebuild(set, model, rho, poised)
+        type(point_set), intent(inout) :: set
+        type(quadratic), intent(inout) :: model
+        real(wp), intent(in) :: rho
+        logical, intent(out) :: poised
+        integer :: order(set%m), k
+
+        order = [(k, k=1, set%m)]
+        call exchange(set, order, 1, set%opt)
+        call centre_on(set, 1)
+        call clear_inverse(set%inverse, set%n + 1)
+        call choose_simplex(set, order, rho, poised)
+        if (poised) then
+            call complete_simplex(set)
+            call add_the_rest(set, order)
+        end if
+        model%f(:size(order)) = model%f(order)
+        poised = poised .and. set%rank > 0
+        if (poised) call interpolate_again(model, set)
+    end subroutine rebuild
+
+    !> `order` holds the number that each point had at first.
+    pure subroutine exchange(set, order, j, k)
+        type(point_set), intent(inout) :: set
+        integer, intent(inout) :: order(:)
+        integer, value :: j, k
+        integer :: held
+
+        call swap_points(set, j, k)
+        held = order(j)
+        order(j) = order(k)
+        order(k) = held
+    end subroutine exchange
+
+    !> Gram-Schmidt with pivoting moves n independent points, near ones for choice, to places 2 to n + 1,
+    !> and leaves their dual basis in Ξ. Υ holds the orthonormal basis meanwhile.
+    subroutine choose_simplex(set, order, rho, found)
+        type(point_set), intent(inout) :: set
+        integer, intent(inout) :: order(:)
+        real(wp), intent(in) :: rho
+        logical, intent(out) :: found
+        real(wp) :: heights2(size(order))  ! above the span of the points chosen
+        real(wp) :: w(set%mp), normal(set%np), height2
+        integer :: j, k, m
+
+        m = size(order)
+        heights2 = set%distance2(:m)
+        do j = 1, set%n
+            w(:m) = heights2/max(set%distance2(:m), rho**2)**2
+            k = j + max(1, maxloc(w(j + 1:m), dim=1))
+            call exchange(set, order, j + 1, k)
+            heights2(k) = heights2(j + 1)
+            normal = -set%y(1:set%np, j + 1)
+            call gram(set%ld, set%n, j - 1, set%upsilon(1, 1), set%ones, set%y(1, j + 1), w, normal)
+            height2 = dot(set%n, normal, normal)
+            found = height2 > 1.0e-10_wp*set%distance2(j + 1)
+            if (.not. found) return
+            set%upsilon(1:set%np, j) = (-1/sqrt(height2))*normal
+            normal = (1/height2)*normal
+            call dots(set%ld, set%n, j, set%xi(1, 1), set%y(1, j + 1), w)
+            call rank_one(set%ld, set%n, j, set%xi(1, 1), normal, w)
+            set%xi(1:set%np, j + 1) = -normal
+            call dots(set%ld, set%n, m, set%y(1, 1), set%upsilon(1, j), w)
+            heights2 = heights2 - w(:m)**2
+        end do
+    end subroutine choose_simplex
+
+    !> Υ = -Ξ A Ξᵀ, and the Lagrange function of the centre.
+    subroutine complete_simplex(set)
+        type(point_set), intent(inout) :: set
+        real(wp) :: w(set%mp), u(set%np)
+        integer :: j
+
+        set%upsilon = 0
+        do j = 2, set%n + 1
+            call dots(set%ld, set%n, j, set%y(1, 1), set%y(1, j), w)
+            w(:j) = -w(:j)**2/2
+            w(j) = w(j)/2
+            w(j + 1:) = 0
+            call clear(set%n, u)
+            call combine(set%ld, set%n, j, set%xi(1, 1), w, u)
+            call rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), u, set%xi(1, j), set%xi(1, j), u)
+        end do
+        call clear(set%n, u)
+        call combine(set%ld, set%n, set%m, set%xi(1, 1), set%ones, u)
+        set%xi(1:set%np, 1) = -u
+    end subroutine complete_simplex
+
+    subroutine add_the_rest(set, order)
+        type(point_set), intent(inout) :: set
+        integer, intent(inout) :: order(:)
+        real(wp) :: w(set%mp), quartic
+        integer :: k, last
+
+        last = size(order)
+        do while (set%m < last)
+            k = set%m + 1
+            call exchange(set, order, k, set%m + max(1, minloc(set%distance2(k:last), dim=1)))
+            call dots(set%ld, set%n, set%m, set%y(1, 1), set%y(1, k), w)
+            w(:set%m) = w(:set%m)**2/2
+            w(k:) = 0
+            quartic = set%distance2(k)**2/2
+            call lagrange_values(set%inverse, w, set%y(1:set%np, k), quartic, 1)
+            if (set%beta > 1.0e-8_wp*(quartic + abs(dot(set%n, set%y(1, k), set%vx)))) then
+                call append_row(set%inverse)
+            else
+                call exchange(set, order, k, last)
+                set%y(:, last) = 0
+                last = last - 1
+            end if
+        end do
+    end subroutine add_the_rest
+
+end module bobyqa_core_rebuild

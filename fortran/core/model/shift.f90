@@ -1,0 +1,110 @@
+!> Moves the base to s, so that the fourth powers in H stay comparable with the step's (Powell 2009, section 5).
+!>
+!> This is the only n³ work in Powell's method. It goes a few columns at a time, so that it runs from the cache.
+module bobyqa_core_shift
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: padded, clear, dot
+    use bobyqa_core_kernels, only: combine, rank_one, rank_two, weighted_product
+    use bobyqa_core_point_set, only: point_set, step, aim, centre_on
+    use bobyqa_core_quadratic, only: quadratic
+    use bobyqa_core_frame, only: frame, move_base
+    implicit none
+    private
+    public :: shift_is_due, shift_base, shift_base_under
+
+contains
+
+    !> Whether a step of this length is so short beside s that an update would lose many digits.
+    pure logical function shift_is_due(set, length2)
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: length2
+
+        shift_is_due = length2 <= 1.0e-3_wp*set%ys(set%opt)
+    end function shift_is_due
+
+    subroutine shift_base(space, set, model, with_inverse)
+        type(frame), intent(inout) :: space
+        type(point_set), intent(inout) :: set
+        type(quadratic), intent(inout) :: model
+        logical, intent(in) :: with_inverse  !! false if H is about to be formed afresh
+        real(wp) :: p(set%np)
+
+        call move_base(space, set%s)
+        call subtract_half_of_s(set)
+        call clear(set%n, p)
+        call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, p)
+        call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), p, set%s, set%s, p)
+        if (with_inverse) call shift_inverse(set)
+        call subtract_half_of_s(set)
+        set%y(:, set%opt) = 0
+        call centre_on(set, set%opt)
+    end subroutine shift_base
+
+    !> Carries a step along. What was on a bound stays on it exactly.
+    subroutine shift_base_under(trial, space, set, model)
+        type(step), intent(inout) :: trial
+        type(frame), intent(inout) :: space
+        type(point_set), intent(inout) :: set
+        type(quadratic), intent(inout) :: model
+        integer :: side(set%np)
+
+        side = merge(-1, merge(1, 0, trial%point >= space%hi), trial%point <= space%lo)
+        call shift_base(space, set, model, with_inverse=.true.)
+        trial%point = min(max(trial%d, space%lo), space%hi)
+        where (side < 0) trial%point = space%lo
+        where (side > 0) trial%point = space%hi
+        call aim(trial, set)
+    end subroutine shift_base_under
+
+    subroutine subtract_half_of_s(set)
+        type(point_set), intent(inout) :: set
+        real(wp) :: shares(set%mp)
+
+        call clear(set%mp, shares)
+        shares(:set%m) = -0.5_wp
+        call rank_one(set%ld, set%n, set%m, set%y(1, 1), set%s, shares)
+    end subroutine subtract_half_of_s
+
+    !> The points are now the c_k of the formulas, and Γ has the columns (s·c_k) c_k + ‖s‖² s/4.
+    subroutine shift_inverse(set)
+        type(point_set), intent(inout) :: set
+        real(wp) :: row_sums(set%np), row(size(set%block, 2)), ss
+        integer :: first, count, i, j
+
+        ss = set%ys(set%opt)
+        set%ys(:set%m) = set%ys(:set%m) - ss/2
+        call clear(set%n, row_sums)
+        call combine(set%ld, set%n, set%m, set%xi(1, 1), set%ones, row_sums)
+        do first = 1, set%n, size(set%block, 2)  ! Υ += ΓΞᵀ + ΞΓᵀ
+            count = min(size(set%block, 2), set%n - first + 1)
+            do j = 1, count
+                set%block(1:padded(set%n), j) = (ss/4*row_sums(first + j - 1))*set%s(:padded(set%n))
+            end do
+            call weighted_product(set%ld, set%m, count, set%y(1, 1), set%ys, set%xi(first, 1), set%ld, 1, &
+                set%block(1, 1))
+            do j = 1, count
+                i = first + j - 1
+                set%upsilon(1:padded(set%n), i) = set%upsilon(1:padded(set%n), i) + set%block(1:padded(set%n), j)
+                set%upsilon(i, :set%n) = set%upsilon(i, :set%n) + set%block(1:set%n, j)
+            end do
+        end do
+        do first = 1, set%rank, size(set%block, 2)  ! Ξ += (ΓZ) Zᵀ and Υ += (ΓZ)(ΓZ)ᵀ
+            count = min(size(set%block, 2), (set%rank - first + 4)/4*4)
+            do j = 1, count
+                set%block(1:padded(set%n), j) = &
+                    (ss/4*dot(set%m, set%ones, set%z(1, first + j - 1)))*set%s(:padded(set%n))
+            end do
+            call weighted_product(set%ld, set%m, count, set%y(1, 1), set%ys, set%z(1, first), 1, set%ldz, &
+                set%block(1, 1))
+            do i = 1, set%m
+                row(:count) = set%z(i, first:first + count - 1)
+                call combine(set%ld, set%n, count, set%block(1, 1), row, set%xi(1, i))
+            end do
+            do i = 1, set%n
+                row(:count) = set%block(i, :count)
+                call combine(set%ld, set%n, count, set%block(1, 1), row, set%upsilon(1, i))
+            end do
+        end do
+    end subroutine shift_inverse
+
+end module bobyqa_core_shift

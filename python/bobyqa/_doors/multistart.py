@@ -1,0 +1,216 @@
+"""Many local runs, from starts spread over the box."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from dataclasses import dataclass
+from inspect import signature
+from math import inf, isfinite
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._input.checks import InputError, exception_types, flag, optional_callable
+from .._input.problem import problem_for_minimize
+from .._input.starts import starting_points
+from .._objective.recognise import as_objective
+from .._report.progress import progress_bar
+from .._report.result import Result, attach_result, set_status
+from .._report.status import Status
+from .._run.engine import Engine, start
+from .._run.workers import open_pool, process_pool, worker_count
+from .._store.table import file_name
+from .minimize import minimize
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from numpy.typing import ArrayLike
+
+    from .._types import Array, Path
+    from .types import Bounds, Limit, Objective, Workers
+
+_CORE_SETTINGS = ("rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
+
+#: Two runs ended at the same minimum if no variable differs by more than this share of the starts' range.
+SAME_MINIMUM = 1e-3
+
+
+def multistart(
+    fun: Objective,
+    bounds: Bounds = None,
+    *,
+    lower: Limit = None,
+    upper: Limit = None,
+    starts: int | ArrayLike | None = None,
+    seed: int | np.random.Generator | None = None,
+    workers: Workers = None,
+    args: Any = (),
+    journal: Path | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Result:
+    """Search for the global minimum by running `minimize` from many starts.
+
+    Parameters
+    ----------
+    fun, bounds, lower, upper, args
+        As for `minimize`.
+    starts : int or array_like, optional
+        A count of starts to spread over the box, which must then be finite, or the starts themselves,
+        one a row. The default is ``10(n + 1)`` for ``n`` free variables, and at most 200.
+    seed : int or numpy.random.Generator, optional
+        Chooses the spread. The default is the same every time.
+    workers : int, concurrent.futures.Executor or distributed.Client, optional
+        Each worker takes whole runs, so the answer does not depend on them.
+    journal : path, optional
+        ``runs.csv`` gives the runs the journals ``runs-1.csv``, ``runs-2.csv`` and so on.
+    progress : bool, optional
+        Show a bar that counts the runs.
+    **settings
+        Other arguments of `minimize`, which apply to each run by itself.
+
+    Returns
+    -------
+    Result
+        The best run's, with `nfev` and `nfail` summed over all. `runs` holds each run's result, with its
+        start as `x0`. `minima` holds the distinct minima, best first, each with `x`, `fun` and `count`.
+        A run that raised has the exception as its `error`; if every run raises, so does this function.
+    """
+    for name in settings.keys() - (signature(minimize).parameters.keys() - {"x0", "known"}):
+        raise InputError(
+            f"multistart has no setting {name!r}; it takes starts, and minimize's settings but x0 and known"
+        )
+    points, low, high = starting_points(bounds, lower, upper, starts, seed)
+    width = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.abs(points).max(axis=0) / 2)
+    if settings.get("rhobeg") is None and settings.get("rhoend") is None and (starts is None or np.ndim(starts) == 0):
+        settings["rhobeg"] = np.maximum(width / 5, 5e-324)  # a scattered start says nothing about scale
+
+    # Everything is checked here, once, so that a slip is not reported as many failed runs.
+    problem = problem_for_minimize(points[0], None, low, high, *map(settings.get, _CORE_SETTINGS))
+    for name in ("callback", "monitor"):
+        optional_callable(name, settings.get(name))
+    args = args if isinstance(args, tuple) else (args,)
+    native = as_objective("fun", fun, args, exception_types(settings.get("catch", ()))).native
+    path = None if journal is None else file_name("journal", journal)
+    task = _Run(fun, native, {"args": args, "lower": low, "upper": high, **settings}, path)
+
+    runs: dict[int, Result] = {}
+    bar = progress_bar(len(points), " runs") if flag("progress", progress) else None
+
+    def receive(index: int, run: Result) -> bool:
+        runs[index] = run
+        if bar is not None:
+            bar.set_postfix_str(f"best={min(map(_rank, runs.values()))[0]:.8g}", refresh=False)
+            bar.update()
+        return False
+
+    try:
+        _run_all(task, list(enumerate(points)), workers, runs, receive)
+    except BaseException as error:
+        partial = [*runs.values(), getattr(error, "bobyqa_result", None) or _unstarted(problem.x0)]
+        result = _combined(partial, [runs[i] for i in sorted(runs)], width)
+        set_status(result, Status.RUNNING)
+        attach_result(error, result)
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+    ordered = [runs[i] for i in range(len(points))]
+    result = _combined(ordered, ordered, width)
+    if all("error" in run for run in ordered):
+        attach_result(ordered[0].error, result)
+        raise ordered[0].error
+    return result
+
+
+@dataclass
+class _Run:
+    """One run, wherever it is sent."""
+
+    fun: Any
+    native: bool
+    settings: dict[str, Any]
+    journal: str | None
+
+    def __call__(self, job: tuple[int, Array]) -> Result:
+        index, x0 = job
+        journal = self.journal and f"-{index + 1}".join(os.path.splitext(self.journal))
+        try:
+            result = minimize(self.fun, x0, journal=journal, **self.settings)
+        except Exception as error:
+            if "bobyqa_result" not in vars(error):
+                raise  # before any evaluation, so it is no fault of this start
+            return _failed(vars(error).pop("bobyqa_result"), x0, error)
+        result["x0"] = x0
+        return result
+
+
+def _unstarted(x0: ArrayLike) -> Result:
+    return Engine(start(problem_for_minimize(x0))).result()
+
+
+def _failed(result: Result, x0: Array, error: Exception) -> Result:
+    description = f"{type(error).__name__}: {error}"
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:  # it could not come back from a worker
+        error = RuntimeError(description)
+    result.update(x0=x0, error=error)
+    set_status(result, Status.STOPPED, f"The run failed with {description}")
+    return result
+
+
+def _run_all(
+    task: _Run,
+    starts: list[tuple[int, Array]],
+    workers: Any,
+    runs: dict[int, Result],
+    receive: Callable[[int, Result], bool],
+) -> None:
+    try:
+        with open_pool(workers, task, task.native) as pool:
+            pool.run(starts, receive)
+    except BrokenExecutor:
+        if hasattr(workers, "submit"):
+            raise
+        # A run took its process down, and the pool with it. The rest get a process each.
+        left = [job for job in starts if job[0] not in runs]
+        with ThreadPoolExecutor(worker_count(workers)) as threads, open_pool(threads, _Isolated(task), True) as pool:
+            pool.run(left, lambda index, run: receive(left[index][0], run))
+
+
+@dataclass
+class _Isolated:
+    task: _Run
+
+    def __call__(self, job: tuple[int, Array]) -> Result:
+        outcome: dict[int, Result] = {}
+        try:
+            with process_pool(self.task, 1) as pool:
+                pool.run([job], lambda index, run: bool(outcome.setdefault(index, run)))
+        except BrokenExecutor as error:
+            return _failed(_unstarted(job[1]), job[1], error)
+        return outcome[0]
+
+
+def _rank(run: Result) -> tuple[float, bool]:
+    return run.fun if isfinite(run.fun) else inf, not run.success
+
+
+def _combined(candidates: list[Result], runs: list[Result], half_width: Array) -> Result:
+    minima: list[Result] = []
+    for run in sorted((run for run in runs if run.status is Status.CONVERGED), key=_rank):
+        tolerance = np.maximum(SAME_MINIMUM * half_width, np.minimum(run.rho, half_width / 20))
+        same = next((found for found in minima if (abs(found.x / 2 - run.x / 2) <= tolerance).all()), None)
+        if same is None:
+            minima.append(Result(x=run.x, fun=run.fun, count=1))
+        else:
+            same["count"] += 1
+    result = Result(min(candidates, key=_rank), minima=minima, runs=runs)
+    result.update({name: sum(run[name] for run in candidates) for name in ("nfev", "nfail")})
+    if failed := [run for run in runs if "error" in run]:
+        result["message"] += f" {len(failed)} of {len(runs)} runs raised, the first with {failed[0].error!r}."
+    return result

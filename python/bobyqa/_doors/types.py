@@ -1,0 +1,34 @@
+"""The types of the doors' arguments. Imported only by type checkers."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, Protocol, TypeAlias
+
+from numpy.typing import ArrayLike, NDArray
+
+from .._report.history import History
+from .._report.result import Result
+from .._types import Path
+
+#: A Python callable, or one of the native functions, which share no type.
+Objective: TypeAlias = Callable[..., Any] | Any
+Catch: TypeAlias = type[Exception] | Sequence[type[Exception]]
+Limit: TypeAlias = ArrayLike | Sequence[float | None] | None
+
+
+class HasBounds(Protocol):
+    @property
+    def lb(self) -> Any: ...
+    @property
+    def ub(self) -> Any: ...
+
+
+Bounds: TypeAlias = Sequence[Sequence[float | None]] | NDArray[Any] | HasBounds | None
+Known: TypeAlias = tuple[ArrayLike, ArrayLike] | History | Result | Path | None
+
+
+class DaskClient(Protocol):
+    def get_executor(self, **options: Any) -> Any: ...
+
+
+Workers: TypeAlias = int | Executor | DaskClient | None

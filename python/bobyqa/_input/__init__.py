@@ -1,0 +1,1 @@
+"""Reads the arguments, and refuses bad ones by name."""

@@ -1,0 +1,1 @@
+"""The objective, in whichever form it came."""

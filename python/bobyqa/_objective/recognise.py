@@ -1,0 +1,28 @@
+"""Tells the forms of objective apart."""
+
+from __future__ import annotations
+
+from functools import cache
+from importlib import import_module
+from types import FunctionType
+from typing import Any
+
+from .._input.checks import InputError, shown
+from .python import PythonObjective
+
+
+@cache
+def _sibling(name: str) -> Any:
+    """Imported on first use, and cheaper than an import statement after that."""
+    return import_module(f".{name}", __package__)
+
+
+def as_objective(name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> PythonObjective:
+    if type(fun) is not FunctionType:
+        reader = _sibling("numba" if type(fun).__module__.partition(".")[0] == "numba" else "native")
+        native: PythonObjective | None = reader.native_objective(name, fun, args, catch)
+        if native is not None:
+            return native
+        if not callable(fun):
+            raise InputError(f"{name} is {shown(fun)}; it must be a function of x, or a native function")
+    return PythonObjective(fun, args, catch)

@@ -1,0 +1,74 @@
+"""Evaluations, one at a time and as arrays."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from .._types import Array
+
+
+class Value(NamedTuple):
+    """All that one evaluation gives. A failed one may have only `fun`."""
+
+    fun: float
+    residuals: Array | None = None
+    outputs: Array | None = None
+
+
+class _Columns(NamedTuple):
+    x: Array
+    fun: Array
+
+
+class History(_Columns):
+    """Evaluations: the points `x`, one a row, and their values `fun`. It unpacks as these two.
+
+    Attributes
+    ----------
+    residuals, outputs : ndarray or None
+        A row for each point: a fit's residuals, and the values of nonlinear constraints.
+    names : tuple of str or None
+        Of the variables.
+    """
+
+    __module__ = "bobyqa"
+
+    residuals: Array | None = None
+    outputs: Array | None = None
+    names: tuple[str, ...] | None = None
+
+
+def new_history(
+    x: Array,
+    fun: Array,
+    residuals: Array | None = None,
+    outputs: Array | None = None,
+    names: tuple[str, ...] | None = None,
+) -> History:
+    history = History(x, fun)
+    history.residuals, history.outputs, history.names = residuals, outputs, names
+    return history
+
+
+def gathered(points: Sequence[Array], values: Sequence[Value], n: int, names: tuple[str, ...] | None = None) -> History:
+    residuals, outputs = _matrix([value.residuals for value in values]), _matrix([value.outputs for value in values])
+    x, fun = np.array(points, float).reshape(-1, n), np.array([value.fun for value in values], float)
+    return new_history(x, fun, residuals, outputs, names)
+
+
+def values_of(history: History) -> list[Value]:
+    residuals, outputs = (
+        [None] * len(history.fun) if matrix is None else list(matrix) for matrix in (history.residuals, history.outputs)
+    )
+    return list(map(Value, history.fun.tolist(), residuals, outputs))
+
+
+def _matrix(rows: list[Array | None]) -> Array | None:
+    """A row that is missing is NaN."""
+    blank = next((np.full(len(row), np.nan) for row in rows if row is not None), None)
+    return None if blank is None else np.array([blank if row is None else row for row in rows])

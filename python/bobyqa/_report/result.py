@@ -1,0 +1,119 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .history import History
+from .status import MESSAGES, Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._types import Array
+
+
+class Result(dict[str, Any]):
+    """The outcome of a run. Each field reads as an attribute or as a key.
+
+    Attributes
+    ----------
+    x : ndarray
+        The best point evaluated.
+    fun : float
+        The objective's value at `x`.
+    success : bool
+        Whether the run converged or reached `ftarget`.
+    status : Status
+        Why the run ended.
+    message : str
+        What happened, and what to try if that was not success.
+    nfev, nit, nfail : int
+        The numbers of evaluations, of iterations after the first points, and of failed evaluations.
+    rho : float
+        The resolution reached, in the units of `x`.
+    jac, hess : ndarray
+        The gradient and Hessian of the final model: estimates, and a rough one for `hess`. They are NaN
+        for fixed variables, and everywhere if the run ended before it had a model.
+    history : History
+        Every evaluation, if the run had ``history=True``.
+    """
+
+    __module__ = "bobyqa"
+
+    x: Array
+    fun: float
+    success: bool
+    status: Status
+    message: str
+    nfev: int
+    nit: int
+    nfail: int
+    rho: float
+    jac: Array
+    hess: Array
+    history: History
+
+    def plot(self) -> Figure:
+        """Draw the best value and the path of each variable against evaluations. Needs matplotlib.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if "history" not in self:
+            raise ValueError("plot() needs the evaluations, which were not kept; run with history=True")
+        from .plot import plot
+
+        return plot(self.history)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            cure = "run with history=True" if name == "history" else f"it has {', '.join(self)}"
+            raise AttributeError(f"the result has no field {name!r}; {cure}") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        with np.printoptions(threshold=30, edgeitems=3, linewidth=100 - width):
+            lines = [f"{name:>{width}}: {_shown(value)}" for name, value in self.items()]
+        return "\n".join(line.replace("\n", "\n" + " " * (width + 2)) for line in lines)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, Status):
+        return f"{value.name} ({value.value})"
+    if isinstance(value, History):
+        return f"[{len(value.fun)} evaluations]"
+    if isinstance(value, list) and value and all(isinstance(item, Result) and "count" in item for item in value):
+        lines = [f"{found.fun:.8g} at {found.x}, found by {found.count}" for found in value[:8]]
+        return "\n".join(lines + [f"and {len(value) - 8} more"] * (len(value) > 8))
+    if isinstance(value, list) and value and isinstance(value[0], Result):
+        return f"[{len(value)} results]"
+    return str(value)
+
+
+def outcome(status: Status, message: str | None = None) -> dict[str, Any]:
+    """The three fields that must agree."""
+    success = status in (Status.CONVERGED, Status.FTARGET_REACHED)
+    return {"message": message or MESSAGES[status], "success": success, "status": status}
+
+
+def set_status(result: Result, status: Status, message: str | None = None) -> None:
+    result.update(outcome(status, message))
+
+
+def attach_result(error: BaseException, result: Result) -> None:
+    """Lets the result so far travel with an exception. The outermost of nested runs has the last word."""
+    if result["status"] is Status.RUNNING:
+        set_status(result, Status.STOPPED, f"Interrupted by {type(error).__name__}; x is the best point so far.")
+    vars(error)["bobyqa_result"] = result  # not setattr, which a frozen exception refuses

@@ -1,0 +1,1 @@
+"""A run: the core, and whatever keeps or spreads its evaluations."""

@@ -1,0 +1,1 @@
+"""The run for an objective with random noise."""

@@ -1,0 +1,63 @@
+"""What decides the points of a run, and which stored rows belong to it."""
+
+from __future__ import annotations
+
+import zlib
+from itertools import groupby
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._report.status import Status
+from .known import usable
+
+if TYPE_CHECKING:
+    from .._input.problem import Problem
+    from .._report.history import History
+    from .._store.rows import Ending, Row
+
+#: The endings that no larger budget would change, and that the rows alone do not show.
+FINAL = (Status.CONVERGED, Status.NO_FINITE_VALUE, Status.DIVERGED, Status.BLOCKED, Status.STALLED)
+
+
+class Plan(NamedTuple):
+    problem: Problem
+    known: History
+    noisy: bool = False
+    workers: int = 1
+
+    def settings(self) -> int:
+        """A number for the task that was set, whatever the limits and the workers. It is stored, so its
+        recipe can never change. The last digits are left out, since they vary between machines."""
+        problem, known = self.problem, usable(self.known, self.problem)
+        parts = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, [problem.npt, self.noisy]
+        numbers = np.concatenate([*parts, [known.fun.size], known.x[:1].ravel(), known.fun[:1]]) + 0.0
+        return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
+
+    def own_rows(self, rows: list[Row], settings: int) -> list[Row]:
+        """The last runs among the rows, as far back as they were set this task. They count as this run's."""
+        runs = [list(group) for _, group in groupby(rows, lambda row: row.run)]
+        own: list[Row] = []
+        for run in reversed(runs):
+            if run[-1].settings is None:  # version 1, which has a new run only for a new task
+                return run + own if self._may_have_made(run, is_first=run is runs[0]) else own
+            if run[-1].settings != settings:
+                break
+            own = run + own
+            if run[0].settings is None:
+                break
+            settings = run[0].settings
+        return own
+
+    def _may_have_made(self, run: list[Row], is_first: bool) -> bool:
+        """A run that had no known points began at x0, though with workers that row may not be its first."""
+        if not is_first or self.known.fun.size:
+            return True
+        start = np.array(self.problem.x0)
+        return any(np.allclose(row.x / 2, start / 2, 1e-9, 0) for row in run[: max(self.workers, 1)])
+
+    def is_ended_by(self, ending: Ending | None) -> bool:
+        """A noisy run ends with its budget, so a larger one takes it further."""
+        if ending is None or ending["status"] not in FINAL:
+            return False
+        return not self.noisy or self.problem.maxfev <= ending.get("maxfev", 0)

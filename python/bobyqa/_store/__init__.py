@@ -1,0 +1,1 @@
+"""What is stored: journals, other tables, and the state of a Solver."""

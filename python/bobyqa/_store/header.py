@@ -1,0 +1,160 @@
+"""Finds the header of a table of evaluations, and what each column holds."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from .._input.checks import InputError, shown
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+VERSION_COLUMN = "journal_version"
+
+#: The journal's own columns, in their order. Those from the version on are written last.
+BOOKKEEPING = ("run", "settings", "asked", "source", VERSION_COLUMN, "ending")
+
+_VALUE_NAMES = ("f", "fun", "f(x)", "fx", "fval", "objective", "loss", "cost", "value")
+_VARIABLE = re.compile(r"x[\[(]?(\d+)[\])]?")
+_OUTPUT = re.compile(r"(residual|output)(\d+)")
+_ROW_LABEL = re.compile(r"|#|index|nfev|eval|evaluation|iteration|number|trial|trial(id|number)|unnamed:\d+|run")
+_OPTUNA_PREFIX = "params_"
+
+
+@dataclass
+class Layout:
+    """How a file is written. Columns are numbered from zero."""
+
+    header: list[str]
+    value: int
+    variables: list[int] = field(default_factory=list)
+    #: Whether the variables are only those columns that are nothing else, so that some may hold text.
+    is_guess: bool = False
+    residuals: list[int] = field(default_factory=list)
+    outputs: list[int] = field(default_factory=list)
+    bookkeeping: dict[str, int] = field(default_factory=dict)
+    delimiter: str = ","
+    decimal: str = "."
+    newline: str = "\n"
+    encoding: str = "utf-8"
+
+    def names(self) -> tuple[str, ...] | None:
+        """None if the variables are only numbered."""
+        names = tuple(name_in(self.header[column]).removeprefix(_OPTUNA_PREFIX) for column in self.variables)
+        return None if _numbered([key(name) for name in names], range(len(names))) == [*range(len(names))] else names
+
+
+def key(cell: str) -> str:
+    return re.sub(r"[\s_]", "", cell).lower()
+
+
+def heading(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from taking the name for a formula or a number, and this
+    module from taking it for one of the journal's own columns."""
+    is_plain = re.fullmatch(r"[^\W\d](.*\S)?", name) and not _OUTPUT.fullmatch(key(name))
+    is_taken = name in ("f", *BOOKKEEPING) or name.startswith(_OPTUNA_PREFIX)
+    return name if is_plain and not is_taken else f"'{name}"
+
+
+def name_in(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") else cell.strip()
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line.strip("\r\n\0").lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # one huge cell, or binary data
+        return []
+
+
+def find_header(lines: list[str], name: str, wanted: Sequence[str] | None) -> tuple[int, Layout]:
+    """A title or a note may look like a header. The last that is as wide as the numbers is taken."""
+    found: list[tuple[int, str, list[str]]] = []
+    for index, line in enumerate(lines[:100]):
+        if found and re.match(r"""[\s,;|"'+-]*[\d.]""", line):
+            found.sort(key=lambda header: len(header[2]) == len(cells_of(line, header[1])))
+            break
+        for delimiter in ",;\t| ":
+            keys = list(map(key, cells := cells_of(line, delimiter)))
+            if any(name in keys for name in _VALUE_NAMES) and sum(map(bool, keys)) > 1:
+                found.append((index, delimiter, cells))
+                break
+    if not found:
+        raise InputError(
+            f"{name}, line 1: no header names the values; put one such as 'x1,x2,f' above the numbers "
+            f"(the file starts with {shown(lines[0].strip())})"
+        )
+    index, delimiter, cells = found[-1]
+    layout = read_header(cells, wanted, f"{name}, line {index + 1}")
+    layout.delimiter = delimiter
+    layout.newline = lines[index][len(lines[index].rstrip("\r\n")) :] or "\n"
+    return index, layout
+
+
+def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> Layout:
+    """The variables are the columns with the `wanted` names, if it has them all."""
+    keys, names = list(map(key, cells)), list(map(name_in, cells))
+    is_journal = key(VERSION_COLUMN) in keys
+    named = _by_name(cells, names, wanted or ())
+    left = [column for column in range(len(cells)) if column not in named]
+
+    def find(name: str) -> int | None:
+        matches = [column for column in left if keys[column] == key(name)]
+        exact = [column for column in matches if cells[column] == name]
+        if len(matches) > 1 and not (is_journal and len(exact) == 1):
+            raise InputError(f"{where}: two columns are called {key(name)!r}; rename or delete one")
+        return next(iter(exact or matches), None)
+
+    value = next((column for name in _VALUE_NAMES if (column := find(name)) is not None), None)
+    if value is None:
+        raise InputError(f"{where}: every column that could hold the values is a variable; add one called 'f'")
+    layout = Layout(cells, value)
+    if is_journal:
+        layout.bookkeeping = {name: column for name in BOOKKEEPING if (column := find(name)) is not None}
+    left = [column for column in left if column not in {value, *layout.bookkeeping.values()}]
+    outputs = sorted((m[1], int(m[2]), column) for column in left if (m := _OUTPUT.fullmatch(keys[column])))
+    layout.residuals = [column for kind, _, column in outputs if kind == "residual"]
+    layout.outputs = [column for kind, _, column in outputs if kind == "output"]
+    taken = {column for _, _, column in outputs}
+    if named:
+        layout.variables = named
+    else:
+        _guess_variables(layout, keys, [column for column in left if column not in taken], where)
+    return layout
+
+
+def _by_name(cells: list[str], names: list[str], wanted: Sequence[str]) -> list[int]:
+    """As a journal heads them, or else as a person would. Empty unless each has its own column."""
+    keys = list(map(key, names))
+    columns = []
+    for name in wanted:
+        tries = [(cells, heading(name)), (names, name), (names, _OPTUNA_PREFIX + name), (keys, key(name))]
+        columns.append(next((found.index(form) for found, form in tries if found.count(form) == 1), -1))
+    return columns if -1 not in columns and len(set(columns)) == len(columns) else []
+
+
+def _numbered(keys: Sequence[str], columns: Sequence[int]) -> list[int] | None:
+    """The columns x1, x2, ... or x0, x1, ... in order. None if there is a gap."""
+    found = sorted((int(match[1]), column) for column in columns if (match := _VARIABLE.fullmatch(keys[column])))
+    is_whole = [number - min(found[0][0], 1) for number, _ in found] == [*range(len(found))]
+    return [column for _, column in found] if is_whole else None
+
+
+def _guess_variables(layout: Layout, keys: list[str], columns: list[int], where: str) -> None:
+    leading = [c for c in columns if c < layout.value and not re.fullmatch(r"|unnamed:\d+", keys[c])]
+    if "settings" in layout.bookkeeping and leading:
+        numbered = _numbered(keys, leading)
+        layout.variables = numbered if numbered and len(numbered) == len(leading) else leading
+        return
+    numbered = _numbered(keys, columns)
+    marked = [column for column in columns if layout.header[column].startswith(_OPTUNA_PREFIX)]
+    layout.is_guess = not (numbered or marked)
+    layout.variables = numbered or marked or [column for column in columns if not _ROW_LABEL.fullmatch(keys[column])]
+    for column in layout.variables:
+        if keys.count(keys[column]) > 1:
+            raise InputError(f"{where}: two columns are called {keys[column]!r}; rename or delete one")
+    if numbered is None or not layout.variables:
+        raise InputError(f"{where}: the header lacks a variable; number the columns x1, x2, ... with no gap")

@@ -1,0 +1,120 @@
+"""Numbers as people, programs and spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .._types import Array
+
+#: Ways of saying that there is no value: words, spreadsheets' error codes, Windows' NaNs, Fortran's overflow.
+_MISSING = re.compile(r"|n/?a|<na>|none|null|-|fail(ed)?|error|#.*|[a-z]+: ?\d{3}|[+-]?(nan\(\w*\)|1\.#\w+)|\*+")
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"})
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2009\u2019](?=\d{3}(?!\d))")
+#: Fortran's exponents: a D, or no letter at all before three digits.
+_FORTRAN_EXPONENT = re.compile(r"^([+-]?[\d.]+(?=d)|[+-]?\d?\.\d+(?=[+-]\d{3}$))d?(?=[+-]?\d)")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+
+
+class UnclearNumberError(ValueError):
+    """Worded to follow the cell, whose place is `index`."""
+
+    index = 0
+
+
+def is_error_code(cell: str) -> bool:
+    """A spreadsheet's, in any language: #N/A, #NV, #DIV/0!."""
+    return bool(re.fullmatch(r"#\S+", cell)) and (cell.isupper() or not cell.strip("#"))
+
+
+def is_text(cell: str) -> bool:
+    """Whether the cell is surely no number. An empty one is none."""
+    try:
+        return bool(np.isnan(_parse_number(_tidied(cell), None)))
+    except UnclearNumberError:
+        return True
+
+
+def parse_numbers(cells: list[str], delimiter: str) -> tuple[Array, str]:
+    """The values, with NaN for those that are missing, and the decimal mark."""
+    if (quick := _parse_plain(cells, delimiter)) is not None:
+        return quick
+    texts = list(map(_tidied, cells))
+    marks, values = _decimal_marks(texts, delimiter), np.empty(len(cells))
+    for i, text in enumerate(texts):
+        try:
+            values[i] = _parse_number(text, marks)
+        except UnclearNumberError as error:
+            error.index = i
+            raise
+    return values, "," if marks == {","} else "."
+
+
+def _parse_plain(cells: list[str], delimiter: str) -> tuple[Array, str] | None:
+    """Most files have one mark, which some cell proves, and nothing else that Python cannot read."""
+    joined = "\0".join(cells)
+    mark = "," if "," in joined else "."
+    if "_" in joined or (mark == "," and "." in joined):
+        return None
+    if mark in joined and (mark, delimiter) != (".", ",") and not any(_own_mark(_tidied(c)) == mark for c in cells):
+        return None
+    values = []
+    for cell in cells:
+        try:
+            values.append(float(cell.replace(",", ".")) if cell else np.nan)
+        except ValueError:
+            if not _MISSING.fullmatch(_tidied(cell)):
+                return None
+            values.append(np.nan)
+    return np.array(values, float), mark
+
+
+def _tidied(cell: str) -> str:
+    text = _SPACED_THOUSANDS.sub("", cell.strip().lstrip("'").translate(_TIDY).lower())
+    return _FORTRAN_EXPONENT.sub(r"\1e", text)
+
+
+def _own_mark(text: str) -> str | None:
+    """The decimal mark that this number proves, if any."""
+    if _EITHER.fullmatch(text) or _MISSING.fullmatch(text):
+        return None
+    for mark, grouped in _GROUPED.items():
+        if grouped.fullmatch(text):
+            return mark
+    return "," if "," in text else "." if "." in text else None
+
+
+def _decimal_marks(texts: list[str], delimiter: str) -> set[str]:
+    """The marks for which there is evidence. With none, commas between cells imply points within them."""
+    marks = {mark for mark in map(_own_mark, texts) if mark}
+    if marks or not any("," in text or "." in text for text in texts):
+        return marks
+    if delimiter == ";":
+        return set() if any("." in text for text in texts) else {","}
+    return set() if any("," in text for text in texts) else {"."}
+
+
+def _parse_number(text: str, marks: set[str] | None) -> float:
+    """Without `marks`, any reading will do."""
+    if _MISSING.fullmatch(text):
+        return float("nan")
+    mark = _own_mark(text) or "."
+    if either := _EITHER.fullmatch(text):
+        if marks not in (None, {either[1]}):
+            raise UnclearNumberError(
+                f"in which {either[1]!r} could mark decimals or thousands; write it without grouping"
+            )
+        mark = either[1]
+    if _GROUPED[mark].fullmatch(text):
+        text = text.replace("," if mark == "." else ".", "")
+    try:
+        return float(text.replace(mark, ".").replace("_", " "))
+    except ValueError:
+        raise UnclearNumberError("which is not a number; correct it or delete the row") from None

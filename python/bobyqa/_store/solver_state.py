@@ -1,0 +1,82 @@
+"""The pickled state of a `Solver`: built-in types, and nothing of the method's. docs/journal.md lists its keys."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._input.checks import InputError
+from .._input.problem import Problem
+from .._report.history import History, Value, gathered, values_of
+from .._report.status import Status
+from .rows import Ending, Row
+
+if TYPE_CHECKING:
+    from .._types import Array
+
+VERSION = 2
+
+_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
+
+
+class State(NamedTuple):
+    problem: Problem
+    known: History
+    noisy: bool
+    progress: bool
+    history: bool
+    journal: str | None
+    rows: list[Row]
+    pending: list[Array]
+    seconds: float
+    ending: Ending | None
+
+
+def pack(state: State) -> dict[str, Any]:
+    return {
+        "version": VERSION,
+        **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS},
+        **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds")},
+        "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
+        "evaluations": _plain(state.rows),
+        "pending": _plain(state.pending),
+        "ending": state.ending and {name: _plain(field) for name, field in state.ending.items()},
+    }
+
+
+def unpack(packed: dict[str, Any]) -> State:
+    if packed["version"] > VERSION:
+        raise InputError(f"the pickled Solver has the format version {packed['version']}; upgrade bobyqa to open it")
+    if packed["version"] == 1:
+        packed = _from_version_1(packed)
+    problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS})
+    known = gathered([x for x, _ in packed["known"]], [_value(value) for _, value in packed["known"]], len(problem.x0))
+    rows = [Row(np.array(x), _value(value), *rest) for x, value, *rest in packed["evaluations"]]
+    ending = packed["ending"] and {
+        name: Status(field) if name == "status" else np.array(field) if isinstance(field, list) else field
+        for name, field in packed["ending"].items()
+    }
+    settings = (packed[key] for key in ("noisy", "progress", "history", "journal"))
+    return State(problem, known, *settings, rows, list(map(np.array, packed["pending"])), packed["seconds"], ending)  # type: ignore[call-arg]
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {
+        "known": [(x, [f]) for x, f in zip(*old["known"], strict=True)],
+        "evaluations": [(x, [f], run) for x, f, run in old["evaluations"]],
+        "pending": [] if old["asked"] is None else [old["asked"]],
+        "ending": {"status": Status.MAXTIME_REACHED} if old["timed_out"] else None,
+    }
+
+
+def _value(packed: list[Any]) -> Value:
+    return Value(packed[0], *(None if part is None else np.array(part, float) for part in packed[1:]))
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, (np.ndarray, np.generic)):
+        return item.tolist()
+    if isinstance(item, (list, tuple)):
+        return list(map(_plain, item))
+    return int(item) if isinstance(item, Status) else item

@@ -1,0 +1,141 @@
+/* Starts a run: from arguments that Python has checked, or by a shortcut. That reads the arguments of a small run
+   if they are plain, and has the core check them, in a tenth of the time that Python takes. It never raises for
+   an argument: anything else is declined, and the Python layer then deals with it. */
+#include "extension.h"
+
+#include <math.h>
+#include <string.h>
+
+run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const double *upper, const double *rhobeg,
+                            const double *rhoend, int powell, int npt, int workers, int64_t maxfev, double maxtime,
+                            double ftarget, int report_iterations, int report_resolutions)
+{
+    statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, maxtime, ftarget, maxfev,
+                         n,  npt,   workers, powell, report_iterations, report_resolutions};
+
+    return bobyqa_private_create(&problem);
+}
+
+enum { MOST = 64 }; /* variables; with more, the checks in Python cost nothing beside the solve */
+
+/* The arguments that the shortcut reads. */
+enum { X0, BOUNDS, LOWER, UPPER, RHOBEG, RHOEND, NPT, MAXFEV, READ };
+static const char *const NAMES[READ] = {"x0", "bounds", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev"};
+
+typedef struct {
+    int n;
+    double x[MOST], lower[MOST], upper[MOST];
+} problem;
+
+/* Each reader returns 0 to decline. None stands for `missing`, which is NaN where it is not allowed. */
+static int read_number(PyObject *given, double missing, double *value)
+{
+    int overflow = 0;
+
+    if (PyFloat_Check(given))
+        *value = PyFloat_AS_DOUBLE(given);
+    else if (PyLong_CheckExact(given))
+        *value = (double)PyLong_AsLongLongAndOverflow(given, &overflow);
+    else
+        *value = given == Py_None ? missing : NAN;
+    return !overflow && !isnan(*value);
+}
+
+static int is_list(PyObject *given) { return PyList_CheckExact(given) || PyTuple_CheckExact(given); }
+
+/* Returns the length. */
+static int read_vector(PyObject *given, double missing, double *values)
+{
+    if (PyArray_CheckExact(given)) {
+        PyArrayObject *array = (PyArrayObject *)given;
+        if (PyArray_NDIM(array) != 1 || PyArray_TYPE(array) != NPY_DOUBLE || !PyArray_ISBEHAVED_RO(array)) return 0;
+        if (PyArray_DIM(array, 0) > MOST) return 0;
+        for (npy_intp i = 0; i < PyArray_DIM(array, 0); i++) values[i] = *(double *)PyArray_GETPTR1(array, i);
+        return (int)PyArray_DIM(array, 0);
+    }
+    if (!is_list(given) || PySequence_Fast_GET_SIZE(given) > MOST) return 0;
+    for (Py_ssize_t i = 0; i < PySequence_Fast_GET_SIZE(given); i++)
+        if (!read_number(PySequence_Fast_GET_ITEM(given, i), missing, &values[i])) return 0;
+    return (int)PySequence_Fast_GET_SIZE(given);
+}
+
+static int read_for_all(PyObject *given, double missing, int n, double *values)
+{
+    if (!read_number(given, missing, values)) return 0;
+    for (int i = 1; i < n; i++) values[i] = values[0];
+    return 1;
+}
+
+static int read_box(PyObject *bounds, PyObject *lower, PyObject *upper, int powell, problem *p)
+{
+    if (powell) return read_vector(lower, NAN, p->lower) == p->n && read_vector(upper, NAN, p->upper) == p->n;
+    if (bounds == Py_None)
+        return (read_for_all(lower, -INFINITY, p->n, p->lower) || read_vector(lower, -INFINITY, p->lower) == p->n) &&
+               (read_for_all(upper, INFINITY, p->n, p->upper) || read_vector(upper, INFINITY, p->upper) == p->n);
+    if (lower != Py_None || upper != Py_None || !is_list(bounds) || PySequence_Fast_GET_SIZE(bounds) != p->n) return 0;
+    for (int i = 0; i < p->n; i++) {
+        PyObject *pair = PySequence_Fast_GET_ITEM(bounds, i);
+        if (!is_list(pair) || PySequence_Fast_GET_SIZE(pair) != 2) return 0;
+        if (!read_number(PySequence_Fast_GET_ITEM(pair, 0), -INFINITY, &p->lower[i])) return 0;
+        if (!read_number(PySequence_Fast_GET_ITEM(pair, 1), INFINITY, &p->upper[i])) return 0;
+    }
+    return 1;
+}
+
+/* To the core a zero asks for the default, which here only None may. */
+static int read_length(PyObject *given, double *value)
+{
+    return read_number(given, 0, value) && (given == Py_None || *value != 0);
+}
+
+static int read_count(PyObject *given, long long *value)
+{
+    int overflow = 0;
+
+    *value = PyLong_CheckExact(given) ? PyLong_AsLongLongAndOverflow(given, &overflow) : 0;
+    return given == Py_None || (*value > 0 && *value <= INT_MAX);
+}
+
+/* Declines if any argument that it does not read differs from its default. */
+static int sort_arguments(PyObject *given, PyObject *defaults, PyObject **read)
+{
+    PyObject *name, *value;
+    Py_ssize_t position = 0;
+
+    for (int k = 0; k < READ; k++) read[k] = Py_None;
+    while (PyDict_Next(given, &position, &name, &value)) {
+        if (value == Py_None) continue;
+        const char *text = PyUnicode_AsUTF8(name);
+        int k = 0;
+        while (k < READ && (text[0] != NAMES[k][0] || strcmp(text, NAMES[k]) != 0)) k++;
+        if (k < READ)
+            read[k] = value;
+        else if (value != PyDict_GetItem(defaults, name))
+            return 0;
+    }
+    return 1;
+}
+
+/* start_plain(given, defaults, powell): the handle for a dict of arguments, or 0 if they are declined. */
+PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
+{
+    PyObject *given[READ];
+    problem p;
+    statement s = {p.x, p.lower, p.upper, .ftarget = -INFINITY};
+    long long npt, maxfev;
+    int variable;
+
+    (void)module;
+    if (count != 3 || !PyDict_Check(arguments[0]) || !PyDict_Check(arguments[1]))
+        return PyErr_Format(PyExc_TypeError, "start_plain takes (given, defaults, powell)");
+    s.powell = arguments[2] == Py_True;
+    if (!(sort_arguments(arguments[0], arguments[1], given) && (s.n = p.n = read_vector(given[X0], NAN, p.x)) &&
+          read_box(given[BOUNDS], given[LOWER], given[UPPER], s.powell, &p) && read_length(given[RHOBEG], &s.rhobeg) &&
+          read_length(given[RHOEND], &s.rhoend) && read_count(given[NPT], &npt) && read_count(given[MAXFEV], &maxfev)))
+        return PyLong_FromLong(0);
+    s.npt = (int)npt;
+    s.maxfev = maxfev;
+    /* Fixed variables may be a box that was written the other way round, which Python looks into. */
+    int is_plain = !bobyqa_private_find_fault(&s, &variable) && bobyqa_private_free_count(&s) == s.n;
+    return PyLong_FromLongLong(is_plain ? bobyqa_private_create(&s) : 0);
+}

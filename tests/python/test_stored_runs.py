@@ -1,0 +1,190 @@
+"""Stored runs reopen whole, whether or not the method still makes them.
+
+The files in stored/ were written by releases, and are never rewritten.
+"""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+from objectives import Inline, Recorder, centred_bowl, rosenbrock
+
+import bobyqa._run.known
+from bobyqa import Solver, Status, minimize, read_journal
+
+START = [-1.2, 1.0]
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def change_method(monkeypatch):
+    """Once called, every search takes other first steps, as a later release's might."""
+    start = bobyqa._run.known.start
+
+    def other_start(problem, *rest):
+        return start(problem._replace(rhobeg=[0.0731] * len(problem.x0)), *rest)
+
+    return lambda: monkeypatch.setattr(bobyqa._run.known, "start", other_start)
+
+
+@pytest.fixture(params=["this method", "another method"])
+def _either_method(request, change_method):
+    if request.param == "another method":
+        change_method()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.csv"
+
+
+def sample(name):
+    return pickle.loads((STORED / name).read_bytes())
+
+
+def finish(solver, fun=rosenbrock):
+    objective = Recorder(fun)
+    while not solver.done:
+        solver.tell(objective(solver.ask()))
+    return objective
+
+
+def resume(path, fun=rosenbrock, x0=START, **settings):
+    objective = Recorder(fun)
+    return minimize(objective, x0, journal=path, history=True, **settings), objective
+
+
+def shares_a_point(xs, others):
+    return any(np.allclose(x, other, 1e-13, 0) for x in xs for other in others)
+
+
+def noisy_valley(seed):
+    rng = np.random.default_rng(seed)
+    return lambda x: rosenbrock(x) + rng.normal(0, 0.01)
+
+
+@pytest.mark.usefixtures("_either_method")
+class TestVersion1:
+    def test_a_waiting_solver(self):
+        solver = sample("solver-1.pickle")
+        assert (solver.result.nfev, solver.result.fun) == (25, 1.865035151156253)
+        assert solver.ask().tolist() == [-0.2896335021917371, 0.06302416935597574]
+        assert len(finish(solver).xs) == solver.result.nfev - 25
+        assert solver.result.x == pytest.approx([1, 1], abs=1e-5)
+
+    def test_a_spent_solver(self):
+        solver = sample("solver-1-spent.pickle")
+        assert solver.done
+        assert (solver.result.status, solver.result.nfev) == (Status.MAXFEV_REACHED, 30)
+        assert solver.result.fun == solver.result.history.fun.min() == 1.5335022865922348
+        assert len(solver.result.history.fun) == 30
+
+    def test_a_converged_solver_is_confirmed_cheaply(self):
+        solver = sample("solver-1-converged.pickle")
+        assert solver.result.nfev == 132
+        assert len(finish(solver).xs) <= 12
+        assert solver.result.success
+        assert solver.result.fun <= 2.3113624522975646e-26
+
+    def test_a_noisy_solver_and_journal(self, path):
+        solver = sample("solver-1-noisy.pickle")
+        result, objective = resume(shutil.copy(STORED / "journal-1-noisy.csv", path), noisy=True, maxfev=200)
+        assert solver.done
+        assert not objective.xs
+        for reopened in (solver.result, result):
+            assert reopened.x.tolist() == [0.9833535130639965, 0.9665747664941868]
+            assert [reopened.fun, reopened.fun_error] == pytest.approx([-0.001983720032889245, 0.002981752969289205])
+            assert (reopened.nfev, len(reopened.history.fun)) == (200, 200)
+
+    @pytest.mark.parametrize(
+        ("name", "rows", "most"), [("journal-1.csv", 25, 150), ("journal-1-converged.csv", 132, 12)]
+    )
+    def test_a_journal(self, path, name, rows, most):
+        stored = read_journal(shutil.copy(STORED / name, path))
+        assert stored.fun.tolist() == pytest.approx(list(map(rosenbrock, stored.x)), rel=1e-12)
+        assert not resume(path, maxfev=rows)[1].xs
+        assert path.read_bytes() == (STORED / name).read_bytes()
+
+        result, objective = resume(path)
+        assert result.success
+        assert result.nfev - rows == len(objective.xs) <= most
+        assert not shares_a_point(stored.x, objective.xs)
+        assert np.array_equal(result.history.x, [*stored.x, *objective.xs])
+        assert np.array_equal(read_journal(path).x, result.history.x)
+        assert repr(resume(path)[0]) == repr(result)
+
+    def test_a_journal_keeps_its_dialect_and_notes_when_it_gains_columns(self, path):
+        header, *rows = (STORED / "journal-1.csv").read_text().replace(",", ";").replace(".", ",").splitlines()
+        lines = ["Größe", f"{header};note", "# by hand", *(f'{row};"a;b"' for row in rows)]
+        path.write_bytes("\r\n".join(lines).encode("utf-16"))
+        result, _ = resume(path)
+        table = pandas.read_csv(path, sep=";", decimal=",", encoding="utf-16", skiprows=1, comment="#")
+        assert table.note.dropna().tolist() == ["a;b"] * 25
+        assert table.f.tolist() == pytest.approx(result.history.fun)
+        assert path.read_bytes().decode("utf-16").startswith("Größe\r\n")
+
+
+@pytest.mark.parametrize("told", [1, 3, 8, 40])
+def test_a_waiting_solver_under_another_method(change_method, told):
+    solver = Solver(START, history=True, maxfev=300)
+    for _ in range(told):
+        solver.tell(rosenbrock(solver.ask()))
+    waiting, before, stored = solver.ask(), solver.result, pickle.dumps(solver)
+    change_method()
+    solver = pickle.loads(stored)
+    assert (solver.result.nfev, solver.result.fun) == (told, before.fun)
+    assert np.array_equal(solver.result.history.x, before.history.x)
+    later = finish(solver).xs
+    assert np.array_equal(later[0], waiting)
+    assert not shares_a_point(before.history.x, later)
+    assert solver.result.success
+    assert solver.result.nfev == told + len(later)
+
+
+@pytest.mark.parametrize("settings", [{}, {"maxfev": 30}, {"ftarget": 1}, {"noisy": True, "maxfev": 120}])
+def test_a_run_that_has_ended_stays_so_under_another_method(change_method, path, settings):
+    solver = Solver(START, history=True, journal=path, **settings)
+    finish(solver, noisy_valley(0) if "noisy" in settings else rosenbrock)
+    before, stored = solver.result, pickle.dumps(solver)
+    change_method()
+    assert pickle.loads(stored).done
+    assert repr(pickle.loads(stored).result) == repr(before)
+    result, objective = resume(path, **settings)
+    assert not objective.xs
+    assert (result.status, result.nfev, result.fun) == (before.status, before.nfev, before.fun)
+    assert np.array_equal(result.x, before.x)
+    assert np.array_equal(result.history.x, before.history.x)
+
+
+def test_the_budget_holds_across_methods_and_workers(change_method, path):
+    resume(path, maxfev=20)
+    assert len(resume(path, maxfev=30, workers=Inline(3))[1].xs) == 10
+    change_method()
+    result, objective = resume(path, maxfev=45)
+    assert (result.nfev, len(objective.xs), len(result.history.fun)) == (45, 15, 45)
+
+
+def test_a_noisy_run_pays_only_for_a_larger_budget_and_a_monitor_changes_nothing(path):
+    first, _ = resume(path, noisy_valley(0), noisy=True, maxfev=200, monitor=lambda *_: None)
+    assert np.array_equal(
+        first.history.x, minimize(noisy_valley(0), START, noisy=True, maxfev=200, history=True).history.x
+    )
+    assert not resume(path, noisy=True, maxfev=200, monitor=lambda *_: None)[1].xs
+    for budget, paid in [(220, 20), (400, 180)]:
+        result, objective = resume(path, noisy_valley(budget), noisy=True, maxfev=budget)
+        assert (result.nfev, len(objective.xs)) == (budget, paid)
+        assert rosenbrock(result.x) < 0.01
+
+
+@pytest.mark.parametrize("digits", [15, 10])
+def test_rows_on_a_bound_survive_a_spreadsheets_digits(path, digits):
+    box = {"lower": [1 / 3, -5, 2 / 3], "upper": [1 / 3, -2 / 3, 5]}
+    before, _ = resume(path, centred_bowl, [1, -2, 2], maxfev=14, **box)
+    pandas.read_csv(path).to_csv(path, index=False, float_format=f"%.{digits}g")
+    result, objective = resume(path, centred_bowl, [1, -2, 2], maxfev=14, **box)
+    assert not objective.xs
+    assert result.fun == pytest.approx(before.fun, rel=1e-9)
+    assert result.x[0] == 1 / 3
