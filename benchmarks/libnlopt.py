@@ -41,7 +41,7 @@ class Nlopt:
         """`function` is a C function of NLopt's form."""
         x, f = np.array(x0, float), ctypes.c_double()
         _lib.nlopt_set_min_objective(self._opt, function, data)
-        _lib.nlopt_optimize(self._opt, x.ctypes.data_as(DOUBLES), ctypes.byref(f))
+        self.has_converged = _lib.nlopt_optimize(self._opt, x.ctypes.data_as(DOUBLES), ctypes.byref(f)) in (1, 3, 4)
         return x, f.value
 
     def solve_python(self, fun: Callable[[np.ndarray], float], x0: Any) -> tuple[np.ndarray, float]:

@@ -13,6 +13,14 @@ module bobyqa_abi
     public :: limits, create, duplicate, destroy, count_variables, request_of, ask_point, tell_value, note_value
     public :: free_variables, count_earlier, learn_values, resume_run, halt_run, summarise, differentiate
 
+    !> As in abi.h.
+    type, bind(c), public :: summary
+        real(wp) :: f, rho, roughness
+        integer(long) :: nfev, nit, nfail
+        integer(c_int) :: status
+        integer(c_int) :: is_flat  !! nonzero if every value was the same
+    end type summary
+
 contains
 
     function held(handle) result(self)
@@ -202,23 +210,18 @@ contains
         call halt(self, calls)
     end subroutine halt_run
 
-    !> Returns the status.
-    integer(c_int) function summarise(handle, x, f, rho, nfev, nit, nfail) bind(c, name="bobyqa_private_summary")
+    subroutine summarise(handle, x, figures) bind(c, name="bobyqa_private_summary")
         integer(long), value :: handle
         real(wp), intent(inout), optional :: x(*)
-        real(wp), intent(out) :: f, rho
-        integer(long), intent(out) :: nfev, nit, nfail
+        type(summary), intent(out) :: figures
         type(run), pointer :: self
 
         self => held(handle)
         if (present(x)) call best_point(self, x)
-        f = self%values%best_f
-        rho = self%rho
-        nfev = self%values%nfev
-        nit = self%nit
-        nfail = failures(self%values)
-        summarise = self%status
-    end function summarise
+        figures = summary(self%values%best_f, self%rho, 0.0_wp, self%values%nfev, self%nit, failures(self%values), &
+            self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2))
+        if (allocated(self%search)) figures%roughness = self%search%roughness
+    end subroutine summarise
 
     !> In the free variables.
     subroutine differentiate(handle, free, gradient, hessian) bind(c, name="bobyqa_private_derivatives")

@@ -14,6 +14,12 @@ typedef struct {
     int n, npt, workers, powell, report_iterations, report_resolutions;
 } statement;
 
+typedef struct {
+    double f, rho, roughness;
+    int64_t nfev, nit, nfail;
+    int status, is_flat;
+} summary;
+
 enum fault {
     NO_FAULT,
     BAD_MAXFEV,
@@ -45,6 +51,6 @@ int64_t bobyqa_private_ask(run_handle run, double *x);
 int bobyqa_private_tell(run_handle run, int64_t id, double f, int paid);
 void bobyqa_private_resume(run_handle run);
 void bobyqa_private_halt(run_handle run, int calls);
-int bobyqa_private_summary(run_handle run, double *x, double *f, double *rho, int64_t *nfev, int64_t *nit, int64_t *nfail);
+void bobyqa_private_summary(run_handle run, double *x, summary *figures);
 
 #endif

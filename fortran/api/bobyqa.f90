@@ -24,6 +24,7 @@ module bobyqa
         integer :: status = bobyqa_invalid_input
         logical :: success = .false.   !! whether the run converged or reached ftarget
         character(:), allocatable :: message
+        real(wp) :: roughness = 0      !! by which the objective was seen to depart from a smooth function
     end type bobyqa_result
 
     !> Extend this for an objective that has data, or that may stop the run.
@@ -93,7 +94,8 @@ module bobyqa
         integer(c_int64_t) :: nfev, nit, nfail
         integer(c_int) :: status, success
         character(kind=c_char) :: message(256)
-        integer(c_int64_t) :: reserved(26)
+        real(wp) :: roughness
+        integer(c_int64_t) :: reserved(25)
     end type c_result
 
     interface
@@ -234,8 +236,9 @@ contains
         if (present(rhoend) .and. abs(options%rhoend) <= 0) call refuse(self%refusal, "rhoend is 0; make it positive")
         if (present(npt) .and. options%npt == 0) call refuse(self%refusal, "npt is 0; leave it out to let it vary")
         if (present(maxfev) .and. options%maxfev == 0) call refuse(self%refusal, "maxfev is 0; it must be at least 1")
-        if (present(maxtime) .and. abs(options%maxtime) <= 0) call refuse(self%refusal, &
-            "maxtime is 0; it must be positive")
+        if (present(maxtime) .and. abs(options%maxtime) <= 0) then
+            call refuse(self%refusal, "maxtime is 0; it must be positive")
+        end if
         if (allocated(self%refusal%message)) return
         self%handle = c_create(self%n, x0, low, high, options, outcome)
         if (.not. c_associated(self%handle)) call convert(outcome, self%refusal)
@@ -350,6 +353,7 @@ contains
 
         result%fun = outcome%fun
         result%rho = outcome%rho
+        result%roughness = outcome%roughness
         result%nfev = outcome%nfev
         result%nit = outcome%nit
         result%nfail = outcome%nfail

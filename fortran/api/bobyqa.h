@@ -55,7 +55,8 @@ typedef struct bobyqa_result {
     int status;        /* an enum bobyqa_status */
     int success;       /* nonzero if the run converged or reached ftarget */
     char message[256]; /* what happened and what to try; for invalid input, which argument */
-    int64_t reserved[26];
+    double roughness;  /* by which the objective was seen to depart from a smooth function; 0 if it was not */
+    int64_t reserved[25];
 } bobyqa_result;
 
 /* Minimises fun from x, leaves the best point in x, and returns the status. `lower`, `upper`, `options`

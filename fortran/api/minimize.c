@@ -31,6 +31,20 @@ static const char *status_message(int status)
     }
 }
 
+static void word_outcome(const summary *s, bobyqa_result *result)
+{
+    const char *text = status_message(s->status);
+
+    if (s->status == BOBYQA_CONVERGED && s->is_flat) text = "The objective never changed. Check that it depends on x.";
+    if (s->roughness > 0)
+        snprintf(result->message, sizeof result->message,
+                 "%s The objective is rough by about %.1e, so fun may be several times that too high, or more on a kink. "
+                 "Remove its noise or rounding, or write kinks as constraints.",
+                 s->status == BOBYQA_CONVERGED ? "Converged as far as it can." : text, s->roughness);
+    else
+        strcpy(result->message, text);
+}
+
 /* Fills in the result of a run that never began. Returns 0, for use in a chain of checks. */
 static int refuse(bobyqa_result *result, int status, const char *format, ...)
 {
@@ -136,20 +150,19 @@ void bobyqa_stop(bobyqa_solver *solver)
 
 int bobyqa_get_result(const bobyqa_solver *solver, double *x, bobyqa_result *result)
 {
-    double f, rho;
-    int64_t nfev, nit, nfail;
+    summary s;
 
     if (!solver) {
         if (result) INVALID("solver is NULL; check what bobyqa_create returned");
         return BOBYQA_INVALID_INPUT;
     }
-    int status = bobyqa_private_summary(solver->run, x, &f, &rho, &nfev, &nit, &nfail);
+    bobyqa_private_summary(solver->run, x, &s);
     if (result) {
-        int success = status == BOBYQA_CONVERGED || status == BOBYQA_FTARGET_REACHED;
-        *result = (bobyqa_result){f, rho, nfev, nit, nfail, status, success, "", {0}};
-        strcpy(result->message, status_message(status));
+        int success = s.status == BOBYQA_CONVERGED || s.status == BOBYQA_FTARGET_REACHED;
+        *result = (bobyqa_result){s.f, s.rho, s.nfev, s.nit, s.nfail, s.status, success, "", s.roughness, {0}};
+        word_outcome(&s, result);
     }
-    return status;
+    return s.status;
 }
 
 bobyqa_solver *bobyqa_copy(const bobyqa_solver *solver)

@@ -6,7 +6,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
         bobyqa_no_predicted_reduction
     use bobyqa_run, only: wants_nothing
     use bobyqa_statement, only: statement
-    use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run, summarise
+    use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run, summarise, summary
     use bobyqa_nag_errors, only: message_length, describe_fault, describe_exit, leave
     implicit none
     external :: objfun, monfun
@@ -21,8 +21,8 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
     type(statement) :: problem
     character(message_length) :: text
     character(6) :: last_called
-    real(wp) :: rho
-    integer(long) :: run, nfev, nit, nfail
+    type(summary) :: best
+    integer(long) :: run
     integer :: inform, status
 
     f = not_a_number
@@ -51,16 +51,18 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
             if (inform >= 0) status = tell_value(run, 0_long, f, 1)
         else
             last_called = "MONFUN"
-            status = summarise(run, x, f, rho, nfev, nit, nfail)
-            call monfun((n), int(nfev), x, f, rho, iuser, ruser, inform)
+            call summarise(run, x, best)
+            call monfun((n), int(best%nfev), x, best%f, best%rho, iuser, ruser, inform)
             if (inform >= 0) call resume_run(run)
         end if
         if (inform < 0) call halt_run(run, calls=merge(1, 0, last_called == "OBJFUN"))
     end do
 
-    status = summarise(run, x, f, rho, nfev, nit, nfail)
+    call summarise(run, x, best)
     call destroy(run)
-    nf = int(nfev)
+    f = best%f
+    nf = int(best%nfev)
+    status = best%status
     if (status == bobyqa_converged) then
         ifail = 0
     else

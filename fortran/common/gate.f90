@@ -15,6 +15,7 @@ module bobyqa_gate
         real(wp) :: deadline = huge(1.0_wp), ftarget = -huge(1.0_wp)
         real(wp), allocatable :: best_x(:)
         real(wp) :: best_f = not_a_number
+        logical :: has_varied = .false.  !! whether two values have differed
         real(wp) :: ordinary = 0  !! the largest magnitude of a real value; zero while that is unknown
     end type gate
 
@@ -80,6 +81,7 @@ contains
         real(wp), intent(in) :: f
 
         if (is_finite(self%best_f)) then
+            if (f > self%best_f .or. f < self%best_f) self%has_varied = .true.
             if (f >= self%best_f) return
         end if
         self%best_f = f

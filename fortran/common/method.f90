@@ -5,7 +5,7 @@ module bobyqa_method
     use bobyqa_status, only: bobyqa_running
     use bobyqa_problem, only: settings
     use bobyqa_gate, only: gate
-    use bobyqa_pending, only: purpose
+    use bobyqa_pending, only: purpose, pending
     implicit none
     private
     public :: method
@@ -17,6 +17,7 @@ module bobyqa_method
     type, abstract :: method
         integer :: status = bobyqa_running
         real(wp) :: resolution = 0  !! ρ, in the units of x
+        real(wp) :: roughness = 0   !! by which f was seen to depart from a smooth function
     contains
         procedure(start_method), deferred :: start
         procedure(move_method), deferred :: move
@@ -36,21 +37,21 @@ module bobyqa_method
             integer, intent(out) :: stat  !! nonzero if memory cannot be had
         end subroutine start_method
 
-        subroutine move_method(self, values, x, why, verdict)
-            import :: method, gate, purpose, wp
+        subroutine move_method(self, values, out, x, why, verdict)
+            import :: method, gate, pending, purpose, wp
             implicit none
             class(method), intent(inout) :: self
             type(gate), intent(inout) :: values
+            type(pending), intent(in) :: out
             real(wp), contiguous, intent(inout) :: x(:)
             type(purpose), intent(inout) :: why
             integer, intent(out) :: verdict
         end subroutine move_method
 
-        subroutine absorb_value(self, values, x, why, f, iterated)
-            import :: method, gate, purpose, wp
+        subroutine absorb_value(self, x, why, f, iterated)
+            import :: method, purpose, wp
             implicit none
             class(method), intent(inout) :: self
-            type(gate), intent(in) :: values
             real(wp), contiguous, intent(in) :: x(:)
             type(purpose), intent(in) :: why
             real(wp), intent(in) :: f         !! NaN if the evaluation failed
@@ -69,7 +70,7 @@ module bobyqa_method
 contains
 
     !> Before any value: starts from the gate's best point, with a model built from these. They lie in the box,
-    !> none is better, and failures are NaN. By default they are ignored.
+    !> best first, and failures are NaN and last. By default they are ignored.
     subroutine learn(self, values, x, f)
         class(method), intent(inout) :: self
         type(gate), intent(inout) :: values

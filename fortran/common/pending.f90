@@ -9,6 +9,9 @@ module bobyqa_pending
     type :: purpose
         integer :: kind = 0   !! in the method's own terms
         integer :: index = 0  !! which of a batch
+        !> Of a step: its radius and length, the value that it started from, and the change that was predicted.
+        real(wp) :: radius = 0, length = 0, from = 0, change = 0
+        integer(long) :: stamp = 0  !! when it was proposed
     end type purpose
 
     !> Oldest first.

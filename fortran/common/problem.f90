@@ -12,9 +12,8 @@ module bobyqa_problem
     !> rhoend, as a fraction of the first step.
     real(wp), parameter :: default_accuracy = 1.0e-7_wp
 
-    !> With this few, the model is soon renewed, so short first steps and a long first radius pay. With
-    !> more, the first points are most of what it knows for a long time, and should span the way ahead.
-    integer, parameter :: few_variables = 12
+    !> The first trust radius of `minimize`, in first steps.
+    real(wp), parameter :: first_radius = 8
 
     type :: settings
         logical :: powell = .false.             !! follow Powell's policy to the letter, as E04JCF does
@@ -52,7 +51,7 @@ contains
 
         set_capacity = fewest_points(options, n)
         if (options%npt > 0) return
-        set_capacity = set_capacity + max(merge(66, 32, n <= few_variables), min(4*options%workers, 1000))
+        set_capacity = set_capacity + max(merge(66, 32, n <= 12), min(4*options%workers, 1000))
         set_capacity = int(min(int(set_capacity, long), full_quadratic(n)))
     end function set_capacity
 
@@ -70,27 +69,18 @@ contains
     end function default_budget
 
     !> The first step for a variable that starts at x: in proportion to its own size, where it has one.
-    pure real(wp) function default_first_step(x, half_width, n) result(step)
+    pure real(wp) function default_first_step(x, half_width) result(step)
         real(wp), intent(in) :: x, half_width
-        integer, intent(in) :: n
 
-        step = neutral_step(half_width, n)
-        if (abs(x) > 0) step = min(merge(0.35_wp, 1.0_wp, n <= few_variables)*abs(x), half_width/2)
+        step = neutral_step(half_width)
+        if (abs(x) > 0) step = min(0.35_wp*abs(x), half_width/2)
     end function default_first_step
 
     !> The first step when the start says nothing about a variable's scale.
-    pure real(wp) function neutral_step(half_width, n)
+    pure real(wp) function neutral_step(half_width)
         real(wp), intent(in) :: half_width
-        integer, intent(in) :: n
 
-        neutral_step = min(merge(0.15_wp, 1.0_wp, n <= few_variables), half_width/2)
+        neutral_step = min(0.15_wp, half_width/2)
     end function neutral_step
-
-    !> The first trust radius of `minimize`, in first steps.
-    pure real(wp) function first_radius(n)
-        integer, intent(in) :: n
-
-        first_radius = merge(8, 3, n <= few_variables)
-    end function first_radius
 
 end module bobyqa_problem

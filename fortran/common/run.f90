@@ -104,7 +104,7 @@ contains
         if (self%status == bobyqa_running .and. .not. allocated(self%search)) then
             call finish(self, bobyqa_converged)
         else if (self%status == bobyqa_running) then
-            call self%search%absorb(self%values, self%out%x(:, place), self%out%why(place), value, iterated)
+            call self%search%absorb(self%out%x(:, place), self%out%why(place), value, iterated)
             if (iterated) self%nit = self%nit + 1
             if (iterated) self%iteration_is_due = self%options%report_iterations
             if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
@@ -170,7 +170,7 @@ contains
 
         if (self%out%count > 0 .and. self%values%nfev + self%out%count >= self%options%maxfev) return
         do while (request(self) == wants_value .and. .not. self%is_ready .and. allocated(self%search))
-            call self%search%move(self%values, self%next, self%why, verdict)
+            call self%search%move(self%values, self%out, self%next, self%why, verdict)
             self%is_ready = verdict == proposes
             if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
             if (self%search%resolution < self%rho) then

@@ -5,7 +5,8 @@ program adaptive_tests
     use bobyqa_status, only: bobyqa_converged, bobyqa_running
     use bobyqa_problem, only: settings
     use bobyqa_run, only: run, ask, tell, note, learn
-    use bobyqa_core_adaptive, only: adaptive_run, trust_phase, geometry_phase, round_phase
+    use bobyqa_core_adaptive, only: adaptive_run
+    use bobyqa_core_descent, only: trust_phase, geometry_phase, spare_point
     use harness, only: begin_valley, valley
     use invariants, only: check_model, check_step
     use checks, only: check
@@ -67,10 +68,10 @@ contains
         logical, intent(in) :: is_plain
 
         if (purpose == geometry_phase) geometry_steps = geometry_steps + 1
-        if (all(purpose /= [trust_phase, geometry_phase, round_phase])) return
+        if (all(purpose /= [trust_phase, geometry_phase, spare_point])) return
         call check_model(search%here%set, search%here%model, .true., merge(1.0_wp, 300.0_wp, is_plain))
         if (workers > 1) return
-        call check_step(search%trial, search%here%set, search%here%space, search%region%radius(), &
+        call check_step(search%walk%trial, search%here%set, search%here%space, search%walk%region%radius(), &
             purpose == trust_phase)
     end subroutine check_state
 

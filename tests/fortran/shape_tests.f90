@@ -6,10 +6,9 @@ program shape_tests
     use bobyqa_core_point_set, only: step, allocate_step, empty_set, place_point, centre_on, assess
     use bobyqa_core_quadratic, only: forget_values, set_value
     use bobyqa_core_derivatives, only: model_derivatives
-    use bobyqa_core_trust_region, only: trust_region
     use bobyqa_core_fading, only: note_prediction, fade_if_stale
     use bobyqa_core_neighbourhood, only: neighbourhood, allocate_neighbourhood, aim_at, unload, reload
-    use bobyqa_core_metric, only: follow_valley, align_near_bounds
+    use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, record_failure, guarded_trust_step
     use invariants, only: interpolation_error
     use checks, only: check
@@ -57,10 +56,9 @@ contains
 
     subroutine fit(here)
         type(neighbourhood), intent(inout) :: here
-        type(trust_region) :: region
         logical :: poised
 
-        call reload(here, region, poised)
+        call reload(here, 1.0_wp, poised)
         call check(poised, "the points determine a model")
         call check(interpolation_error(here%set, here%model) < 1.0e-10_wp, "Q(y_k) = f_k")
     end subroutine fit
@@ -82,7 +80,7 @@ contains
         call make_model(here, trial, 1.0_wp)
         do k = 1, 30
             call unload(here)
-            call follow_valley(here, 0.1_wp, 0.001_wp, ones)
+            call follow_valley(here, 0.1_wp, 0.001_wp, ones, gentle)
             call fit(here)
         end do
         round = here%model%explicit(1:3, :3)/here%model%explicit(1, 1)

@@ -13,12 +13,12 @@ def noisy_run(n, seed, deviation, **settings):
 
 @pytest.mark.parametrize("n", [2, 4, 6])
 @pytest.mark.parametrize("deviation", [1e-4, 0.1])
-def test_true_error_is_a_tenth_of_the_plain_runs(n, deviation):
+def test_true_error_is_a_fiftieth_of_the_noise_and_below_the_plain_runs(n, deviation):
     plain, noisy = (
         np.median([centred_bowl(noisy_run(n, seed, deviation, noisy=noisy)[0].x) for seed in range(7)])
         for noisy in (False, True)
     )
-    assert noisy < plain / 10
+    assert noisy < min(plain, deviation / 50)
 
 
 def test_whole_budget_is_used_and_fun_is_not_biased_low():
@@ -54,3 +54,36 @@ def test_a_function_without_noise_converges_as_usual():
     result = minimize(centred_bowl, [2, 2], noisy=True)
     assert result.status is Status.CONVERGED
     assert result.x == pytest.approx(centre(2), abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_shallow_well_in_eight_variables(seed):
+    rng = np.random.default_rng(seed)
+    result = minimize(lambda x: 1 - np.exp(-x @ x / 8) + rng.normal(0, 0.05), rng.uniform(-1, 1, 8), noisy=True)
+    assert 1 - np.exp(-result.x @ result.x / 8) < 0.02
+
+
+@pytest.mark.parametrize("n", [7, 20, 50])
+@pytest.mark.parametrize("hazard", ["none", "bounds", "failures", "units", "zero", "far"])
+def test_many_variables(n, hazard):
+    rng = np.random.default_rng(n)
+    unit = 10 ** rng.uniform(-4, 4, n) if hazard == "units" else 1
+    lower = np.where(np.arange(n) % 3 == 0, 1.5, -np.inf) if hazard == "bounds" else np.full(n, -np.inf)
+
+    def truth(x):
+        return np.sum((x / unit - 1) ** 2) + np.sum(x / unit - np.maximum(lower, 1)) ** 2 / n
+
+    def fun(x):
+        return np.nan if hazard == "failures" and rng.random() < 0.1 else truth(x) + rng.normal(0, 0.01)
+
+    x0 = rng.uniform(2, 4, n) * unit * {"zero": 0, "far": 100}.get(hazard, 1)
+    result = minimize(fun, x0, lower=lower, noisy=True)
+    assert result.success
+    assert truth(result.x) - truth(np.maximum(lower, 1) * unit) < 0.005
+
+
+def test_the_answer_is_never_a_point_that_the_data_show_to_be_worse():
+    """Only the start is good, in a pit too narrow for any model."""
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: x @ x - 50 * (abs(x - 1).max() < 1e-9) + rng.normal(0, 0.1), np.ones(8), noisy=True)
+    assert result.fun < -40

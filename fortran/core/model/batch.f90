@@ -5,10 +5,10 @@ module bobyqa_core_batch
     public :: batch
 
     type :: batch
-        integer, allocatable :: member(:)  !! the owner's number for each
+        integer, allocatable :: member(:)  !! the owner's number for each; if there are none, they count from 1
         integer :: size = 0, asked = 0, told = 0
     contains
-        procedure, non_overridable :: empty, add, take_next, note_told, has_more, is_complete
+        procedure, non_overridable :: empty, count_to, add, take_next, note_told, has_more, is_complete
     end type batch
 
 contains
@@ -20,6 +20,14 @@ contains
         self%asked = 0
         self%told = 0
     end subroutine empty
+
+    pure subroutine count_to(self, size)
+        class(batch), intent(inout) :: self
+        integer, intent(in) :: size
+
+        call self%empty()
+        self%size = size
+    end subroutine count_to
 
     pure subroutine add(self, number)
         class(batch), intent(inout) :: self
@@ -34,7 +42,8 @@ contains
         integer, intent(out) :: number
 
         self%asked = self%asked + 1
-        number = self%member(self%asked)
+        number = self%asked
+        if (allocated(self%member)) number = self%member(self%asked)
     end subroutine take_next
 
     pure subroutine note_told(self)

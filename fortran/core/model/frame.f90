@@ -10,6 +10,7 @@ module bobyqa_core_frame
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     implicit none
     private
+    public :: scale_frame, graininess
     public :: frame, allocate_frame, measure_box, move_base, to_x, to_u, leaves_box, times_axes, room_above, room_below
     public :: stretch_axis, transform_frame, half_width, reset_frame, set_base, set_box_end, undo_metric, couple, &
         decouple
@@ -41,8 +42,10 @@ contains
         space%n = n
         space%np = int(padded(n))
         space%ld = leading_dimension(n)
-        if (stat == 0) allocate (space%lower(n), space%upper(n), space%base(n), space%scale(n), space%reach(n), &
-            source=0.0_wp, stat=stat)
+        if (stat == 0) then
+            allocate (space%lower(n), space%upper(n), space%base(n), space%scale(n), space%reach(n), source=0.0_wp, &
+                stat=stat)
+        end if
         if (stat == 0) allocate (space%lo(space%np), source=-far, stat=stat)
         if (stat == 0) allocate (space%hi(space%np), source=far, stat=stat)
         if (stat == 0) allocate (space%coupled(n), source=.false., stat=stat)
@@ -231,6 +234,41 @@ contains
             call copy(space%n, u, t)
         end if
     end subroutine times_axes
+
+    !> How far in u, or along one of its axes, the rounding of variables of these sizes can move a point.
+    pure real(wp) function graininess(space, sizes, axis)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: sizes(space%n)
+        integer, intent(in), optional :: axis
+        real(wp) :: grain
+        integer :: i
+
+        graininess = 0
+        do i = 1, space%n
+            grain = max(2*epsilon(grain)*abs(sizes(i)), smallest)
+            grain = grain/max(space%scale(i), 1.0e-100_wp*grain)
+            if (.not. allocated(space%axes)) then
+                if (present(axis)) grain = merge(grain, 0.0_wp, i == axis)
+            else if (present(axis)) then
+                grain = grain*abs(space%inverse_axes(axis, i))
+            else
+                grain = grain*maxval(abs(space%inverse_axes(1:space%n, i)))
+            end if
+            ! An interval that holds only a few numbers is resolved as well as it can be.
+            if (half_width(space, i) > 1000*max(epsilon(grain)*abs(sizes(i)), smallest)) then
+                graininess = max(graininess, grain)
+            end if
+        end do
+    end function graininess
+
+    !> Makes every unit of u this many times as long.
+    pure subroutine scale_frame(space, factor)
+        type(frame), intent(inout) :: space
+        real(wp), intent(in) :: factor
+
+        space%scale = max(factor*min(space%scale, (huge(factor)/4)/max(factor, 1.0_wp)), smallest)
+        call measure_box(space)
+    end subroutine scale_frame
 
     !> Makes a unit of u_i this many times as long. The caller then measures the box.
     pure subroutine stretch_axis(space, i, factor)

@@ -50,8 +50,10 @@ contains
         type(point_set), intent(in) :: set
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (trial%point(set%np), trial%d(set%np), trial%gd(set%np), trial%yd(set%mp), &
-            source=0.0_wp, stat=stat)
+        if (stat == 0) then
+            allocate (trial%point(set%np), trial%d(set%np), trial%gd(set%np), trial%yd(set%mp), source=0.0_wp, &
+                stat=stat)
+        end if
     end subroutine allocate_step
 
     !> Makes room for m points, all at the base until they are placed. H is then to be formed afresh.

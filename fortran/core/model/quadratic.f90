@@ -12,7 +12,7 @@ module bobyqa_core_quadratic
     public :: quadratic, allocate_model, clear_model, forget_values, set_value, stand_in, rise, measure_rises
     public :: hessian_product, hessian_diagonal, largest_curvature, predict, fit_unit, fold_point, fold_all
     public :: correct_model, interpolate_again, move_gradient, centre_on_best, replace_model, blend_model
-    public :: transform_model, stretch_model
+    public :: transform_model, stretch_model, set_curvature
 
     type :: quadratic
         real(wp), allocatable :: f(:)  !! in the function's own units
@@ -305,5 +305,14 @@ contains
         model%explicit(i, :) = factor*model%explicit(i, :)
         model%explicit(:, i) = factor*model%explicit(:, i)
     end subroutine stretch_model
+
+    pure subroutine set_curvature(model, i, j, curvature)
+        type(quadratic), intent(inout) :: model
+        integer, intent(in) :: i, j
+        real(wp), intent(in) :: curvature
+
+        model%explicit(i, j) = curvature
+        model%explicit(j, i) = curvature
+    end subroutine set_curvature
 
 end module bobyqa_core_quadratic

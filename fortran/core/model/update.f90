@@ -15,22 +15,26 @@ contains
 
     !> The point whose replacement by the assessed step best keeps the set poised, favouring far points;
     !> zero if rounding has damaged H. If the step `improves`, distances are from it, and s too may go.
-    pure integer function point_to_replace(set, trial, radius, improves) result(t)
+    pure integer function point_to_replace(set, trial, radius, improves, is_strict) result(t)
         type(point_set), intent(in) :: set
         type(step), intent(in) :: trial
         real(wp), intent(in) :: radius
         logical, intent(in) :: improves
+        !> Powell weighs σ by the fourth power of the distance, which only offsets what a far point's σ loses by
+        !> being far. The sixth makes it leave.
+        logical, intent(in) :: is_strict
         real(wp) :: merit(set%mp), least_merit(set%mp)  ! the weighted σ, and what it is at least if β ≥ 0
-        real(wp) :: moves, offset, weight
+        real(wp) :: moves, offset, weight, most
         integer(long) :: k, spared
 
         moves = merge(1, 0, improves)
         offset = moves*(2*trial%yd(set%opt) + trial%length2)
+        most = merge(1.0e6_wp, 1.0_wp, is_strict)
         spared = merge(0, set%opt, improves)
         !$omp simd private(weight)
         do k = 1, padded(set%mp)
-            weight = max(1.0_wp, ((set%distance2(k) - 2*moves*trial%yd(k) + offset)*(1/radius**2))**2)
-            weight = merge(0.0_wp, weight, k == spared)
+            weight = max(1.0_wp, (set%distance2(k) - 2*moves*trial%yd(k) + offset)*(1/radius**2))
+            weight = merge(0.0_wp, weight**2*min(weight, most), k == spared)
             least_merit(k) = weight*set%v(k)**2
             merit(k) = weight*set%diagonal(k)*set%beta + least_merit(k)
         end do

@@ -5,7 +5,7 @@ module bobyqa_core_powell
         bobyqa_no_finite_value
     use bobyqa_problem, only: settings
     use bobyqa_gate, only: gate, expect_size
-    use bobyqa_pending, only: purpose
+    use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: method, moves_on, proposes, waits
     use bobyqa_core_batch, only: batch
     use bobyqa_core_frame, only: frame, allocate_frame, to_x
@@ -77,9 +77,10 @@ contains
         call enqueue(self%queue, 1, min(options%npt, 2*size(x) + 1))
     end subroutine start
 
-    subroutine move(self, values, x, why, verdict)
+    subroutine move(self, values, out, x, why, verdict)
         class(powell_run), intent(inout) :: self
         type(gate), intent(inout) :: values
+        type(pending), intent(in) :: out
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer, intent(out) :: verdict
@@ -109,9 +110,8 @@ contains
         why%kind = self%phase
     end subroutine move
 
-    subroutine absorb(self, values, x, why, f, iterated)
+    subroutine absorb(self, x, why, f, iterated)
         class(powell_run), intent(inout) :: self
-        type(gate), intent(in) :: values
         real(wp), contiguous, intent(in) :: x(:)
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f
@@ -202,7 +202,7 @@ contains
             end if
             call project(trial, set)
             call assess(set, trial)
-            self%leaving = point_to_replace(set, trial, radius, improves=.false.)
+            self%leaving = point_to_replace(set, trial, radius, improves=.false., is_strict=.false.)
         end associate
         self%step_is_out = self%leaving > 0
         if (.not. self%step_is_out) call begin_rescue(self)
@@ -223,7 +223,7 @@ contains
         ratio = rise(self%model, self%set, f)/self%trial%change
         call self%region%judge(ratio, self%length)
         if (f < self%model%f(self%set%opt)) then
-            t = point_to_replace(self%set, self%trial, self%region%radius(), improves=.true.)
+            t = point_to_replace(self%set, self%trial, self%region%radius(), improves=.true., is_strict=.false.)
             if (t > 0) self%leaving = t
         end if
         call replace_leaving_point(self, f)

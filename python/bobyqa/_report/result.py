@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .history import History
-from .status import MESSAGES, Status
+from .status import Status, wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +34,9 @@ class Result(dict[str, Any]):
         The numbers of evaluations, of iterations after the first points, and of failed evaluations.
     rho : float
         The resolution reached, in the units of `x`.
+    roughness : float
+        The size, in the units of `fun`, by which the objective was seen to depart from a smooth function:
+        noise, rounding or a kink. It is 0 where none was seen.
     jac, hess : ndarray
         The gradient and Hessian of the final model: estimates, and a rough one for `hess`. They are NaN
         for fixed variables, and everywhere if the run ended before it had a model.
@@ -52,6 +55,7 @@ class Result(dict[str, Any]):
     nit: int
     nfail: int
     rho: float
+    roughness: float
     jac: Array
     hess: Array
     history: History
@@ -102,14 +106,14 @@ def _shown(value: object) -> str:
     return str(value)
 
 
-def outcome(status: Status, message: str | None = None) -> dict[str, Any]:
+def outcome(status: Status, message: str | None = None, roughness: float = 0, is_flat: int = 0) -> dict[str, Any]:
     """The three fields that must agree."""
     success = status in (Status.CONVERGED, Status.FTARGET_REACHED)
-    return {"message": message or MESSAGES[status], "success": success, "status": status}
+    return {"message": message or wording(status, roughness, is_flat), "success": success, "status": status}
 
 
 def set_status(result: Result, status: Status, message: str | None = None) -> None:
-    result.update(outcome(status, message))
+    result.update(outcome(status, message, result.get("roughness", 0)))
 
 
 def attach_result(error: BaseException, result: Result) -> None:

@@ -60,3 +60,16 @@ MESSAGES = {
     Status.RUNNING: "The run has not ended; x is the best point so far.",
     Status.MAXITER_REACHED: "maxiter was reached before convergence. Raise it, or carry on from x.",
 }
+
+
+def wording(status: Status, roughness: float = 0, is_flat: int = 0) -> str:
+    if status is Status.CONVERGED and is_flat:
+        return "The objective never changed: every value was the same. Check that it depends on x."
+    if not roughness:
+        return MESSAGES[status]
+    start = "Converged as far as the roughness allows." if status is Status.CONVERGED else MESSAGES[status]
+    return (
+        f"{start} The objective is not smooth here: it is rough by about {roughness:.1e}. So fun may lie several "
+        "times that above the minimum, or far more along a kink. For random noise use noisy=True; for a simulation, "
+        "tighten its solver's tolerance or keep more digits; and write an abs, a max or a penalty as constraints."
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from .._extension import core
 from .._input.problem import MOST_VARIABLES
 from .._report.result import Result, outcome
-from .._report.status import MESSAGES
+from .._report.status import MESSAGES, Status
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
@@ -98,8 +98,9 @@ class Engine:
 
     def summary(self) -> Result:
         """The result without the model's derivatives, which cost n³ operations."""
-        status, x, fun, rho, nfev, nit, nfail = core.summary(self.handle, self.n)
-        return Result(_OUTCOMES[status], fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho)
+        x, fun, rho, roughness, nfev, nit, nfail, status, is_flat = core.summarise(self.handle, self.n)
+        fields = outcome(Status(status), None, roughness, is_flat) if roughness or is_flat else _OUTCOMES[status]
+        return Result(fields, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho, roughness=roughness)
 
     def result(self) -> Result:
         result = self.summary()

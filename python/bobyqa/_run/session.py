@@ -112,7 +112,7 @@ class Session:
         """Finds the values of the next points: in the rows, among the known, or else by evaluating. Without
         `evaluate`, it returns False where that would be needed."""
         if not self.out:
-            while len(self.out) < (1 if self.plan.workers == 1 else UNLIMITED) and (asked := self.search.ask()):
+            while len(self.out) < self.plan.workers and (asked := self.search.ask()):
                 ticket, x = asked
                 self.out[ticket] = x
                 if (recalled := self._recall(x)) is not None:
@@ -197,6 +197,7 @@ class Session:
 
     def _concluded(self, result: Result) -> Result:
         if self.ending is not None:
+            result["roughness"] = self.ending.get("roughness", result.roughness)
             set_status(result, self.ending["status"])
             result.update(
                 {name: field.copy() if isinstance(field, np.ndarray) else field for name, field in self.ending.items()}
@@ -209,7 +210,7 @@ class Session:
         try:
             if journal is not None and self.request() == DONE and (result := self.summary()).status in FINAL:
                 budget = {"maxfev": self.plan.problem.maxfev} if self.plan.noisy else {}
-                journal.conclude({"status": result.status, "rho": result.rho} | budget)
+                journal.conclude({"status": result.status, "rho": result.rho, "roughness": result.roughness} | budget)
         finally:
             if journal is not None:
                 journal.close()

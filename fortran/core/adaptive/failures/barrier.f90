@@ -10,7 +10,7 @@ module bobyqa_core_barrier
     use bobyqa_core_point_set, only: point_set, step
     use bobyqa_core_frame, only: frame, to_u
     use bobyqa_core_trust_step, only: trust_step
-    use bobyqa_core_neighbourhood, only: neighbourhood
+    use bobyqa_core_neighbourhood, only: neighbourhood, step_box
     implicit none
     private
     public :: barrier, allocate_barrier, record_failure, forget_failures, guarded_trust_step, plain_trust_step
@@ -66,14 +66,23 @@ contains
         wall%count = 0
     end subroutine forget_failures
 
-    !> The trust-region step for this gradient, blind to the failures.
-    subroutine plain_trust_step(here, g, radius, trial)
+    !> The trust-region step, blind to the failures.
+    subroutine plain_trust_step(here, radius, trial, tilt)
         type(neighbourhood), intent(in) :: here
-        real(wp), intent(in) :: g(here%set%np), radius
+        real(wp), intent(in) :: radius
         type(step), intent(inout) :: trial
+        real(wp), intent(in), optional :: tilt(here%set%np)  !! to add to the gradient
         real(wp), parameter :: tolerance = 0.1_wp  ! the metric keeps the model round, so a rough step serves
+        real(wp) :: lo(here%set%np), hi(here%set%np)
 
-        call trust_step(here%set, here%model, g, here%space%lo, here%space%hi, radius, tolerance, trial)
+        call step_box(here, lo, hi)
+        associate (set => here%set, model => here%model)
+            if (present(tilt)) then
+                call trust_step(set, model, model%g + tilt, lo, hi, radius, tolerance, trial)
+            else
+                call trust_step(set, model, model%g, lo, hi, radius, tolerance, trial)
+            end if
+        end associate
     end subroutine plain_trust_step
 
     !> The trust-region step, kept behind the plane by a multiplier on its normal, found by bisection.
@@ -87,7 +96,7 @@ contains
         integer :: attempt
 
         binding = .false.
-        call plain_trust_step(here, here%model%g, radius, trial)
+        call plain_trust_step(here, radius, trial)
         if (wall%count == 0) return
         call place_plane(wall, here%space, here%set, radius)
         if (wall%count < fewest_failures) return
@@ -114,8 +123,8 @@ contains
             real(wp), intent(in) :: multiplier
             real(wp) :: g(here%set%np)
 
-            g = here%model%g + multiplier*wall%normal
-            call plain_trust_step(here, g, radius, trial)
+            g = multiplier*wall%normal
+            call plain_trust_step(here, radius, trial, g)
             stays_behind = dot(here%set%n, wall%normal, trial%d) <= wall%limit
         end function stays_behind
     end subroutine guarded_trust_step

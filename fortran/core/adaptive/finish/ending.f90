@@ -1,198 +1,533 @@
-!> How far `minimize` lowers ρ, and the audit that lets it claim success.
-!>
-!> A short or failed step proves little in a narrow valley, where a small error in the Hessian spoils an
-!> interpolated gradient. So before it claims success the run is *audited*: central differences round the
-!> best point give a gradient that is free of that error, and the search goes on if they show a way down.
+!> How `minimize` earns its success. Whenever the descent reaches its floor, the best point is audited, and the
+!> descent goes on from what the audit saw: finer if f varies on a finer scale, and coarser if f is rough. The run
+!> ends when that gains nothing.
 module bobyqa_core_ending
-    use bobyqa_kinds, only: wp
-    use bobyqa_problem, only: default_accuracy
-    use bobyqa_gate, only: gate
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_pending, only: purpose
+    use bobyqa_method, only: moves_on, proposes, waits
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_frame, only: frame, to_u
-    use bobyqa_core_neighbourhood, only: neighbourhood
+    use bobyqa_core_batch, only: batch
+    use bobyqa_core_frame, only: to_x, to_u, set_base
+    use bobyqa_core_quadratic, only: clear_model
+    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, unload, reload, rescale_frame
+    use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle, thorough
+    use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales
+    use bobyqa_core_axes, only: axis_trials, lay_axes_round_best
+    use bobyqa_core_goal, only: goal, accuracy_in_x, blur, gain, audit_reach
+    use bobyqa_core_survey, only: is_squeezed, square_frame, scale_for_audit, least_grains, adjust_axes, pair_point, &
+        note_pair, way_down
+    use bobyqa_core_audit, only: audit, plan_checks, check_point, note_check, judge_checks, ray_point, judge_bottom, &
+        ray_noise, &
+        ray_points
     implicit none
     private
-    public :: audit_record, final_resolution, audit_stands, roughness, has_left_noise, rise_above_noise
-    public :: widest_spacing, note_audit, note_curvature, note_ratio, void_audit, forget_audit, spend_chance
+    public :: ending, allocate_ending, forget_ending, void_audit, audit_stands, is_settled, begin_audit, audit_move
+    public :: absorb_audit, roughness, has_promise, way_ahead, is_worth_another_start
 
-    !> Beyond this the fourth powers in H would leave the range of a double.
-    real(wp), parameter, public :: longest_radius = 1.0e30_wp
+    !> The purpose of its points, other than those on the axes.
+    integer, parameter, public :: audit_point = 11
 
-    !> The spacing of an audit in units of the last ρ, and the radius after it in units of that spacing.
-    real(wp), parameter, public :: audit_reach = 10
+    !> Verdicts beside those of a method.
+    integer, parameter, public :: has_audited = 6, has_no_model = 7
 
-    !> An audit that sees this many times the model's curvature has seen noise.
-    real(wp), parameter :: rough_ratio = 300
+    integer, parameter :: axes_stage = 1, checks_stage = 2, ray_stage = 3, far_ray_stage = 4, pairs_stage = 5, &
+        saddle_stage = 6
 
-    !> Where the model was last checked by central differences.
-    type :: audit_record
-        real(wp), allocatable :: x(:)
-        real(wp) :: f = huge(1.0_wp)
-        real(wp) :: spacing = 0  !! of its points; zero if there is no audit, or the search has moved on
-        !> Curvatures of f, in u: the largest that the audit saw, and the least of the largest that the model
-        !> has had since it last predicted well.
-        real(wp) :: curvature = 0, smooth_curvature = huge(1.0_wp)
-        !> Where f has proved rough: by how much, at which value, and the ρ that rises above that.
-        real(wp) :: noise = 0, noisy_f = 0, least_rho = 0
-        integer :: good_steps = 0
-        integer :: second_chances = 0  !! given to steps that the barrier forbade
-    end type audit_record
+    !> Shares of what is at stake: a gain that is not worth a finer audit, and one that is not worth a thought.
+    real(wp), parameter :: slight_share = 1.0e-9_wp, negligible_share = 1.0e-14_wp
+
+    !> The changes in f at which a rough minimum is audited, in turn, in units of the blur.
+    real(wp), parameter :: levels(0:2) = [100, 10, 3000]
+
+    type :: ending
+        type(goal) :: aims
+        logical :: has_stand_ins = .false.  !! whether a point failed for good, so that the audit proves nothing
+        integer, private :: stage = axes_stage
+        type(batch), private :: queue
+        type(audit), private :: found
+        !> Where the audit was made, and whether it had all its checks.
+        real(wp), allocatable, private :: x(:)
+        real(wp), private :: f = 0
+        logical, private :: is_whole = .false., was_flat = .false., has_pairs = .false., holds_ceiling = .false.
+        real(wp), private :: f_at_start = huge(1.0_wp)
+        real(wp), private :: kink = 0       !! the first departure that finer audits did not resolve
+        real(wp), private :: noisy_f = 0    !! the size of f where the noise was measured
+        logical, private :: is_kinked = .false., has_doubt = .false.
+        integer, private :: boldness = 0
+    end type ending
 
 contains
 
-    !> The ρ at which no variable can move by more than its accuracy, or at which a step is lost in the
-    !> rounding of x or of f.
-    pure real(wp) function final_resolution(audit, space, sizes, values, present_rho, curvature) result(rho)
-        type(audit_record), intent(in) :: audit
-        type(frame), intent(in) :: space
-        type(scales), intent(in) :: sizes
-        type(gate), intent(in) :: values
-        real(wp), intent(in) :: present_rho
-        real(wp), intent(in) :: curvature  !! the model's largest
-        real(wp) :: wanted, rounding, share
-        integer :: i
-
-        rho = 1.0e50_wp
-        share = default_share(space, sizes, values%best_f, min(curvature, audit%smooth_curvature))
-        do i = 1, space%n
-            wanted = merge(sizes%accuracy(i), share*sizes%first_step(i), sizes%accuracy(i) > 0)
-            wanted = max(wanted, 8*epsilon(rho)*abs(values%best_x(i)), tiny(rho))
-            if (wanted/rho < space%reach(i)) rho = wanted/space%reach(i)
-        end do
-        rounding = 16*epsilon(rho)*abs(values%best_f)
-        if (sqrt(curvature)*rho < sqrt(rounding)) then
-            if (sqrt(curvature)*present_rho > sqrt(rounding)) then
-                rho = sqrt(rounding)/sqrt(curvature)
-            else
-                rho = max(rho, min(present_rho, 1.0e4_wp*rho))
-            end if
-        end if
-        rho = max(rho, audit%least_rho, 1/longest_radius)
-    end function final_resolution
-
-    !> The default accuracy, as a share of the first step. That step may have been far too long for the
-    !> scale on which f varies, so the last steps must also change f by little beside what the run has gained.
-    pure real(wp) function default_share(space, sizes, best_f, curvature) result(share)
-        type(frame), intent(in) :: space
-        type(scales), intent(in) :: sizes
-        real(wp), intent(in) :: best_f, curvature
-        real(wp) :: gain
-
-        share = default_accuracy
-        if (.not. (abs(sizes%first_f) > 0 .and. curvature > 0)) return
-        gain = max(sizes%first_f/2 - best_f/2, abs(sizes%first_f)/1000)
-        share = min(share, 1.0e-5_wp*(sqrt(gain)/sqrt(curvature))*maxval(space%reach/sizes%first_step))
-        share = max(share, 1.0e-10_wp*default_accuracy)
-    end function default_share
-
-    !> Whether the search has stayed where it was audited, or gained only in the last digits of f.
-    logical function audit_stands(audit, here, best_f)
-        type(audit_record), intent(in) :: audit
+    subroutine allocate_ending(self, here, stat)
+        type(ending), intent(inout) :: self
         type(neighbourhood), intent(in) :: here
-        real(wp), intent(in) :: best_f
-        real(wp) :: u(here%set%np)
+        integer, intent(inout) :: stat
 
-        audit_stands = audit%spacing > 0
-        if (.not. audit_stands) return
-        if (audit%f/2 - best_f/2 <= 1.0e-13_wp*abs(audit%f) + audit%noise) return
-        call to_u(here%space, audit%x, u)
-        u = u - here%set%s
-        audit_stands = dot(here%set%n, u, u) <= (2*audit%spacing)**2
-    end function audit_stands
+        if (stat == 0) allocate (self%x(here%set%n), self%found%far(here%set%np), stat=stat)
+    end subroutine allocate_ending
 
-    !> The size of the noise in f, or zero. An audit that is too fine for a rough function sees a
-    !> curvature far above the true one, or, if f has few digits, none at all.
-    pure real(wp) function roughness(audit, best_f) result(noise)
-        type(audit_record), intent(in) :: audit
-        real(wp), intent(in) :: best_f
+    !> For a search that starts again elsewhere.
+    pure subroutine forget_ending(self)
+        type(ending), intent(inout) :: self
 
-        noise = 0
-        associate (seen => audit%curvature, smooth => audit%smooth_curvature)
-            if (.not. smooth > 0) return
-            if (seen/rough_ratio > smooth) noise = seen*min(audit%spacing, 1.0_wp)**2/2
-            if (seen < 1.0e-6_wp*smooth) noise = epsilon(1.0)*abs(best_f)
-        end associate
-    end function roughness
+        self%aims = goal()
+        self%found%relief = huge(1.0_wp)
+        if (.not. self%is_kinked) self%kink = 0
+        self%has_doubt = .false.
+        self%boldness = 0
+    end subroutine forget_ending
 
-    pure logical function has_left_noise(audit, best_f)
-        type(audit_record), intent(in) :: audit
-        real(wp), intent(in) :: best_f
+    !> When the set has lost its points.
+    pure subroutine void_audit(self)
+        type(ending), intent(inout) :: self
 
-        has_left_noise = audit%noise > 0 .and. (audit%noisy_f/2 - best_f/2)/100 > audit%noise
-    end function has_left_noise
-
-    !> ρ may have fallen into the noise while there was still a way down, so the audit is to be made again
-    !> with points far enough apart to see it.
-    pure subroutine rise_above_noise(audit, best_f, widest)
-        type(audit_record), intent(inout) :: audit
-        real(wp), intent(in) :: best_f, widest
-
-        audit%noise = roughness(audit, best_f)
-        audit%noisy_f = best_f
-        audit%least_rho = min(2*sqrt(audit%noise)/sqrt(audit%smooth_curvature), widest)
-    end subroutine rise_above_noise
-
-    !> At which no variable moves by more than a tenth of its first step.
-    pure real(wp) function widest_spacing(space, sizes)
-        type(frame), intent(in) :: space
-        type(scales), intent(in) :: sizes
-
-        widest_spacing = minval(sizes%first_step/space%reach)/10
-    end function widest_spacing
-
-    pure subroutine note_audit(audit, values, spacing)
-        type(audit_record), intent(inout) :: audit
-        type(gate), intent(in) :: values
-        real(wp), intent(in) :: spacing
-
-        audit%x = values%best_x
-        audit%f = values%best_f
-        audit%spacing = spacing
-    end subroutine note_audit
-
-    pure subroutine note_curvature(audit, curvature, is_audit)
-        type(audit_record), intent(inout) :: audit
-        real(wp), intent(in) :: curvature
-        logical, intent(in) :: is_audit
-
-        if (is_audit) then
-            audit%curvature = curvature
-        else
-            audit%smooth_curvature = min(audit%smooth_curvature, curvature)
-        end if
-    end subroutine note_curvature
-
-    pure subroutine note_ratio(audit, ratio)
-        type(audit_record), intent(inout) :: audit
-        real(wp), intent(in) :: ratio
-
-        audit%good_steps = merge(audit%good_steps + 1, 0, abs(ratio - 1) < 0.5_wp)
-        if (audit%good_steps >= 2) audit%smooth_curvature = huge(ratio)
-    end subroutine note_ratio
-
-    !> The failures may have been chance, so the barrier is forgotten a few times before it is believed.
-    logical function spend_chance(audit) result(had_one)
-        type(audit_record), intent(inout) :: audit
-
-        audit%second_chances = audit%second_chances + 1
-        had_one = audit%second_chances <= 3
-    end function spend_chance
-
-    pure subroutine void_audit(audit)
-        type(audit_record), intent(inout) :: audit
-
-        audit%spacing = 0
+        self%aims%is_audited = .false.
     end subroutine void_audit
 
-    pure subroutine forget_audit(audit)
-        type(audit_record), intent(inout) :: audit
+    !> Zero if double precision explains what was seen.
+    pure real(wp) function roughness(self, here, sizes)
+        type(ending), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
 
-        audit%spacing = 0
-        audit%noise = 0
-        audit%least_rho = 0
-        audit%second_chances = 0
-        audit%smooth_curvature = huge(1.0_wp)
-    end subroutine forget_audit
+        roughness = self%aims%noise
+        if (roughness/30 <= max(self%found%rounding, 10*epsilon(roughness)*stake(self, here, sizes))) roughness = 0
+        if (self%is_kinked) roughness = self%kink
+    end function roughness
+
+    !> The change in f beside which others are slight: what the run has gained, unless most of that was far away.
+    pure real(wp) function stake(self, here, sizes)
+        type(ending), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        stake = min(gain(here, sizes), self%found%relief)
+    end function stake
+
+    !> The change in f at which the audit is to work.
+    pure real(wp) function level(self, here)
+        type(ending), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+
+        level = levels(self%boldness)*min(blur(self%aims, here), huge(level)/1.0e9_wp)
+    end function level
+
+    !> Whether the blur makes the audit so coarse that a gain of note could hide between its axes.
+    pure logical function is_coarse(self, here, sizes)
+        type(ending), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        is_coarse = level(self, here) > 1.0e-8_wp*stake(self, here, sizes)
+    end function is_coarse
+
+    !> Whether it is roughness that makes it so.
+    pure logical function is_rough(self, here, sizes)
+        type(ending), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        is_rough = self%aims%noise > 0 .and. is_coarse(self, here, sizes)
+    end function is_rough
+
+    !> Whether a search afresh may get further along a kink or a failing region: until one gains nothing.
+    logical function is_worth_another_start(self, here, sizes, is_blocked) result(worth)
+        type(ending), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        logical, intent(in) :: is_blocked
+
+        worth = self%f_at_start/2 &
+            - here%best_f/2 > max(self%kink, merge(1.0e-4_wp, 1.0e-6_wp, is_blocked)*stake(self, here, sizes))
+        worth = worth .and. (self%is_kinked .or. is_blocked)
+        if (worth) self%f_at_start = here%best_f
+    end function is_worth_another_start
+
+    !> Whether the descent has stayed where it was audited, or gained no more than the blur.
+    logical function audit_stands(self, here, sizes) result(stands)
+        type(ending), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        real(wp) :: u(here%set%np), v(here%set%np)
+        logical :: was_near
+
+        stands = self%aims%is_audited
+        if (.not. stands .or. self%is_kinked) return
+        stands = self%f/2 - here%best_f/2 <= blur(self%aims, here)/2
+        was_near = self%found%promise <= max(self%found%rise/10, negligible_share*stake(self, here, sizes)) &
+            .or. is_rhoend_coarse(here, sizes)
+        if (was_near .and. .not. (stands .or. is_coarse(self, here, sizes))) then
+            call to_u(here%space, self%x, u)
+            call to_u(here%space, here%best_x, v)
+            stands = dot(here%set%n, u - v, u - v) <= 1
+        end if
+        if (.not. stands) then
+            self%boldness = 0
+            self%has_doubt = .false.
+        end if
+        stands = stands .and. self%is_whole
+    end function audit_stands
+
+    !> Whether the user's rhoend keeps the descent from following what an audit sees.
+    pure logical function is_rhoend_coarse(here, sizes)
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        is_rhoend_coarse = any(sizes%accuracy > 0)
+        if (is_rhoend_coarse) is_rhoend_coarse = accuracy_in_x(here, sizes, 1.0_wp) > 3/audit_reach
+    end function is_rhoend_coarse
+
+    !> Whether the audit saw a way down.
+    pure logical function has_promise(self, here)
+        type(ending), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+
+        has_promise = self%found%promise > max(self%found%rise/300, 3*blur(self%aims, here), self%found%rounding)
+    end function has_promise
+
+    !> For the descent after an audit: as far as its slopes lead, if the last descent stopped short.
+    pure subroutine way_ahead(self, rho, radius)
+        type(ending), intent(in) :: self
+        real(wp), intent(out) :: rho, radius
+
+        radius = 10
+        rho = merge(1.0_wp, 1/audit_reach, self%aims%noise > 0)
+        associate (promise => self%found%promise, rise => max(self%found%rise, self%found%rounding))
+            if (self%has_stand_ins .or. .not. promise/20 > rise) return
+            radius = promise/(2*max(rise, promise/2000))
+            rho = max(rho, radius/30)
+        end associate
+    end subroutine way_ahead
+
+    !> After an audit that stands: whether there is nothing left to look at. If there is, the next audit will.
+    logical function is_settled(self, here, sizes)
+        type(ending), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        logical :: broke_its_promise
+
+        broke_its_promise = has_promise(self, here) .and. self%f/2 - here%best_f/2 < self%found%promise/8 &
+            .and. .not. (self%aims%noise > 0 .or. self%is_kinked) &
+            .and. (self%found%is_parabola .or. .not. self%found%is_flat_bottomed) &
+            .and. self%found%promise > negligible_share*stake(self, here, sizes)
+        if (is_rhoend_coarse(here, sizes)) broke_its_promise = .false.
+        is_settled = .false.
+        if (broke_its_promise) then
+            self%is_kinked = self%has_doubt
+            if (self%has_doubt) self%kink = max(self%kink, self%found%promise)
+            is_settled = self%has_doubt
+            self%has_doubt = .true.
+        else if (roughness(self, here, sizes) > 0 .and. is_rough(self, here, sizes) &
+            .and. self%boldness < ubound(levels, 1)) then
+            self%boldness = self%boldness + 1
+        else
+            is_settled = .true.
+        end if
+    end function is_settled
+
+    !> The set must have a model.
+    subroutine begin_audit(self, trials, here, sizes, rho)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        real(wp), intent(in) :: rho
+
+        ! Noise is often a share of f. If it is not, the audit will find it again.
+        if (abs(here%best_f) < self%noisy_f/10 .and. self%noisy_f/100 > self%aims%noise) then
+            self%aims%noise = self%aims%noise*max(abs(here%best_f)/self%noisy_f, 1.0e-3_wp)
+            self%noisy_f = abs(here%best_f)
+        end if
+        call unload(here)
+        if (here%follows_valleys) call follow_valley(here, audit_reach*rho, rho, sizes%first_step, gentle)
+        call set_base(here%space, here%best_x)
+        if (self%is_kinked) then
+            call square_frame(here, sizes)
+            call lay_audit(self, trials, here, holds_ceiling=.false.)
+        else if (is_squeezed(here, self%aims, sizes)) then
+            self%aims%ceiling = min(self%aims%ceiling, slight_share*stake(self, here, sizes))
+            call square_frame(here, sizes)
+            call lay_audit(self, trials, here, holds_ceiling=.true.)
+        else
+            call scale_for_audit(here, self%aims, sizes, level(self, here))
+            if (self%has_stand_ins) call clear_model(here%model)  ! which false values have spoilt
+            call lay_audit(self, trials, here, holds_ceiling=.false.)
+        end if
+    end subroutine begin_audit
+
+    subroutine lay_audit(self, trials, here, holds_ceiling)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        logical, intent(in) :: holds_ceiling  !! whether each axis is to find the length at which f rises that far
+
+        call lay_axes_round_best(trials, here, 2*here%set%n + 1)
+        self%x = here%best_x
+        self%f = here%best_f
+        self%holds_ceiling = holds_ceiling
+        self%was_flat = .false.
+        self%has_pairs = .false.
+        self%is_whole = .true.
+        self%stage = axes_stage
+    end subroutine lay_audit
+
+    !> One move, once the axes have their values.
+    integer function audit_move(self, trials, here, sizes, luck, x, why) result(verdict)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        type(dice), intent(inout) :: luck
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
+        real(wp) :: u(here%set%np)
+
+        verdict = merge(moves_on, waits, self%queue%is_complete())
+        if (self%queue%has_more()) then
+            call self%queue%take_next(why%index)
+            why%kind = audit_point
+            u = self%found%far
+            if (self%stage == checks_stage) call check_point(self%found, trials%steps, why%index, u)
+            if (self%stage == ray_stage .or. self%stage == far_ray_stage) then
+                call ray_point(self%found, trials%steps, self%stage == far_ray_stage, why%index, u)
+            end if
+            if (self%stage == pairs_stage) call pair_point(trials%steps, why%index, u)
+            call to_x(here%space, u, x)
+            verdict = proposes
+        end if
+        if (verdict /= moves_on) return
+        select case (self%stage)
+        case (axes_stage)
+            call review_axes(self, trials, here, sizes, luck)
+        case (checks_stage)
+            call review_checks(self, trials, here, sizes)
+        case (ray_stage)
+            call review_ray(self, trials, here, sizes)
+        case (far_ray_stage)
+            call review_far_ray(self, trials, here, sizes)
+        case (pairs_stage)
+            call build_model(here, trials%steps)
+            call enter(self, saddle_stage, 0)
+            if (self%has_pairs) call enter(self, saddle_stage, merge(1, 0, way_down(here, luck, self%found%far)))
+        case default
+            verdict = conclude(self, here, sizes)
+        end select
+    end function audit_move
+
+    pure subroutine enter(self, stage, points)
+        type(ending), intent(inout) :: self
+        integer, intent(in) :: stage, points
+
+        self%stage = stage
+        call self%queue%count_to(points)
+    end subroutine enter
+
+    subroutine absorb_audit(self, trials, here, k, f)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(in) :: trials
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: k
+        real(wp), intent(in) :: f
+
+        call self%queue%note_told()
+        if (self%stage == pairs_stage) then
+            call note_pair(trials%steps, here, k, f)
+        else
+            call note_check(self%found, here, k, f)
+        end if
+    end subroutine absorb_audit
+
+    subroutine review_axes(self, trials, here, sizes, luck)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        type(dice), intent(inout) :: luck
+        real(wp) :: wanted
+
+        wanted = max(level(self, here), merge(self%aims%ceiling, 0.0_wp, self%holds_ceiling))
+        call adjust_axes(trials, here, sizes, wanted, &
+            wanted > 0 .and. (self%holds_ceiling .or. is_rough(self, here, sizes)), self%was_flat)
+        if (trials%queue%has_more()) return
+        self%has_stand_ins = .not. all(is_finite(here%model%f(:here%set%m)))
+        call order_axes(here, trials%steps)
+        call enter(self, checks_stage, plan_checks(self%found, trials%steps, here, sizes, luck))
+        if (self%has_stand_ins) call enter(self, pairs_stage, 0)
+    end subroutine review_axes
+
+    subroutine review_checks(self, trials, here, sizes)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(in) :: trials
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        logical :: needs_ray
+
+        call judge_checks(self%found, trials%steps, here, sizes, self%queue%size)
+        needs_ray = .not. self%found%is_parabola .or. self%has_doubt .or. self%was_flat &
+            .or. is_rough(self, here, sizes)
+        if (needs_ray .and. self%queue%size > 0) then
+            call enter(self, ray_stage, ray_points)
+        else
+            call accept_as_smooth(self, here, sizes)
+        end if
+    end subroutine review_checks
+
+    !> What the audit promises may still lie below the floor, if the start said nothing of the scale of f.
+    subroutine accept_as_smooth(self, here, sizes)
+        type(ending), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        real(wp) :: hidden, slight
+
+        if (self%found%is_pit .and. self%stage /= far_ray_stage) then
+            call enter(self, far_ray_stage, ray_points)
+            return
+        end if
+        self%aims%noise = 0
+        self%is_kinked = .false.
+        slight = max(slight_share*stake(self, here, sizes), 10*blur(self%aims, here))
+        hidden = min(self%found%promise + self%found%departure/100, self%found%rise/audit_reach**2)
+        if (hidden > slight .and. may_refine(self, sizes)) then
+            self%aims%ceiling = max(100*slight, self%found%rise*(least_grains*self%found%grain)**2)
+            self%is_whole = .false.
+            call enter(self, pairs_stage, 0)
+        else
+            call choose_pairs(self, here, sizes)
+        end if
+    end subroutine accept_as_smooth
+
+    !> Whether the rounding of x leaves room for a finer audit, and the user has not said how fine it is to be.
+    pure logical function may_refine(self, sizes)
+        type(ending), intent(in) :: self
+        type(scales), intent(in) :: sizes
+
+        may_refine = 10*least_grains*self%found%grain < 1 .and. .not. any(sizes%accuracy > 0) &
+            .and. self%aims%ceiling > self%found%rise/1000
+    end function may_refine
+
+    subroutine review_ray(self, trials, here, sizes)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        real(wp) :: noise
+        logical :: is_noise, is_nearly_parabola
+
+        noise = ray_noise(self%found)
+        call judge_bottom(self%found)
+        associate (departure => self%found%departure, rounding => self%found%rounding)
+            is_noise = noise > max(departure/merge(4, 50, self%is_kinked), rounding/4)
+            is_nearly_parabola = departure < max(0.03_wp*self%found%bend, 30*rounding) .and. .not. self%kink > 0
+        end associate
+        if (is_rough(self, here, sizes)) then
+            ! A jump need not show on the ray, and at this scale the bends of f may.
+            noise = min(max(noise, self%aims%noise/1.5_wp), 100*self%aims%noise)
+            call work_above(self, trials, here, sizes, merge(noise, self%aims%noise, self%boldness == 0))
+        else if (is_noise) then
+            self%is_kinked = .false.
+            call work_above(self, trials, here, sizes, noise)
+        else if (self%found%is_parabola .or. self%found%is_flat_bottomed .or. is_nearly_parabola) then
+            call accept_as_smooth(self, here, sizes)
+        else
+            call look_closer(self, trials, here, sizes)
+        end if
+    end subroutine review_ray
+
+    !> f bends far less a little way off than at the best point. That may lie in one of many ripples.
+    subroutine review_far_ray(self, trials, here, sizes)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        real(wp) :: noise
+
+        noise = ray_noise(self%found)
+        if (noise > max(1.0e-6_wp*maxval(abs(self%found%seen), is_finite(self%found%seen)), self%found%rise/10, &
+            self%found%rounding)) then
+            call work_above(self, trials, here, sizes, noise)
+        else
+            call accept_as_smooth(self, here, sizes)
+        end if
+    end subroutine review_far_ray
+
+    !> f is smooth beside the best point, but not at it. That is a minimum on a finer scale, a kink or a jump.
+    subroutine look_closer(self, trials, here, sizes)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+
+        associate (departure => self%found%departure)
+            self%aims%noise = 0
+            if (self%is_kinked .or. .not. self%kink > 0) self%kink = departure
+            if (.not. self%is_kinked .and. may_refine(self, sizes) &
+                .and. departure > slight_share*stake(self, here, sizes) &
+                .and. departure > level(self, here)) then
+                self%aims%ceiling = 1.0e-4_wp*self%found%bend
+                call square_frame(here, sizes)
+                call lay_audit(self, trials, here, holds_ceiling=.true.)
+            else if (self%aims%ceiling < departure/100 .and. departure > self%kink/10) then
+                self%aims = goal(noise=departure)
+                self%noisy_f = abs(here%best_f)
+                call square_frame(here, sizes)
+                call lay_audit(self, trials, here, holds_ceiling=.false.)
+            else
+                self%is_kinked = .true.
+                call enter(self, pairs_stage, 0)
+            end if
+        end associate
+    end subroutine look_closer
+
+    subroutine work_above(self, trials, here, sizes, noise)
+        type(ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        real(wp), value :: noise
+        real(wp) :: old_level
+
+        old_level = max(level(self, here), self%found%rise)
+        self%aims%noise = noise
+        self%noisy_f = abs(here%best_f)
+        if (level(self, here)/5 > old_level) then
+            ! This audit was too fine to show anything but the noise.
+            call clear_model(here%model)
+            call rescale_frame(here, 10.0_wp)
+            call align_near_bounds(here, 3.0_wp)
+            call lay_audit(self, trials, here, holds_ceiling=.false.)
+        else
+            call choose_pairs(self, here, sizes)
+        end if
+    end subroutine work_above
+
+    !> Variables that never moved may be at a saddle, which only cross terms show.
+    subroutine choose_pairs(self, here, sizes)
+        type(ending), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        self%has_pairs = is_coarse(self, here, sizes) &
+            .or. (self%found%unmoved > 1 .and. .not. self%found%hessian_holds) .or. self%has_doubt &
+            .or. self%holds_ceiling
+        self%has_pairs = self%has_pairs .and. self%queue%size > 0 .and. allocated(here%space%axes) .and. here%set%n > 1
+        call enter(self, pairs_stage, merge(here%set%n*(here%set%n - 1)/2, 0, self%has_pairs))
+    end subroutine choose_pairs
+
+    !> A Hessian that has been measured is made round at once.
+    integer function conclude(self, here, sizes) result(verdict)
+        type(ending), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        logical :: poised
+
+        self%aims%is_audited = .true.
+        verdict = has_audited
+        if (.not. self%has_pairs) return
+        call unload(here)
+        call follow_valley(here, 1.0_wp, 0.1_wp, sizes%first_step, thorough)
+        call reload(here, 1.0_wp, poised)
+        if (.not. poised) verdict = has_no_model
+    end function conclude
 
 end module bobyqa_core_ending

@@ -14,16 +14,20 @@ module bobyqa_core_metric
     private
     public :: follow_valley, align_near_bounds
 
+    !> How far one change goes, as the number of square roots taken of the curvatures: 1 makes the model round.
+    integer, parameter, public :: gentle = 3, thorough = 1
+
     integer, parameter :: most_sweeps = 6
     real(wp), parameter :: nearly_orthogonal = 0.001_wp  !! the squared cosine between two columns
 
 contains
 
-    !> Stretches each principal axis of the Hessian by a small negative power of its curvature.
-    subroutine follow_valley(here, radius, rho, typical)
+    !> Stretches each principal axis of the Hessian by a negative power of its curvature.
+    subroutine follow_valley(here, radius, rho, typical, roots)
         type(neighbourhood), intent(inout) :: here
         real(wp), intent(in) :: radius, rho
         real(wp), intent(in) :: typical(here%set%n)  !! the first steps, in x
+        integer, intent(in) :: roots
         real(wp) :: axes(here%set%np, here%set%n), factors(here%set%n), a(here%set%np), factor
         integer :: j
 
@@ -31,7 +35,7 @@ contains
             if (room(here%space, j) > 2*radius) call couple(here%space, j)
         end do
         call principal_axes(here%space, here%model%explicit(1:here%set%n, :here%set%n), axes, factors)
-        call stretches(factors)
+        call stretches(factors, roots)
         do j = 1, here%set%n
             factor = factors(j)
             if (factor > 1) factor = min(factor, max(1.0_wp, widest_stretch(here%space, axes(:, j), rho, typical)))
@@ -158,11 +162,12 @@ contains
         end do
     end subroutine orthogonalise_columns
 
-    !> Turns curvatures into stretches: the power -1/8 of each against their geometric mean, within a
-    !> factor of two. Only square roots are used, since other functions round differently between machines.
-    pure subroutine stretches(values)
+    !> Turns curvatures into stretches: a power of each against their geometric mean, within a limit.
+    !> Only square roots are used, since other functions round differently between machines.
+    pure subroutine stretches(values, roots)
         real(wp), intent(inout) :: values(:)
-        real(wp) :: floor, mean
+        integer, intent(in) :: roots
+        real(wp) :: floor, mean, limit
         integer :: j, counted
 
         floor = 1.0e-10_wp*maxval(values)
@@ -176,11 +181,12 @@ contains
         end do
         mean = mean/max(counted, 1)
         mean = scale(1 + modulo(mean, 1.0_wp), nint(mean - modulo(mean, 1.0_wp)))
-        where (values > 0)
-            values = min(max(sqrt(sqrt(sqrt(mean/values))), 0.5_wp), 2.0_wp)
-        else where
-            values = 1
-        end where
+        values = mean/merge(values, mean, values > 0)
+        do j = 1, roots
+            values = sqrt(values)
+        end do
+        limit = merge(2.0_wp, 8.0_wp, roots == gentle)
+        values = min(max(values, 1/limit), limit)
     end subroutine stretches
 
     !> The stretch along an axis at which a step of ρ would outgrow a variable's size or its box. Without

@@ -3,19 +3,23 @@
 module bobyqa_core_neighbourhood
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_problem, only: settings, fewest_points, set_capacity, has_metric
-    use bobyqa_core_frame, only: frame, allocate_frame, to_u
+    use bobyqa_core_frame, only: frame, allocate_frame, to_u, stretch_axis, scale_frame
     use bobyqa_core_point_set, only: point_set, step, allocate_set, aim, project, assess, furthest_point, &
-        store_point, centre_on
+        store_point, centre_on, empty_set
     use bobyqa_core_quadratic, only: quadratic, allocate_model, set_value, fold_all, fit_unit, rise, predict, &
-        move_gradient
+        move_gradient, forget_values, stretch_model
     use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
     use bobyqa_core_shift, only: shift_is_due, shift_base, shift_base_under
     use bobyqa_core_rebuild, only: rebuild
-    use bobyqa_core_trust_region, only: trust_region
-    use bobyqa_core_fading, only: hindsight, note_prediction
+    use bobyqa_core_stencil, only: stencil
+    use bobyqa_core_first_model, only: lay_pairs, build_first_model
+    use bobyqa_core_fading, only: hindsight, note_prediction, fade_if_stale
     implicit none
     private
-    public :: neighbourhood, allocate_neighbourhood, aim_at, is_wild, take_in, shed_far_points, unload, reload
+    public :: neighbourhood, allocate_neighbourhood, note_value, centre_value, rise_of, aim_at, foresee, is_wild
+    public :: forget_points, store_value, recall_best, order_axes, build_model, take_in, replace, shed_far_points
+    public :: review_model, rescale_values, shift_if_due, unload, reload, stretch, rescale_frame, return_to_base, &
+        step_box
 
     !> A value that rises this many times as far as those round it would swamp the model.
     real(wp), parameter, public :: wild_ratio = 1000
@@ -25,7 +29,12 @@ module bobyqa_core_neighbourhood
         type(point_set) :: set
         type(quadratic) :: model
         type(hindsight) :: past
-        integer :: fewest = 0  !! the size of the first set
+        integer :: fewest = 0, most = 0  !! points, other than during an audit
+        integer :: youth = 0             !! steps until the first model counts as grown
+        logical :: follows_valleys = .false.
+        !> The best point that has come back, which the set may not hold.
+        real(wp), allocatable :: best_x(:)
+        real(wp) :: best_f = huge(1.0_wp)
     end type neighbourhood
 
 contains
@@ -37,10 +46,111 @@ contains
         integer, intent(out) :: stat
 
         here%fewest = fewest_points(options, size(x))
-        call allocate_set(here%set, size(x), set_capacity(options, size(x)), stat)
+        here%youth = 2*size(x)
+        here%most = set_capacity(options, size(x))
+        here%follows_valleys = has_metric(size(x)) .and. size(x) > 1
+        call allocate_set(here%set, size(x), max(here%most, 2*size(x) + 1), stat)
+        if (stat == 0) allocate (here%best_x(size(x)), source=x, stat=stat)
         call allocate_model(here%model, here%set, stat)
         call allocate_frame(here%space, x, lower, upper, has_metric(size(x)), stat)
     end subroutine allocate_neighbourhood
+
+    pure subroutine note_value(here, x, f)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: x(here%set%n), f
+
+        if (.not. is_finite(f)) return
+        if (f >= here%best_f) return
+        here%best_f = f
+        here%best_x = x
+    end subroutine note_value
+
+    !> Makes point 1 the best, whatever has been seen further off.
+    pure subroutine return_to_base(here)
+        type(neighbourhood), intent(inout) :: here
+
+        here%best_f = here%model%f(1)
+        here%best_x = here%space%base
+    end subroutine return_to_base
+
+    !> The box for a trust-region step. While the model is young, a step goes only half of the way to a bound that
+    !> is far off: on a bound some other variable may lose its effect, and the search then stays there.
+    pure subroutine step_box(here, lo, hi)
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(out) :: lo(here%set%np), hi(here%set%np)
+        real(wp), parameter :: near = 0.3_wp
+
+        lo = here%space%lo
+        hi = here%space%hi
+        if (here%youth == 0) return
+        where (here%set%s - lo > near) lo = lo/2 + here%set%s/2
+        where (hi - here%set%s > near) hi = hi/2 + here%set%s/2
+    end subroutine step_box
+
+    pure real(wp) function centre_value(here)
+        type(neighbourhood), intent(in) :: here
+
+        centre_value = here%model%f(here%set%opt)
+    end function centre_value
+
+    !> Above the centre, in the units of a step's `change`.
+    pure real(wp) function rise_of(here, f)
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(in) :: f
+
+        rise_of = rise(here%model, here%set, f)
+    end function rise_of
+
+    !> Makes room for m new points. Only M is kept.
+    pure subroutine forget_points(here, m)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: m
+
+        call empty_set(here%set, m)
+        call forget_values(here%model, m)
+    end subroutine forget_points
+
+    !> For a new point k, before there is a model.
+    pure subroutine store_value(here, k, f)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: k
+        real(wp), intent(in) :: f
+
+        call set_value(here%model, k, f)
+    end subroutine store_value
+
+    pure subroutine recall_best(here, k)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: k
+
+        call set_value(here%model, k, here%best_f)
+    end subroutine recall_best
+
+    !> Gives failed points on the axes stand-in values, and makes a_i the better side.
+    pure subroutine order_axes(here, steps)
+        type(neighbourhood), intent(inout) :: here
+        type(stencil), intent(inout) :: steps
+
+        call lay_pairs(steps, here%set, here%model)
+        call fit_unit(here%model, here%set)
+    end subroutine order_axes
+
+    !> From the points of a stencil.
+    subroutine build_model(here, steps)
+        type(neighbourhood), intent(inout) :: here
+        type(stencil), intent(in) :: steps
+
+        call build_first_model(steps, here%set, here%model)
+        here%past = hindsight()
+    end subroutine build_model
+
+    !> Completes an aimed step with the change that the model predicts.
+    subroutine foresee(trial, here)
+        type(step), intent(inout) :: trial
+        type(neighbourhood), intent(in) :: here
+
+        call predict(here%model, here%set, trial)
+    end subroutine foresee
 
     !> Makes the step lead to this point of the box, and predicts it.
     subroutine aim_at(trial, here, x)
@@ -50,7 +160,7 @@ contains
 
         call to_u(here%space, x, trial%point)
         call aim(trial, here%set)
-        call predict(here%model, here%set, trial)
+        call foresee(trial, here)
     end subroutine aim_at
 
     !> Whether the step's value failed, or lies so far above those in the set that it would swamp the model.
@@ -79,17 +189,18 @@ contains
         logical, intent(out) :: sound  !! false if H is damaged, and must be formed afresh
         integer :: t
 
+        here%youth = max(here%youth - 1, 0)
         associate (set => here%set, model => here%model)
             if (shift_is_due(set, trial%length2)) call shift_base_under(trial, here%space, set, model)
             call project(trial, set)
             call assess(set, trial)
             call note_prediction(here%past, set, model, trial, f)
             sound = .true.
-            if (set%m < set%capacity .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
+            if (set%m < here%most .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
                 call add_point(set, model, trial, f)
                 return
             end if
-            t = point_to_replace(set, trial, radius, improves=f < model%f(set%opt))
+            t = point_to_replace(set, trial, radius, improves=f < model%f(set%opt), is_strict=.true.)
             sound = t > 0
             if (sound) then
                 call replace_point(set, model, t, trial, f)
@@ -98,6 +209,16 @@ contains
             end if
         end associate
     end subroutine take_in
+
+    !> The assessed and predicted step takes the place of point t.
+    subroutine replace(here, t, trial, f)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: t
+        type(step), intent(inout) :: trial
+        real(wp), intent(in) :: f
+
+        call replace_point(here%set, here%model, t, trial, f)
+    end subroutine replace
 
     !> In place of the furthest point, leaving H behind.
     subroutine force_in(set, model, trial, f)
@@ -131,11 +252,51 @@ contains
             found = .true.
             ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
             if (here%set%m <= here%fewest) return
-            if (.not. here%set%diagonal(needed)*here%set%distance2(needed)**2 > 0.1_wp) return
+            if (.not. here%set%diagonal(needed)*here%set%distance2(needed)**2 > 20.0_wp) return
             call remove_point(here%set, here%model, needed)
         end do
         needed = 0
     end subroutine shed_far_points
+
+    !> After a trust-region step.
+    subroutine review_model(here)
+        type(neighbourhood), intent(inout) :: here
+
+        call fade_if_stale(here%past, here%set, here%model)
+    end subroutine review_model
+
+    !> Keeps the model's numbers in range as f changes in size.
+    pure subroutine rescale_values(here)
+        type(neighbourhood), intent(inout) :: here
+
+        call fit_unit(here%model, here%set)
+    end subroutine rescale_values
+
+    subroutine shift_if_due(here, length2)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: length2
+
+        if (shift_is_due(here%set, length2)) call shift_base(here%space, here%set, here%model, with_inverse=.true.)
+    end subroutine shift_if_due
+
+    !> Makes a unit of u_i this many times as long, keeping M true. The points do not follow.
+    pure subroutine stretch(here, i, factor)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+
+        call stretch_axis(here%space, i, factor)
+        call stretch_model(here%model, i, factor)
+    end subroutine stretch
+
+    !> The same for all of u.
+    pure subroutine rescale_frame(here, factor)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: factor
+
+        call scale_frame(here%space, factor)
+        here%model%explicit = factor*(factor*here%model%explicit)
+    end subroutine rescale_frame
 
     !> Frees the points and the model from H, so that the coordinates can change.
     subroutine unload(here)
@@ -145,13 +306,13 @@ contains
         call shift_base(here%space, here%set, here%model, with_inverse=.false.)
     end subroutine unload
 
-    subroutine reload(here, region, poised)
+    subroutine reload(here, rho, poised)
         type(neighbourhood), intent(inout) :: here
-        type(trust_region), intent(in) :: region
+        real(wp), intent(in) :: rho
         logical, intent(out) :: poised  !! false if the points no longer determine a model
 
         call fit_unit(here%model, here%set)
-        call rebuild(here%set, here%model, region%rho(), poised)
+        call rebuild(here%set, here%model, rho, poised)
     end subroutine reload
 
 end module bobyqa_core_neighbourhood

@@ -1,159 +1,206 @@
-!> Lays points along the axes and builds a model from them: at the start, and whenever `minimize` starts afresh.
+!> From the first points to the first model: at the start, and whenever `minimize` starts afresh.
 module bobyqa_core_opening
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_gate, only: gate, expect_size
+    use bobyqa_pending, only: purpose
+    use bobyqa_method, only: moves_on, proposes, waits
     use bobyqa_core_batch, only: batch
-    use bobyqa_core_frame, only: frame, set_base
-    use bobyqa_core_point_set, only: empty_set, place_point
-    use bobyqa_core_quadratic, only: forget_values, set_value
-    use bobyqa_core_stencil, only: allocate_stencil
-    use bobyqa_core_first_model, only: strike_out_penalties, lay_pairs, build_first_model
-    use bobyqa_core_neighbourhood, only: neighbourhood
-    use bobyqa_core_fading, only: hindsight
-    use bobyqa_core_scales, only: scales, note_first_value
+    use bobyqa_core_frame, only: frame, to_x
+    use bobyqa_core_point_set, only: place_point
+    use bobyqa_core_first_model, only: strike_out_penalties
+    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, rescale_frame, return_to_base
+    use bobyqa_core_scales, only: scales, note_first_value, note_blind, set_first_step
     use bobyqa_core_dice, only: dice, throw
-    use bobyqa_core_probe, only: axis_trials, retake_poor_steps, lay_axis, untried
+    use bobyqa_core_axes, only: axis_trials, axis_values, parabola, lay_axes_round_best, next_round, on_axis, &
+        parabola_of
+    use bobyqa_core_probe, only: retake_poor_steps
     implicit none
     private
-    public :: opening, allocate_opening, lay_first_points, lay_points_round_best, review_first_points, skip_opening
+    public :: opening, opening_move, absorb_slope_check, skip_opening
 
-    !> The verdicts of a review.
-    integer, parameter, public :: needs_values = 0, has_model = 1, has_no_value = 2
+    !> The purpose of its one point that is not in the set.
+    integer, parameter, public :: slope_check = 13
 
-    integer, parameter :: probing_rounds = 8, searching_rounds = 45
-    integer, parameter :: pairs_laid = huge(1)  !! the last value of `round`
+    !> Verdicts beside those of a method.
+    integer, parameter, public :: has_model = 8, has_no_value = 9
 
-    type, extends(axis_trials) :: opening
-        logical :: has_stand_ins = .false.  !! whether a point failed for good
+    integer, parameter :: axes_stage = 1, check_stage = 2, pairs_stage = 3
+
+    integer, parameter :: most_searches = 45
+
+    !> The step of the slope check on each axis, and what is left of the first steps if it fails.
+    real(wp), parameter :: check_length = 0.02_wp, shortening = 0.25_wp
+
+    type :: opening
+        private
+        integer :: stage = axes_stage
+        logical :: is_first = .true., is_checked = .false., check_is_out = .false.
+        integer :: searches = 0
+        real(wp) :: expected = 0, seen = 0  !! at the slope check: the change, and the value
     end type opening
 
 contains
 
-    subroutine allocate_opening(self, here, stat)
-        type(opening), intent(inout) :: self
-        type(neighbourhood), intent(in) :: here
-        integer, intent(inout) :: stat
-
-        call allocate_stencil(self%steps, here%set%n, stat)
-        if (stat == 0) allocate (self%queue%member(here%fewest), self%stage(here%set%n), &
-            self%first_guess(here%set%n), stat=stat)
-    end subroutine allocate_opening
-
-    !> Queues the base, and the points at this distance from it along the axes.
-    subroutine lay_first_points(self, here, spacing, first)
-        type(opening), intent(inout) :: self
-        type(neighbourhood), intent(inout) :: here
-        real(wp), intent(in) :: spacing
-        integer, intent(in) :: first  !! 2 to leave out the base
-        integer :: k
-
-        self%spacing = spacing
-        self%round = 0
-        self%stage = untried
-        call empty_set(here%set, here%fewest)
-        call forget_values(here%model, here%fewest)
-        do k = 1, here%set%n
-            call self%queue%empty()
-            call lay_axis(self%axis_trials, here, k)
-        end do
-        call self%queue%empty()
-        do k = first, min(here%fewest, 2*here%set%n + 1)
-            call self%queue%add(k)
-        end do
-    end subroutine lay_first_points
-
-    subroutine lay_points_round_best(self, here, values, spacing, is_audit)
-        type(opening), intent(inout) :: self
-        type(neighbourhood), intent(inout) :: here
-        type(gate), intent(in) :: values
-        real(wp), value :: spacing
-        logical, value :: is_audit
-
-        self%is_audit = is_audit
-        call set_base(here%space, values%best_x)
-        call lay_first_points(self, here, spacing, 2)
-        call set_value(here%model, 1, values%best_f)
-    end subroutine lay_points_round_best
-
     !> When known points have made the first model.
-    pure subroutine skip_opening(self)
+    pure subroutine skip_opening(self, trials)
         type(opening), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
 
         self%is_first = .false.
-        call self%queue%empty()
+        call trials%queue%empty()
     end subroutine skip_opening
 
-    !> Call when the queue is complete. Queues more points, or builds the model.
-    integer function review_first_points(self, here, sizes, values, luck) result(verdict)
+    !> One move, once the points of the set have their values.
+    integer function opening_move(self, trials, here, sizes, values, luck, x, why) result(verdict)
         type(opening), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
         type(neighbourhood), intent(inout) :: here
         type(scales), intent(inout) :: sizes
         type(gate), intent(inout) :: values
         type(dice), intent(inout) :: luck
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
 
-        verdict = needs_values
-        call self%queue%empty()
-        if (self%is_first) call strike_out_penalties(here%model, here%set%m, values, even_all=self%round <= 0)
-        if (.not. any(is_finite(here%model%f(:here%set%m)))) then
-            self%round = self%round - 1
-            if (-self%round > searching_rounds) verdict = has_no_value
-            if (verdict == needs_values) call search_for_a_value(self%queue, here, self%spacing, -self%round, luck)
-            return
-        end if
-        if (.not. is_finite(here%model%f(1))) then
-            call lay_points_round_best(self, here, values, self%spacing, self%is_audit)
-            return
-        end if
-        if (self%round < probing_rounds) then
-            self%round = self%round + 1
-            call retake_poor_steps(self%axis_trials, here, sizes)
-            if (self%queue%has_more()) return
-        end if
-        if (self%round /= pairs_laid) call queue_pairs(self, here)
-        if (self%queue%has_more()) return
-        if (self%is_first) call note_first_value(sizes, here%model%f(1))
-        call build_first_model(self%steps, here%set, here%model)
-        call expect_size(values, maxval(abs(here%model%f)))
-        here%past = hindsight()
-        self%is_first = .false.
-        verdict = has_model
-    end function review_first_points
+        verdict = merge(waits, moves_on, self%check_is_out)
+        if (self%check_is_out) return
+        select case (self%stage)
+        case (axes_stage)
+            if (self%is_first) call strike_out_penalties(here%model, here%set%m, values, even_all=trials%round == 0)
+            if (.not. any(is_finite(here%model%f(:here%set%m)))) then
+                self%searches = self%searches + 1
+                if (self%searches > most_searches) verdict = has_no_value
+                if (verdict == moves_on) call search_for_a_value(trials%queue, here, self%searches, luck)
+            else if (.not. is_finite(here%model%f(1))) then
+                call lay_axes_round_best(trials, here, here%fewest)
+            else
+                if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
+                if (trials%queue%has_more()) return
+                self%stage = check_stage
+                if (self%is_first .and. .not. (self%is_checked .or. sizes%steps_are_given)) then
+                    call plan_check(self, trials, here, x)
+                end if
+                why%kind = slope_check
+                if (self%check_is_out) verdict = proposes
+            end if
+        case (check_stage)
+            call review_check(self, trials, here, sizes)
+        case default
+            call build_model(here, trials%steps)
+            call expect_size(values, maxval(abs(here%model%f)))
+            self = opening(is_first=.false.)
+            verdict = has_model
+        end select
+    end function opening_move
 
-    pure subroutine queue_pairs(self, here)
+    !> Long first steps may leap over a peak or a wave, and then mislead. One short step in all the variables at
+    !> once shows whether their slopes hold near the start.
+    subroutine plan_check(self, trials, here, x)
         type(opening), intent(inout) :: self
+        type(axis_trials), intent(in) :: trials
+        type(neighbourhood), intent(in) :: here
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(parabola) :: p
+        real(wp) :: u(here%set%np)
+        integer :: i
+
+        if (here%set%m <= 2*here%set%n .or. .not. all(is_finite(here%model%f(:2*here%set%n + 1)))) return
+        u = 0
+        do i = 1, here%set%n
+            p = parabola_of(trials%steps, here, i)
+            u(i) = min(max(-sign(check_length, p%slope), here%space%lo(i)), here%space%hi(i))
+            self%expected = self%expected + u(i)*(p%slope + u(i)*p%bend)
+        end do
+        self%check_is_out = self%expected < -100*epsilon(u)*abs(here%model%f(1))
+        self%is_checked = self%check_is_out
+        call to_x(here%space, u, x)
+    end subroutine plan_check
+
+    pure subroutine absorb_slope_check(self, f)
+        type(opening), intent(inout) :: self
+        real(wp), intent(in) :: f
+
+        self%check_is_out = .false.
+        self%seen = f
+    end subroutine absorb_slope_check
+
+    subroutine review_check(self, trials, here, sizes)
+        type(opening), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(neighbourhood), intent(inout) :: here
+        type(scales), intent(inout) :: sizes
+        logical :: misleads
+        integer :: i
+
+        misleads = self%is_checked .and. self%expected < 0 .and. is_finite(self%seen)
+        if (misleads) misleads = abs(self%seen/2 - here%model%f(1)/2 - self%expected/2) > 0.5_wp*abs(self%expected/2)
+        self%expected = 0
+        if (misleads) then
+            call rescale_frame(here, shortening)
+            do i = 1, here%set%n
+                call set_first_step(sizes, i, here%space%reach(i))
+            end do
+            call return_to_base(here)
+            call lay_axes_round_best(trials, here, here%fewest)
+            self%stage = axes_stage
+        else
+            if (self%is_first) call note_start(sizes, here)
+            call queue_pairs(trials, here)
+            self%stage = pairs_stage
+        end if
+    end subroutine review_check
+
+    pure subroutine note_start(sizes, here)
+        type(scales), intent(inout) :: sizes
+        type(neighbourhood), intent(in) :: here
+        type(axis_values) :: axis
+        real(wp) :: effects(here%set%n), faint
+        integer :: i
+
+        call note_first_value(sizes, here%model%f(1))
+        do i = 1, here%set%n
+            axis = on_axis(here, i)
+            effects(i) = merge(maxval(axis%effect), 0.0_wp, minval(axis%effect) > 0 &
+                .or. maxval(axis%effect) > 1.0e-9_wp*abs(axis%centre))
+        end do
+        faint = max(4*epsilon(faint)*abs(here%model%f(1)), 1.0e-9_wp*maxval(effects, effects < huge(faint)))
+        call note_blind(sizes, effects <= faint)
+    end subroutine note_start
+
+    !> The points that combine two axes, if the set is to hold any.
+    subroutine queue_pairs(trials, here)
+        type(axis_trials), intent(inout) :: trials
         type(neighbourhood), intent(inout) :: here
         integer :: k
 
-        self%round = pairs_laid
-        self%has_stand_ins = .not. all(is_finite(here%model%f(:min(here%set%m, 2*here%set%n + 1))))
-        call lay_pairs(self%steps, here%set, here%model)
+        call order_axes(here, trials%steps)
         do k = 2*here%set%n + 2, here%set%m
-            call self%queue%add(k)
+            call trials%queue%add(k)
         end do
     end subroutine queue_pairs
 
     !> With nothing but failures so far, scattered points are tried: ever further out, ever further in, and on
     !> the way to the middle of the box.
-    subroutine search_for_a_value(queue, here, spacing, round, luck)
+    subroutine search_for_a_value(queue, here, round, luck)
         type(batch), intent(inout) :: queue
         type(neighbourhood), intent(inout) :: here
-        real(wp), intent(in) :: spacing
         integer, intent(in) :: round
         type(dice), intent(inout) :: luck
         real(wp) :: point(here%set%np), radius, share, centre, low, high
         integer :: i, k
 
+        call queue%empty()
         point = 0
         do k = 2, min(here%set%m, 2*here%set%n + 1)
             share = 0
             select case (modulo(round, 3))
             case (0)
-                radius = scale(spacing, -2*round/3)
+                radius = scale(1.0_wp, -2*round/3)
             case (1)
-                radius = spacing*throw(luck)*(k - 2)/here%set%n
-                share = merge(1.0_wp, throw(luck), k == 2 .and. round == 1)
+                radius = throw(luck)*(k - 2)/here%set%n
+                share = throw(luck)
+                if (k == 2 .and. round == 1) share = 1
             case default
-                radius = scale(spacing, round - round/3 - 2)
+                radius = scale(1.0_wp, round - round/3 - 2)
             end select
             do i = 1, here%set%n
                 centre = share*middle(here%space, i)

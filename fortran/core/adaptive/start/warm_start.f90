@@ -1,13 +1,10 @@
 !> Builds the first model of `minimize` from evaluations that were made earlier.
 module bobyqa_core_warm_start
     use bobyqa_kinds, only: wp, is_finite
-    use bobyqa_gate, only: gate
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_frame, only: to_u
-    use bobyqa_core_point_set, only: empty_set, place_point, centre_on
-    use bobyqa_core_quadratic, only: forget_values, set_value, fit_unit
-    use bobyqa_core_rebuild, only: rebuild
-    use bobyqa_core_neighbourhood, only: neighbourhood
+    use bobyqa_core_point_set, only: place_point, centre_on
+    use bobyqa_core_neighbourhood, only: neighbourhood, forget_points, recall_best, store_value, reload
     implicit none
     private
     public :: warm_start
@@ -15,30 +12,27 @@ module bobyqa_core_warm_start
 contains
 
     !> Fills the set with the best point, which must be the base, and those nearest to it.
-    subroutine warm_start(here, values, x, f, nearest, spacing, poised)
+    subroutine warm_start(here, x, f, nearest, spacing, poised)
         type(neighbourhood), intent(inout) :: here
-        type(gate), intent(in) :: values
         real(wp), contiguous, intent(in) :: x(:, :), f(:)
         real(wp), intent(in) :: nearest   !! points nearer than this tell nothing
         real(wp), intent(out) :: spacing  !! the distance of the n-th
         logical, intent(out) :: poised    !! false if they are too few for a model
-        real(wp) :: u(here%set%np), length2(here%set%capacity)
-        integer :: chosen(here%set%capacity), k, m
+        real(wp) :: u(here%set%np), length2(here%most)
+        integer :: chosen(here%most), k, m
 
         call choose_neighbours()
-        call empty_set(here%set, m)
-        call forget_values(here%model, m)
-        call set_value(here%model, 1, values%best_f)
+        call forget_points(here, m)
+        call recall_best(here, 1)
         do k = 2, m
             call to_u(here%space, x(:, chosen(k)), u)
             call place_point(here%set, k, u)
-            call set_value(here%model, k, f(chosen(k)))
+            call store_value(here, k, f(chosen(k)))
         end do
         call centre_on(here%set, 1)
         spacing = sqrt(length2(min(m, here%set%n + 1)))
         poised = m > here%set%n + 1
-        if (poised) call fit_unit(here%model, here%set)
-        if (poised) call rebuild(here%set, here%model, spacing, poised)
+        if (poised) call reload(here, spacing, poised)
     contains
         subroutine choose_neighbours()
             real(wp) :: uu

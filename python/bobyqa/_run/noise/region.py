@@ -10,13 +10,15 @@ from ..._input.problem import problem_for_minimize
 from ..._objective.python import PythonObjective
 from ..drive import drive
 from ..engine import Engine, start
-from .surface import REACH, Surface, has_cross_terms
+from .surface import REACH, Surface
 
 if TYPE_CHECKING:
     from ..._types import Array
 
 #: The rise from the centre to the edge, in units of the noise: at first, and its limits.
 FIRST_DEPTH, LEAST_DEPTH, MOST_DEPTH = 30.0, 6.0, 1000.0
+
+BATCHES = 40  # over the whole budget
 
 
 class Region:
@@ -32,9 +34,7 @@ class Region:
         self.jac, self.hess = np.full(self.n, np.nan), np.full((self.n, self.n), np.nan)
         offsets = self._offsets(near)
         spread = offsets.T @ offsets * self.n / max(len(near), 1)
-        spread = spread * has_cross_terms(self.n) + np.diag(
-            spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12
-        )
+        spread += np.diag(spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12)
         self.axes: Array = np.linalg.cholesky(spread)
         self._confine()
 
@@ -43,6 +43,12 @@ class Region:
 
     def _coordinates(self, x: Array) -> Array:
         return np.asarray(np.linalg.solve(self.axes, self._offsets(x).T).T, np.float64)
+
+    def round_size(self, budget: int) -> int:
+        return max(2 * self.n + 4, budget // BATCHES)
+
+    def probe(self) -> Array:
+        return self.centre
 
     def extent(self) -> Array:
         return np.asarray(self.unit * np.hypot.reduce(abs(self.axes), axis=1), np.float64)

@@ -1,7 +1,7 @@
 """The run for an objective with random noise.
 
 The core descends for as long as its gains stand out from the noise, which repeated evaluations measure.
-Regression then takes over. The last evaluations are all at the answer, and since they had no part in
+Regression then takes over, or mirrored pairs where the variables are many. The last evaluations are all at the answer, and since they had no part in
 choosing it, their mean is an unbiased estimate of f there.
 """
 
@@ -19,6 +19,7 @@ from ..._report.result import Result, set_status
 from ..._report.status import Status
 from ..engine import DONE, ITERATION, MONITOR, VALUE, Engine, start
 from ..known import Shelf, WarmEngine, start_engine
+from .mirrors import Mirrors
 from .region import Region
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     Steps = Generator[list[Array] | int, Array, None]
 
 FINAL_SHARE = 0.06  # of the budget, for the estimate of f
-BATCHES = 40  # of regression, over the whole budget
+MOST_FOR_REGRESSION = 6  # variables
 
 _MESSAGE = "Converged as far as the noise allows within maxfev; fun is the mean of {} fresh evaluations at x."
 
@@ -62,9 +63,11 @@ class NoisySearch:
         self.first_steps = _first_steps(problem)
         limit = np.finfo(float).max
         self.lower, self.upper = np.clip([problem.lower, problem.upper], -limit, limit)[:, self.free]
-        self.region: Region | None = None
+        self.region: Region | Mirrors | None = None
+        self._is_wide = len(self.free) > MOST_FOR_REGRESSION
         self.noise = self.rho = inf
         self.answer: tuple[Array, float, float] | None = None  # x, f and its standard error
+        self._centres: list[tuple[Array, float, int]] = []  # each with the mean and the count of its values
         self._values: list[float] = []
         self._steps = self._run()
         self._want(next(self._steps, DONE))
@@ -148,7 +151,7 @@ class NoisySearch:
                 return
         yield from self._descend()
         while self._left() > self.problem.maxfev // 3 and 0 < self.noise < inf and self.engine.request() != DONE:
-            if not (yield from self._descend_again()):
+            if self._is_wide or not (yield from self._descend_again()):
                 break
         best = self.engine.summary()
         if best.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not np.isfinite(best.fun):
@@ -160,13 +163,29 @@ class NoisySearch:
         spare = self.problem.maxfev - self.nfev
         values = np.empty(0)
         if count := min(spare, self.reserve) if self._reached_target() else spare * (self.noise > 0):
-            values = yield [x] * count
+            x, values = yield from self._confirm(x, count)
         values = values[np.isfinite(values)]
         if values.size:
             self.answer = x, *_mean_and_error(values)
         elif self.region is not None:
             self.answer = self._verified
         self._conclude(best.status, values.size)
+
+    def _confirm(self, x: Array, count: int) -> Generator[list[Array] | int, Array, tuple[Array, Array]]:
+        """The answer and its fresh values. If any point did far better than x does, the two are compared."""
+        values = yield [x] * (count - 2 * (count // 3))
+        if (share := count // 3) and np.isfinite(values).any():
+            fun = np.where(np.isfinite(self.fun), self.fun, inf)
+            rivals = [(mean + 3 * self.noise / size**0.5, centre) for centre, mean, size in self._centres]
+            bound, rival = min([(fun.min() + 5 * self.noise, self.x[fun.argmin()]), *rivals], key=lambda pair: pair[0])
+            if bound < np.nanmean(values):
+                theirs = yield [rival] * share
+                count -= share
+                if np.isfinite(theirs).any() and np.nanmean(theirs) < np.nanmean(values):
+                    x, values, count = rival, theirs, count + share - len(values)
+        if count > len(values):
+            values = np.concatenate([values, (yield [x] * (count - len(values)))])
+        return x, values
 
     def _conclude(self, core_status: Status, repeats: int) -> None:
         self.status = Status.MAXFEV_REACHED if core_status is Status.RUNNING else core_status
@@ -197,9 +216,10 @@ class NoisySearch:
         """Runs the core until its values differ by little more than the noise."""
         engine, n = self.engine, len(self.free)
         checked_rho = inf if isinstance(engine, WarmEngine) else engine.summary().rho
+        next_check = 0
         while (request := engine.request()) != DONE and self._left() > 0:
             if request == VALUE:
-                asked = dict(islice(iter(engine.ask, None), min(self._left(), 1 if self.workers == 1 else UNLIMITED)))
+                asked = dict(islice(iter(engine.ask, None), min(self._left(), self.workers)))
                 known = {ticket: self._shelf.take(x) for ticket, x in asked.items()}
                 wanted = [x for ticket, x in asked.items() if known[ticket] is None]
                 values = iter((yield wanted).tolist() if wanted else ())
@@ -210,8 +230,9 @@ class NoisySearch:
             if request == MONITOR or self.iterations:
                 yield request
             best = engine.summary()
-            if request == ITERATION and best.rho < checked_rho / 4 and self._left() > 8:
-                checked_rho = best.rho
+            is_due = best.rho < checked_rho / 4 or (self._is_wide and self.noise > 0 and best.nfev >= next_check)
+            if request == ITERATION and is_due and self._left() > 8:
+                checked_rho, next_check = best.rho, best.nfev + 3 * n
                 signal = np.nanmedian([*self.fun[-2 * n - 1 :], best.fun]) - best.fun
                 yield from self._measure_noise(best.x, 2)
                 if signal < 20 * self.noise:
@@ -223,7 +244,12 @@ class NoisySearch:
             yield from self._measure_noise(engine.summary().x, 4)
 
     def _measure_noise(self, x: Array, count: int) -> Steps:
-        self._learn_noise((yield self._repeats(x, count)))
+        self._note_repeats(x, (yield self._repeats(x, count)))
+
+    def _note_repeats(self, x: Array, repeats: Array) -> None:
+        if (repeats := repeats[np.isfinite(repeats)]).size:
+            self._centres.append((x, _mean_and_error(repeats)[0], repeats.size))
+        self._learn_noise(repeats)
 
     def _repeats(self, x: Array, count: int) -> list[Array]:
         """Moved by a hair, so that noise which depends on the digits of x shows too."""
@@ -238,7 +264,6 @@ class NoisySearch:
 
     def _learn_noise(self, repeats: Array) -> None:
         """A running estimate, since noise often falls with f."""
-        repeats = repeats[np.isfinite(repeats)]
         if repeats.size < 2:
             return
         deviation = _mean_and_error(repeats)[1] * repeats.size**0.5
@@ -250,16 +275,15 @@ class NoisySearch:
         if self.noise == inf or (self.engine.request() == DONE and self._is_noise_free(start, least)):
             self.noise = 0
             return
-        x, fun = np.array(self.x)[:, self.free], np.array(self.fun)
-        near = x[abs(fun - least) <= 30 * self.noise]
-        region = self.region = Region(start[self.free], near, self.first_steps, self.lower, self.upper)
+        region = self.region = self._first_region(start, least)
         self._verified = self.answer = start, least, nan
-        size = max(2 * len(self.free) + 4, self.problem.maxfev // BATCHES)
+        size = region.round_size(self.problem.maxfev)
         size += -size % self.workers
         while self._left() > 0 and not self._reached_target_surely():
             count = size if self._left() >= 1.5 * size else self._left()
-            centre = self._whole(region.centre[None])[0]
-            repeats = self._repeats(centre, min(count, 2 + count // 20))
+            centre = self._whole(region.probe()[None])[0]
+            spare = count - 2 * len(self.free) if self._is_wide else 2 + count // 20
+            repeats = self._repeats(centre, min(count, max(spare, 2)))
             values = (yield repeats + self._whole(region.sample(count - len(repeats), self.generator)))[: len(repeats)]
             self._advance(region, centre, values[abs(values - self._verified[1]) < 1e8 * self.noise + abs(least)])
             self.nit += 1
@@ -269,14 +293,21 @@ class NoisySearch:
                 self.rho = float(region.extent().max())
                 yield MONITOR
 
+    def _first_region(self, best: Array, least: float) -> Region | Mirrors:
+        box = self.first_steps, self.lower, self.upper
+        if not self._is_wide:
+            near = np.array(self.x)[abs(np.array(self.fun) - least) <= 30 * self.noise]
+            return Region(best[self.free], near[:, self.free], *box)
+        return Mirrors(best[self.free], self._left(), *box)
+
     def _is_noise_free(self, x: Array, least: float) -> bool:
         """The core converged, and repeats differ only as the hair's breadth between them explains."""
         values = np.array(self.fun)
         return bool(self.noise <= 1e-10 * np.median(abs(values[np.isfinite(values)] - least)) + 1e-14 * abs(least))
 
-    def _advance(self, region: Region, centre: Array, repeats: Array) -> None:
+    def _advance(self, region: Region | Mirrors, centre: Array, repeats: Array) -> None:
         if repeats.size:
-            self._learn_noise(repeats)
+            self._note_repeats(centre, repeats)
             self._verified = centre, *_mean_and_error(repeats)
             region.advance(np.array(self.x)[:, self.free], np.array(self.fun), self._verified[1], self.noise)
             self.answer = self._whole(region.centre[None])[0], region.estimate, nan

@@ -23,15 +23,9 @@ REACH = 2.0
 DECAYS = (0.01, 0.05, 0.15, 0.4, 1.0)
 
 
-def has_cross_terms(n: int) -> bool:
-    return comb(n + 2, 2) <= MOST_TERMS
-
-
 @lru_cache(maxsize=16)
 def _terms(n: int) -> NDArray[np.intp]:
     """Each row lists the factors of a term, as indices into (1, z)."""
-    if not has_cross_terms(n):
-        return np.array([(0, i) for i in range(n + 1)] + [(i, i) for i in range(1, n + 1)])
     degree = max(degree for degree in (2, 3, 4) if comb(n + degree, degree) <= MOST_TERMS)
     return np.array(list(combinations_with_replacement(range(n + 1), degree)))
 
@@ -80,7 +74,7 @@ class Surface:
         steps = step * np.eye(self.n)
         up, down = self(z + steps), self(z - steps)
         hessian = np.diag(up + down - 2 * self(z))
-        for i in range(1, self.n if has_cross_terms(self.n) else 0):
+        for i in range(1, self.n):
             ahead, behind, others = z + steps[i], z - steps[i], steps[:i]
             cross = self(ahead + others) - self(ahead - others) - self(behind + others) + self(behind - others)
             hessian[i, :i] = hessian[:i, i] = cross / 4

@@ -1,0 +1,68 @@
+"""Whether a success can be believed: runs solved, false successes and evaluations, with default settings."""
+
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import libnlopt
+import numpy as np
+from disguises import KINDS, Case
+from report import geometric_mean, print_table
+from scipy import optimize
+
+import bobyqa
+
+SEEDS = 200
+
+
+def minimize(fun: Any, case: Case, _budget: int) -> tuple[Any, bool, float]:
+    result = bobyqa.minimize(fun, case.x0, lower=case.lower, upper=case.upper)
+    return result.x, result.success, result.get("roughness", 0)
+
+
+def nlopt(fun: Any, case: Case, budget: int) -> tuple[Any, bool, float]:
+    box = np.broadcast_arrays(case.lower, case.upper, case.x0)[:2]
+    peer = libnlopt.Nlopt(*box, budget, None, 1e-7)
+    return peer.solve_python(fun, case.x0)[0], peer.has_converged, 0
+
+
+def nelder_mead(fun: Any, case: Case, budget: int) -> tuple[Any, bool, float]:
+    options = {"maxfev": budget, "xatol": 1e-7, "fatol": np.inf, "adaptive": case.x0.size > 1}
+    box = optimize.Bounds(case.lower, case.upper)
+    result = optimize.minimize(fun, case.x0, method="Nelder-Mead", bounds=box, options=options)
+    return result.x, result.success, 0
+
+
+SOLVERS = {"minimize": minimize, "NLopt": nlopt, "Nelder-Mead": nelder_mead}
+
+
+def make_case(kind: str, seed: int) -> Case:
+    return KINDS[kind][0](np.random.default_rng([seed, zlib.crc32(kind.encode())]))
+
+
+def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
+    """Whether it solved the case, whether it claimed a minimum falsely, and its evaluations."""
+    calls = 0
+
+    def fun(x: Any) -> float:
+        nonlocal calls
+        calls += 1
+        return case.fun(x)
+
+    with np.errstate(all="ignore"):
+        case = make_case(kind, seed)
+        x, success, roughness = SOLVERS[solver](fun, case, 1000 * (case.x0.size + 1))
+        is_right = bool(case.gap(x) <= case.allowed)
+    return is_right and success, success and not is_right and not (KINDS[kind][1] and roughness > 0), calls
+
+
+def main() -> None:
+    rows = []
+    with ProcessPoolExecutor() as pool:
+        for kind in KINDS:
+            rows.append([kind])
+            for solver in SOLVERS:
+                runs = pool.map(attempt, [solver] * SEEDS, [kind] * SEEDS, range(SEEDS), chunksize=5)
+                solved, false, calls = np.array(list(runs)).T
+                rows[-1].append(f"{solved.mean():.1%}, {false.mean():.1%}, {geometric_mean(calls):.0f}")
+    print_table(f"Solved, false successes and evaluations, over {SEEDS} runs of each kind", ["", *SOLVERS], rows)

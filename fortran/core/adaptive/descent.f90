@@ -1,0 +1,472 @@
+!> The descent of `minimize`: Powell's steps, on a set that grows and shrinks, in a metric that follows the
+!> valley. It goes on until ρ is as low as the goal asks. docs/method.md gives the reason for each rule.
+module bobyqa_core_descent
+    use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_pending, only: purpose, pending
+    use bobyqa_method, only: moves_on, proposes, waits
+    use bobyqa_core_frame, only: to_x, leaves_box
+    use bobyqa_core_point_set, only: step, allocate_step, aim, assess
+    use bobyqa_core_quadratic, only: move_gradient
+    use bobyqa_core_trust_region, only: trust_region, poor_ratio
+    use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
+    use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, is_wild, take_in, &
+        replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values
+    use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
+    use bobyqa_core_barrier, only: barrier, allocate_barrier, guarded_trust_step, plain_trust_step, record_failure, &
+        forget_failures
+    use bobyqa_core_dice, only: dice
+    use bobyqa_core_scales, only: scales
+    use bobyqa_core_goal, only: goal, least_resolution, longest_radius
+    use bobyqa_core_spare_points, only: is_out, other_radius, scatter
+    implicit none
+    private
+    public :: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, forgive_failures
+
+    !> The phases. The first three, and `spare_point`, are the purposes of the points that are proposed.
+    integer, parameter, public :: trust_phase = 1, geometry_phase = 2, last_step = 3, spare_point = 4
+    integer, parameter :: reduction_phase = 5, floor_phase = 6, lost_phase = 7
+
+    !> Verdicts beside those of a method: ρ is as low as it goes; the points no longer give a model; Δ has
+    !> outgrown the arithmetic.
+    integer, parameter, public :: at_floor = 3, needs_new_points = 4, runs_away = 5
+
+    !> Falls of ρ in a row, on the model's word alone.
+    integer, parameter :: most_unchecked = 3
+
+    type :: descent
+        integer, private :: phase = trust_phase
+        type(trust_region) :: region
+        type(barrier) :: wall
+        type(step) :: trial
+        real(wp) :: floor = 0       !! of ρ, when that last fell
+        real(wp) :: length = 0      !! of the last trust-region step
+        integer :: leaving = 0      !! the point that a geometry step is to replace
+        integer(long) :: moves = 0  !! a point proposed at the present count still has its step in `trial`
+        logical :: step_was_short = .false., step_was_barred = .false., evaluated_since_repair = .false.
+        integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
+    end type descent
+
+contains
+
+    subroutine allocate_descent(self, here, stat)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        integer, intent(inout) :: stat
+
+        call allocate_step(self%trial, here%set, stat)
+        call allocate_barrier(self%wall, here%set, stat)
+    end subroutine allocate_descent
+
+    !> On a new model.
+    pure subroutine begin_descent(self, rho, radius, floor)
+        type(descent), intent(inout) :: self
+        real(wp), intent(in) :: rho, radius, floor
+
+        call self%region%begin(rho, radius)
+        self%floor = floor
+        self%since_metric = 0
+        self%failures_in_a_row = 0
+        self%evaluated_since_repair = .false.
+        self%phase = trust_phase
+    end subroutine begin_descent
+
+    !> One move.
+    integer function descend(self, here, aims, sizes, out, luck, x, why) result(verdict)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        type(scales), intent(in) :: sizes
+        type(pending), intent(in) :: out
+        type(dice), intent(inout) :: luck
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
+
+        self%moves = self%moves + 1
+        why%kind = self%phase
+        why%radius = self%region%radius()
+        select case (self%phase)
+        case (trust_phase)
+            verdict = propose_trust(self, here, aims, sizes, out%count > 0)
+        case (geometry_phase)
+            verdict = propose_geometry(self, here)
+        case (reduction_phase)
+            verdict = reduce_resolution(self, here, aims, sizes)
+            why%kind = last_step
+        case (floor_phase)
+            verdict = at_floor
+        case default
+            verdict = needs_new_points
+        end select
+        if (out%count > 0 .and. why%kind /= last_step) then
+            if (verdict == proposes) verdict = merge(waits, proposes, is_out(here, out, self%trial))
+            ! More spare points than the set can hold would be wasted.
+            if (verdict == waits .and. out%count < max(here%most, 8)) then
+                verdict = propose_spare(self, here, out, luck, why)
+            end if
+        end if
+        if (verdict /= proposes) return
+        call to_x(here%space, self%trial%point, x)
+        why%length = min(why%radius, sqrt(self%trial%length2))
+        why%change = self%trial%change/here%model%unit
+        why%from = centre_value(here)
+        why%stamp = self%moves
+    end function descend
+
+    integer function propose_trust(self, here, aims, sizes, others_are_out) result(verdict)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        type(scales), intent(in) :: sizes
+        logical, intent(in) :: others_are_out
+
+        verdict = moves_on
+        associate (trial => self%trial, radius => self%region%radius(), n => here%set%n)
+            if (radius > longest_radius .or. sizes%has_run_away) then
+                verdict = runs_away
+            else if (here%best_f < centre_value(here)) then
+                call take_in_best(self, here)
+            else if (here%follows_valleys .and. self%since_metric >= 1.5_wp*n) then
+                call unload(here)
+                call follow_valley(here, radius, self%region%rho(), sizes%first_step, gentle)
+                self%since_metric = 0
+                call resume_in_new_frame(self, here)
+            else
+                call guarded_trust_step(self%wall, here, radius, trial, self%step_was_barred)
+                self%length = min(radius, sqrt(trial%length2))
+                self%step_was_short = self%length < self%region%rho()/2 .or. .not. trial%change < 0
+                if (.not. (trial%length2 <= 4*radius**2 .and. is_finite(trial%change))) then
+                    self%phase = lost_phase
+                else if (leaves_box(here%space, trial%point)) then
+                    call make_room(self, here, radius)
+                else if (.not. self%step_was_short) then
+                    verdict = proposes
+                else if (others_are_out .and. self%unchecked_reductions >= most_unchecked) then
+                    verdict = waits
+                else
+                    call after_short_step(self, here, aims)
+                end if
+            end if
+        end associate
+    end function propose_trust
+
+    !> One that was found by an audit, or came back while there was no model.
+    subroutine take_in_best(self, here)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+
+        call aim_at(self%trial, here, here%best_x)
+        if (self%trial%length2 > 0 .and. self%trial%length2 < (1.0e4_wp*self%region%radius())**2) then
+            call self%region%contract(max(self%region%radius(), sqrt(self%trial%length2)))
+            call take_in_trial(self, here, here%best_f)
+        end if
+        if (here%best_f < centre_value(here)) self%phase = lost_phase
+    end subroutine take_in_best
+
+    !> ρ may fall a few times on the model's word alone: a wrong fall costs less than the geometry steps
+    !> that would have checked it, and the audit checks the last.
+    subroutine after_short_step(self, here, aims)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        logical :: had_far_points
+
+        self%phase = reduction_phase
+        self%unchecked_reductions = self%unchecked_reductions + 1
+        if (self%unchecked_reductions <= most_unchecked .or. audit_is_near(self)) return
+        if (self%region%trusts(self%trial, here%set, here%model, here%space%lo, here%space%hi)) return
+        call shed(self, here, aims, self%region%rho(), had_far_points)
+        if (self%leaving == 0) return
+        call self%region%contract(min(self%region%radius()/10, sqrt(here%set%distance2(self%leaving))/2))
+        self%phase = geometry_phase
+    end subroutine after_short_step
+
+    !> Whether ρ is so low that geometry steps would only do what the audit is about to do better.
+    pure logical function audit_is_near(self)
+        type(descent), intent(in) :: self
+
+        audit_is_near = self%region%rho() <= 10*self%floor
+    end function audit_is_near
+
+    !> Drops the points that are far for this radius. One that cannot be spared becomes `leaving`.
+    subroutine shed(self, here, aims, radius, found)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        real(wp), value :: radius
+        logical, intent(out) :: found
+
+        call shed_far_points(here, max(2*radius, 10*self%region%rho(), merge(3.0_wp, 0.0_wp, aims%is_audited)), &
+            found, self%leaving)
+    end subroutine shed
+
+    integer function propose_geometry(self, here) result(verdict)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        real(wp) :: length
+
+        verdict = moves_on
+        if (audit_is_near(self)) then
+            self%phase = merge(reduction_phase, trust_phase, self%region%is_at_resolution(0.0_wp))
+            call self%region%contract(0.0_wp)
+            return
+        end if
+        length = self%region%geometry_radius(here%set%distance2(self%leaving))
+        call shift_if_due(here, length**2)
+        call geometry_step(here%set, here%space%lo, here%space%hi, self%leaving, length, self%trial)
+        if (.not. keeps_poise(here%set, self%leaving)) then
+            self%phase = lost_phase
+            if (self%evaluated_since_repair) call repair(self, here)
+        else if (.not. turned_from_failure(self, here, length)) then
+            call geometry_failed(self)
+        else if (leaves_box(here%space, self%trial%point)) then
+            call make_room(self, here, length)
+        else
+            call foresee(self%trial, here)
+            self%phase = trust_phase
+            verdict = proposes
+        end if
+    end function propose_geometry
+
+    !> A geometry step that failed is tried reversed, and then shortened. False if that would spoil the set.
+    logical function turned_from_failure(self, here, length) result(usable)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: length
+
+        usable = .true.
+        if (self%geometry_attempts == 0) return
+        associate (set => here%set, trial => self%trial)
+            trial%point = set%s + merge(-1.0_wp, 0.3_wp, self%geometry_attempts == 1)*trial%d
+            trial%point = min(max(trial%point, here%space%lo), here%space%hi)
+            call aim(trial, set)
+            call foresee(trial, here)
+            call assess(set, trial)
+            usable = keeps_poise(set, self%leaving) .and. trial%length2 > (length/100)**2
+        end associate
+    end function turned_from_failure
+
+    !> When the step that the model asks for is out already: a step for another radius, or else a point that
+    !> will improve the model where it is going.
+    integer function propose_spare(self, here, out, luck, why) result(verdict)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(pending), intent(in) :: out
+        type(dice), intent(inout) :: luck
+        type(purpose), intent(inout) :: why
+        real(wp) :: centre(here%set%np), distance
+        logical :: barred
+
+        verdict = proposes
+        centre = merge(self%trial%point, here%set%s, why%kind == trust_phase)
+        distance = max(0.5_wp*sqrt(self%trial%length2), self%region%rho())
+        if (why%kind == trust_phase .and. .not. self%step_was_short) then
+            why%radius = other_radius(out, trust_phase, self%length)
+            if (why%radius > self%region%rho()/2) then
+                call guarded_trust_step(self%wall, here, why%radius, self%trial, barred)
+                if (self%trial%change < 0 .and. self%trial%length2 <= 4*why%radius**2) then
+                    if (.not. leaves_box(here%space, self%trial%point)) then
+                        if (.not. is_out(here, out, self%trial)) return
+                    end if
+                end if
+            end if
+        end if
+        why%kind = spare_point
+        if (.not. scatter(here, out, centre, distance, luck, self%trial)) verdict = waits
+    end function propose_spare
+
+    !> Takes the value of any point that the descent proposed, however long ago.
+    subroutine absorb_step(self, here, aims, x, why, f)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        real(wp), intent(in) :: x(:), f
+        type(purpose), intent(in) :: why
+        logical :: is_fresh
+
+        is_fresh = why%stamp == self%moves
+        self%moves = self%moves + 1
+        if (self%phase == lost_phase) return
+        if (why%kind == last_step) then
+            ! The gate keeps this point if it is better, so the gradient moves there too.
+            if (is_fresh .and. here%best_f < centre_value(here)) call move_gradient(here%model, self%trial)
+            return
+        end if
+        ! Points may be renumbered, and what they show may change what is needed.
+        if (self%phase /= reduction_phase) self%phase = trust_phase
+        if (.not. is_fresh) call aim_at(self%trial, here, x)
+        if (is_wild(here, self%trial, f)) then
+            call record_failure(self%wall, x)
+            if (why%kind == trust_phase) call step_failed(self, here, why)
+            if (why%kind == geometry_phase) call geometry_failed(self, retry=is_fresh)
+            return
+        end if
+        if (.not. (is_fresh .or. is_of_use(self, here, f))) return
+        self%since_metric = self%since_metric + 1
+        self%evaluated_since_repair = .true.
+        call self%region%note_error(rise_of(here, f) - self%trial%change, self%length)
+        if (why%kind == geometry_phase) self%geometry_attempts = 0
+        if (why%kind == trust_phase) then
+            call absorb_trust(self, here, aims, why, f)
+        else if (why%kind == geometry_phase .and. is_fresh) then
+            call replace(here, self%leaving, self%trial, f)
+        else
+            call take_in_trial(self, here, f)
+        end if
+    end subroutine absorb_step
+
+    !> Whether a point that the search has left behind still belongs in the set.
+    pure logical function is_of_use(self, here, f)
+        type(descent), intent(in) :: self
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(in) :: f
+
+        is_of_use = self%trial%length2 > (self%region%rho()/1000)**2 &
+            .and. self%trial%length2 < (merge(1.0e4_wp, 30.0_wp, f < centre_value(here))*self%region%radius())**2
+    end function is_of_use
+
+    subroutine absorb_trust(self, here, aims, why, f)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        type(purpose), intent(in) :: why
+        real(wp), intent(in) :: f
+        real(wp) :: ratio
+        logical :: is_judged, had_far_points
+
+        ratio = (f/2 - why%from/2)/min(why%change/2, -tiny(f) - 1.0e-100_wp*abs(f/2 - why%from/2))
+        ! A step from a centre that has since been bettered says little of the radius, unless it is better still.
+        is_judged = min(f, why%from) <= centre_value(here)
+        if (f >= centre_value(here)) is_judged = is_judged .and. why%length <= 1.01_wp*self%region%radius()
+        self%failures_in_a_row = 0
+        if (is_judged) call self%region%judge(ratio, why%length, why%radius)
+        call take_in_trial(self, here, f)
+        if (self%phase == lost_phase .or. .not. is_judged) return
+        self%phase = trust_phase
+        call review_model(here)
+        call self%region%keep_pace(1000.0_wp)  ! a search that has picked up speed is no longer at fine detail
+        if (ratio >= poor_ratio) then
+            self%unchecked_reductions = 0
+            call shed(self, here, aims, 10*self%region%radius(), had_far_points)
+            return
+        end if
+        call shed(self, here, aims, self%region%radius(), had_far_points)
+        if (self%leaving > 0) then
+            self%phase = geometry_phase
+        else if (.not. (had_far_points .or. ratio > 0) .and. self%region%is_at_resolution(why%length)) then
+            self%phase = reduction_phase
+        end if
+    end subroutine absorb_trust
+
+    subroutine take_in_trial(self, here, f)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        real(wp), value :: f
+        logical :: sound
+
+        call take_in(here, self%trial, f, self%region%radius(), sound)
+        if (.not. sound) call repair(self, here)
+    end subroutine take_in_trial
+
+    !> After a wild value. At the least radius the barrier gets a few steps in which to find the edge.
+    pure subroutine step_failed(self, here, why)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        type(purpose), intent(in) :: why
+
+        self%failures_in_a_row = self%failures_in_a_row + 1
+        if (self%region%is_at_resolution(0.0_wp) .and. self%failures_in_a_row > here%set%n + 2) then
+            self%phase = reduction_phase
+        end if
+        call self%region%contract(min(self%region%radius(), why%length/2))
+    end subroutine step_failed
+
+    pure subroutine geometry_failed(self, retry)
+        type(descent), intent(inout) :: self
+        logical, intent(in), optional :: retry  !! whether `leaving` still names its point
+
+        self%geometry_attempts = self%geometry_attempts + 1
+        if (present(retry)) self%phase = merge(geometry_phase, self%phase, retry)
+        if (self%geometry_attempts < 3) return
+        self%geometry_attempts = 0
+        self%phase = merge(reduction_phase, trust_phase, self%region%is_at_resolution(0.0_wp))
+        call self%region%contract(self%region%radius()/2)
+    end subroutine geometry_failed
+
+    integer function reduce_resolution(self, here, aims, sizes) result(verdict)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        type(scales), intent(in) :: sizes
+        real(wp) :: rho, old_rho
+
+        verdict = moves_on
+        old_rho = self%region%rho()
+        self%floor = least_resolution(aims, here, sizes, old_rho)
+        if (old_rho > 1.5_wp*self%floor) then
+            rho = 0.3_wp*old_rho
+            if (self%step_was_short) rho = max(min(rho, self%length), old_rho/50)
+            rho = max(rho, self%floor)
+            call self%region%begin(rho, min(old_rho/2, 5*rho))
+            call rescale_values(here)
+            self%failures_in_a_row = 0
+            self%phase = trust_phase
+        else
+            self%phase = floor_phase
+            if (.not. (aims%is_audited .and. self%step_was_short)) return
+            call guarded_trust_step(self%wall, here, old_rho, self%trial, self%step_was_barred)
+            if (self%trial%change < 0 .and. self%trial%length2 <= 4*old_rho**2) verdict = proposes
+        end if
+    end function reduce_resolution
+
+    !> Whether failures ended the descent while the model has a way down of this length. Scattered failures can
+    !> also come at the very minimum.
+    logical function is_blocked(self, here, length)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(in) :: length
+
+        is_blocked = self%step_was_barred .or. self%failures_in_a_row > 0
+        if (.not. is_blocked) return
+        call plain_trust_step(here, 2*length, self%trial)
+        is_blocked = .not. self%trial%length2 < length**2
+    end function is_blocked
+
+    !> They may have been chance.
+    pure subroutine forgive_failures(self)
+        type(descent), intent(inout) :: self
+
+        call forget_failures(self%wall)
+        self%failures_in_a_row = 0
+        self%phase = trust_phase
+    end subroutine forgive_failures
+
+    !> Makes the bounds within this length of s a box again, so that steps can respect them.
+    subroutine make_room(self, here, length)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: length
+
+        call unload(here)
+        call align_near_bounds(here, 1.01_wp*length)
+        call resume_in_new_frame(self, here)
+    end subroutine make_room
+
+    subroutine repair(self, here)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+
+        call unload(here)
+        call resume_in_new_frame(self, here)
+        self%evaluated_since_repair = .false.
+    end subroutine repair
+
+    subroutine resume_in_new_frame(self, here)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        logical :: poised
+
+        call reload(here, self%region%rho(), poised)
+        self%phase = merge(trust_phase, lost_phase, poised)
+    end subroutine resume_in_new_frame
+
+end module bobyqa_core_descent

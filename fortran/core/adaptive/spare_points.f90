@@ -1,0 +1,85 @@
+!> Points for workers that would otherwise wait.
+module bobyqa_core_spare_points
+    use bobyqa_kinds, only: wp
+    use bobyqa_pending, only: pending
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_frame, only: to_u, leaves_box
+    use bobyqa_core_point_set, only: step, aim
+    use bobyqa_core_neighbourhood, only: neighbourhood, foresee
+    use bobyqa_core_dice, only: dice, throw
+    implicit none
+    private
+    public :: is_out, other_radius, scatter
+
+    !> Only so many of the newest points are compared, so that a proposal stays cheap with any number of workers.
+    integer, parameter :: most_compared = 64
+
+contains
+
+    !> Whether a point that is out lies so near the end of the step that it will tell the same.
+    logical function is_out(here, out, trial)
+        type(neighbourhood), intent(in) :: here
+        type(pending), intent(in) :: out
+        type(step), intent(in) :: trial
+        real(wp) :: u(here%set%np)
+        integer :: k
+
+        is_out = .false.
+        do k = out%count, max(1, out%count - most_compared), -1
+            call to_u(here%space, out%x(:, k), u)
+            u = u - trial%point
+            is_out = dot(here%set%n, u, u) <= 0.03_wp**2*trial%length2
+            if (is_out) return
+        end do
+    end function is_out
+
+    !> A radius beyond or short of the steps of this kind that are out, in turn. Zero if there are enough of them.
+    pure real(wp) function other_radius(out, kind, length) result(radius)
+        type(pending), intent(in) :: out
+        integer, intent(in) :: kind
+        real(wp), intent(in) :: length  !! of the step that the model asks for
+        real(wp) :: longest, shortest
+        integer :: k, steps
+
+        longest = length
+        shortest = length
+        steps = 0
+        do k = 1, out%count
+            if (out%why(k)%kind /= kind) cycle
+            steps = steps + 1
+            longest = max(longest, out%why(k)%length)
+            shortest = min(shortest, out%why(k)%length)
+        end do
+        radius = merge(2*longest, shortest/2, modulo(out%count, 2) == 0)
+        if (4*steps >= min(out%count, 20) .or. longest > 7*length) radius = 0
+    end function other_radius
+
+    !> A predicted step to a point at this distance from the centre, in a scattered direction. False if there
+    !> is no room for a new one.
+    logical function scatter(here, out, centre, distance, luck, trial) result(found)
+        type(neighbourhood), intent(in) :: here
+        type(pending), intent(in) :: out
+        real(wp), intent(in) :: centre(here%set%np), distance
+        type(dice), intent(inout) :: luck
+        type(step), intent(inout) :: trial
+        real(wp) :: direction(here%set%np)
+        integer :: attempt, i
+
+        direction = 0
+        do attempt = 1, 4
+            do i = 1, here%set%n
+                direction(i) = throw(luck) - 0.5_wp
+            end do
+            direction = (distance*(0.7_wp + 0.6_wp*throw(luck))/sqrt(dot(here%set%n, direction, direction)))*direction
+            where (centre + direction < here%space%lo .or. centre + direction > here%space%hi) direction = -direction
+            trial%point = min(max(centre + direction, here%space%lo), here%space%hi)
+            call aim(trial, here%set)
+            found = trial%length2 > (distance/10)**2
+            if (found) found = .not. leaves_box(here%space, trial%point)
+            if (found) found = .not. is_out(here, out, trial)
+            if (found) exit
+        end do
+        if (found) call foresee(trial, here)
+    end function scatter
+
+end module bobyqa_core_spare_points
