@@ -8,5 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
 Monitor: TypeAlias = Callable[..., object]
 Path: TypeAlias = str | PathLike[str]

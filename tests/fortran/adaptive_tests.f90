@@ -7,6 +7,7 @@ program adaptive_tests
     use bobyqa_run, only: run, ask, tell, note, learn
     use bobyqa_core_adaptive, only: adaptive_run
     use bobyqa_core_descent, only: trust_phase, geometry_phase, spare_point
+    use bobyqa_core_dice, only: dice, throw
     use harness, only: begin_valley, valley
     use invariants, only: check_model, check_step
     use checks, only: check
@@ -80,10 +81,13 @@ contains
         type(run), intent(inout) :: driver
         integer, intent(in) :: n
         real(wp) :: x(n, 3*n + 2), f(3*n + 2)
+        type(dice) :: luck
         integer :: i, k, best
 
         do k = 1, size(f)
-            x(:, k) = [(0.3_wp*sin(real(i*k*k + i, wp)), i=1, n)]
+            do i = 1, n
+                x(i, k) = 0.6_wp*throw(luck) - 0.3_wp
+            end do
             f(k) = valley(x(:, k))
         end do
         best = minloc(f, dim=1)

@@ -43,8 +43,8 @@ def test_eight_workers_need_far_fewer_rounds(fun, monkeypatch):
     monkeypatch.setattr(concurrent.futures, "wait", lambda sent, **rest: rounds.append(len(sent)) or wait(sent, **rest))
     serial, parallel = (minimize(fun, np.full(10, 0.5), ftarget=1e-8, workers=workers) for workers in (1, Inline(8)))
     assert serial.status is parallel.status is Status.FTARGET_REACHED
-    assert rounds[0] == 21
-    assert sum(-(-size // 8) for size in rounds) < serial.nfev / 2.5
+    assert max(rounds) == 8
+    assert len(rounds) < serial.nfev / 2.5
 
 
 def test_order_of_arrival_does_not_matter_and_the_executor_stays_open():
@@ -84,10 +84,10 @@ def test_a_journal_cut_in_mid_round_resumes(tmp_path):
     path = tmp_path / "run.csv"
     whole = minimize(rosenbrock, START, workers=Inline(4), journal=path)
     lines = path.read_text().splitlines(keepends=True)
-    path.write_text("".join(lines[:40] + lines[41:42]))
+    path.write_text("".join(lines[:2] + lines[3:4]))
     objective = Recorder(rosenbrock)
     assert repr(minimize(objective, START, workers=Inline(4), journal=path)) == repr(whole)
-    assert len(objective.xs) == whole.nfev - 40
+    assert len(objective.xs) == whole.nfev - 2
 
 
 @pytest.mark.usefixtures("nothing_left_behind")

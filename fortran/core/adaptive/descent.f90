@@ -16,7 +16,7 @@ module bobyqa_core_descent
         forget_failures
     use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales
-    use bobyqa_core_goal, only: goal, least_resolution, longest_radius
+    use bobyqa_core_goal, only: goal, least_resolution, is_rhoend_coarser, longest_radius
     use bobyqa_core_spare_points, only: is_out, other_radius, scatter
     implicit none
     private
@@ -39,6 +39,7 @@ module bobyqa_core_descent
         type(barrier) :: wall
         type(step) :: trial
         real(wp) :: floor = 0       !! of ρ, when that last fell
+        logical :: floor_is_fine = .true.
         real(wp) :: length = 0      !! of the last trust-region step
         integer :: leaving = 0      !! the point that a geometry step is to replace
         integer(long) :: moves = 0  !! a point proposed at the present count still has its step in `trial`
@@ -184,7 +185,7 @@ contains
     pure logical function audit_is_near(self)
         type(descent), intent(in) :: self
 
-        audit_is_near = self%region%rho() <= 10*self%floor
+        audit_is_near = self%floor_is_fine .and. self%region%rho() <= 10*self%floor
     end function audit_is_near
 
     !> Drops the points that are far for this radius. One that cannot be spared becomes `leaving`.
@@ -279,7 +280,8 @@ contains
         type(descent), intent(inout) :: self
         type(neighbourhood), intent(inout) :: here
         type(goal), intent(in) :: aims
-        real(wp), intent(in) :: x(:), f
+        real(wp), contiguous, intent(in) :: x(:)
+        real(wp), intent(in) :: f
         type(purpose), intent(in) :: why
         logical :: is_fresh
 
@@ -402,6 +404,7 @@ contains
         verdict = moves_on
         old_rho = self%region%rho()
         self%floor = least_resolution(aims, here, sizes, old_rho)
+        self%floor_is_fine = .not. is_rhoend_coarser(here, sizes)
         if (old_rho > 1.5_wp*self%floor) then
             rho = 0.3_wp*old_rho
             if (self%step_was_short) rho = max(min(rho, self%length), old_rho/50)

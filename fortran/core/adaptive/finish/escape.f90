@@ -178,7 +178,8 @@ contains
         case default
             found = self%made <= 2*size(far_reaches) .and. .not. self%has_seen_change
             do i = 1, size(x)
-                if (self%is_flat(i) .and. found) call move(i, (2*modulo(self%made, 2) - 1)*far_step(self, here, sizes, i))
+                if (.not. (self%is_flat(i) .and. found)) cycle
+                call move(i, (2*modulo(self%made, 2) - 1)*far_step(self, here, sizes, i))
             end do
         end select
     contains

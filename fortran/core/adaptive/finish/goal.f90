@@ -9,6 +9,7 @@ module bobyqa_core_goal
     implicit none
     private
     public :: goal, audit_reach, length_for, accuracy_in_x, least_resolution, blur, gain, longest_radius
+    public :: is_rhoend_coarser
 
     !> Beyond this the fourth powers in H would leave the range of a double.
     real(wp), parameter :: longest_radius = 1.0e30_wp
@@ -46,6 +47,17 @@ contains
             if (wanted/length < here%space%reach(i)) length = wanted/here%space%reach(i)
         end do
     end function accuracy_in_x
+
+    !> Than the default.
+    pure logical function is_rhoend_coarser(here, sizes)
+        type(neighbourhood), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        is_rhoend_coarser = any(sizes%accuracy > 0)
+        if (is_rhoend_coarser) then
+            is_rhoend_coarser = accuracy_in_x(here, sizes, 1.0_wp) > 100*accuracy_in_x(here, sizes, 1.0_wp, .true.)
+        end if
+    end function is_rhoend_coarser
 
     !> The length of step over which the model's curvature makes f rise by this much, or `longest` if that is less.
     pure real(wp) function length_for(here, rise, longest) result(length)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from ..._types import Array
+    from ..._types import Array, Mask
 
 #: The second difference that a frame is sized for, in units of the noise. It falls to this from whatever the first
 #: steps give, over a share of the rounds: a wide frame learns the shape of f, and a narrow one has no bias.
@@ -114,7 +114,7 @@ class Mirrors:
         self.axes = self.axes * stretch
         self._confine()
 
-    def _secant(self, inverse: Array, typical: float, noise: float, usable: Array) -> Array:
+    def _secant(self, inverse: Array, typical: float, noise: float, usable: Mask) -> Array:
         """The change of frame that makes the curvature along the last step the typical one (BFGS, in factored
         form), as far as the change of gradient stands out from the noise."""
         before, self._before = self._before, (self._walker, self.jac)
@@ -128,7 +128,7 @@ class Mirrors:
         change: Array = np.eye(self.n) + np.outer(s, np.sqrt((s @ y) / (s @ s)) * s - y) / (s @ y)
         return change if np.isfinite(change).all() else np.eye(self.n)
 
-    def _step(self, newton: Array, is_pressed: Array) -> None:
+    def _step(self, newton: Array, is_pressed: Mask) -> None:
         """Steps that reverse show that only noise is left. The gain then falls, and the answer is their mean."""
         newton = newton * min(1, REACH / max(float(np.linalg.norm(newton[~is_pressed])), 1e-300))
         step = self._rotation @ newton

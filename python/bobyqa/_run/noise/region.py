@@ -35,7 +35,7 @@ class Region:
         offsets = self._offsets(near)
         spread = offsets.T @ offsets * self.n / max(len(near), 1)
         spread += np.diag(spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12)
-        self.axes: Array = np.linalg.cholesky(spread)
+        self.axes: Array = np.asarray(np.linalg.cholesky(spread), np.float64)
         self._confine()
 
     def _offsets(self, x: Array) -> Array:

@@ -1,8 +1,8 @@
 """The run for an objective with random noise.
 
 The core descends for as long as its gains stand out from the noise, which repeated evaluations measure.
-Regression then takes over, or mirrored pairs where the variables are many. The last evaluations are all at the answer, and since they had no part in
-choosing it, their mean is an unbiased estimate of f there.
+Regression then takes over, or mirrored pairs where the variables are many. The last evaluations are all at the
+answer, and since they had no part in choosing it, their mean is an unbiased estimate of f there.
 """
 
 from __future__ import annotations
