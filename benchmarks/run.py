@@ -13,6 +13,7 @@ PARTS = {
     "overheads": "small fits, threads, import time and the journal",
     "memory": "memory against n, and over a long run",
     "evaluations": "data profiles (some ten minutes the first time)",
+    "fits": "least squares, beside DFO-LS and SciPy",
     "trust": "false successes, beside NLopt and Nelder-Mead",
     "rounds": "parallel rounds against the number of workers",
     "noise": "the true error under noise",

@@ -2,16 +2,22 @@
 !> None of it is public.
 module bobyqa_abi
     use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_null_ptr, c_loc, c_f_pointer
-    use bobyqa_kinds, only: wp, long
-    use bobyqa_problem, only: settings, most_variables, most_points, fewest_points
+    use bobyqa_kinds, only: wp, long, not_a_number, is_finite
+    use bobyqa_problem, only: settings, most_variables, most_points, fewest_points, most_dense_variables
     use bobyqa_gate, only: failures, count_calls
-    use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives
+    use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives, &
+        expect_outputs, most_outputs
+    use bobyqa_outputs, only: cost_of
+    use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_dispatch, only: new_method
     use bobyqa_statement, only: statement, variable, variable_of, free_count
     implicit none
     private
     public :: limits, create, duplicate, destroy, count_variables, request_of, ask_point, tell_value, note_value
     public :: free_variables, count_earlier, learn_values, resume_run, halt_run, summarise, differentiate
+    public :: tell_outputs, count_outputs, best_outputs, cost, uncertainty, fit_covariance, active_bounds
+
+    real(wp), parameter :: none(0) = 0
 
     !> As in abi.h.
     type, bind(c), public :: summary
@@ -43,11 +49,12 @@ contains
         end if
     end function handle_of
 
-    subroutine limits(variables, points) bind(c, name="bobyqa_private_limits")
-        integer(c_int), intent(out) :: variables, points
+    subroutine limits(variables, points, dense_variables) bind(c, name="bobyqa_private_limits")
+        integer(c_int), intent(out) :: variables, points, dense_variables
 
         variables = most_variables
         points = most_points
+        dense_variables = most_dense_variables
     end subroutine limits
 
     !> The problem must have no fault. The handle is zero if it is past the limits, or memory cannot be had.
@@ -60,9 +67,10 @@ contains
         handle = 0
         options = settings(problem%powell /= 0, problem%npt, max(problem%workers, 1), problem%maxfev, &
             merge(problem%maxtime, huge(1.0_wp), problem%maxtime > 0), problem%ftarget, &
+            problem%least_squares /= 0, problem%absolute_sigma /= 0, problem%errordef, &
             problem%report_iterations /= 0, problem%report_resolutions /= 0)
         n = free_count(problem)
-        if (n > most_variables) return
+        if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0)) return
         if (fewest_points(options, n) > most_points) return
         allocate (self, stat=stat)
         if (stat /= 0) return
@@ -160,18 +168,71 @@ contains
 
         self => held(handle)
         tell_value = -1
-        if (tell(self, id, f, paid /= 0)) tell_value = request(self)
+        if (tell(self, id, f, none, paid /= 0)) tell_value = request(self)
     end function tell_value
 
-    subroutine note_value(handle, x, f, paid) bind(c, name="bobyqa_private_note")
+    !> The same for a fit's residuals. Returns -2, with nothing changed, if they are too many or their number changes.
+    integer(c_int) function tell_outputs(handle, id, count, outputs, paid) bind(c, name="bobyqa_private_tell_outputs")
+        integer(long), value :: handle, id
+        integer(c_int), value :: count, paid
+        real(wp), intent(in) :: outputs(count)
+        type(run), pointer :: self
+        real(wp) :: f
+
+        self => held(handle)
+        f = cost_of(outputs)
+        if (.not. is_finite(f)) then
+            tell_outputs = tell_value(handle, id, f, paid)
+            return
+        end if
+        tell_outputs = -2
+        if (.not. expect_outputs(self, count)) return
+        tell_outputs = -1
+        if (tell(self, id, f, outputs, paid /= 0)) tell_outputs = request(self)
+    end function tell_outputs
+
+    real(wp) function cost(count, residuals) bind(c, name="bobyqa_private_cost")
+        integer(c_int), value :: count
+        real(wp), intent(in) :: residuals(count)
+
+        cost = cost_of(residuals)
+    end function cost
+
+    !> The count is zero until it is known.
+    subroutine count_outputs(handle, count, most) bind(c, name="bobyqa_private_outputs")
         integer(long), value :: handle
-        real(wp), intent(in) :: x(*)
-        real(wp), value :: f
-        integer(c_int), value :: paid
+        integer(c_int), intent(out) :: count, most
         type(run), pointer :: self
 
         self => held(handle)
-        call note(self, x, f, paid /= 0)
+        count = 0
+        if (allocated(self%values%best_outputs)) count = size(self%values%best_outputs)
+        most = most_outputs(self)
+    end subroutine count_outputs
+
+    subroutine best_outputs(handle, count, outputs) bind(c, name="bobyqa_private_best_outputs")
+        integer(long), value :: handle
+        integer(c_int), value :: count
+        real(wp), intent(out) :: outputs(count)
+        type(run), pointer :: self
+
+        self => held(handle)
+        if (count > 0) outputs = self%values%best_outputs
+    end subroutine best_outputs
+
+    !> Outputs of the wrong number are left out, and the value with them.
+    subroutine note_value(handle, x, f, count, outputs, paid) bind(c, name="bobyqa_private_note")
+        integer(long), value :: handle
+        integer(c_int), value :: count, paid
+        real(wp), intent(in) :: x(*), outputs(count)
+        real(wp), value :: f
+        type(run), pointer :: self
+
+        self => held(handle)
+        if (count > 0) then
+            if (.not. expect_outputs(self, count)) return
+        end if
+        call note(self, x, f, outputs, paid /= 0)
     end subroutine note_value
 
     !> Charges the budget with evaluations that a stored run has made.
@@ -183,14 +244,14 @@ contains
         call count_calls(self%values, calls, failed)
     end subroutine count_earlier
 
-    subroutine learn_values(handle, free, count, x, f) bind(c, name="bobyqa_private_learn")
+    subroutine learn_values(handle, free, count, width, x, f, outputs) bind(c, name="bobyqa_private_learn")
         integer(long), value :: handle
-        integer(c_int), value :: free, count
-        real(wp), intent(in) :: x(free, count), f(count)
+        integer(c_int), value :: free, count, width
+        real(wp), intent(in) :: x(free, count), f(count), outputs(width, count)
         type(run), pointer :: self
 
         self => held(handle)
-        call learn(self, x, f)
+        call learn(self, x, f, outputs)
     end subroutine learn_values
 
     subroutine resume_run(handle) bind(c, name="bobyqa_private_resume")
@@ -223,6 +284,23 @@ contains
         if (allocated(self%search)) figures%roughness = self%search%roughness
     end subroutine summarise
 
+    !> For each variable: -1 if the best point is on its lower bound, 1 on its upper, 2 if it is fixed, or else 0.
+    subroutine active_bounds(handle, n, sides) bind(c, name="bobyqa_private_active_bounds")
+        integer(long), value :: handle
+        integer(c_int), value :: n
+        integer(c_int), intent(out) :: sides(n)
+        type(run), pointer :: self
+        integer :: i
+
+        self => held(handle)
+        sides = 2
+        do i = 1, size(self%free)
+            associate (x => self%values%best_x(i))
+                sides(self%free(i)) = merge(-1, merge(1, 0, x >= self%box(i, 2)), x <= self%box(i, 1))
+            end associate
+        end do
+    end subroutine active_bounds
+
     !> In the free variables.
     subroutine differentiate(handle, free, gradient, hessian) bind(c, name="bobyqa_private_derivatives")
         integer(long), value :: handle
@@ -231,5 +309,32 @@ contains
 
         call derivatives(held(handle), gradient, hessian)
     end subroutine differentiate
+
+    !> In the free variables, and NaN where they are not known. A count of zero leaves out the Jacobian.
+    subroutine uncertainty(handle, free, count, jacobian, covariance) bind(c, name="bobyqa_private_uncertainty")
+        integer(long), value :: handle
+        integer(c_int), value :: free, count
+        real(wp), intent(out) :: jacobian(count, free), covariance(free, free)
+        type(run), pointer :: self
+
+        self => held(handle)
+        jacobian = not_a_number
+        covariance = not_a_number
+        if (allocated(self%search)) call self%search%uncertainty(jacobian, covariance)
+    end subroutine uncertainty
+
+    !> For a Jacobian that a door has measured itself: see `covariance_of_fit`.
+    subroutine fit_covariance(n, count, changes, steps, is_held, error, squares, covariance) &
+        bind(c, name="bobyqa_private_fit_covariance")
+        integer(c_int), value :: n, count
+        real(wp), intent(inout) :: changes(count, n)
+        real(wp), intent(in) :: steps(n)
+        integer(c_int), intent(in) :: is_held(n)
+        real(wp), value :: error, squares
+        real(wp), intent(out) :: covariance(n, n)
+
+        covariance = not_a_number
+        call covariance_of_fit(changes, steps, is_held /= 0, error, squares, count, covariance)
+    end subroutine fit_covariance
 
 end module bobyqa_abi

@@ -12,6 +12,8 @@ typedef struct {
     double rhobeg, rhoend, maxtime, ftarget;
     int64_t maxfev;
     int n, npt, workers, powell, report_iterations, report_resolutions;
+    int least_squares, absolute_sigma;
+    double errordef;
 } statement;
 
 typedef struct {
@@ -34,12 +36,12 @@ enum fault {
     BAD_NPT
 };
 
-enum request { WANTS_NOTHING, WANTS_VALUE, WANTS_MONITOR, WANTS_ITERATION };
+enum request { WRONG_COUNT = -2, NOT_OUT, WANTS_NOTHING, WANTS_VALUE, WANTS_MONITOR, WANTS_ITERATION };
 
 enum { OLDEST = 0 }; /* of the points that are out */
 
 double bobyqa_private_seconds(void);
-void bobyqa_private_limits(int *variables, int *points);
+void bobyqa_private_limits(int *variables, int *points, int *dense_variables);
 int bobyqa_private_find_fault(const statement *problem, int *variable);
 int bobyqa_private_free_count(const statement *problem);
 run_handle bobyqa_private_create(const statement *problem);
@@ -49,6 +51,11 @@ void bobyqa_private_sizes(run_handle run, int *all, int *free);
 int bobyqa_private_request(run_handle run);
 int64_t bobyqa_private_ask(run_handle run, double *x);
 int bobyqa_private_tell(run_handle run, int64_t id, double f, int paid);
+int bobyqa_private_tell_outputs(run_handle run, int64_t id, int count, const double *outputs, int paid);
+void bobyqa_private_outputs(run_handle run, int *count, int *most);
+void bobyqa_private_best_outputs(run_handle run, int count, double *outputs);
+void bobyqa_private_derivatives(run_handle run, int free, double *gradient, double *hessian);
+void bobyqa_private_uncertainty(run_handle run, int free, int count, double *jacobian, double *covariance);
 void bobyqa_private_resume(run_handle run);
 void bobyqa_private_halt(run_handle run, int calls);
 void bobyqa_private_summary(run_handle run, double *x, summary *figures);

@@ -14,6 +14,8 @@ module bobyqa_statement
         real(wp) :: rhobeg = 0, rhoend = 0, maxtime = 0, ftarget = -infinity
         integer(long) :: maxfev = 0
         integer(c_int) :: n = 0, npt = 0, workers = 0, powell = 0, report_iterations = 0, report_resolutions = 0
+        integer(c_int) :: least_squares = 0, absolute_sigma = 0
+        real(wp) :: errordef = 0
     end type statement
 
     type :: variable

@@ -14,6 +14,7 @@ module bobyqa_gate
         integer(long) :: not_finite = 0, penalties = 0
         real(wp) :: deadline = huge(1.0_wp), ftarget = -huge(1.0_wp)
         real(wp), allocatable :: best_x(:)
+        real(wp), allocatable :: best_outputs(:)  !! once their number is known
         real(wp) :: best_f = not_a_number
         logical :: has_varied = .false.  !! whether two values have differed
         real(wp) :: ordinary = 0  !! the largest magnitude of a real value; zero while that is unknown
@@ -53,9 +54,9 @@ contains
     end subroutine name_start
 
     !> Records f(x), and returns the value for the search to use: NaN if the evaluation failed.
-    real(wp) function admit(self, x, f, paid) result(value)
+    real(wp) function admit(self, x, f, outputs, paid) result(value)
         type(gate), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:)
+        real(wp), contiguous, intent(in) :: x(:), outputs(:)
         real(wp), intent(in) :: f
         logical, intent(in) :: paid  !! false for a value known beforehand, which is not counted
 
@@ -66,7 +67,7 @@ contains
             if (self%nfev <= 1 .and. .not. is_finite(self%best_f)) self%best_f = f
             return
         end if
-        call note_best(self, x, f)
+        call note_best(self, x, f, outputs)
         if (is_penalty(f, self%ordinary)) then
             if (paid) self%penalties = self%penalties + 1
         else
@@ -75,9 +76,9 @@ contains
         end if
     end function admit
 
-    pure subroutine note_best(self, x, f)
+    pure subroutine note_best(self, x, f, outputs)
         type(gate), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:)
+        real(wp), contiguous, intent(in) :: x(:), outputs(:)
         real(wp), intent(in) :: f
 
         if (is_finite(self%best_f)) then
@@ -86,6 +87,7 @@ contains
         end if
         self%best_f = f
         self%best_x = x
+        if (size(outputs) > 0) self%best_outputs = outputs
     end subroutine note_best
 
     !> Calls of the objective whose values do not pass here.

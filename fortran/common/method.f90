@@ -23,7 +23,7 @@ module bobyqa_method
         procedure(move_method), deferred :: move
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
-        procedure :: learn
+        procedure :: learn, uncertainty
     end type method
 
     abstract interface
@@ -48,13 +48,14 @@ module bobyqa_method
             integer, intent(out) :: verdict
         end subroutine move_method
 
-        subroutine absorb_value(self, x, why, f, iterated)
+        subroutine absorb_value(self, x, why, f, outputs, iterated)
             import :: method, purpose, wp
             implicit none
             class(method), intent(inout) :: self
             real(wp), contiguous, intent(in) :: x(:)
             type(purpose), intent(in) :: why
             real(wp), intent(in) :: f         !! NaN if the evaluation failed
+            real(wp), contiguous, intent(in) :: outputs(:)  !! none if it failed
             logical, intent(out) :: iterated  !! whether this value ended an iteration
         end subroutine absorb_value
 
@@ -71,10 +72,16 @@ contains
 
     !> Before any value: starts from the gate's best point, with a model built from these. They lie in the box,
     !> best first, and failures are NaN and last. By default they are ignored.
-    subroutine learn(self, values, x, f)
+    subroutine learn(self, values, x, f, outputs)
         class(method), intent(inout) :: self
         type(gate), intent(inout) :: values
-        real(wp), contiguous, intent(in) :: x(:, :), f(:)
+        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
     end subroutine learn
+
+    !> The Jacobian of a fit's residuals, and the covariance of x. Each is left as it was unless it is known.
+    subroutine uncertainty(self, jacobian, covariance)
+        class(method), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
+    end subroutine uncertainty
 
 end module bobyqa_method

@@ -4,13 +4,14 @@ module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
         bobyqa_no_finite_value
-    use bobyqa_problem, only: settings, default_budget
+    use bobyqa_problem, only: settings, default_budget, set_capacity, most_residual_entries
     use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back
     use bobyqa_method, only: method, proposes, waits
     implicit none
     private
     public :: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives
+    public :: expect_outputs, most_outputs
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
     integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
@@ -24,6 +25,7 @@ module bobyqa_run
         type(pending) :: out
         real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
         integer, allocatable :: free(:)       !! where in it the free variables are
+        real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
         integer :: status = bobyqa_running
         integer(long) :: nit = 0
         real(wp) :: rho = 0                   !! the least so far, in the units of x
@@ -47,9 +49,11 @@ contains
         self%options = options
         if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))
         call make_room(self%out, size(lower), stat)
-        if (stat == 0) allocate (self%next(size(lower)), stat=stat)
+        if (stat == 0) allocate (self%next(size(lower)), self%box(size(lower), 2), stat=stat)
         call open_gate(self%values, size(lower), self%options%maxfev, options%maxtime, options%ftarget, stat)
         if (stat /= 0) return
+        self%box(:, 1) = lower
+        self%box(:, 2) = upper
         self%is_ready = size(lower) == 0
         if (self%is_ready) return
         do i = 1, size(lower)
@@ -87,11 +91,33 @@ contains
         id = self%out%issued
     end function ask
 
+    !> The first evaluation that has outputs shows how many there are. False if this is not their number, or they
+    !> cannot be held.
+    logical function expect_outputs(self, count) result(fits)
+        type(run), intent(inout) :: self
+        integer, intent(in) :: count
+        integer :: stat
+
+        if (.not. allocated(self%values%best_outputs) .and. count > 0 .and. count <= most_outputs(self)) then
+            allocate (self%values%best_outputs(count), source=not_a_number, stat=stat)
+        end if
+        fits = allocated(self%values%best_outputs)
+        if (fits) fits = size(self%values%best_outputs) == count
+    end function expect_outputs
+
+    pure integer function most_outputs(self)
+        type(run), intent(in) :: self
+
+        most_outputs = int(most_residual_entries/(max(set_capacity(self%options, size(self%free)), &
+            2*size(self%free) + 1) + 10))
+    end function most_outputs
+
     !> Takes the value of a point that is out. False, with nothing changed, if it is not.
-    logical function tell(self, id, f, paid) result(told)
+    logical function tell(self, id, f, outputs, paid) result(told)
         type(run), intent(inout) :: self
         integer(long), intent(in) :: id  !! zero for the oldest
         real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)  !! as many as are expected, or none with an f that is not finite
         logical, intent(in) :: paid      !! false if the value was known beforehand, and is not to be counted
         real(wp) :: value
         integer :: place
@@ -100,11 +126,11 @@ contains
         place = place_of(self%out, id)
         told = place > 0
         if (.not. told) return
-        value = admit(self%values, self%out%x(:, place), f, paid)
+        value = admit(self%values, self%out%x(:, place), f, outputs, paid)
         if (self%status == bobyqa_running .and. .not. allocated(self%search)) then
             call finish(self, bobyqa_converged)
         else if (self%status == bobyqa_running) then
-            call self%search%absorb(self%out%x(:, place), self%out%why(place), value, iterated)
+            call self%search%absorb(self%out%x(:, place), self%out%why(place), value, outputs, iterated)
             if (iterated) self%nit = self%nit + 1
             if (iterated) self%iteration_is_due = self%options%report_iterations
             if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
@@ -116,9 +142,10 @@ contains
     end function tell
 
     !> Passes the gate a value that the search did not ask for.
-    subroutine note(self, x, f, paid)
+    subroutine note(self, x, f, outputs, paid)
         type(run), intent(inout) :: self
         real(wp), intent(in) :: x(size(self%whole)), f
+        real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(in) :: paid
         real(wp) :: free_part(size(self%free)), unused
         integer :: i
@@ -126,19 +153,20 @@ contains
         do i = 1, size(self%free)
             free_part(i) = x(self%free(i))
         end do
-        unused = admit(self%values, free_part, f, paid)
+        unused = admit(self%values, free_part, f, outputs, paid)
     end subroutine note
 
     !> Before the first `ask`: see `method`.
-    subroutine learn(self, x, f)
+    subroutine learn(self, x, f, outputs)
         type(run), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:, :), f(:)
+        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
 
         if (.not. allocated(self%search)) then
             call finish(self, bobyqa_converged)
             return
         end if
-        call self%search%learn(self%values, x, f)
+        call self%search%learn(self%values, x, f, outputs)
+        if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
         self%is_ready = .false.
         call prepare(self)
     end subroutine learn

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ._doors.e04jcf import e04jcf
+from ._doors.least_squares import least_squares
 from ._doors.minimize import minimize
 from ._input.checks import InputError
 from ._report.history import History
@@ -19,6 +20,7 @@ __all__ = [
     "Status",
     "__version__",
     "e04jcf",
+    "least_squares",
     "minimize",
     "multistart",
     "read_journal",

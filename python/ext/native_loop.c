@@ -7,6 +7,11 @@ static const double SLICE = 0.05; /* seconds */
 
 typedef double returning_objective(int n, const double *x, void *data);
 typedef void informing_objective(int n, const double *x, double *f, void *data, int *inform);
+typedef void residual_function(int n, const double *x, int m, double *r, void *data, int *inform);
+
+/* As in native.py. */
+enum form { RETURNING, INFORMING, RESIDUALS };
+enum outcome { EVALUATED, STOPS, RAISED };
 
 /* All zero at the start of a slice. The clock costs as much as a quick objective, so it is then read less often. */
 typedef struct {
@@ -23,35 +28,60 @@ static int is_over(slice *s)
     return now >= s->end;
 }
 
-/* Tells f. If the loop should go on, writes the next point and returns 1. */
+/* After a value has been told: if the loop should go on, writes the next point and returns 1. */
+static int go_on(run_handle run, int request, double *x, slice *s)
+{
+    if (request == WRONG_COUNT) return request;
+    return request == WANTS_VALUE && !is_over(s) && bobyqa_private_ask(run, x);
+}
+
 static int step(run_handle run, double f, double *x, slice *s)
 {
-    return bobyqa_private_tell(run, OLDEST, f, 1) == WANTS_VALUE && !is_over(s) && bobyqa_private_ask(run, x);
+    return go_on(run, bobyqa_private_tell(run, OLDEST, f, 1), x, s);
 }
 
-/* For the loop that Numba compiles. */
-int64_t bobyqa_py_step_address(void) { return (int64_t)(intptr_t)step; }
-
-/* One call of a C function of either form. A value left unset counts as a failure. */
-void bobyqa_py_call_native(int64_t address, int informs, int64_t data, int n, const double *x, double *f, int *inform)
+static int step_residuals(run_handle run, int m, const double *residuals, double *x, slice *s)
 {
-    *f = NAN;
-    *inform = 0;
-    if (informs)
-        ((informing_objective *)(intptr_t)address)(n, x, f, (void *)(intptr_t)data, inform);
-    else
-        *f = ((returning_objective *)(intptr_t)address)(n, x, (void *)(intptr_t)data);
+    return go_on(run, bobyqa_private_tell_outputs(run, OLDEST, m, residuals, 1), x, s);
 }
 
-/* x is room for a point. */
-void bobyqa_py_run_native(run_handle run, int64_t address, int informs, int64_t data, int n, double *x)
+/* For the loops that Numba compiles. */
+void bobyqa_py_step_addresses(int64_t *for_value, int64_t *for_residuals)
+{
+    *for_value = (int64_t)(intptr_t)step;
+    *for_residuals = (int64_t)(intptr_t)step_residuals;
+}
+
+/* A callback that raises cannot tell its caller, and returns zero. Python's hook for such exceptions calls this. */
+static _Thread_local int has_raised;
+
+void bobyqa_py_note_raised(void) { has_raised = 1; }
+
+/* One call of a C function of any form, which gives m values. One that is left unset counts as a failure. */
+int bobyqa_py_call_native(int64_t address, int form, int64_t data, int n, const double *x, int m, double *values)
+{
+    void *user = (void *)(intptr_t)data;
+    int inform = 0;
+
+    for (int i = 0; i < m; i++) values[i] = NAN;
+    if (form == RETURNING)
+        *values = ((returning_objective *)(intptr_t)address)(n, x, user);
+    else if (form == INFORMING)
+        ((informing_objective *)(intptr_t)address)(n, x, values, user, &inform);
+    else
+        ((residual_function *)(intptr_t)address)(n, x, m, values, user, &inform);
+    if (!has_raised) return inform < 0 ? STOPS : EVALUATED;
+    has_raised = 0;
+    return RAISED;
+}
+
+/* x and `values` are room to work in. Returns what came of the last call. */
+int bobyqa_py_run_native(run_handle run, int64_t address, int form, int64_t data, int n, double *x, int m, double *values)
 {
     slice s = {0};
-    double f;
-    int inform;
+    int outcome = EVALUATED, going = bobyqa_private_ask(run, x) != 0;
 
-    if (!bobyqa_private_ask(run, x)) return;
-    do bobyqa_py_call_native(address, informs, data, n, x, &f, &inform);
-    while (inform >= 0 && step(run, f, x, &s));
-    if (inform < 0) bobyqa_private_halt(run, 1);
+    while (going > 0 && (outcome = bobyqa_py_call_native(address, form, data, n, x, m, values)) == EVALUATED)
+        going = form == RESIDUALS ? step_residuals(run, m, values, x, &s) : step(run, *values, x, &s);
+    return going < 0 ? going : outcome;
 }

@@ -3,35 +3,37 @@
 
 #include <math.h>
 
-/* Sets *f to fun(x, *args), or to NaN for an exception in `caught`. `call` holds all the arguments.
-   Returns -1 with an exception set. */
-static int evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *caught, PyObject *as_float, double *f)
+static int is_vector(PyObject *value)
+{
+    PyArrayObject *array = (PyArrayObject *)value;
+
+    return PyArray_CheckExact(value) && PyArray_TYPE(array) == NPY_DOUBLE && PyArray_ISCARRAY_RO(array) &&
+           PyArray_NDIM(array) > 0 && PyArray_SIZE(array) > 0 && PyArray_SIZE(array) <= INT_MAX;
+}
+
+/* fun(x, *args) as a float or as residuals; NaN for an exception in `caught`. `call` holds all the arguments. */
+static PyObject *evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *caught, PyObject *convert, int is_fit)
 {
     PyObject *value = PyObject_Vectorcall(fun, call, (size_t)count, NULL);
 
     if (!value) {
-        if (PyErr_ExceptionMatches(PyExc_StopIteration) || !PyErr_ExceptionMatches(caught)) return -1;
+        if (PyErr_ExceptionMatches(PyExc_StopIteration) || !PyErr_ExceptionMatches(caught)) return NULL;
         PyErr_Clear();
-        *f = NAN;
-        return 0;
+        return PyFloat_FromDouble(NAN);
     }
-    if (!PyFloat_Check(value)) {
-        PyObject *converted = PyObject_CallFunctionObjArgs(as_float, value, fun, NULL);
-        Py_DECREF(value);
-        if (!converted) return -1;
-        value = converted;
-    }
-    *f = PyFloat_AS_DOUBLE(value);
+    if (is_fit ? is_vector(value) : PyFloat_Check(value)) return value;
+    PyObject *converted = PyObject_CallFunctionObjArgs(convert, value, fun, NULL);
     Py_DECREF(value);
-    return 0;
+    return converted;
 }
 
-/* run_python(handle, fun, args, caught, as_float): evaluates for as long as a value is wanted. */
+/* run_python(handle, fun, args, caught, convert, is_fit): evaluates for as long as a value is wanted. Returns 0,
+   or the number of residuals if the core refused it. */
 PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
 {
     (void)module;
-    if (count != 5 || !PyTuple_Check(arguments[2])) {
-        PyErr_SetString(PyExc_TypeError, "run_python takes (handle, fun, args, caught, as_float)");
+    if (count != 6 || !PyTuple_Check(arguments[2])) {
+        PyErr_SetString(PyExc_TypeError, "run_python takes (handle, fun, args, caught, convert, is_fit)");
         return NULL;
     }
     run_handle handle = PyLong_AsLongLong(arguments[0]);
@@ -45,17 +47,22 @@ PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_
     if (!call) return PyErr_NoMemory();
     for (Py_ssize_t i = 0; i < extra; i++) call[i + 1] = PyTuple_GET_ITEM(arguments[2], i);
 
-    int request = WANTS_VALUE, failed = 0;
+    int request = WANTS_VALUE, failed = 0, m = 0;
     while (request == WANTS_VALUE && !failed) {
-        double f;
         if ((failed = !(call[0] = PyArray_SimpleNew(1, &n, NPY_DOUBLE)))) break;
         bobyqa_private_ask(handle, PyArray_DATA((PyArrayObject *)call[0]));
-        failed = evaluate(arguments[1], call, extra + 1, arguments[3], arguments[4], &f);
+        PyObject *value = evaluate(arguments[1], call, extra + 1, arguments[3], arguments[4], arguments[5] == Py_True);
         Py_DECREF(call[0]);
-        if (failed) break;
-        request = bobyqa_private_tell(handle, OLDEST, f, 1);
+        if ((failed = !value)) break;
+        if (PyFloat_Check(value)) {
+            request = bobyqa_private_tell(handle, OLDEST, PyFloat_AS_DOUBLE(value), 1);
+        } else {
+            m = (int)PyArray_SIZE((PyArrayObject *)value);
+            request = bobyqa_private_tell_outputs(handle, OLDEST, m, PyArray_DATA((PyArrayObject *)value), 1);
+        }
+        Py_DECREF(value);
         failed = PyErr_CheckSignals();
     }
     PyMem_Free(call);
-    return failed ? NULL : Py_NewRef(Py_None);
+    return failed ? NULL : PyLong_FromLong(request == WRONG_COUNT ? m : 0);
 }

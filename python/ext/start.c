@@ -8,15 +8,19 @@
 
 run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const double *upper, const double *rhobeg,
                             const double *rhoend, int powell, int npt, int workers, int64_t maxfev, double maxtime,
-                            double ftarget, int report_iterations, int report_resolutions)
+                            double ftarget, int report_iterations, int report_resolutions, int least_squares,
+                            int absolute_sigma, double errordef)
 {
     statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, maxtime, ftarget, maxfev,
-                         n,  npt,   workers, powell, report_iterations, report_resolutions};
+                         n,  npt,   workers, powell, report_iterations, report_resolutions,
+                         least_squares, absolute_sigma, errordef};
 
     return bobyqa_private_create(&problem);
 }
 
 enum { MOST = 64 }; /* variables; with more, the checks in Python cost nothing beside the solve */
+
+enum kind { PLAIN, POWELL, FIT }; /* as in engine.py */
 
 /* The arguments that the shortcut reads. */
 enum { X0, BOUNDS, LOWER, UPPER, RHOBEG, RHOEND, NPT, MAXFEV, READ };
@@ -116,7 +120,7 @@ static int sort_arguments(PyObject *given, PyObject *defaults, PyObject **read)
     return 1;
 }
 
-/* start_plain(given, defaults, powell): the handle for a dict of arguments, or 0 if they are declined. */
+/* start_plain(given, defaults, kind): the handle for a dict of arguments, or 0 if they are declined. */
 PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
 {
     PyObject *given[READ];
@@ -127,15 +131,19 @@ PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py
 
     (void)module;
     if (count != 3 || !PyDict_Check(arguments[0]) || !PyDict_Check(arguments[1]))
-        return PyErr_Format(PyExc_TypeError, "start_plain takes (given, defaults, powell)");
-    s.powell = arguments[2] == Py_True;
+        return PyErr_Format(PyExc_TypeError, "start_plain takes (given, defaults, kind)");
+    long kind = PyLong_AsLong(arguments[2]);
+    s.powell = kind == POWELL;
+    s.least_squares = kind == FIT;
     if (!(sort_arguments(arguments[0], arguments[1], given) && (s.n = p.n = read_vector(given[X0], NAN, p.x)) &&
           read_box(given[BOUNDS], given[LOWER], given[UPPER], s.powell, &p) && read_length(given[RHOBEG], &s.rhobeg) &&
           read_length(given[RHOEND], &s.rhoend) && read_count(given[NPT], &npt) && read_count(given[MAXFEV], &maxfev)))
         return PyLong_FromLong(0);
     s.npt = (int)npt;
     s.maxfev = maxfev;
-    /* Fixed variables may be a box that was written the other way round, which Python looks into. */
+    /* Fixed variables, or a start outside two pairs, may be a box that was written the other way round. */
     int is_plain = !bobyqa_private_find_fault(&s, &variable) && bobyqa_private_free_count(&s) == s.n;
+    for (int i = 0; i < 2 && s.n == 2 && given[BOUNDS] != Py_None; i++)
+        is_plain = is_plain && p.lower[i] <= p.x[i] && p.x[i] <= p.upper[i];
     return PyLong_FromLongLong(is_plain ? bobyqa_private_create(&s) : 0);
 }

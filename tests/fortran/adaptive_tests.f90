@@ -8,7 +8,7 @@ program adaptive_tests
     use bobyqa_core_adaptive, only: adaptive_run
     use bobyqa_core_descent, only: trust_phase, geometry_phase, spare_point
     use bobyqa_core_dice, only: dice, throw
-    use harness, only: begin_valley, valley
+    use harness, only: none, begin_valley, valley
     use invariants, only: check_model, check_step
     use checks, only: check
     implicit none
@@ -51,8 +51,8 @@ contains
                     call check(all(x(:, out) >= -2 .and. x(:, out) <= search%here%space%upper), "x is in the box")
                     f = valley(x(:, out))
                     if (failing .and. modulo(id(out), 7_long) == 0) f = not_a_number
-                    call check(tell(driver, id(out), f, .true.), "the point is out")
-                    call check(.not. tell(driver, id(out), f, .true.), "a point is told once")
+                    call check(tell(driver, id(out), f, none, .true.), "the point is out")
+                    call check(.not. tell(driver, id(out), f, none, .true.), "a point is told once")
                 end do
                 if (search%here%set%m > points) additions = additions + 1
                 if (search%here%set%m < points) removals = removals + 1
@@ -91,8 +91,8 @@ contains
             f(k) = valley(x(:, k))
         end do
         best = minloc(f, dim=1)
-        call note(driver, x(:, best), f(best), .false.)
-        call learn(driver, x, f)
+        call note(driver, x(:, best), f(best), none, .false.)
+        call learn(driver, x, f, reshape(none, [0, size(f)]))
     end subroutine give_known_points
 
 end program adaptive_tests

@@ -9,6 +9,8 @@ module harness
     private
     public :: begin, begin_valley, valley
 
+    real(wp), parameter, public :: none(0) = 0  !! of outputs
+
 contains
 
     subroutine begin(driver, options, x, lower, upper, rhobeg, rhoend)

@@ -8,7 +8,7 @@ program powell_tests
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_quadratic, only: measure_rises
     use bobyqa_core_rescue, only: rescue
-    use harness, only: begin, begin_valley, valley
+    use harness, only: none, begin, begin_valley, valley
     use invariants, only: check_model, check_step, inverse_error, interpolation_error
     use checks, only: check
     implicit none
@@ -48,7 +48,7 @@ contains
                     if (search%flat%is_current) call check_interpolant(search)
                 end if
                 base = search%space%base
-                call check(tell(driver, 0_long, valley(x), .true.), "the point is out")
+                call check(tell(driver, 0_long, valley(x), none, .true.), "the point is out")
                 if (any(abs(base - search%space%base) > 0)) shifts = shifts + 1
             end do
         end select
@@ -75,7 +75,7 @@ contains
         call begin_valley(driver, n, settings(powell=.true., npt=npt, report_resolutions=.true.))
         do k = 1, npt
             call check(ask(driver, x) > 0, "a first point is wanted")
-            call check(tell(driver, 0_long, sum((x + 0.47_wp)**2), .true.), "the point is out")
+            call check(tell(driver, 0_long, sum((x + 0.47_wp)**2), none, .true.), "the point is out")
         end do
         select type (search => driver%search)
         type is (powell_run)
@@ -122,7 +122,7 @@ contains
             do while (ask(driver, x) > 0)
                 rescuing = driver%why%kind == rescue_points
                 if (rescuing .and. rescued_at == 0) rescued_at = driver%values%nfev
-                call check(tell(driver, 0_long, (x(1) - 1000)**2 + x(2)**2, .true.), "the point is out")
+                call check(tell(driver, 0_long, (x(1) - 1000)**2 + x(2)**2, none, .true.), "the point is out")
                 if (rescuing .and. driver%why%kind == trust_phase) then
                     call check(interpolation_error(search%set, search%model) < 1.0e-3_wp, "Q(y_k) = f_k after a rescue")
                 end if

@@ -10,7 +10,7 @@ module bobyqa_core_descent
     use bobyqa_core_trust_region, only: trust_region, poor_ratio
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
     use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, is_wild, take_in, &
-        replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values
+        replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values, recall_outputs
     use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, guarded_trust_step, plain_trust_step, record_failure, &
         forget_failures
@@ -158,6 +158,7 @@ contains
         call aim_at(self%trial, here, here%best_x)
         if (self%trial%length2 > 0 .and. self%trial%length2 < (1.0e4_wp*self%region%radius())**2) then
             call self%region%contract(max(self%region%radius(), sqrt(self%trial%length2)))
+            call recall_outputs(here)
             call take_in_trial(self, here, here%best_f)
         end if
         if (here%best_f < centre_value(here)) self%phase = lost_phase
@@ -425,7 +426,7 @@ contains
     !> also come at the very minimum.
     logical function is_blocked(self, here, length)
         type(descent), intent(inout) :: self
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         real(wp), intent(in) :: length
 
         is_blocked = self%step_was_barred .or. self%failures_in_a_row > 0

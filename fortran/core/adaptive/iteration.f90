@@ -2,7 +2,7 @@
 module bobyqa_core_adaptive
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_finite_value, bobyqa_blocked, bobyqa_stalled, &
-        bobyqa_diverged, bobyqa_no_memory
+        bobyqa_diverged, bobyqa_no_memory, bobyqa_running
     use bobyqa_problem, only: settings, first_radius
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_pending, only: purpose, pending
@@ -11,7 +11,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_quadratic, only: clear_model
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_neighbourhood, only: neighbourhood, allocate_neighbourhood, note_value, store_value, unload, &
-        rescale_frame
+        rescale_frame, note_outputs
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
@@ -20,7 +20,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_opening, only: opening, opening_move, absorb_slope_check, skip_opening, slope_check, has_model, &
         has_no_value
     use bobyqa_core_warm_start, only: warm_start
-    use bobyqa_core_goal, only: accuracy_in_x, least_resolution
+    use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, &
         forgive_failures, at_floor, needs_new_points, runs_away
     use bobyqa_core_ending, only: ending, allocate_ending, forget_ending, void_audit, audit_stands, is_settled, &
@@ -28,11 +28,14 @@ module bobyqa_core_adaptive
         has_audited, has_no_model
     use bobyqa_core_escape, only: last_tries, begin_tries, next_try, note_try, lengthen_steps, last_try, has_gained, &
         has_found_scale, mirror_image, mirror_try
+    use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance, &
+        survey_point, has_surveyed
+    use bobyqa_core_fit_errors, only: describe_fit
     implicit none
     private
     public :: adaptive_run
 
-    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4
+    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5
 
     !> The purpose of a point on an axis. The descent and the ending name the others.
     integer, parameter :: axis_point = 10
@@ -49,13 +52,15 @@ module bobyqa_core_adaptive
         type(descent) :: walk
         type(ending) :: last
         type(last_tries) :: tries
+        type(error_survey) :: errors
         type(dice) :: luck
+        type(settings) :: options
         integer :: restarts = 0, chances = 0
         logical :: has_mirrored = .false.
         integer :: outcome = bobyqa_converged  !! if the last tries find nothing
         real(wp) :: f_at_restart = huge(1.0_wp)
     contains
-        procedure :: start, learn, move, absorb, derivatives
+        procedure :: start, learn, move, absorb, derivatives, uncertainty
     end type adaptive_run
 
 contains
@@ -66,11 +71,12 @@ contains
         real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat
 
+        self%options = options
         call allocate_neighbourhood(self%here, options, x, lower, upper, stat)
         call allocate_axes(self%trials, self%here, stat)
         call allocate_descent(self%walk, self%here, stat)
         call allocate_ending(self%last, self%here, stat)
-        call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, stat)
+        call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, options%least_squares, stat)
         if (stat /= 0) return
         call reset_frame(self%here%space, self%sizes%first_step)
         call measure_box(self%here%space)
@@ -79,19 +85,20 @@ contains
     end subroutine start
 
     !> With too few neighbours, the first points are laid round the best as usual.
-    subroutine learn(self, values, x, f)
+    subroutine learn(self, values, x, f, outputs)
         class(adaptive_run), intent(inout) :: self
         type(gate), intent(inout) :: values
-        real(wp), contiguous, intent(in) :: x(:, :), f(:)
+        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
         real(wp) :: finest, spacing
         integer :: k
         logical :: poised
 
-        call note_value(self%here, values%best_x, values%best_f)
+        call adopt_best(self, values)
+        if (self%status /= bobyqa_running) return
         call note_travel(self%sizes, values%best_x)
         call set_base(self%here%space, values%best_x)
         finest = accuracy_in_x(self%here, self%sizes, 1.0_wp)
-        call warm_start(self%here, x, f, finest/2, spacing, poised)
+        call warm_start(self%here, x, f, outputs, finest/2, spacing, poised)
         do k = 1, size(f)
             if (.not. is_finite(f(k))) call record_failure(self%walk%wall, x(:, k))
         end do
@@ -106,6 +113,17 @@ contains
         call skip_opening(self%first, self%trials)
         self%phase = descent_phase
     end subroutine learn
+
+    subroutine adopt_best(self, values)
+        type(adaptive_run), intent(inout) :: self
+        type(gate), intent(in) :: values
+        integer :: stat
+
+        stat = 0
+        if (allocated(values%best_outputs)) call note_outputs(self%here, values%best_outputs, stat)
+        if (stat == 0) call note_value(self%here, values%best_x, values%best_f)
+        if (stat /= 0) self%status = bobyqa_no_memory
+    end subroutine adopt_best
 
     subroutine move(self, values, out, x, why, verdict)
         class(adaptive_run), intent(inout) :: self
@@ -134,6 +152,8 @@ contains
             verdict = audit_move(self%last, self%trials, self%here, self%sizes, self%luck, x, why)
         else if (self%phase == opening_phase) then
             verdict = opening_move(self%first, self%trials, self%here, self%sizes, values, self%luck, x, why)
+        else if (self%phase == survey_phase) then
+            verdict = survey_move(self%errors, self%here, x, why)
         else
             verdict = propose_try(self, values, out, x, why)
         end if
@@ -166,6 +186,8 @@ contains
             call way_ahead(self%last, rho, radius)
             call begin_descent(self%walk, max(floor, rho), radius, floor)
             self%phase = descent_phase
+        case (has_surveyed)
+            self%status = bobyqa_converged
         case (runs_away)
             if (lengthen_steps(self%sizes, self%here%space, self%here%best_x)) then
                 call begin_again(self)
@@ -178,18 +200,25 @@ contains
         verdict = moves_on
     end subroutine change_phase
 
-    subroutine absorb(self, x, why, f, iterated)
+    subroutine absorb(self, x, why, f, outputs, iterated)
         class(adaptive_run), intent(inout) :: self
         real(wp), contiguous, intent(in) :: x(:)
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(out) :: iterated
+        integer :: stat
 
+        iterated = all(why%kind /= [axis_point, slope_check, audit_point, survey_point])
+        if (is_finite(f) .and. size(outputs) > 0) then
+            call note_outputs(self%here, outputs, stat)
+            if (stat /= 0) self%status = bobyqa_no_memory
+            if (stat /= 0) return
+        end if
         call note_value(self%here, x, f)
         if (is_finite(f)) then
             if (f <= self%here%best_f) call note_travel(self%sizes, self%here%best_x)
         end if
-        iterated = all(why%kind /= [axis_point, slope_check, audit_point])
         select case (why%kind)
         case (axis_point)
             call store_value(self%here, why%index, f)
@@ -198,6 +227,8 @@ contains
             call absorb_slope_check(self%first, f)
         case (audit_point)
             call absorb_audit(self%last, self%trials, self%here, why%index, f)
+        case (survey_point)
+            call absorb_survey(self%errors, why%index, f)
         case (mirror_try)
             if (is_finite(f)) then
                 if (f <= self%here%best_f) call begin_again(self)
@@ -223,6 +254,16 @@ contains
         if (self%phase == opening_phase .or. self%phase == audit_phase) return
         call model_derivatives(self%here%space, self%here%set, self%here%model, gradient, hessian)
     end subroutine derivatives
+
+    subroutine uncertainty(self, jacobian, covariance)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
+
+        if (self%phase == survey_phase) call surveyed_covariance(self%errors, covariance)
+        if (self%here%fit%count == 0 .or. self%phase == opening_phase .or. self%phase == audit_phase) return
+        call describe_fit(self%here, self%roughness, self%options%absolute_sigma, self%status == bobyqa_converged, &
+            jacobian, covariance)
+    end subroutine uncertainty
 
     subroutine review_floor(self)
         type(adaptive_run), intent(inout) :: self
@@ -261,6 +302,7 @@ contains
         type(pending), intent(in) :: out
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
+        integer :: stat
 
         verdict = waits
         if (out%count > 0) return
@@ -268,8 +310,14 @@ contains
         if (next_try(self%tries, self%here, self%sizes, self%walk%trial, x)) then
             verdict = proposes
         else if (values%best_f < self%here%best_f) then  ! a first point that was passed over
-            call note_value(self%here, values%best_x, values%best_f)
+            call adopt_best(self, values)
             call begin_again(self)
+            verdict = moves_on
+        else if (self%outcome == bobyqa_converged .and. self%options%errordef > 0) then
+            call begin_survey(self%errors, self%here, self%sizes, self%options%errordef, &
+                max(blur(self%last%aims, self%here), self%roughness), stat)
+            if (stat /= 0) self%status = bobyqa_no_memory
+            self%phase = survey_phase
             verdict = moves_on
         else
             self%status = self%outcome

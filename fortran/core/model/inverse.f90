@@ -158,12 +158,12 @@ contains
         p_column = kappa/(2*sigma)
         p_v = alpha/(2*sigma)
         q_column = -h%beta/kappa
-        zeta = h%z(t, h%rank)
+        zeta = h%z(t, max(h%rank, 1))  ! Z is zero while the models are linear
         !$omp simd
         do i = 1, padded(h%mp)
             h%p(i) = p_column*h%column(i) - p_v*h%v(i)
             h%q(i) = q_column*h%column(i) - h%v(i)
-            h%column(i) = zeta*h%z(i, h%rank)
+            h%column(i) = zeta*h%z(i, max(h%rank, 1))
         end do
         !$omp simd
         do i = 1, padded(h%n)
@@ -238,8 +238,9 @@ contains
 
         call omega_column(h, t)
         alpha = dot(h%rank, h%row, h%row)
-        zeta = merge(1, -1, h%row(h%rank) >= 0)*sqrt(alpha)
+        zeta = 0
         if (.not. alpha > 0) return
+        zeta = merge(1, -1, h%row(h%rank) >= 0)*sqrt(alpha)
         pivot = zeta*(h%row(h%rank) + zeta)
         !$omp simd
         do i = 1, padded(h%mp)

@@ -15,6 +15,7 @@ module bobyqa_core_point_set
     type, extends(inverse) :: point_set
         integer :: opt = 1
         real(wp), allocatable :: y(:, :)
+        integer, allocatable :: slot(:)        !! where the outputs of each point are kept, if there are any
         real(wp), allocatable :: s(:)
         real(wp), allocatable :: ys(:)         !! y_k·s
         real(wp), allocatable :: distance2(:)  !! ‖y_k - s‖²
@@ -147,10 +148,16 @@ contains
     pure subroutine swap_points(set, j, k)
         type(point_set), intent(inout) :: set
         integer, value :: j, k
+        integer :: slot
 
         if (j == k) return
         call swap_columns(set%y, j, k)
         call swap(set%ys(j), set%ys(k))
+        if (allocated(set%slot)) then
+            slot = set%slot(j)
+            set%slot(j) = set%slot(k)
+            set%slot(k) = slot
+        end if
         call swap(set%distance2(j), set%distance2(k))
         if (set%opt == j) then
             set%opt = k

@@ -32,7 +32,6 @@ contains
             call add_the_rest(set, order)
         end if
         model%f(:size(order)) = model%f(order)
-        poised = poised .and. set%rank > 0
         if (poised) call interpolate_again(model, set)
     end subroutine rebuild
 

@@ -110,11 +110,12 @@ contains
         why%kind = self%phase
     end subroutine move
 
-    subroutine absorb(self, x, why, f, iterated)
+    subroutine absorb(self, x, why, f, outputs, iterated)
         class(powell_run), intent(inout) :: self
         real(wp), contiguous, intent(in) :: x(:)
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(out) :: iterated
 
         iterated = self%step_is_out

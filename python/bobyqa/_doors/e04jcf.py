@@ -12,7 +12,7 @@ from .._objective.recognise import as_objective
 from .._report.result import Result, set_status
 from .._report.status import Status
 from .._run.drive import drive
-from .._run.engine import Engine, start
+from .._run.engine import POWELL, Engine, start
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -77,7 +77,7 @@ def e04jcf(
     objective = as_objective("objfun", objfun, () if data is None else (data,), ())
     monitor = monfun if monfun is None or data is None else lambda *state: monfun(*state, data)
     given = {"x0": x, "lower": bl, "upper": bu, "rhobeg": rhobeg, "rhoend": rhoend, "npt": npt, "maxfev": maxcal}
-    handle = core.start_plain(given, {}, True) if monfun is None else 0
+    handle = core.start_plain(given, {}, POWELL) if monfun is None else 0
     handle = handle or start(_problem(npt, x, bl, bu, rhobeg, rhoend, maxcal), resolutions=monfun is not None)
     result = drive(Engine(handle), objective.drive, monitor)
     if result["status"] is Status.NO_FINITE_VALUE:  # the manual has no IFAIL for this

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._extension import core
 from .._input.checks import InputError, flag, shown
 from .._input.problem import UNLIMITED
-from .._report.history import History
+from .._report.history import History, new_history
+from .._report.present import present
 from .._run.drive import drive
+from .._run.known import is_whole
 from .._run.plan import Plan
 from .._run.session import Session
 from .._run.workers import open_pool
+from .._store.header import columns_by_name
 from .._store.journal import Journal
 from .._store.table import file_name, read_table
 
@@ -24,7 +29,7 @@ if TYPE_CHECKING:
     from .._input.problem import Problem
     from .._objective.python import PythonObjective
     from .._report.result import Result
-    from .._types import Monitor
+    from .._types import Array, Monitor
 
 
 def run_session(
@@ -44,7 +49,7 @@ def run_session(
     with ExitStack() as stack:
         pool = stack.enter_context(open_pool(workers, objective.value_or_none, objective.native))
         plan = make_plan(problem, known, noisy, pool.size)
-        file = None if journal is None else Journal(journal, len(problem.x0))
+        file = None if journal is None else open_journal(journal, problem)
         if file is not None:
             stack.callback(file.close)
         rows, ending = (file.rows, file.ending) if file else ([], None)
@@ -52,37 +57,48 @@ def run_session(
         session.journal = file
         if progress:
             session.show_progress()
-        return drive(session, lambda session: session.serve(pool.run), monitor, callback)
+        return drive(session, lambda session: session.serve(pool.run), monitor, callback, partial(present, names=problem.names))
+
+
+def open_journal(path: Any, problem: Problem) -> Journal:
+    journal = Journal(path, len(problem.x0), problem.names)
+    for row in journal.rows:
+        if np.isfinite(row.value.fun) and not is_whole(row.value, problem):
+            fault = "lacks the residuals of some rows"
+        elif row.value.residuals is not None and not problem.least_squares:
+            fault = "holds a fit's residuals"
+        else:
+            continue
+        journal.close()
+        raise InputError(f"journal {journal.name} {fault}; pass it as known, and give journal a new file")
+    return journal
 
 
 def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Plan:
     if flag("noisy", noisy):
+        if problem.errordef:
+            raise InputError("errordef needs curvature to many digits, which noisy=True cannot give; leave one out")
         if problem.maxfev >= UNLIMITED:
             raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
         problem = problem._replace(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
-    return Plan(problem, as_history(known, len(problem.x0)), bool(noisy), workers)
+    return Plan(problem, as_history(known, problem), bool(noisy), workers)
 
 
-def as_history(known: Any, n: int) -> History:
+def as_history(known: Any, problem: Problem) -> History:
     """The argument `known`, checked and copied."""
-    if known is None:
-        known = ((), ())
-    elif isinstance(known, (str, bytes, os.PathLike)):
-        try:
-            known = read_table(file_name("known", known), None)
-        except OSError as error:
-            raise InputError(f"known is {known!r}, which cannot be read ({error.strerror}); check the path") from error
-    elif isinstance(known, dict) and "fun" in known and "x" in known:  # a Result
-        known = known.get("history") or (known["x"], known["fun"])
-    elif hasattr(known, "x") and hasattr(known, "fun"):
-        known = known.x, known.fun
+    n = len(problem.x0)
+    xs, fs, residuals, names = _parts(known, problem)
     try:
-        xs, fs = known
-        if np.iscomplexobj(xs) or np.iscomplexobj(fs):
-            raise TypeError
-        x, fun = np.array(xs, float), np.array(fs, float).reshape(-1)
+        x, fun = _real(xs), _real(fs)
+        residuals = None if residuals is None else _real(residuals)
     except (TypeError, ValueError):
         raise InputError(f"known is {shown(known)}; give (xs, fs) of real numbers, a history or a CSV path") from None
+    if problem.least_squares and residuals is None and fun.ndim > 1:
+        residuals = fun.reshape(len(fun), -1)
+    if residuals is not None and problem.least_squares:
+        costs = np.array(list(map(core.cost, residuals := np.atleast_2d(residuals))))
+        fun = costs if fun.ndim > 1 else np.where(np.isfinite(costs), costs, fun)
+    fun = fun.reshape(-1)
     if x.size == n * fun.size and (x.ndim == 1 or x.size == 0) and (fun.size <= 1 or n == 1):
         x = x.reshape(fun.size, n)
     if x.shape != (fun.size, n):
@@ -90,4 +106,44 @@ def as_history(known: Any, n: int) -> History:
             f"known has points of the shape {x.shape} and {fun.size} values; it needs one row for each value, "
             f"with the {n} variables of x0"
         )
-    return History(x, fun)
+    return new_history(x[:, _order(names, problem)], fun, residuals if problem.least_squares else None)
+
+
+def _real(numbers: Any) -> Array:
+    """A masked entry is NaN."""
+    if np.iscomplexobj(numbers):
+        raise TypeError
+    return np.array(np.ma.filled(np.ma.array(numbers, float), np.nan))
+
+
+def _parts(known: Any, problem: Problem) -> tuple[Any, Any, Any, Any]:
+    """The points, values, residuals and names."""
+    if isinstance(known, (str, bytes, os.PathLike)):
+        try:
+            known = read_table(file_name("known", known), problem.names)
+        except OSError as error:
+            raise InputError(f"known is {known!r}, which cannot be read ({error.strerror}); check the path") from error
+    elif isinstance(known, dict) and "fun" in known and "x" in known:  # a Result
+        if not known.get("history"):
+            residuals = known["fun"] if "cost" in known else None
+            return known["x"], known.get("cost", known["fun"]), residuals, known.get("params")
+        known = known["history"]
+    if hasattr(known, "x") and hasattr(known, "fun"):
+        return known.x, known.fun, getattr(known, "residuals", None), getattr(known, "names", None)
+    try:
+        xs, fs = ((), ()) if known is None else known
+    except (TypeError, ValueError):
+        return None, "", None, None
+    if isinstance(xs, (list, tuple)) and xs and all(isinstance(x, dict) and x.keys() == xs[0].keys() for x in xs):
+        return [[x[name] for name in xs[0]] for x in xs], fs, None, list(xs[0])
+    return xs, fs, None, getattr(xs, "columns", None)
+
+
+def _order(names: Any, problem: Problem) -> list[int]:
+    """The column of each variable. Where either side has no names, they go by position."""
+    if names is None or problem.names is None or list(names) == list(range(len(names))):
+        return list(range(len(problem.x0)))
+    names = list(map(str, names))
+    if not (order := columns_by_name(names, names, problem.names)):
+        raise InputError(f"known has the variables {shown(names)} but x0 has {shown(problem.names)}; rename them")
+    return order

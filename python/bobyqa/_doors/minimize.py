@@ -4,34 +4,26 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._extension import core
-from .._input.checks import exception_types, optional_callable
-from .._input.problem import PROBLEM_ARGUMENTS, Problem, problem_for_minimize
-from .._objective.recognise import as_objective
-from .._run.drive import as_iteration_callback, drive
-from .._run.engine import Engine, start
+from .solve import solve
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from numpy.typing import ArrayLike
-
-    from .._objective.python import PythonObjective
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Known, Limit, Objective, Workers
+    from .types import Bounds, Catch, Known, Lengths, Limit, Objective, Start, Workers
 
 
 def minimize(
     fun: Objective,
-    x0: ArrayLike,
+    x0: Start,
     args: Any = (),
     bounds: Bounds = None,
     *,
     lower: Limit = None,
     upper: Limit = None,
-    rhobeg: ArrayLike | None = None,
-    rhoend: ArrayLike | None = None,
+    rhobeg: Lengths = None,
+    rhoend: Lengths = None,
     npt: int | None = None,
     maxfev: float | None = None,
     maxtime: float | None = None,
@@ -39,6 +31,7 @@ def minimize(
     callback: Callable[..., object] | None = None,
     monitor: Monitor | None = None,
     catch: Catch = (),
+    errordef: float | None = None,
     noisy: bool = False,
     journal: Path | None = None,
     known: Known = None,
@@ -54,8 +47,9 @@ def minimize(
         ``fun(x, *args)`` returns one real number. It gets a fresh array, finite and inside the bounds.
         NaN, an infinity or a huge penalty marks a failed evaluation, which the search avoids. A Numba
         function, or a ctypes, cffi or `scipy.LowLevelCallable` pointer, runs without the GIL.
-    x0 : array_like
-        The start. Clipped into the box, it is the first point evaluated.
+    x0 : array_like, dict or pandas.Series
+        The start. Clipped into the box, it is the first point evaluated. A dict or a Series names the variables,
+        and the bounds, `rhobeg` and `rhoend` may then be dicts. With a dict, a Python `fun` gets a dict.
     args : tuple, optional
         Further arguments for `fun`.
     bounds : sequence of (low, high) pairs, or an object with ``lb`` and ``ub``, optional
@@ -83,6 +77,9 @@ def minimize(
         ``monitor(nfev, x, f, rho)`` is called whenever the resolution `rho` reaches a new low.
     catch : exception type or tuple of them, optional
         Exceptions from `fun` that count as a failed evaluation.
+    errordef : float, optional
+        The rise in `fun` at one standard error: 0.5 for a negative log-likelihood, 1 for a chi-squared. The run
+        then measures the Hessian, and the result has `stderr` and `covariance`.
     noisy : bool, optional
         The values carry random noise. The whole budget is used, and `x` and `fun` are then estimates
         instead of the luckiest draw.
@@ -116,33 +113,8 @@ def minimize(
     >>> result.x.round(6)
     array([ 1., -1.])
     """
-    return solve(locals())
+    return solve(locals(), _DEFAULTS)
 
 
 minimize.__module__ = "bobyqa"
 _DEFAULTS = minimize.__kwdefaults__ or {}
-
-
-def solve(given: dict[str, Any]) -> Result:
-    """Takes the arguments by name. Each stage below hands on those that it does not know, or declines
-    them, so that none can be dropped unread."""
-    args = given.pop("args")
-    objective = as_objective(
-        "fun", given.pop("fun"), args if isinstance(args, tuple) else (args,), exception_types(given.pop("catch"))
-    )
-    if handle := core.start_plain(given, _DEFAULTS, False):
-        return drive(Engine(handle), objective.drive, None)
-    problem = problem_for_minimize(**{name: given.pop(name) for name in PROBLEM_ARGUMENTS})
-    return _watch(problem, objective, **given)
-
-
-def _watch(problem: Problem, objective: PythonObjective, monitor: Any, callback: Any, **keeping: Any) -> Result:
-    optional_callable("monitor", monitor)
-    each_iteration = None if callback is None else as_iteration_callback(callback)
-    if all(value is _DEFAULTS[name] for name, value in keeping.items()):
-        engine = Engine(start(problem, callback is not None, monitor is not None))
-        return drive(engine, objective.drive, monitor, each_iteration)
-
-    from .keeping import run_session
-
-    return run_session(problem, objective, monitor, each_iteration, **keeping)

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._input.bounds import as_sides
 from .._input.checks import InputError, exception_types, flag, optional_callable
-from .._input.problem import problem_for_minimize
-from .._input.starts import starting_points
+from .._input.problem import PROBLEM_ARGUMENTS, problem_for_minimize
+from .._input.starts import starting_points, without_names
 from .._objective.recognise import as_objective
 from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, set_status
@@ -22,6 +23,7 @@ from .._report.status import Status
 from .._run.engine import Engine, start
 from .._run.workers import open_pool, process_pool, worker_count
 from .._store.table import file_name
+from .least_squares import least_squares as fit
 from .minimize import minimize
 
 if TYPE_CHECKING:
@@ -31,8 +33,6 @@ if TYPE_CHECKING:
 
     from .._types import Array, Path
     from .types import Bounds, Limit, Objective, Workers
-
-_CORE_SETTINGS = ("rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
 
 #: Two runs ended at the same minimum if no variable differs by more than this share of the starts' range.
 SAME_MINIMUM = 1e-3
@@ -50,6 +50,7 @@ def multistart(
     args: Any = (),
     journal: Path | None = None,
     progress: bool = False,
+    least_squares: bool = False,
     **settings: Any,
 ) -> Result:
     """Search for the global minimum by running `minimize` from many starts.
@@ -69,6 +70,8 @@ def multistart(
         ``runs.csv`` gives the runs the journals ``runs-1.csv``, ``runs-2.csv`` and so on.
     progress : bool, optional
         Show a bar that counts the runs.
+    least_squares : bool, optional
+        `fun` returns residuals, and each run is one of `least_squares`, whose settings it takes.
     **settings
         Other arguments of `minimize`, which apply to each run by itself.
 
@@ -79,23 +82,31 @@ def multistart(
         start as `x0`. `minima` holds the distinct minima, best first, each with `x`, `fun` and `count`.
         A run that raised has the exception as its `error`; if every run raises, so does this function.
     """
-    for name in settings.keys() - (signature(minimize).parameters.keys() - {"x0", "known"}):
+    is_fit = flag("least_squares", least_squares)
+    for name in settings.keys() - (signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known", "others"}):
         raise InputError(
             f"multistart has no setting {name!r}; it takes starts, and minimize's settings but x0 and known"
         )
+    if is_fit and (sides := as_sides(bounds)) and lower is upper is None and max(map(np.size, sides)) != 2:
+        bounds, (lower, upper) = None, sides
+    names, (bounds, lower, upper, starts) = without_names(bounds, lower, upper, starts)
     points, low, high = starting_points(bounds, lower, upper, starts, seed)
     width = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.abs(points).max(axis=0) / 2)
     if settings.get("rhobeg") is None and settings.get("rhoend") is None and (starts is None or np.ndim(starts) == 0):
         settings["rhobeg"] = np.maximum(width / 5, 5e-324)  # a scattered start says nothing about scale
 
     # Everything is checked here, once, so that a slip is not reported as many failed runs.
-    problem = problem_for_minimize(points[0], None, low, high, *map(settings.get, _CORE_SETTINGS))
+    text = names.text()
+    stated = {name: settings[name] for name in PROBLEM_ARGUMENTS if name in settings}
+    problem = problem_for_minimize(_named(points[0], text), None, low, high, least_squares=is_fit, **stated)
     for name in ("callback", "monitor"):
         optional_callable(name, settings.get(name))
     args = args if isinstance(args, tuple) else (args,)
-    native = as_objective("fun", fun, args, exception_types(settings.get("catch", ()))).native
+    native = as_objective("fun", fun, args, exception_types(settings.get("catch", ())), is_fit, settings.get("m")).native
+    if text and not (native or names.is_dict):
+        fun = _ByPosition(fun)
     path = None if journal is None else file_name("journal", journal)
-    task = _Run(fun, native, {"args": args, "lower": low, "upper": high, **settings}, path)
+    task = _Run(fun, native, {"args": args, "lower": low, "upper": high, **settings}, path, is_fit, text)
 
     runs: dict[int, Result] = {}
     bar = progress_bar(len(points), " runs") if flag("progress", progress) else None
@@ -134,18 +145,35 @@ class _Run:
     native: bool
     settings: dict[str, Any]
     journal: str | None
+    is_fit: bool
+    names: tuple[str, ...] | None
 
     def __call__(self, job: tuple[int, Array]) -> Result:
         index, x0 = job
         journal = self.journal and f"-{index + 1}".join(os.path.splitext(self.journal))
         try:
-            result = minimize(self.fun, x0, journal=journal, **self.settings)
+            solve: Any = fit if self.is_fit else minimize
+            result: Result = solve(self.fun, _named(x0, self.names), journal=journal, **self.settings)
         except Exception as error:
             if "bobyqa_result" not in vars(error):
                 raise  # before any evaluation, so it is no fault of this start
             return _failed(vars(error).pop("bobyqa_result"), x0, error)
         result["x0"] = x0
         return result
+
+
+def _named(x0: Array, names: tuple[str, ...] | None) -> Any:
+    return x0 if names is None else dict(zip(names, x0.tolist(), strict=True))
+
+
+@dataclass
+class _ByPosition:
+    """Names from pandas leave the function its array."""
+
+    fun: Any
+
+    def __call__(self, x: dict[str, float], *args: Any) -> Any:
+        return self.fun(np.array([*x.values()]), *args)
 
 
 def _unstarted(x0: ArrayLike) -> Result:
@@ -197,7 +225,8 @@ class _Isolated:
 
 
 def _rank(run: Result) -> tuple[float, bool]:
-    return run.fun if isfinite(run.fun) else inf, not run.success
+    value = run.get("cost", run.fun)
+    return value if isfinite(value) else inf, not run.success
 
 
 def _combined(candidates: list[Result], runs: list[Result], half_width: Array) -> Result:
@@ -206,7 +235,7 @@ def _combined(candidates: list[Result], runs: list[Result], half_width: Array) -
         tolerance = np.maximum(SAME_MINIMUM * half_width, np.minimum(run.rho, half_width / 20))
         same = next((found for found in minima if (abs(found.x / 2 - run.x / 2) <= tolerance).all()), None)
         if same is None:
-            minima.append(Result(x=run.x, fun=run.fun, count=1))
+            minima.append(Result({name: run[name] for name in ("x", "fun", "cost", "params") if name in run}, count=1))
         else:
             same["count"] += 1
     result = Result(min(candidates, key=_rank), minima=minima, runs=runs)

@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import flag, real_value, shown
+from .._input.checks import flag, real_value, residual_values, shown
 from .._input.problem import problem_for_minimize
+from .._objective.python import fit_value
 from .._report.history import Value
+from .._report.present import present
 from .._run.engine import DONE
 from .._run.plan import Plan
 from .._run.session import Session
-from .._store.journal import Journal
 from .._store.solver_state import State, pack, unpack
-from .keeping import make_plan
+from .keeping import make_plan, open_journal
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from .._report.result import Result
     from .._store.rows import Ending
     from .._types import Array, Path
-    from .types import Bounds, Known, Limit
+    from .types import Bounds, Known, Lengths, Limit, Start
 
 
 class Solver:
@@ -48,27 +49,30 @@ class Solver:
 
     def __init__(
         self,
-        x0: ArrayLike,
+        x0: Start,
         bounds: Bounds = None,
         *,
         lower: Limit = None,
         upper: Limit = None,
-        rhobeg: ArrayLike | None = None,
-        rhoend: ArrayLike | None = None,
+        rhobeg: Lengths = None,
+        rhoend: Lengths = None,
         npt: int | None = None,
         maxfev: float | None = None,
         maxtime: float | None = None,
         ftarget: float | None = None,
+        least_squares: bool = False,
+        absolute_sigma: bool = False,
+        errordef: float | None = None,
         noisy: bool = False,
         journal: Path | None = None,
         known: Known = None,
         progress: bool = False,
         history: bool = False,
     ) -> None:
-        problem = problem_for_minimize(x0, bounds, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget)
+        problem = problem_for_minimize(x0, bounds, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, least_squares, absolute_sigma, errordef)
         self._plan = make_plan(problem, known, noisy)
         self._progress, self._history = flag("progress", progress), flag("history", history)
-        self._journal = None if journal is None else Journal(journal, len(problem.x0))
+        self._journal = None if journal is None else open_journal(journal, problem)
         self._path = None if self._journal is None else os.path.abspath(self._journal.name)
         self._rows = [] if self._journal is None else list(self._journal.rows)
         self._asked: Array | None = None
@@ -83,7 +87,7 @@ class Solver:
     @property
     def result(self) -> Result:
         """The result so far. Its status is `Status.RUNNING` until the run has ended."""
-        return self._session.result()
+        return present(self._session.result(), self._plan.problem.names)
 
     def ask(self) -> Array:
         """Return the point to evaluate: the same one until it is told.
@@ -101,7 +105,7 @@ class Solver:
             self._asked = next(iter(self._session.out.values()))
         return self._asked.copy()
 
-    def tell(self, f: float) -> None:
+    def tell(self, f: ArrayLike) -> None:
         """Give the value at the point that was asked for. NaN says that its evaluation failed.
 
         Raises
@@ -114,11 +118,9 @@ class Solver:
         if self._asked is None:
             cure = "the run has ended" if self.done else "call ask() first, and tell() once for each point"
             raise RuntimeError(f"tell() was called with no point waiting for its value; {cure}")
-        fun = real_value(f)
-        if fun is None:
-            raise TypeError(f"f is {shown(f)}; tell() takes one real number, or NaN if the evaluation failed")
+        value = self._read(f)
         self._reopen_journal()
-        row = self._session.row(self._asked, Value(fun))
+        row = self._session.row(self._asked, value)
         if self._journal is not None:
             self._journal.append(row, monotonic() - self._last_told)
         self._rows.append(row)
@@ -128,6 +130,16 @@ class Solver:
             self._settle()
         else:  # the point was asked for by an earlier release, or before the journal moved on
             self._replay(None)
+
+    def _read(self, f: Any) -> Value:
+        if self._plan.problem.least_squares:
+            value = fit_value(residual_values(f, self.tell))
+        elif (fun := real_value(f)) is not None:
+            value = Value(fun)
+        else:
+            raise TypeError(f"f is {shown(f)}; tell() takes one real number, or NaN if the evaluation failed")
+        self._session.search.check(value)
+        return value
 
     def close(self) -> None:
         """Let go of the journal, so that another run can open it. `ask` and `tell` take it up again."""
@@ -153,7 +165,7 @@ class Solver:
         """A solver takes up its journal when it goes on. Each gains the rows that only the other has."""
         if self._path is None or self._journal is not None:
             return
-        journal = Journal(self._path, len(self._plan.problem.x0))
+        journal = open_journal(self._path, self._plan.problem)
         written = Counter((row.x.astype(np.float32).tobytes(), row.run) for row in journal.rows)
         for row in self._rows:
             key = row.x.astype(np.float32).tobytes(), row.run
@@ -169,7 +181,7 @@ class Solver:
         plan, pending = self._plan, [] if self._asked is None else [self._asked]
         ending = None
         if self._session.request() == DONE:
-            ending = {name: field for name, field in self.result.items() if name != "history"}
+            ending = {name: field for name, field in self._session.result().items() if name != "history"}
         kept = self._progress, self._history, self._path, self._rows, pending, monotonic() - self._began, ending
         return pack(State(plan.problem, plan.known, plan.noisy, *kept))
 

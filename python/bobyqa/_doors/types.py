@@ -1,6 +1,6 @@
 """The types of the doors' arguments. Imported only by type checkers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Protocol, TypeAlias
 
@@ -13,7 +13,9 @@ from .._types import Path
 #: A Python callable, or one of the native functions, which share no type.
 Objective: TypeAlias = Callable[..., Any] | Any
 Catch: TypeAlias = type[Exception] | Sequence[type[Exception]]
-Limit: TypeAlias = ArrayLike | Sequence[float | None] | None
+Start: TypeAlias = ArrayLike | Mapping[str, float]
+Lengths: TypeAlias = Start | None
+Limit: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 
 
 class HasBounds(Protocol):
@@ -23,7 +25,8 @@ class HasBounds(Protocol):
     def ub(self) -> Any: ...
 
 
-Bounds: TypeAlias = Sequence[Sequence[float | None]] | NDArray[Any] | HasBounds | None
+Pair: TypeAlias = Sequence[float | None]
+Bounds: TypeAlias = Sequence[Pair] | Mapping[str, Pair] | NDArray[Any] | HasBounds | None
 Known: TypeAlias = tuple[ArrayLike, ArrayLike] | History | Result | Path | None
 
 

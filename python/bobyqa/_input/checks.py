@@ -8,9 +8,12 @@ from __future__ import annotations
 import reprlib
 from math import inf, isfinite
 from operator import index
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from .._types import Array
 
 
 class InputError(ValueError):
@@ -59,6 +62,26 @@ def objective_value(value: Any, fun: object) -> float:
             f"the objective {name_of(fun)} returned {shown(value)} ({kind}); it must return one real number"
         )
     return real
+
+
+def residual_values(value: Any, fun: object) -> Array | float:
+    """What a residual function returned, flattened; or NaN, which fails the evaluation."""
+    is_complex = False
+    try:
+        array = np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        is_complex = array.dtype.kind == "c"
+        is_real = array.dtype.kind in "fiub" or (array.dtype.kind == "O" and None not in array.ravel().tolist())
+        residuals: Array | None = np.array(array, float, order="C") if is_real else None
+    except (TypeError, ValueError):
+        residuals = None
+    if residuals is not None and residuals.size and (residuals.ndim or not np.isfinite(residuals)):
+        return residuals.reshape(-1) if residuals.ndim else float(residuals)
+    cure = "it must return an array of real residuals"
+    if residuals is not None and residuals.size:
+        cure = "return the residuals themselves as an array, or use minimize for one number"
+    elif is_complex:
+        cure = "return their real and imaginary parts as separate residuals"
+    raise TypeError(f"the residual function {name_of(fun)} returned {shown(value)}; {cure}")
 
 
 def number(name: str, value: Any) -> float:

@@ -6,10 +6,11 @@ from math import inf
 from typing import Any, NamedTuple
 
 from .._extension import core
-from .bounds import box
-from .checks import InputError, count, integer, number, per_variable, start_point
+from .bounds import as_sides, box, box_of_sides, warn_if_transposed
+from .checks import InputError, count, flag, integer, number, per_variable, start_point
+from .names import Names, named_start
 
-MOST_VARIABLES, MOST_POINTS = core.limits()
+MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES = core.limits()
 
 #: More evaluations than any run will make, and still a 64-bit integer.
 UNLIMITED = 2**62
@@ -28,6 +29,12 @@ class Problem(NamedTuple):
     maxtime: float = inf
     ftarget: float = -inf
     powell: bool = False
+    least_squares: bool = False
+    absolute_sigma: bool = False
+    errordef: float = 0
+    names: tuple[str, ...] | None = None
+    #: Whether the user's functions take a dict.
+    takes_dict: bool = False
 
     def free(self) -> list[int]:
         return [i for i, low in enumerate(self.lower) if low < self.upper[i]]
@@ -44,9 +51,6 @@ def check_size(name: str, n_free: int, npt: int) -> None:
         raise InputError(f"npt is {npt}; the limit is {MOST_POINTS}, and {2 * n_free + 1} is the usual choice")
 
 
-PROBLEM_ARGUMENTS = ("x0", "bounds", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
-
-
 def problem_for_minimize(
     x0: Any,
     bounds: Any = None,
@@ -58,16 +62,27 @@ def problem_for_minimize(
     maxfev: Any = None,
     maxtime: Any = None,
     ftarget: Any = None,
+    least_squares: Any = False,
+    absolute_sigma: Any = False,
+    errordef: Any = None,
+    prefers_sides: bool = False,
 ) -> Problem:
-    x = start_point("x0", x0)
-    low, high = box(bounds, lower, upper, x)
+    """`prefers_sides` says how two variables read two pairs: as SciPy's least_squares does, or as its minimize."""
+    names, x = named_start("x0", x0)
+    x, is_fit = start_point("x0", x), flag("least_squares", least_squares)
     n = len(x)
+    sides = as_sides(bounds) if is_fit and lower is None and upper is None and (prefers_sides or n != 2) else None
+    if sides:
+        low, high = box_of_sides(sides, x, names)
+    else:
+        low, high = box(bounds, lower, upper, x, names)
+        warn_if_transposed(bounds, low, high, x)
     free = [i for i in range(n) if low[i] < high[i]]
-    first = [0.0] * n if rhobeg is None else _lengths("rhobeg", rhobeg, n, free)
-    last = [0.0] * n if rhoend is None else _lengths("rhoend", rhoend, n, free)
+    first = [0.0] * n if rhobeg is None else _lengths("rhobeg", rhobeg, names, n, free)
+    last = [0.0] * n if rhoend is None else _lengths("rhoend", rhoend, names, n, free)
     if rhobeg is not None and rhoend is not None:
         for i in free:
-            if last[i] > first[i]:
+            if last[i] > first[i] > 0:
                 raise InputError(
                     f"rhoend is {last[i]} but rhobeg is {first[i]} for variable {i}; make rhoend no larger"
                 )
@@ -78,17 +93,41 @@ def problem_for_minimize(
     if seconds <= 0:
         raise InputError(f"maxtime is {seconds}; it must be a positive number of seconds")
     target = -inf if ftarget is None else number("ftarget", ftarget)
-    return Problem(clipped(x, low, high), low, high, first, last, points, budget, seconds, target)
+    sigma, rise = flag("absolute_sigma", absolute_sigma), _errordef(errordef, is_fit)
+    if sigma and not is_fit:
+        raise InputError("absolute_sigma is True, but this is no fit; give least_squares=True too, or use errordef")
+    if (is_fit or rise) and len(free) > MOST_DENSE_VARIABLES:
+        raise InputError(
+            f"x0 has {len(free)} free variables; the limit for a fit or errordef is {MOST_DENSE_VARIABLES}, "
+            "so fix some of them, or use minimize alone"
+        )
+    limits = first, last, points, budget, seconds, target
+    return Problem(clipped(x, low, high), low, high, *limits, False, is_fit, sigma, rise, names.text(), names.is_dict)
+
+
+PROBLEM_ARGUMENTS = problem_for_minimize.__code__.co_varnames[: problem_for_minimize.__code__.co_argcount]
+
+
+def _errordef(errordef: Any, is_fit: bool) -> float:
+    if errordef is None:
+        return 0.0
+    if is_fit:
+        raise InputError(f"errordef is {errordef}, but a fit has its standard errors already; see absolute_sigma")
+    if isinstance(errordef, bool) or not 0 < (rise := number("errordef", errordef)) < inf:
+        raise InputError(f"errordef is {errordef}; give 0.5 for a negative log-likelihood, or 1 for a chi-squared")
+    return rise
 
 
 def _is_infinite(value: object) -> bool:
     return isinstance(value, float) and value == inf
 
 
-def _lengths(name: str, value: Any, n: int, free: list[int]) -> list[float]:
-    lengths = per_variable(name, value, n)
+def _lengths(name: str, value: Any, names: Names, n: int, free: list[int]) -> list[float]:
+    """A variable that a dict leaves out has zero, for the default."""
+    ordered = names.in_order(name, value)
+    lengths = per_variable(name, ordered, n, None if ordered is value else 0.0)
     for i in free or range(n):
-        if not 0 < lengths[i] < inf:
+        if not 0 < lengths[i] < inf and (ordered is value or ordered[i] is not None):
             where = name if len(set(lengths)) == 1 else f"{name}[{i}]"
             raise InputError(f"{where} is {lengths[i]}; it must be positive and finite")
     return lengths

@@ -8,6 +8,7 @@ import numpy as np
 
 from .bounds import box
 from .checks import InputError, count, numbers, shown, start_point
+from .names import Names, named_start
 
 if TYPE_CHECKING:
     from .._types import Array
@@ -15,8 +16,23 @@ if TYPE_CHECKING:
 MOST_STARTS = 1_000_000
 
 
+def without_names(bounds: Any, lower: Any, upper: Any, starts: Any) -> tuple[Names, list[Any]]:
+    """The names are those of the starts, if they have any, or else of the box."""
+    names = Names()
+    if hasattr(starts, "columns"):
+        names = Names(tuple(starts.columns))
+    elif isinstance(starts, (list, tuple)) and starts:
+        names = named_start("starts[0]", starts[0])[0]
+        starts = [names.in_order(f"starts[{i}]", start) for i, start in enumerate(starts)]
+    labelled = next((side for side in (bounds, lower, upper) if isinstance(side, dict) or hasattr(side, "iloc")), None)
+    if labelled is not None and not names.labels:
+        names = named_start("bounds", labelled.iloc[:, 0] if getattr(labelled, "ndim", 1) > 1 else labelled)[0]
+    box = names.in_order("bounds", bounds, (None, None)), names.in_order("lower", lower), names.in_order("upper", upper)
+    return names, [*box, starts]
+
+
 def starting_points(bounds: Any, lower: Any, upper: Any, starts: Any, seed: Any) -> tuple[Array, Array, Array]:
-    """The starts, one a row, and the lower and upper bounds."""
+    """The starts, one a row, and the lower and upper bounds. None of the arguments may have labels."""
     try:
         generator = np.random.default_rng(0 if seed is None else seed)
     except (TypeError, ValueError):
@@ -24,7 +40,7 @@ def starting_points(bounds: Any, lower: Any, upper: Any, starts: Any, seed: Any)
     if hasattr(starts, "__len__") and getattr(starts, "ndim", 1) > 0:
         return _given(bounds, lower, upper, starts)
 
-    low, high = map(np.array, box(bounds, lower, upper, [0.0] * _dimension(bounds, lower, upper)))
+    low, high = map(np.array, box(bounds, lower, upper, [0.0] * _dimension(bounds, lower, upper), Names()))
     for i in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))):
         raise InputError(
             f"variable {i} has the bounds ({low[i]}, {high[i]}), over which no starts can be spread; "
@@ -51,7 +67,7 @@ def _given(bounds: Any, lower: Any, upper: Any, starts: Any) -> tuple[Array, Arr
         raise InputError(
             f"starts has rows of length {len(points[0])} but the box has {n} variables; give one point a row"
         )
-    low, high = map(np.array, box(bounds, lower, upper, points[0]))
+    low, high = map(np.array, box(bounds, lower, upper, points[0], Names()))
     return np.clip(points, low, high), low, high
 
 

@@ -6,19 +6,28 @@ import ctypes
 import re
 import sys
 from functools import lru_cache
+from math import nan
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from .._extension import core
-from .._input.checks import InputError, name_of, shown
+from .._input.checks import InputError, count, name_of, shown
 from .python import HasHandle, PythonObjective
+from .unraisable import Watch
 
 if TYPE_CHECKING:
     from .._types import Array
 
-_RETURNING = "double (int, double *, void *)"
-_INFORMING = "void (int, double *, double *, void *, int *)"
+# As in native_loop.c: the forms of function, and what can come of a call.
+_RETURNING, _INFORMING, _RESIDUALS = range(3)
+_EVALUATED, _STOPS, _RAISED = range(3)
+
+_FORMS = {
+    "double (int, double *, void *)": _RETURNING,
+    "void (int, double *, double *, void *, int *)": _INFORMING,
+    "void (int, double *, int, double *, void *, int *)": _RESIDUALS,
+}
 
 IN_THIS_PROCESS_ONLY = (
     "fun is a C pointer, which means nothing in another process; give workers as a count or a ThreadPoolExecutor"
@@ -42,28 +51,39 @@ _CTYPES_NAMES: dict[object, str] = {
 class PointerObjective(PythonObjective):
     """A C function. `fun` and `args` are kept so that the addresses stay valid."""
 
-    __slots__ = ("address", "data", "informs")
+    __slots__ = ("address", "data", "form", "m")
     native = True
 
-    def __init__(self, fun: Any, args: tuple[Any, ...], address: int, informs: bool, data: int) -> None:
-        super().__init__(fun, args, ())
-        self.address, self.informs, self.data = address, informs, data
+    def __init__(
+        self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], pointer: tuple[int, int, int], m: int
+    ) -> None:
+        self.address, self.form, self.data = pointer
+        self.m = m
+        super().__init__(fun, args, catch, self.form == _RESIDUALS)
 
-    def __call__(self, x: Array) -> float:
-        f, inform = core.call_native(self.address, self.informs, self.data, x)
-        if inform < 0:
-            raise StopIteration
-        return f
+    def __call__(self, x: Array) -> Any:
+        with Watch() as watch:
+            outcome, values = core.call_native(self.address, self.form, self.data, x, self.m)
+        if outcome != _EVALUATED:
+            raise watch.error or StopIteration
+        return values if self.is_fit else float(values[0])
 
     def __reduce__(self) -> NoReturn:
         raise InputError(IN_THIS_PROCESS_ONLY)
 
     def drive(self, engine: HasHandle) -> None:
-        core.run_native(engine.handle, self.address, self.informs, self.data, engine.n)
+        with Watch() as watch:
+            outcome = core.run_native(engine.handle, self.address, self.form, self.data, engine.n, self.m)
+        if outcome < 0:
+            engine.refuse_count(self.m)
+        if isinstance(watch.error, self.catch) and not isinstance(watch.error, StopIteration):
+            core.tell(engine.handle, 0, nan, True)
+        elif outcome != _EVALUATED:
+            raise watch.error or StopIteration
 
 
 def native_objective(
-    name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]
+    name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool, m: Any
 ) -> PythonObjective | None:
     """None if `fun` is not native."""
     library = type(fun).__module__.partition(".")[0]
@@ -81,10 +101,12 @@ def native_objective(
             raise InputError(f"{name} already carries user_data, so it can take no further argument")
     else:
         return None
-    informs = is_informing(name, fun, signature)
+    form = _form(name, fun, signature, is_fit)
+    if is_fit and (m is None or count("m", m) >= 2**31):
+        raise InputError(f"m is {m}, but {name} is a C function; give the number of residuals that it writes")
     if not address:
         raise InputError(f"{name} is a null pointer; it must point to a function")
-    return PointerObjective(fun, args, address, informs, data or data_address(args))
+    return PointerObjective(fun, args, catch, (address, form, data or data_address(args)), int(m) if is_fit else 1)
 
 
 @lru_cache(maxsize=64)
@@ -99,19 +121,22 @@ def ctypes_signature(restype: Any, argtypes: tuple[Any, ...] | None) -> str:
     return f"{spelled(restype)} ({arguments})"
 
 
-def is_informing(name: str, fun: object, signature: str) -> bool:
-    """Which of the two forms the function has. Its data may be a pointer to anything."""
-    if signature in (_RETURNING, _INFORMING):
-        return signature == _INFORMING
+@lru_cache(maxsize=64)
+def _find_form(signature: str) -> int | None:
+    """Its data may be a pointer to anything."""
     plain = re.sub(r"\bconst\b|\s", "", signature)
-    if re.fullmatch(r"double\(int,double\*,\w+\*\)", plain):
-        return False
-    if re.fullmatch(r"void\(int,double\*,double\*,\w+\*,int\*\)", plain):
-        return True
-    raise InputError(
-        f"{name} ({name_of(fun)}) has the signature {signature}; "
-        f"a native objective must be {_RETURNING} or {_INFORMING}"
-    )
+    for spelled, form in _FORMS.items():
+        if re.fullmatch(re.escape(spelled.replace(" ", "")).replace(r"void\*", r"\w+\*"), plain):
+            return form
+    return None
+
+
+def _form(name: str, fun: object, signature: str, is_fit: bool) -> int:
+    form = _find_form(signature)
+    if form is None or (form == _RESIDUALS) != is_fit:
+        allowed = " or ".join(spelled for spelled, form in _FORMS.items() if (form == _RESIDUALS) == is_fit)
+        raise InputError(f"{name} ({name_of(fun)}) has the signature {signature}; a native objective must be {allowed}")
+    return form
 
 
 def _cffi_address(pointer: object) -> int:

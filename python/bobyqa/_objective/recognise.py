@@ -8,7 +8,7 @@ from types import FunctionType
 from typing import Any
 
 from .._input.checks import InputError, shown
-from .python import PythonObjective
+from .python import ByName, PythonObjective
 
 
 @cache
@@ -17,12 +17,21 @@ def _sibling(name: str) -> Any:
     return import_module(f".{name}", __package__)
 
 
-def as_objective(name: str, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> PythonObjective:
+def as_objective(
+    name: str,
+    fun: Any,
+    args: tuple[Any, ...],
+    catch: tuple[type[Exception], ...],
+    is_fit: bool = False,
+    m: Any = None,
+    keys: tuple[str, ...] | None = None,
+) -> PythonObjective:
+    """With `keys`, a Python function gets a dict. A native one always gets an array."""
     if type(fun) is not FunctionType:
         reader = _sibling("numba" if type(fun).__module__.partition(".")[0] == "numba" else "native")
-        native: PythonObjective | None = reader.native_objective(name, fun, args, catch)
+        native: PythonObjective | None = reader.native_objective(name, fun, args, catch, is_fit, m)
         if native is not None:
             return native
         if not callable(fun):
             raise InputError(f"{name} is {shown(fun)}; it must be a function of x, or a native function")
-    return PythonObjective(fun, args, catch)
+    return PythonObjective(fun if keys is None else ByName(fun, keys), args, catch, is_fit)

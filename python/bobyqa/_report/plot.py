@@ -32,11 +32,12 @@ def plot(history: History) -> Figure:
     improves = values < np.concatenate([[np.inf], best[:-1]])
     path = history.x[np.maximum.accumulate(np.where(improves, number - 1, 0))]
     _plot_values(top, number.astype(float), values, best)
+    top.set_ylabel("objective" if history.residuals is None else "cost")
     if n <= MOST_PANELS:
         for i, panel in enumerate(panels):
             panel.plot(number, history.x[:, i], ".", color="0.7", markersize=3)
             panel.step(number, path[:, i], where="post")
-            panel.set_ylabel(f"x[{i}]")
+            panel.set_ylabel(history.names[i] if history.names else f"x[{i}]", parse_math=False)
     elif len(path):
         span = np.ptp(path / 2, axis=0)
         panels[0].step(number, (path / 2 - path[-1] / 2) / np.where(span > 0, span, 1), where="post", linewidth=1)
@@ -50,7 +51,6 @@ def _plot_values(axes: Axes, number: Array, values: Array, best: Array) -> None:
     """The scale follows the best values, so that a few wild ones do not flatten the rest."""
     failed = np.isinf(values)
     real = values[~failed]
-    axes.set_ylabel("objective")
     if real.size:
         ceiling = best[np.isfinite(best)][0]
         if real.min() >= 0 and ceiling > 30 * real.min():

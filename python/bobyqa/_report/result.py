@@ -11,6 +11,7 @@ from .status import Status, wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from numpy.typing import NDArray
 
     from .._types import Array
 
@@ -40,6 +41,15 @@ class Result(dict[str, Any]):
     jac, hess : ndarray
         The gradient and Hessian of the final model: estimates, and a rough one for `hess`. They are NaN
         for fixed variables, and everywhere if the run ended before it had a model.
+    active_mask : ndarray
+        For each variable: -1 on its lower bound, 1 on its upper, 2 if it is fixed, and otherwise 0.
+    covariance, stderr : ndarray or None
+        Of `x`, from a fit or with `errordef`. A variable that is fixed or on a bound has NaN, and one that the
+        data do not determine has infinity.
+    cost, grad : float, ndarray
+        For a fit: half the sum of squares, and its gradient. `fun` is then the residuals, and `jac` their Jacobian.
+    params : dict
+        `x` by name, if the variables have names.
     history : History
         Every evaluation, if the run had ``history=True``.
     """
@@ -58,7 +68,20 @@ class Result(dict[str, Any]):
     roughness: float
     jac: Array
     hess: Array
+    active_mask: NDArray[np.intc]
+    cost: float
+    params: dict[str, float]
     history: History
+
+    def _names(self) -> list[str]:
+        return list(self.get("params") or (f"x[{i}]" for i in range(len(self.x))))
+
+    def summary(self) -> str:
+        """A table of each variable's name, value, standard error and active bound, for a terminal or a notebook."""
+        from .summary import summarise
+
+        stderr, sides = self.get("stderr"), self.get("active_mask", np.zeros(len(self.x), int))
+        return summarise(self._names(), self.x.tolist(), None if stderr is None else stderr.tolist(), sides.tolist())
 
     def plot(self) -> Figure:
         """Draw the best value and the path of each variable against evaluations. Needs matplotlib.
@@ -77,7 +100,8 @@ class Result(dict[str, Any]):
         try:
             return self[name]
         except KeyError:
-            cure = "run with history=True" if name == "history" else f"it has {', '.join(self)}"
+            cures = {"history": "run with history=True", "params": "give x0 as a dict or a Series"}
+            cure = cures.get(name) or f"it has {', '.join(self)}"
             raise AttributeError(f"the result has no field {name!r}; {cure}") from None
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -89,7 +113,7 @@ class Result(dict[str, Any]):
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
         with np.printoptions(threshold=30, edgeitems=3, linewidth=100 - width):
-            lines = [f"{name:>{width}}: {_shown(value)}" for name, value in self.items()]
+            lines = [f"{name:>{width}}: {_shown(value)}" for name, value in self.items() if value is not None]
         return "\n".join(line.replace("\n", "\n" + " " * (width + 2)) for line in lines)
 
 
@@ -99,7 +123,7 @@ def _shown(value: object) -> str:
     if isinstance(value, History):
         return f"[{len(value.fun)} evaluations]"
     if isinstance(value, list) and value and all(isinstance(item, Result) and "count" in item for item in value):
-        lines = [f"{found.fun:.8g} at {found.x}, found by {found.count}" for found in value[:8]]
+        lines = [f"{found.get('cost', found.fun):.8g} at {found.x}, found by {found.count}" for found in value[:8]]
         return "\n".join(lines + [f"and {len(value) - 8} more"] * (len(value) > 8))
     if isinstance(value, list) and value and isinstance(value[0], Result):
         return f"[{len(value)} results]"

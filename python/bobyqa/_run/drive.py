@@ -22,8 +22,10 @@ def drive(
     evaluate: Callable[[AnyRun], object],
     monitor: Monitor | None,
     callback: Callable[[Result], object] | None = None,
+    present: Callable[[Result], Result] = lambda result: result,
 ) -> Result:
-    """Runs the engine to its end, and closes it. `evaluate` tells it at least one value."""
+    """Runs the engine to its end, and closes it. `evaluate` tells it at least one value, and `present` gives a
+    result the form that the user sees."""
     try:
         while (request := engine.request()) != DONE:
             try:
@@ -34,13 +36,13 @@ def drive(
                 if request == MONITOR and monitor is not None:
                     monitor(best.nfev, best.x, best.fun, best.rho)
                 elif request != MONITOR and callback is not None:
-                    callback(best)
+                    callback(present(best))
                 engine.resume()
             except StopIteration:
                 engine.stop(calls=request == VALUE)
-        return engine.result()
+        return present(engine.result())
     except BaseException as error:
-        attach_result(error, engine.result())
+        attach_result(error, present(engine.result()))
         raise
     finally:
         engine.close()

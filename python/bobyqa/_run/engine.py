@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from math import inf
-from typing import TYPE_CHECKING, Protocol
+from math import inf, isfinite
+from typing import TYPE_CHECKING, NoReturn, Protocol
 
 import numpy as np
 
@@ -13,12 +13,19 @@ from .._report.result import Result, outcome
 from .._report.status import MESSAGES, Status
 
 if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
     from .._input.problem import Problem
     from .._report.history import Value
     from .._types import Array
 
 # The core's requests, as in run.f90.
 DONE, VALUE, MONITOR, ITERATION = range(4)
+
+#: The kinds of run that `core.start_plain` can start.
+PLAIN, POWELL, FIT = range(3)
+
+NO_OUTPUTS = np.zeros(1)  # f2py takes no empty array
 
 _OUTCOMES = {status.value: outcome(status) for status in MESSAGES}
 
@@ -38,6 +45,7 @@ class Search(Run, Protocol):
     """What a `Session` needs."""
 
     def ask(self) -> tuple[int, Array] | None: ...
+    def check(self, value: Value) -> None: ...
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None: ...
     def note(self, x: Array, value: Value, paid: bool) -> None: ...
 
@@ -47,7 +55,7 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
     handle = core.create(
         problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, problem.powell, problem.npt,
         workers, problem.maxfev, problem.maxtime if problem.maxtime < inf else 0, problem.ftarget, iterations,
-        resolutions,
+        resolutions, problem.least_squares, problem.absolute_sigma, problem.errordef,
     )  # fmt: skip
     if not handle:
         n = len(problem.free())
@@ -60,11 +68,15 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
 
 
 class Engine:
-    __slots__ = ("handle", "n", "n_free")
+    __slots__ = ("handle", "has_errors", "is_fit", "n", "n_free")
 
-    def __init__(self, handle: int) -> None:
-        self.handle = handle
+    def __init__(self, handle: int, is_fit: bool = False, has_errors: bool = False) -> None:
+        self.handle, self.is_fit, self.has_errors = handle, is_fit, has_errors or is_fit
         self.n, self.n_free = core.sizes(handle)
+
+    @classmethod
+    def of(cls, problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> Engine:
+        return cls(start(problem, iterations, resolutions, workers), problem.least_squares, problem.errordef > 0)
 
     def __del__(self) -> None:
         self.close()
@@ -82,12 +94,37 @@ class Engine:
         ticket, x = core.ask(self.handle, self.n)
         return (ticket, x) if ticket else None
 
+    def check(self, value: Value) -> None:
+        """Raises if the core would refuse it."""
+        if value.residuals is not None:
+            count, most = core.count_outputs(self.handle)
+            if value.residuals.size != (count or min(value.residuals.size, most)):
+                self.refuse_count(value.residuals.size)
+
+    def refuse_count(self, count: int) -> NoReturn:
+        expected, most = core.count_outputs(self.handle)
+        if expected:
+            raise ValueError(
+                f"fun returned {count} residuals, but {expected} before; their number must not change, "
+                "so return NaN where the model fails"
+            )
+        raise ValueError(
+            f"fun returned {count} residuals; with {self.n_free} free variables there must be from 1 to {most}, "
+            "so bin the data, or give the sum of their squares to minimize"
+        )
+
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
-        core.tell(self.handle, ticket, value.fun, paid)
+        if value.residuals is None or not isfinite(value.fun):
+            core.tell(self.handle, ticket, value.fun, paid)
+        elif core.tell_outputs(self.handle, ticket, value.residuals, paid) == -2:
+            self.refuse_count(value.residuals.size)
 
     def note(self, x: Array, value: Value, paid: bool) -> None:
         """Counts a value that the search will not see."""
-        core.note(self.handle, x, value.fun, paid)
+        if value.residuals is None or not isfinite(value.fun):
+            core.note(self.handle, x, value.fun, 0, NO_OUTPUTS, paid)
+        else:
+            core.note(self.handle, x, core.cost(value.residuals), value.residuals.size, value.residuals, paid)
 
     def resume(self) -> None:
         core.resume(self.handle)
@@ -100,17 +137,35 @@ class Engine:
         """The result without the model's derivatives, which cost n³ operations."""
         x, fun, rho, roughness, nfev, nit, nfail, status, is_flat = core.summarise(self.handle, self.n)
         fields = outcome(Status(status), None, roughness, is_flat) if roughness or is_flat else _OUTCOMES[status]
-        return Result(fields, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho, roughness=roughness)
+        result = Result(fields, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho, roughness=roughness)
+        if self.is_fit:
+            result["residuals"] = core.best_outputs(self.handle, core.count_outputs(self.handle)[0])
+        return result
 
     def result(self) -> Result:
         result = self.summary()
         jac, hess = core.derivatives(self.handle, self.n_free)
+        jacobian = covariance = None
+        if self.has_errors:
+            jacobian, covariance = core.uncertainty(self.handle, self.n_free, len(result.get("residuals", ())))
         if self.n_free < self.n:
             free = core.free_variables(self.handle, self.n_free) - 1
-            jac, free_jac = np.full(self.n, np.nan), jac
-            jac[free] = free_jac
-            if self.n <= MOST_VARIABLES:  # beyond which the NaNs alone would take gigabytes
-                hess, free_hess = np.full((self.n, self.n), np.nan), hess
-                hess[np.ix_(free, free)] = free_hess
-        result["jac"], result["hess"] = jac, hess
+            jac = self._widened(jac, free)
+            # Beyond this size the NaNs alone would take gigabytes.
+            hess = self._widened(self._widened(hess, free).T, free) if self.n <= MOST_VARIABLES else hess
+            if jacobian is not None and covariance is not None:
+                jacobian, covariance = (
+                    self._widened(jacobian, free),
+                    self._widened(self._widened(covariance, free).T, free),
+                )
+        result.update(jac=jac, hess=hess, active_mask=core.active_bounds(self.handle, self.n))
+        result.update(covariance=covariance, stderr=None)
+        if self.is_fit:
+            result["jacobian"] = jacobian
         return result
+
+    def _widened(self, part: Array, free: NDArray[np.intc]) -> Array:
+        """Along its last axis, with NaN for the fixed variables."""
+        whole = np.full((*part.shape[:-1], self.n), np.nan)
+        whole[..., free] = part
+        return whole

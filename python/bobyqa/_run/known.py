@@ -8,7 +8,7 @@ import numpy as np
 
 from .._extension import core
 from .._report.history import History, Value, gathered, new_history, values_of
-from .engine import Engine, start
+from .engine import NO_OUTPUTS, Engine, start
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
@@ -38,7 +38,8 @@ def usable(known: History, problem: Problem) -> History:
     x, fun = onto_bounds(known.x, problem), np.where(np.isfinite(known.fun), known.fun, np.nan)
     inside = np.flatnonzero((np.isfinite(x) & (x >= problem.lower) & (x <= problem.upper)).all(axis=1))
     order = inside[np.lexsort((*x[inside].T, fun[inside]))]
-    residuals, outputs = (None if part is None else part[order] for part in (known.residuals, known.outputs))
+    parts = known.residuals if problem.least_squares else None, known.outputs
+    residuals, outputs = (None if part is None else part[order] for part in parts)
     return new_history(x[order], fun[order], residuals, outputs)
 
 
@@ -49,15 +50,21 @@ def looks_rounded(numbers: Array) -> bool:
     return all(float(f"{f:.14g}") == f for f in sample) and not all((f * 2**20).is_integer() for f in sample)
 
 
+def is_whole(value: Value, problem: Problem) -> bool:
+    """Whether it has all that an evaluation of this problem gives."""
+    needed = [value.residuals] * problem.least_squares
+    return not np.isfinite(value.fun) or all(part is not None and np.isfinite(part).all() for part in needed)
+
+
 class Shelf:
     """Values that can be had for nothing. Each is handed out once, since a noisy run repeats points."""
 
-    def __init__(self, known: History) -> None:
+    def __init__(self, known: History, problem: Problem) -> None:
         self._weights = np.sqrt(np.arange(2, known.x.shape[1] + 2)) / 4 / known.x.shape[1] ** 1.5
         keys = known.x @ self._weights
         self._order = np.argsort(keys, kind="stable")
         self._keys, self._x = keys[self._order], known.x
-        self._values = dict(enumerate(values_of(known)))
+        self._values = {index: value for index, value in enumerate(values_of(known)) if is_whole(value, problem)}
 
     def take(self, x: Array) -> Value | None:
         if not self._values:
@@ -78,7 +85,7 @@ class WarmEngine(Engine):
 
     def __init__(self, handle: int, problem: Problem, known: History) -> None:
         """`known` must be `usable`, with a finite value."""
-        super().__init__(handle)
+        super().__init__(handle, problem.least_squares, problem.errordef > 0)
         self.known: History | None = known
         self.free, self.is_out = problem.free(), False
 
@@ -101,8 +108,16 @@ class WarmEngine(Engine):
         distinct = np.concatenate([[False], (x[1:] != x[:-1]).any(axis=1)])
         # A value that came out differently shows how far the others can be trusted.
         keep = distinct & ~(fun < value.fun + 1000 * abs(value.fun - float(fun[0])))
+        width, outputs = 0, NO_OUTPUTS
+        if value.residuals is not None:
+            width = value.residuals.size
+            if known.residuals is not None and known.residuals.shape[1] == width:
+                keep &= np.isfinite(known.residuals).all(axis=1) | ~np.isfinite(fun)
+                outputs = known.residuals[keep].ravel()
+            else:
+                keep &= False
         points, values = x[keep][:, self.free].ravel(), fun[keep]
-        core.learn(self.handle, len(self.free), values.size, points, values)
+        core.learn(self.handle, len(self.free), values.size, width, points, values, outputs)
 
 
 def start_engine(
@@ -115,7 +130,7 @@ def start_engine(
     if np.isfinite(known.fun[:1]).any():
         return WarmEngine(handle, problem, known)
     core.resume(handle)
-    return Engine(handle)
+    return Engine(handle, problem.least_squares, problem.errordef > 0)
 
 
 def count_failures(values: Array, n: int) -> int:

@@ -32,6 +32,8 @@ class Plan(NamedTuple):
         problem, known = self.problem, usable(self.known, self.problem)
         parts = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, [problem.npt, self.noisy]
         numbers = np.concatenate([*parts, [known.fun.size], known.x[:1].ravel(), known.fun[:1]]) + 0.0
+        if any(kind := [problem.least_squares, problem.absolute_sigma, problem.errordef]):
+            numbers = np.concatenate([numbers, kind])
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
 
     def own_rows(self, rows: list[Row], settings: int) -> list[Row]:

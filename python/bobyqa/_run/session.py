@@ -4,6 +4,7 @@ compiled loops leave out."""
 from __future__ import annotations
 
 from collections import defaultdict, deque
+from copy import deepcopy
 from math import inf
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from .._report.history import Value, values_of
 from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
-from .._store.rows import Ending, Row, history_of
+from .._store.rows import Ending, Row, as_fields, ending_of, history_of
 from .engine import DONE, VALUE, Search
 from .known import Shelf, joined, looks_rounded, start_engine, usable
 from .plan import FINAL, Plan
@@ -59,7 +60,7 @@ class Session:
             self.run += 1
             self._begin(rows, reports, has_ended)
             if has_ended and ending is not None:
-                self.end_as({name: field for name, field in ending.items() if name != "maxfev"})
+                self.end_as(as_fields(ending, len(plan.problem.x0)))
         elif any(reports):  # again, so that callbacks see the whole run
             self._begin(rows, reports)
 
@@ -75,7 +76,7 @@ class Session:
         is_spent = has_ended or 0 < plan.problem.maxfev <= len(self.told)
         is_rounded = looks_rounded(plan.known.fun) or (looks_rounded(stored.fun) and looks_rounded(stored.x))
         free_values = history_of([], n) if is_rounded and not is_spent else known
-        self._shelf = Shelf(history_of([], n) if plan.noisy else free_values)  # a noisy run wants fresh values
+        self._shelf = Shelf(history_of([], n) if plan.noisy else free_values, plan.problem)  # noise wants fresh ones
         self._replay: dict[bytes, deque[Row]] = defaultdict(deque)
         for row in present:
             self._replay[row.x.tobytes()].append(row)
@@ -88,7 +89,7 @@ class Session:
         if plan.noisy:
             from .noise.search import NoisySearch
 
-            self.search = NoisySearch(problem, known, Shelf(free_values), paid, *reports, plan.workers)
+            self.search = NoisySearch(problem, known, Shelf(free_values, problem), paid, *reports, plan.workers)
         else:
             self.search = start_engine(problem, known, *reports, plan.workers, paid.fun)
 
@@ -127,6 +128,7 @@ class Session:
             if value is None:
                 stops += 1
                 return True
+            self.search.check(value)
             self._values[wanted[index]] = value, True
             if self.journal is not None:
                 self.journal.append(self.row(self.out[wanted[index]], value), monotonic() - began)
@@ -192,25 +194,23 @@ class Session:
                 self.search.note(best.x[0], values_of(best)[0], False)
         result = self._concluded(self.search.result())
         if self.keeps_history:
-            result["history"] = history_of(self.told, len(self.plan.problem.x0))
+            result["history"] = history_of(self.told, len(self.plan.problem.x0), self.plan.problem.names)
         return result
 
     def _concluded(self, result: Result) -> Result:
         if self.ending is not None:
             result["roughness"] = self.ending.get("roughness", result.roughness)
             set_status(result, self.ending["status"])
-            result.update(
-                {name: field.copy() if isinstance(field, np.ndarray) else field for name, field in self.ending.items()}
-            )
+            result.update(deepcopy(self.ending))
         return result
 
     def close(self) -> None:
         """Lets go of the file and the terminal. The result can still be read."""
         journal, self.journal = self.journal, None
         try:
-            if journal is not None and self.request() == DONE and (result := self.summary()).status in FINAL:
+            if journal is not None and self.request() == DONE and self.summary().status in FINAL:
                 budget = {"maxfev": self.plan.problem.maxfev} if self.plan.noisy else {}
-                journal.conclude({"status": result.status, "rho": result.rho, "roughness": result.roughness} | budget)
+                journal.conclude(ending_of(self._concluded(self.search.result())) | budget)
         finally:
             if journal is not None:
                 journal.close()

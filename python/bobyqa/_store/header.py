@@ -98,7 +98,7 @@ def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> L
     """The variables are the columns with the `wanted` names, if it has them all."""
     keys, names = list(map(key, cells)), list(map(name_in, cells))
     is_journal = key(VERSION_COLUMN) in keys
-    named = _by_name(cells, names, wanted or ())
+    named = columns_by_name(cells, names, wanted or ())
     left = [column for column in range(len(cells)) if column not in named]
 
     def find(name: str) -> int | None:
@@ -126,7 +126,7 @@ def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> L
     return layout
 
 
-def _by_name(cells: list[str], names: list[str], wanted: Sequence[str]) -> list[int]:
+def columns_by_name(cells: list[str], names: list[str], wanted: Sequence[str]) -> list[int]:
     """As a journal heads them, or else as a person would. Empty unless each has its own column."""
     keys = list(map(key, names))
     columns = []

@@ -37,6 +37,26 @@ def history_of(rows: Sequence[Row], n: int, names: tuple[str, ...] | None = None
     return gathered([row.x for row in rows], [row.value for row in rows], n, names)
 
 
+def ending_of(result: dict[str, Any]) -> Ending:
+    """What the rows cannot show. A spreadsheet's cell holds the covariance of about 35 variables."""
+    ending = {name: result[name] for name in ("status", "rho", "roughness")}
+    if (covariance := result.get("covariance")) is not None and len(covariance) <= 35:
+        ending["covariance"] = covariance
+    elif covariance is not None:
+        ending["variance"] = covariance.diagonal()
+    return ending
+
+
+def as_fields(ending: Ending, n: int) -> Ending:
+    """The fields of a result, from an ending that was read."""
+    fields = {name: ending[name] for name in ("status", "rho", "roughness") if name in ending}
+    if np.size(ending.get("covariance", ())) == n * n:
+        fields["covariance"] = np.reshape(ending["covariance"], (n, n))
+    elif np.size(ending.get("variance", ())) == n:
+        fields["covariance"] = np.where(np.eye(n, dtype=bool), ending["variance"], np.nan)
+    return fields
+
+
 def write_ending(ending: Ending) -> str:
     """Free of every separator, and closed by a bracket, so that a cell which was cut short is known."""
     fields = {name: np.ravel(value).tolist() for name, value in ending.items() if name != "status"}

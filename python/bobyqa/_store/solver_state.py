@@ -19,6 +19,9 @@ VERSION = 2
 
 _PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
 
+#: Those that version 1 lacks, and that have defaults.
+_LATER_KEYS = ("least_squares", "absolute_sigma", "errordef", "names")
+
 
 class State(NamedTuple):
     problem: Problem
@@ -36,7 +39,7 @@ class State(NamedTuple):
 def pack(state: State) -> dict[str, Any]:
     return {
         "version": VERSION,
-        **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS},
+        **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS + _LATER_KEYS},
         **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds")},
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
@@ -50,7 +53,7 @@ def unpack(packed: dict[str, Any]) -> State:
         raise InputError(f"the pickled Solver has the format version {packed['version']}; upgrade bobyqa to open it")
     if packed["version"] == 1:
         packed = _from_version_1(packed)
-    problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS})
+    problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS + _LATER_KEYS if key in packed})
     known = gathered([x for x, _ in packed["known"]], [_value(value) for _, value in packed["known"]], len(problem.x0))
     rows = [Row(np.array(x), _value(value), *rest) for x, value, *rest in packed["evaluations"]]
     ending = packed["ending"] and {

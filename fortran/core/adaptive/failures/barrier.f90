@@ -10,6 +10,7 @@ module bobyqa_core_barrier
     use bobyqa_core_point_set, only: point_set, step
     use bobyqa_core_frame, only: frame, to_u
     use bobyqa_core_trust_step, only: trust_step
+    use bobyqa_core_squares_step, only: squares_step
     use bobyqa_core_neighbourhood, only: neighbourhood, step_box
     implicit none
     private
@@ -68,17 +69,22 @@ contains
 
     !> The trust-region step, blind to the failures.
     subroutine plain_trust_step(here, radius, trial, tilt)
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         real(wp), intent(in) :: radius
         type(step), intent(inout) :: trial
         real(wp), intent(in), optional :: tilt(here%set%np)  !! to add to the gradient
         real(wp), parameter :: tolerance = 0.1_wp  ! the metric keeps the model round, so a rough step serves
-        real(wp) :: lo(here%set%np), hi(here%set%np)
+        real(wp) :: lo(here%set%np), hi(here%set%np), g(here%set%np)
 
         call step_box(here, lo, hi)
         associate (set => here%set, model => here%model)
-            if (present(tilt)) then
-                call trust_step(set, model, model%g + tilt, lo, hi, radius, tolerance, trial)
+            if (here%is_fit) then
+                g = 0
+                if (present(tilt)) g = tilt
+                call squares_step(here%fit, set, model, g, lo, hi, radius, trial)
+            else if (present(tilt)) then
+                g = model%g + tilt
+                call trust_step(set, model, g, lo, hi, radius, tolerance, trial)
             else
                 call trust_step(set, model, model%g, lo, hi, radius, tolerance, trial)
             end if
@@ -88,7 +94,7 @@ contains
     !> The trust-region step, kept behind the plane by a multiplier on its normal, found by bisection.
     subroutine guarded_trust_step(wall, here, radius, trial, binding)
         type(barrier), intent(inout) :: wall
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         real(wp), intent(in) :: radius
         type(step), intent(inout) :: trial
         logical, intent(out) :: binding  !! whether the plane shaped the step

@@ -58,7 +58,7 @@ contains
     !> False if there is none left.
     logical function next_try(self, here, sizes, trial, x) result(found)
         type(last_tries), intent(inout) :: self
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         type(scales), intent(in) :: sizes
         type(step), intent(inout) :: trial
         real(wp), contiguous, intent(inout) :: x(:)
@@ -208,7 +208,7 @@ contains
     !> step to 64 times it.
     logical function next_leap(self, here, sizes, trial, x) result(found)
         type(last_tries), intent(inout) :: self
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         type(scales), intent(in) :: sizes
         type(step), intent(inout) :: trial
         real(wp), contiguous, intent(inout) :: x(:)

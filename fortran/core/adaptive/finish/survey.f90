@@ -18,7 +18,7 @@ module bobyqa_core_survey
     implicit none
     private
     public :: is_squeezed, square_frame, scale_for_audit, least_grains, adjust_axes, is_held, extent, pair_point, &
-        note_pair, way_down
+        note_pair, way_down, pair_of
 
     !> An audit's step is at least this many times what the rounding of x can move it.
     real(wp), parameter :: least_grains = 300

@@ -3,6 +3,7 @@
 module bobyqa_core_neighbourhood
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_problem, only: settings, fewest_points, set_capacity, has_metric
+    use bobyqa_core_vectors, only: copy
     use bobyqa_core_frame, only: frame, allocate_frame, to_u, stretch_axis, scale_frame
     use bobyqa_core_point_set, only: point_set, step, allocate_set, aim, project, assess, furthest_point, &
         store_point, centre_on, empty_set
@@ -14,21 +15,28 @@ module bobyqa_core_neighbourhood
     use bobyqa_core_stencil, only: stencil
     use bobyqa_core_first_model, only: lay_pairs, build_first_model
     use bobyqa_core_fading, only: hindsight, note_prediction, fade_if_stale
+    use bobyqa_core_residual_table, only: enter_residuals
+    use bobyqa_core_residual_model, only: residual_model, allocate_residuals
     implicit none
     private
     public :: neighbourhood, allocate_neighbourhood, note_value, centre_value, rise_of, aim_at, foresee, is_wild
     public :: forget_points, store_value, recall_best, order_axes, build_model, take_in, replace, shed_far_points
     public :: review_model, rescale_values, shift_if_due, unload, reload, stretch, rescale_frame, return_to_base, &
         step_box
+    public :: note_outputs, recall_outputs
 
     !> A value that rises this many times as far as those round it would swamp the model.
     real(wp), parameter, public :: wild_ratio = 1000
+
+    integer, parameter :: newest = 1, best = 2
 
     type :: neighbourhood
         type(frame) :: space
         type(point_set) :: set
         type(quadratic) :: model
         type(hindsight) :: past
+        logical :: is_fit = .false.
+        type(residual_model) :: fit  !! in the slots of the points, and two more for the newest and the best
         integer :: fewest = 0, most = 0  !! points, other than during an audit
         integer :: youth = 0             !! steps until the first model counts as grown
         logical :: follows_valleys = .false.
@@ -44,16 +52,57 @@ contains
         type(settings), intent(in) :: options
         real(wp), intent(in) :: x(:), lower(:), upper(:)
         integer, intent(out) :: stat
+        integer :: k
 
         here%fewest = fewest_points(options, size(x))
         here%youth = 2*size(x)
         here%most = set_capacity(options, size(x))
-        here%follows_valleys = has_metric(size(x)) .and. size(x) > 1
+        here%is_fit = options%least_squares
+        here%follows_valleys = has_metric(size(x)) .and. size(x) > 1 .and. .not. here%is_fit
         call allocate_set(here%set, size(x), max(here%most, 2*size(x) + 1), stat)
         if (stat == 0) allocate (here%best_x(size(x)), source=x, stat=stat)
         call allocate_model(here%model, here%set, stat)
         call allocate_frame(here%space, x, lower, upper, has_metric(size(x)), stat)
+        if (.not. here%is_fit) return
+        if (stat == 0) allocate (here%set%slot(here%set%capacity), stat=stat)
+        do k = 1, merge(here%set%capacity, 0, stat == 0)
+            here%set%slot(k) = best + k
+        end do
     end subroutine allocate_neighbourhood
+
+    !> Those of the value that is about to be noted or stored. The first show how many there are.
+    subroutine note_outputs(here, outputs, stat)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), contiguous, intent(in) :: outputs(:)
+        integer, intent(out) :: stat  !! nonzero if memory cannot be had
+
+        stat = 0
+        if (size(outputs) == 0) return
+        if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, size(outputs), best + here%set%capacity, stat)
+        if (stat == 0) call enter_residuals(here%fit%residual_table, newest, outputs)
+    end subroutine note_outputs
+
+    !> Makes those of the best point the newest.
+    pure subroutine recall_outputs(here)
+        type(neighbourhood), intent(inout) :: here
+
+        call copy_outputs(here, best, newest)
+    end subroutine recall_outputs
+
+    pure subroutine copy_outputs(here, from, to)
+        type(neighbourhood), intent(inout) :: here
+        integer, value :: from, to
+
+        if (here%fit%count > 0) call copy(here%fit%rows, here%fit%at(1, from), here%fit%at(1, to))
+    end subroutine copy_outputs
+
+    !> Gives point k the newest outputs.
+    pure subroutine keep_outputs(here, k)
+        type(neighbourhood), intent(inout) :: here
+        integer, value :: k
+
+        if (allocated(here%set%slot)) call copy_outputs(here, newest, here%set%slot(k))
+    end subroutine keep_outputs
 
     pure subroutine note_value(here, x, f)
         type(neighbourhood), intent(inout) :: here
@@ -63,6 +112,7 @@ contains
         if (f >= here%best_f) return
         here%best_f = f
         here%best_x = x
+        call copy_outputs(here, newest, best)
     end subroutine note_value
 
     !> Makes point 1 the best, whatever has been seen further off.
@@ -71,6 +121,7 @@ contains
 
         here%best_f = here%model%f(1)
         here%best_x = here%space%base
+        if (allocated(here%set%slot)) call copy_outputs(here, here%set%slot(1), best)
     end subroutine return_to_base
 
     !> The box for a trust-region step. While the model is young, a step goes only half of the way to a bound that
@@ -117,13 +168,15 @@ contains
         real(wp), intent(in) :: f
 
         call set_value(here%model, k, f)
+        call keep_outputs(here, k)
     end subroutine store_value
 
     pure subroutine recall_best(here, k)
         type(neighbourhood), intent(inout) :: here
         integer, intent(in) :: k
 
-        call set_value(here%model, k, here%best_f)
+        call recall_outputs(here)
+        call store_value(here, k, here%best_f)
     end subroutine recall_best
 
     !> Gives failed points on the axes stand-in values, and makes a_i the better side.
@@ -131,15 +184,28 @@ contains
         type(neighbourhood), intent(inout) :: here
         type(stencil), intent(inout) :: steps
 
+        call fill_in_outputs(here, min(here%set%m, 2*here%set%n + 1))
         call lay_pairs(steps, here%set, here%model)
         call fit_unit(here%model, here%set)
     end subroutine order_axes
+
+    !> A point among the first m that failed gets the outputs of the base, so that no step is drawn to it.
+    pure subroutine fill_in_outputs(here, m)
+        type(neighbourhood), intent(inout) :: here
+        integer, intent(in) :: m
+        integer :: k
+
+        do k = 2, merge(m, 0, allocated(here%set%slot))
+            if (.not. is_finite(here%model%f(k))) call copy_outputs(here, here%set%slot(1), here%set%slot(k))
+        end do
+    end subroutine fill_in_outputs
 
     !> From the points of a stencil.
     subroutine build_model(here, steps)
         type(neighbourhood), intent(inout) :: here
         type(stencil), intent(in) :: steps
 
+        call fill_in_outputs(here, here%set%m)
         call build_first_model(steps, here%set, here%model)
         here%past = hindsight()
     end subroutine build_model
@@ -194,10 +260,11 @@ contains
             if (shift_is_due(set, trial%length2)) call shift_base_under(trial, here%space, set, model)
             call project(trial, set)
             call assess(set, trial)
-            call note_prediction(here%past, set, model, trial, f)
+            if (.not. here%is_fit) call note_prediction(here%past, set, model, trial, f)
             sound = .true.
             if (set%m < here%most .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
                 call add_point(set, model, trial, f)
+                call keep_outputs(here, set%m)
                 return
             end if
             t = point_to_replace(set, trial, radius, improves=f < model%f(set%opt), is_strict=.true.)
@@ -205,8 +272,10 @@ contains
             if (sound) then
                 call replace_point(set, model, t, trial, f)
             else
-                call force_in(set, model, trial, f)
+                t = furthest_point(set)
+                call force_in(set, model, t, trial, f)
             end if
+            call keep_outputs(here, t)
         end associate
     end subroutine take_in
 
@@ -218,17 +287,17 @@ contains
         real(wp), intent(in) :: f
 
         call replace_point(here%set, here%model, t, trial, f)
+        call keep_outputs(here, t)
     end subroutine replace
 
-    !> In place of the furthest point, leaving H behind.
-    subroutine force_in(set, model, trial, f)
+    !> In place of point t, leaving H behind.
+    subroutine force_in(set, model, t, trial, f)
         type(point_set), intent(inout) :: set
         type(quadratic), intent(inout) :: model
+        integer, intent(in) :: t
         type(step), intent(inout) :: trial
         real(wp), intent(in) :: f
-        integer :: t
 
-        t = furthest_point(set)
         call fold_all(model, set)
         call store_point(set, t, trial)
         call set_value(model, t, f)
@@ -252,7 +321,7 @@ contains
             found = .true.
             ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
             if (here%set%m <= here%fewest) return
-            if (.not. here%set%diagonal(needed)*here%set%distance2(needed)**2 > 20.0_wp) return
+            if (.not. here%set%diagonal(needed)*here%set%distance2(needed)**2 > 20) return
             call remove_point(here%set, here%model, needed)
         end do
         needed = 0
@@ -313,6 +382,7 @@ contains
 
         call fit_unit(here%model, here%set)
         call rebuild(here%set, here%model, rho, poised)
+        poised = poised .and. here%set%m >= min(here%fewest, here%set%n + 2)
     end subroutine reload
 
 end module bobyqa_core_neighbourhood

@@ -81,7 +81,7 @@ contains
         associate (first_step => sizes%first_step(i), a => trials%steps%a(i), b => trials%steps%b(i))
             if (trials%stage(i) == jumped .and. .not. larger > 0) then
                 ! f ignores this variable here, so the first guess and its values stand.
-                factor = max(default_first_step(here%space%base(i), half_width(here%space, i)), &
+                factor = max(default_first_step(here%space%base(i), half_width(here%space, i), here%is_fit), &
                     sizes%accuracy(i), tiny(most))/first_step
                 trials%stage(i) = settled
             else if (trials%stage(i) == untried .and. larger <= 1.0e-6_wp*most .and. first_step < neutral/100 &

@@ -24,10 +24,11 @@ module bobyqa_core_scales
 contains
 
     !> A zero in `rhobeg` or `rhoend` asks for the default.
-    subroutine choose_scales(sizes, space, rhobeg, rhoend, stat)
+    subroutine choose_scales(sizes, space, rhobeg, rhoend, is_fit, stat)
         type(scales), intent(inout) :: sizes
         type(frame), intent(in) :: space
         real(wp), intent(in) :: rhobeg(:), rhoend(:)
+        logical, intent(in) :: is_fit
         integer, intent(inout) :: stat
         real(wp) :: first
         integer :: i
@@ -41,7 +42,7 @@ contains
         do i = 1, space%n
             first = rhobeg(i)
             if (.not. first > 0) then
-                first = max(default_first_step(space%base(i), half_width(space, i)), rhoend(i))
+                first = max(default_first_step(space%base(i), half_width(space, i), is_fit), rhoend(i))
             end if
             ! A step lost in the rounding of x would see nothing.
             first = max(first, 64*epsilon(first)*abs(space%base(i)))

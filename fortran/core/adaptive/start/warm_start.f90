@@ -4,7 +4,7 @@ module bobyqa_core_warm_start
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_point_set, only: place_point, centre_on
-    use bobyqa_core_neighbourhood, only: neighbourhood, forget_points, recall_best, store_value, reload
+    use bobyqa_core_neighbourhood, only: neighbourhood, forget_points, recall_best, store_value, reload, note_outputs
     implicit none
     private
     public :: warm_start
@@ -12,14 +12,14 @@ module bobyqa_core_warm_start
 contains
 
     !> Fills the set with the best point, which must be the base, and those nearest to it.
-    subroutine warm_start(here, x, f, nearest, spacing, poised)
+    subroutine warm_start(here, x, f, outputs, nearest, spacing, poised)
         type(neighbourhood), intent(inout) :: here
-        real(wp), contiguous, intent(in) :: x(:, :), f(:)
+        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
         real(wp), intent(in) :: nearest   !! points nearer than this tell nothing
         real(wp), intent(out) :: spacing  !! the distance of the n-th
         logical, intent(out) :: poised    !! false if they are too few for a model
         real(wp) :: u(here%set%np), length2(here%most)
-        integer :: chosen(here%most), k, m
+        integer :: chosen(here%most), k, m, stat
 
         call choose_neighbours()
         call forget_points(here, m)
@@ -27,11 +27,12 @@ contains
         do k = 2, m
             call to_u(here%space, x(:, chosen(k)), u)
             call place_point(here%set, k, u)
+            call note_outputs(here, outputs(:, chosen(k)), stat)
             call store_value(here, k, f(chosen(k)))
         end do
         call centre_on(here%set, 1)
         spacing = sqrt(length2(min(m, here%set%n + 1)))
-        poised = m > here%set%n + 1
+        poised = m >= min(here%fewest, here%set%n + 2)
         if (poised) call reload(here, spacing, poised)
     contains
         subroutine choose_neighbours()

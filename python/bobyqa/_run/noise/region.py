@@ -101,7 +101,7 @@ class Region:
         step = np.maximum(self.extent() / 4, 1e-300)
         limits = {"lower": self.lower, "upper": self.upper, "maxfev": 50 * (self.n + 1)}
         problem = problem_for_minimize(self.centre, rhobeg=step, rhoend=step * 1e-4, **limits)
-        return drive(Engine(start(problem)), PythonObjective(confined, (), ()).drive, None).x
+        return drive(Engine(start(problem)), PythonObjective(confined, (), (), False).drive, None).x
 
     def _reshape(self, surface: Surface, at: Array, sound_share: float) -> None:
         """A wider region drowns the noise, for as long as the surface still fits."""

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._input.problem import UNLIMITED
-from ..._report.history import Value
+from ..._report.history import Value, values_of
 from ..._report.result import Result, set_status
 from ..._report.status import Status
 from ..engine import DONE, ITERATION, MONITOR, VALUE, Engine, start
 from ..known import Shelf, WarmEngine, start_engine
+from .fit import describe_fit
 from .mirrors import Mirrors
 from .region import Region
 
@@ -56,6 +57,8 @@ class NoisySearch:
         self.reserve = min(max(3, int(FINAL_SHARE * problem.maxfev)), problem.maxfev // 3)
         self.engine = start_engine(problem, known, True, resolutions, workers)
         self.x, self.fun = list(known.x), known.fun.tolist()
+        self.residuals = [value.residuals for value in values_of(known)]
+        self._first_engine = self.engine
         self.nfev, self.nfail, self.nit = paid.fun.size, int(np.sum(~np.isfinite(paid.fun))), 0
         self._paid_before, self._shelf = paid, shelf
         self.status, self.message = Status.RUNNING, ""
@@ -84,6 +87,9 @@ class NoisySearch:
         self._asked += 1
         return self._asked, self._wanted[self._asked - 1]
 
+    def check(self, value: Value) -> None:
+        self._first_engine.check(value)
+
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         self.note(self._batch[ticket - 1], value, paid)
         self._values.append(value.fun)
@@ -94,6 +100,7 @@ class NoisySearch:
         if paid:
             self.x.append(x)
             self.fun.append(value.fun)
+            self.residuals.append(value.residuals)
             self.nfev += 1
             self.nfail += not np.isfinite(value.fun)
 
@@ -128,7 +135,10 @@ class NoisySearch:
         if self.region is not None:
             model.jac[self.free], model.hess[np.ix_(self.free, self.free)] = self.region.jac, self.region.hess
             result["rho"] = float(self.region.extent().max())
-        result.update(jac=model.jac, hess=model.hess)
+        sides = np.where(result.x <= self.problem.lower, -1, result.x >= self.problem.upper).astype(np.intc)
+        result = Result(model | result, active_mask=np.where(model.active_mask == 2, model.active_mask, sides))
+        if self.problem.least_squares and self.region is not None:
+            describe_fit(result, self.problem, self.x, self.residuals, self.region.extent())
         return result
 
     def _left(self) -> int:
@@ -205,7 +215,7 @@ class NoisySearch:
         steps = np.zeros(len(before.x))
         steps[self.free] = self.first_steps / 3
         problem = self.problem._replace(x0=before.x.tolist(), rhobeg=np.maximum(steps, self.problem.rhoend).tolist())
-        self.engine, self.rho = Engine(start(problem, True, False, self.workers)), min(self.rho, before.rho)
+        self.engine, self.rho = Engine.of(problem, True, False, self.workers), min(self.rho, before.rho)
         yield from self._descend()
         after = self.engine.summary().fun
         if not after < before.fun:
@@ -222,9 +232,11 @@ class NoisySearch:
                 asked = dict(islice(iter(engine.ask, None), min(self._left(), self.workers)))
                 known = {ticket: self._shelf.take(x) for ticket, x in asked.items()}
                 wanted = [x for ticket, x in asked.items() if known[ticket] is None]
-                values = iter((yield wanted).tolist() if wanted else ())
+                if wanted:
+                    yield wanted
+                values = map(Value, self.fun[len(self.fun) - len(wanted) :], self.residuals[len(self.fun) - len(wanted) :])
                 for ticket, value in known.items():
-                    engine.tell(ticket, value or Value(next(values)), value is None)
+                    engine.tell(ticket, value or next(values), value is None)
                 continue
             self.nit += request == ITERATION
             if request == MONITOR or self.iterations:

@@ -1,0 +1,58 @@
+!> The singular value decomposition of a small matrix.
+module bobyqa_singular
+    use bobyqa_kinds, only: wp
+    implicit none
+    private
+    public :: decompose
+
+contains
+
+    !> Rotates the columns of A until they are orthogonal (one-sided Jacobi), so that A becomes A V. Their lengths
+    !> are then the singular values, each to nearly full relative accuracy. The squares of A must be in range.
+    pure subroutine decompose(a, v, lengths)
+        real(wp), contiguous, intent(inout) :: a(:, :)
+        real(wp), contiguous, intent(out) :: v(:, :), lengths(:)
+        real(wp) :: cross, half_gap, tangent, cosine
+        integer :: sweep, i, j
+        logical :: rotated
+
+        v = 0
+        rotated = .true.
+        do j = 1, size(a, 2)
+            v(j, j) = 1
+        end do
+        do sweep = 1, 40
+            do j = 1, size(a, 2)
+                lengths(j) = sum(a(:, j)**2)
+            end do
+            if (.not. rotated) exit
+            rotated = .false.
+            do i = 1, size(a, 2) - 1
+                do j = i + 1, size(a, 2)
+                    cross = sum(a(:, i)*a(:, j))
+                    if (.not. cross**2 > max(1.0e-20_wp*abs(lengths(i)*lengths(j)), 1.0e-200_wp)) cycle
+                    half_gap = (lengths(j) - lengths(i))/2
+                    tangent = cross/(half_gap + sign(sqrt(half_gap**2 + cross**2), half_gap))
+                    cosine = 1/sqrt(1 + tangent**2)
+                    call turn(a(:, i), a(:, j), cosine, cosine*tangent)
+                    call turn(v(:, i), v(:, j), cosine, cosine*tangent)
+                    lengths(i) = lengths(i) - tangent*cross
+                    lengths(j) = lengths(j) + tangent*cross
+                    rotated = .true.
+                end do
+            end do
+        end do
+        lengths = sqrt(abs(lengths))
+    end subroutine decompose
+
+    elemental subroutine turn(x, y, cosine, sine)
+        real(wp), intent(inout) :: x, y
+        real(wp), intent(in) :: cosine, sine
+        real(wp) :: old
+
+        old = x
+        x = cosine*old - sine*y
+        y = sine*old + cosine*y
+    end subroutine turn
+
+end module bobyqa_singular

@@ -1,0 +1,100 @@
+"""The door for fits."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._input.checks import InputError
+from .solve import solve
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from .._report.result import Result
+    from .._types import Monitor, Path
+    from .types import Bounds, Catch, Known, Lengths, Limit, Objective, Start, Workers
+
+#: What to do in place of SciPy's other arguments.
+_INSTEAD = {
+    "max_nfev": "give maxfev, which counts every evaluation",
+    "xtol": "give rhoend, or leave it out",
+    "x_scale": "give rhobeg, or leave it out",
+    "diff_step": "leave it out: the roughness of fun is measured",
+    "loss": "transform the residuals in fun",
+    "f_scale": "transform the residuals in fun",
+    "kwargs": "give args, or use functools.partial",
+    "verbose": "give progress=True",
+    "errordef": "a fit has its standard errors already; see absolute_sigma",
+}
+
+
+def least_squares(
+    fun: Objective,
+    x0: Start,
+    *,
+    args: Any = (),
+    bounds: Bounds | tuple[Limit, Limit] = None,
+    absolute_sigma: bool = False,
+    m: int | None = None,
+    lower: Limit = None,
+    upper: Limit = None,
+    rhobeg: Lengths = None,
+    rhoend: Lengths = None,
+    npt: int | None = None,
+    maxfev: float | None = None,
+    maxtime: float | None = None,
+    ftarget: float | None = None,
+    callback: Callable[..., object] | None = None,
+    monitor: Monitor | None = None,
+    catch: Catch = (),
+    noisy: bool = False,
+    journal: Path | None = None,
+    known: Known = None,
+    workers: Workers = None,
+    progress: bool = False,
+    history: bool = False,
+    **others: Any,
+) -> Result:
+    """Minimise a sum of squares within bounds, without derivatives, and give standard errors.
+
+    The arguments that are not listed here are those of `minimize`. `ftarget`, `monitor`, the history and the
+    journal speak of the cost, which is half the sum of squares.
+
+    Parameters
+    ----------
+    fun : callable or native function
+        ``fun(x, *args)`` returns the residuals, always as many. More dimensions are flattened. A residual that is
+        not finite fails that evaluation.
+    bounds : (lower, upper), dict, or an object with ``lb`` and ``ub``, optional
+        As in `scipy.optimize.least_squares`. A pair for each variable is also taken, unless there are two.
+    absolute_sigma : bool, optional
+        The residuals are already divided by their standard deviations. By default their scale is estimated from
+        their sum of squares.
+    m : int, optional
+        The number of residuals that a C function writes.
+    known : (xs, residuals), History or path, optional
+        Earlier evaluations, with a row of residuals for each.
+
+    Returns
+    -------
+    Result
+        With `cost`, the residuals as `fun`, their Jacobian as `jac`, `stderr` and `covariance`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bobyqa import least_squares
+    >>> t, y = np.arange(5.0), np.array([3.0, 1.9, 1.1, 0.6, 0.4])
+    >>> fit = least_squares(lambda p: p["size"] * np.exp(-p["rate"] * t) - y, {"size": 1, "rate": 1})
+    >>> fit.x.round(2), fit.stderr.round(2)
+    (array([3.03, 0.51]), array([0.05, 0.02]))
+    """
+    given = dict(locals())
+    for name in given.pop("others"):
+        cure = _INSTEAD.get(name, "leave it out; help(bobyqa.least_squares) lists the arguments")
+        raise InputError(f"least_squares has no argument {name!r}; {cure}")
+    return solve(given, _DEFAULTS, is_fit=True)
+
+
+least_squares.__module__ = "bobyqa"
+_DEFAULTS = least_squares.__kwdefaults__ or {}

@@ -1,0 +1,47 @@
+"""The one path from the arguments of `minimize` or `least_squares` to a result."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from .._extension import core
+from .._input.checks import exception_types, optional_callable
+from .._input.problem import PROBLEM_ARGUMENTS, Problem, problem_for_minimize
+from .._objective.recognise import as_objective
+from .._report.present import present
+from .._run.drive import as_iteration_callback, drive
+from .._run.engine import FIT, PLAIN, Engine
+
+if TYPE_CHECKING:
+    from .._objective.python import PythonObjective
+    from .._report.result import Result
+
+
+def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False) -> Result:
+    """Takes the arguments by name. Each stage below hands on those that it does not know, or declines
+    them, so that none can be dropped unread."""
+    fun, args, catch, m = given.pop("fun"), given.pop("args"), exception_types(given.pop("catch")), given.pop("m", None)
+    args = args if isinstance(args, tuple) else (args,)
+    is_plain = not is_fit or given["bounds"] is None
+    if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
+        engine = Engine(handle, is_fit)
+        return drive(engine, as_objective("fun", fun, args, catch, is_fit, m).drive, None, None, present)
+    stated = {name: given.pop(name) for name in PROBLEM_ARGUMENTS if name in given}
+    problem = problem_for_minimize(**stated, least_squares=is_fit, prefers_sides=is_fit)
+    objective = as_objective("fun", fun, args, catch, is_fit, m, problem.names if problem.takes_dict else None)
+    return _watch(problem, objective, defaults, **given)
+
+
+def _watch(
+    problem: Problem, objective: PythonObjective, defaults: dict[str, Any], monitor: Any, callback: Any, **keeping: Any
+) -> Result:
+    optional_callable("monitor", monitor)
+    each_iteration = None if callback is None else as_iteration_callback(callback)
+    if all(value is defaults[name] for name, value in keeping.items()):
+        engine = Engine.of(problem, callback is not None, monitor is not None)
+        return drive(engine, objective.drive, monitor, each_iteration, partial(present, names=problem.names))
+
+    from .keeping import run_session
+
+    return run_session(problem, objective, monitor, each_iteration, **keeping)

@@ -1,0 +1,41 @@
+"""Gives a result the form that the user sees. Inside, `fun` is always the number that is minimised."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .status import Status
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
+    if "residuals" in result:  # as SciPy's least_squares has it
+        result["cost"], result["fun"] = result["fun"], result.pop("residuals")
+        if "jacobian" in result:
+            result["grad"], result["jac"] = result["jac"], result.pop("jacobian")
+    if names:
+        result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
+    if (covariance := result.get("covariance")) is not None:
+        result["stderr"] = stderr = np.sqrt(covariance.diagonal())
+        if not sum(stderr.tolist()) < inf:
+            result["message"] += _gaps_in_errors(result)
+    return result
+
+
+def _gaps_in_errors(result: Result) -> str:
+    names, sides, stderr = np.array(result._names()), result.active_mask, result.stderr
+    unknown = "f is no sound parabola at x, or failed near it" if result.status is Status.CONVERGED else None
+    groups = [
+        (sides == 2, "Fixed, so with no standard error: {}."),
+        (abs(sides) == 1, "On a bound, so with no standard error, and the others are conditional on that: {}."),
+        (np.isinf(stderr), "Not determined by the data: {}."),
+    ]
+    text = "".join(f" {words.format(', '.join(names[chosen]))}" for chosen, words in groups if chosen.any())
+    if np.isnan(stderr[sides == 0]).any():
+        text += f" There are no standard errors, since {unknown or 'the run has not converged'}."
+    return text

@@ -1,0 +1,38 @@
+"""The residuals, Jacobian and covariance of a noisy fit, by regression on the evaluations round its answer."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._extension import core
+
+if TYPE_CHECKING:
+    from ..._input.problem import Problem
+    from ..._report.result import Result
+    from ..._types import Array
+
+
+def describe_fit(result: Result, problem: Problem, x: list[Array], residuals: list[Array | None], extent: Array) -> None:
+    free, n = problem.free(), len(extent)
+    sound = [(point, r) for point, r in zip(x, residuals, strict=True) if r is not None and np.isfinite(r).all()]
+    z = (np.array([point for point, _ in sound]) - result.x)[:, free] / extent
+    near = np.flatnonzero(abs(z).max(axis=1) <= 1.5)
+    result["jacobian"][:], result["covariance"][:] = np.nan, np.nan
+    if near.size < 2 * n + 2:
+        return
+    design, values = np.c_[np.ones(near.size), z[near]], np.array([sound[k][1] for k in near])
+    inverse = np.linalg.pinv(design)
+    coefficients = inverse @ values
+    there = ~z[near].any(axis=1)
+    result["residuals"] = values[there].mean(axis=0) if there.any() else coefficients[0]
+    result["jacobian"][:, free] = coefficients[1:].T / extent
+    if not result.success:
+        return
+    scatter = np.linalg.norm(values - design @ coefficients) / (near.size - n - 1) ** 0.5
+    error = float(scatter * np.linalg.norm(inverse[1:], axis=1).mean())
+    squares = -1.0 if problem.absolute_sigma else float(result.residuals @ result.residuals)
+    is_held = (result.active_mask[free] != 0).astype(np.intc)
+    covariance = core.fit_covariance(n, values.shape[1], coefficients[1:].T, extent, is_held, error, squares)
+    result["covariance"][np.ix_(free, free)] = covariance
