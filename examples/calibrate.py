@@ -10,15 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 
-from bobyqa import minimize
+from bobyqa import least_squares
 
 Array = NDArray[np.float64]
 POPULATION, DAYS = 50_000, np.arange(1, 61)
 
 
-def infected(parameters: Array) -> Array:
-    contact_rate, days_ill, first_cases = parameters
-
+def infected(contact_rate: float, days_ill: float, first_cases: float) -> Array:
     def rates(_day: float, state: Array) -> list[float]:
         infections = contact_rate * state[0] * state[1]
         return [-infections, infections - state[1] / days_ill]
@@ -27,26 +25,26 @@ def infected(parameters: Array) -> Array:
     return solve_ivp(rates, (0, DAYS[-1]), start, t_eval=DAYS, method="DOP853", rtol=1e-10, atol=1e-10).y[1]
 
 
-OBSERVED = np.random.default_rng(1).poisson(infected(np.array([1e-5, 5, 12])))
+OBSERVED = np.random.default_rng(1).poisson(infected(1e-5, 5, 12))
 calls = 0
 
 
-def misfit(parameters: Array) -> float:
+def misfit(parameters: dict[str, float]) -> Array:
     global calls
     calls += 1
-    time.sleep(0.03)  # as if the simulation were slow
-    return float(np.sum((np.sqrt(abs(infected(parameters))) - np.sqrt(OBSERVED)) ** 2))
+    time.sleep(0.05)  # as if the simulation were slow
+    return np.sqrt(abs(infected(**parameters))) - np.sqrt(OBSERVED)  # the root gives counts an even variance
 
 
-result = minimize(
+result = least_squares(
     misfit,
-    [2e-5, 3, 5],
-    bounds=[(1e-6, 1e-4), (1, 20), (1, 100)],
+    {"contact_rate": 2e-5, "days_ill": 3, "first_cases": 5},
+    bounds={"contact_rate": (1e-6, 1e-4), "days_ill": (1, 20), "first_cases": (1, 100)},
     journal=sys.argv[1] if len(sys.argv) > 1 else "calibration.csv",
     progress=True,
     history=True,
 )
-print("contact rate {:.3g}, days ill {:.3g}, first cases {:.3g}".format(*result.x))
-print(f"misfit {result.fun!r} after {result.nfev} evaluations")
+print(result.summary())
+print(f"cost {result.cost!r} after {result.nfev} evaluations")
 print(f"{calls} of them were made by this process")
 result.plot().savefig("calibration.png")

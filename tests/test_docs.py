@@ -35,7 +35,7 @@ def test_compiler_commands(name, tmp_path):
     assert all(run(tmp_path / program).stdout for program in re.findall(r"-o (\S+)", commands))
 
 
-@pytest.mark.parametrize("documented", [bobyqa.minimize, bobyqa.Solver])
+@pytest.mark.parametrize("documented", [bobyqa.minimize, bobyqa.least_squares, bobyqa.Solver])
 def test_docstrings(documented):
     outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(documented.__doc__, {}, "", None, 0))
     assert outcome.attempted > outcome.failed == 0
@@ -61,4 +61,4 @@ def test_the_calibration_is_killed_and_resumed(tmp_path):
     *unbroken, needed = run(*command, "other.csv", cwd=tmp_path).stdout.splitlines()
     assert resumed == unbroken
     assert int(made.split()[0]) == int(needed.split()[0]) - paid > 0
-    assert list(map(float, re.findall(r"\d[\d.e-]*", resumed[0]))) == pytest.approx([1e-5, 5, 12], rel=0.1)
+    assert [float(line.split()[1]) for line in resumed[1:4]] == pytest.approx([1e-5, 5, 12], rel=0.1)

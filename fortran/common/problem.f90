@@ -29,7 +29,7 @@ module bobyqa_problem
         integer(long) :: maxfev = 0             !! zero for the default
         real(wp) :: maxtime = huge(1.0_wp)
         real(wp) :: ftarget = -huge(1.0_wp)
-        logical :: least_squares = .false.      !! the outputs begin with residuals, and f is half the sum of their squares
+        logical :: least_squares = .false.      !! the outputs begin with residuals, and f is their cost
         logical :: absolute_sigma = .false.
         real(wp) :: errordef = 0                !! the rise in f at one standard error; zero for none
         logical :: report_iterations = .false.

@@ -105,7 +105,9 @@ def test_strong_correlation():
     design = np.vander(t, 3)
     y = design @ [1e-3, -0.2, 7] + np.random.default_rng(1).normal(0, 0.05, 20)
     exact = 0.05 * np.linalg.norm(np.linalg.pinv(design), axis=1)
-    assert least_squares(lambda b: (design @ b - y) / 0.05, [1, 1, 1], absolute_sigma=True).stderr == pytest.approx(exact, rel=0.01)
+    assert least_squares(lambda b: (design @ b - y) / 0.05, [1, 1, 1], absolute_sigma=True).stderr == pytest.approx(
+        exact, rel=0.01
+    )
     assert list(both_ways(lambda b: design @ b - y, [1e-3, -0.1, 5]))[1].stderr == pytest.approx(exact, rel=0.01)
 
 
@@ -171,9 +173,9 @@ def test_the_ways_of_giving_bounds():
     for bounds in ((0, [2.5, 9, 9]), [(0, 2.5), (0, 9), (0, 9)], optimize.Bounds(0, [2.5, 9, 9])):
         assert np.array_equal(least_squares(decay, START, bounds=bounds).x, expected)
     assert least_squares(lambda x: x - 9, [1, 1], bounds=([0, 0], [2, 3])).x.tolist() == [2, 3]
-    with pytest.raises(InputError, match="lower=..., upper="):
-        least_squares(lambda x: x, [0.5, 6], bounds=[(0, 1), (3, 7)])
-    with pytest.warns(UserWarning, match="lower=..., upper="):
+    with pytest.raises(InputError, match=r"lower=\.\.\., upper="):
+        least_squares(lambda x: x, [0.5, 3.5], bounds=[(0, 4), (3, 5)])
+    with pytest.warns(UserWarning, match=r"lower=\.\.\., upper="):
         minimize(lambda x: x @ x, [2, 3], bounds=([0, 1], [4, 5]))
     with pytest.raises(InputError, match="maxfev"):
         least_squares(decay, START, max_nfev=5)
@@ -208,10 +210,12 @@ def test_a_journal_keeps_the_residuals(tmp_path):
     stored = read_journal(path)
     assert len(calls) == whole.nfev - 9
     assert np.array_equal(stored.residuals, list(map(decay, stored.x)))
-    for known in (path, stored, (stored.x, stored.residuals), (stored.x, stored.fun), whole):
+    for known in (path, stored, (stored.x, stored.residuals)):
         again = least_squares(decay, [9, 9, 9], known=known)
         assert again.nfev < 20
         assert again.stderr == pytest.approx(whole.stderr, rel=1e-3)
+    for start in ((stored.x, stored.fun), whole):  # of which only the best point is of use
+        assert least_squares(decay, [9, 9, 9], known=start).x == pytest.approx(whole.x, rel=1e-5)
     with pytest.raises(InputError, match="residuals"):
         minimize(lambda x: x @ x, START, journal=path)
 

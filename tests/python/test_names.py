@@ -40,7 +40,8 @@ def test_a_name_that_x0_lacks(argument):
 
 
 @pytest.mark.parametrize(
-    "names", [("=1+1", "a,b"), ("<b>", '"q"'), ("f", "run"), ("x2", "x1"), ("$\\x$", "@é; "), ("'t", "-1"), ("residual_1", "#")]
+    "names",
+    [("=1+1", "a,b"), ("<b>", '"q"'), ("f", "run"), ("x2", "x1"), ("$\\x$", "@é; "), ("'t", "-1"), ("residual_1", "#")],
 )
 def test_names_stay_text(names, tmp_path):
     path, x0 = tmp_path / "run.csv", dict(zip(names, [3, 4], strict=True))

@@ -11,7 +11,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_quadratic, only: clear_model
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_neighbourhood, only: neighbourhood, allocate_neighbourhood, note_value, store_value, unload, &
-        rescale_frame, note_outputs
+        rescale_frame, note_outputs, order_axes, build_model
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
@@ -30,12 +30,13 @@ module bobyqa_core_adaptive
         has_found_scale, mirror_image, mirror_try
     use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance, &
         survey_point, has_surveyed
-    use bobyqa_core_fit_errors, only: describe_fit
+    use bobyqa_core_fit_errors, only: describe_fit, needs_longer_steps
     implicit none
     private
     public :: adaptive_run
 
-    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5
+    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
+        jacobian_phase = 6
 
     !> The purpose of a point on an axis. The descent and the ending name the others.
     integer, parameter :: axis_point = 10
@@ -56,7 +57,7 @@ module bobyqa_core_adaptive
         type(dice) :: luck
         type(settings) :: options
         integer :: restarts = 0, chances = 0
-        logical :: has_mirrored = .false.
+        logical :: has_mirrored = .false., has_true_jacobian = .true.
         integer :: outcome = bobyqa_converged  !! if the last tries find nothing
         real(wp) :: f_at_restart = huge(1.0_wp)
     contains
@@ -154,6 +155,11 @@ contains
             verdict = opening_move(self%first, self%trials, self%here, self%sizes, values, self%luck, x, why)
         else if (self%phase == survey_phase) then
             verdict = survey_move(self%errors, self%here, x, why)
+        else if (self%phase == jacobian_phase) then
+            self%has_true_jacobian = all(is_finite(self%here%model%f(:self%here%set%m)))
+            call order_axes(self%here, self%trials%steps)
+            call build_model(self%here, self%trials%steps)
+            verdict = has_surveyed
         else
             verdict = propose_try(self, values, out, x, why)
         end if
@@ -247,11 +253,18 @@ contains
         end select
     end subroutine absorb
 
+    pure logical function has_whole_set(self)
+        type(adaptive_run), intent(in) :: self
+
+        has_whole_set = self%phase /= opening_phase .and. self%phase /= audit_phase
+        if (self%phase == jacobian_phase) has_whole_set = self%status == bobyqa_converged
+    end function has_whole_set
+
     subroutine derivatives(self, gradient, hessian)
         class(adaptive_run), intent(in) :: self
         real(wp), contiguous, intent(inout) :: gradient(:), hessian(:, :)
 
-        if (self%phase == opening_phase .or. self%phase == audit_phase) return
+        if (.not. has_whole_set(self)) return
         call model_derivatives(self%here%space, self%here%set, self%here%model, gradient, hessian)
     end subroutine derivatives
 
@@ -260,8 +273,9 @@ contains
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
 
         if (self%phase == survey_phase) call surveyed_covariance(self%errors, covariance)
-        if (self%here%fit%count == 0 .or. self%phase == opening_phase .or. self%phase == audit_phase) return
-        call describe_fit(self%here, self%roughness, self%options%absolute_sigma, self%status == bobyqa_converged, &
+        if (self%here%fit%count == 0 .or. .not. has_whole_set(self)) return
+        call describe_fit(self%here, self%roughness, self%options%absolute_sigma, &
+            self%status == bobyqa_converged .and. self%has_true_jacobian, &
             jacobian, covariance)
     end subroutine uncertainty
 
@@ -302,7 +316,6 @@ contains
         type(pending), intent(in) :: out
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
-        integer :: stat
 
         verdict = waits
         if (out%count > 0) return
@@ -313,16 +326,35 @@ contains
             call adopt_best(self, values)
             call begin_again(self)
             verdict = moves_on
-        else if (self%outcome == bobyqa_converged .and. self%options%errordef > 0) then
+        else
+            call measure_errors(self)
+            verdict = moves_on
+        end if
+    end function propose_try
+
+    !> Ends the run, unless its standard errors need more points.
+    subroutine measure_errors(self)
+        type(adaptive_run), intent(inout) :: self
+        integer :: stat
+
+        if (self%outcome /= bobyqa_converged) then
+            self%status = self%outcome
+        else if (self%options%errordef > 0) then
             call begin_survey(self%errors, self%here, self%sizes, self%options%errordef, &
                 max(blur(self%last%aims, self%here), self%roughness), stat)
             if (stat /= 0) self%status = bobyqa_no_memory
             self%phase = survey_phase
-            verdict = moves_on
+        else if (self%roughness > 0 .or. .not. self%here%is_fit) then
+            self%status = bobyqa_converged
+        else if (needs_longer_steps(self%here)) then
+            call clear_model(self%here%model)
+            call rescale_frame(self%here, 300.0_wp)
+            call lay_axes_round_best(self%trials, self%here, 2*self%here%set%n + 1)
+            self%phase = jacobian_phase
         else
-            self%status = self%outcome
+            self%status = bobyqa_converged
         end if
-    end function propose_try
+    end subroutine measure_errors
 
     !> False, and the run has stalled, after many new sets with no gain.
     logical function may_restart(self)

@@ -57,7 +57,9 @@ def run_session(
         session.journal = file
         if progress:
             session.show_progress()
-        return drive(session, lambda session: session.serve(pool.run), monitor, callback, partial(present, names=problem.names))
+        return drive(
+            session, lambda session: session.serve(pool.run), monitor, callback, partial(present, names=problem.names)
+        )
 
 
 def open_journal(path: Any, problem: Problem) -> Journal:

@@ -83,7 +83,9 @@ def multistart(
         A run that raised has the exception as its `error`; if every run raises, so does this function.
     """
     is_fit = flag("least_squares", least_squares)
-    for name in settings.keys() - (signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known", "others"}):
+    for name in settings.keys() - (
+        signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known", "others"}
+    ):
         raise InputError(
             f"multistart has no setting {name!r}; it takes starts, and minimize's settings but x0 and known"
         )
@@ -102,7 +104,9 @@ def multistart(
     for name in ("callback", "monitor"):
         optional_callable(name, settings.get(name))
     args = args if isinstance(args, tuple) else (args,)
-    native = as_objective("fun", fun, args, exception_types(settings.get("catch", ())), is_fit, settings.get("m")).native
+    native = as_objective(
+        "fun", fun, args, exception_types(settings.get("catch", ())), is_fit, settings.get("m")
+    ).native
     if text and not (native or names.is_dict):
         fun = _ByPosition(fun)
     path = None if journal is None else file_name("journal", journal)

@@ -69,7 +69,21 @@ class Solver:
         progress: bool = False,
         history: bool = False,
     ) -> None:
-        problem = problem_for_minimize(x0, bounds, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, least_squares, absolute_sigma, errordef)
+        problem = problem_for_minimize(
+            x0,
+            bounds,
+            lower,
+            upper,
+            rhobeg,
+            rhoend,
+            npt,
+            maxfev,
+            maxtime,
+            ftarget,
+            least_squares,
+            absolute_sigma,
+            errordef,
+        )
         self._plan = make_plan(problem, known, noisy)
         self._progress, self._history = flag("progress", progress), flag("history", history)
         self._journal = None if journal is None else open_journal(journal, problem)

@@ -23,9 +23,11 @@ class Summary(str):
             "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
             for row, tag in zip(self.rows, ["th"] + ["td"] * len(self.rows), strict=False)
         )
-        return '<table class="tex2jax_ignore mathjax_ignore">' + "".join(f"<tr>{line}</tr>" for line in lines).replace(
-            "$", "<span>$</span>"
-        ) + "</table>"
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            + "".join(f"<tr>{line}</tr>" for line in lines).replace("$", "<span>$</span>")
+            + "</table>"
+        )
 
 
 def summarise(names: list[str], x: list[float], stderr: list[float] | None, sides: list[int]) -> Summary:

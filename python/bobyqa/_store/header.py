@@ -59,6 +59,12 @@ def heading(name: str) -> str:
     return name if is_plain and not is_taken else f"'{name}"
 
 
+def headings(names: Sequence[str]) -> list[str]:
+    """Names such as x2, x1 would be read back in the order of their numbers."""
+    order = _numbered([key(name) for name in names], range(len(names))) or []
+    return [heading(name) if order == sorted(order) else f"'{name}" for name in names]
+
+
 def name_in(cell: str) -> str:
     return cell[1:] if cell.startswith("'") else cell.strip()
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._input.checks import InputError
 from .._report.history import values_of
-from .header import BOOKKEEPING, VERSION_COLUMN, Layout, heading, read_header
+from .header import BOOKKEEPING, VERSION_COLUMN, Layout, headings, read_header
 from .locked_file import LockedFile
 from .numerals import is_text
 from .rows import Ending, Row, read_ending, write_ending
@@ -46,7 +46,7 @@ class Journal:
 
     def _parse(self) -> Table | None:
         data = self._file.read()
-        start = _csv_line([*map(heading, self._variables), "f"], ",", "").encode()
+        start = _csv_line([*headings(self._variables), "f"], ",", "").encode()
         if b"\n" not in data and b"\r" not in data and data[: len(start)] == start[: len(data)]:
             return None  # a crash cut the header short
         return parse_table(data, f"journal {self.name}", self._variables)
@@ -150,7 +150,7 @@ class Journal:
 
     def _write(self, row: Row) -> None:
         if self._layout is None:
-            header = _widened([*map(heading, self._variables), "f"], row)
+            header = _widened([*headings(self._variables), "f"], row)
             self._layout, self._prefix = read_header(header, self._variables, self.name), _csv_line(header, ",", "\n")
         elif not _has_room(self._layout, row):
             self._widen(row)

@@ -39,7 +39,7 @@ def history_of(rows: Sequence[Row], n: int, names: tuple[str, ...] | None = None
 
 def ending_of(result: dict[str, Any]) -> Ending:
     """What the rows cannot show. A spreadsheet's cell holds the covariance of about 35 variables."""
-    ending = {name: result[name] for name in ("status", "rho", "roughness")}
+    ending: Ending = {name: result[name] for name in ("status", "rho", "roughness")}
     if (covariance := result.get("covariance")) is not None and len(covariance) <= 35:
         ending["covariance"] = covariance
     elif covariance is not None:
@@ -49,7 +49,7 @@ def ending_of(result: dict[str, Any]) -> Ending:
 
 def as_fields(ending: Ending, n: int) -> Ending:
     """The fields of a result, from an ending that was read."""
-    fields = {name: ending[name] for name in ("status", "rho", "roughness") if name in ending}
+    fields: Ending = {name: ending[name] for name in ("status", "rho", "roughness") if name in ending}
     if np.size(ending.get("covariance", ())) == n * n:
         fields["covariance"] = np.reshape(ending["covariance"], (n, n))
     elif np.size(ending.get("variance", ())) == n:

@@ -178,8 +178,8 @@ contains
         end do
     end subroutine review_whole_steps
 
-    !> Turns the directions into conjugate ones. Along one that is flat, f rises by no more than its blur, or by
-    !> much less at half the distance than a parabola does.
+    !> Turns the directions into conjugate ones. Along one that is flat, f rises by no more than its blur, by
+    !> next to nothing over a long way, or by much less at half the distance than a parabola does.
     subroutine review_half_steps(self)
         type(error_survey), intent(inout) :: self
         real(wp) :: roots(self%count), values(self%count), row(self%count), noise, doubt, least
@@ -191,7 +191,10 @@ contains
             self%is_sound = n == 0
             if (n == 0 .or. .not. (all(is_finite(whole)) .and. all(is_finite(halves)))) return
             noise = 10*self%blur/self%target
-            self%is_flat(:n) = whole <= 3*noise .or. halves(:n) < 0.5_wp*whole
+            do i = 1, n
+                self%is_flat(i) = whole(i) <= 3*noise .or. halves(i) < 0.5_wp*whole(i) &
+                    .or. (whole(i) < 1.0e-4_wp .and. maxval(abs(self%directions(:, i))) > longest/4)
+            end do
             is_kinked = any(.not. self%is_flat(:n) .and. halves(:n) > 1.4_wp*whole + noise)
             roots = sqrt(merge(1.0_wp, whole, self%is_flat(:n)))
             doubt = maxval(merge(0.0_wp, abs(halves(:n) - whole) + noise, self%is_flat(:n))/roots**2)

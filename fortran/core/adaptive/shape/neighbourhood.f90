@@ -78,7 +78,8 @@ contains
 
         stat = 0
         if (size(outputs) == 0) return
-        if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, size(outputs), best + here%set%capacity, stat)
+        if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, size(outputs), best + here%set%capacity, &
+            stat)
         if (stat == 0) call enter_residuals(here%fit%residual_table, newest, outputs)
     end subroutine note_outputs
 

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from ..._types import Array
 
 
-def describe_fit(result: Result, problem: Problem, x: list[Array], residuals: list[Array | None], extent: Array) -> None:
+def describe_fit(
+    result: Result, problem: Problem, x: list[Array], residuals: list[Array | None], extent: Array
+) -> None:
     free, n = problem.free(), len(extent)
     sound = [(point, r) for point, r in zip(x, residuals, strict=True) if r is not None and np.isfinite(r).all()]
     z = (np.array([point for point, _ in sound]) - result.x)[:, free] / extent

@@ -234,7 +234,9 @@ class NoisySearch:
                 wanted = [x for ticket, x in asked.items() if known[ticket] is None]
                 if wanted:
                     yield wanted
-                values = map(Value, self.fun[len(self.fun) - len(wanted) :], self.residuals[len(self.fun) - len(wanted) :])
+                values = map(
+                    Value, self.fun[len(self.fun) - len(wanted) :], self.residuals[len(self.fun) - len(wanted) :]
+                )
                 for ticket, value in known.items():
                     engine.tell(ticket, value or next(values), value is None)
                 continue
