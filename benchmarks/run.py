@@ -14,6 +14,7 @@ PARTS = {
     "memory": "memory against n, and over a long run",
     "evaluations": "data profiles (some ten minutes the first time)",
     "fits": "least squares, beside DFO-LS and SciPy",
+    "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
     "trust": "false successes, beside NLopt and Nelder-Mead",
     "rounds": "parallel rounds against the number of workers",
     "noise": "the true error under noise",

@@ -6,16 +6,18 @@ module bobyqa_abi
     use bobyqa_problem, only: settings, most_variables, most_points, fewest_points, most_dense_variables
     use bobyqa_gate, only: failures, count_calls
     use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives, &
-        expect_outputs, most_outputs
+        expect_outputs, most_outputs, limit_outputs, finish, has_derivatives
+    use bobyqa_status, only: bobyqa_infeasible
+    use bobyqa_constraints, only: constraints, copy_constraints, most_constraints
     use bobyqa_outputs, only: cost_of
     use bobyqa_covariance, only: covariance_of_fit
-    use bobyqa_dispatch, only: new_method
-    use bobyqa_statement, only: statement, variable, variable_of, free_count
+    use bobyqa_dispatch, only: new_method, prepare_linear
+    use bobyqa_statement, only: statement, variable, variable_of, free_count, read_linear
     implicit none
     private
     public :: limits, create, duplicate, destroy, count_variables, request_of, ask_point, tell_value, note_value
     public :: free_variables, count_earlier, learn_values, resume_run, halt_run, summarise, differentiate
-    public :: tell_outputs, count_outputs, best_outputs, cost, uncertainty, fit_covariance, active_bounds
+    public :: tell_outputs, count_outputs, best_outputs, cost, uncertainty, fit_covariance, active_bounds, state_limits, describe_constraints
 
     real(wp), parameter :: none(0) = 0
 
@@ -49,12 +51,13 @@ contains
         end if
     end function handle_of
 
-    subroutine limits(variables, points, dense_variables) bind(c, name="bobyqa_private_limits")
-        integer(c_int), intent(out) :: variables, points, dense_variables
+    subroutine limits(variables, points, dense_variables, constraints) bind(c, name="bobyqa_private_limits")
+        integer(c_int), intent(out) :: variables, points, dense_variables, constraints
 
         variables = most_variables
         points = most_points
         dense_variables = most_dense_variables
+        constraints = most_constraints
     end subroutine limits
 
     !> The problem must have no fault. The handle is zero if it is past the limits, or memory cannot be had.
@@ -67,40 +70,107 @@ contains
         handle = 0
         options = settings(problem%powell /= 0, problem%npt, max(problem%workers, 1), problem%maxfev, &
             merge(problem%maxtime, huge(1.0_wp), problem%maxtime > 0), problem%ftarget, &
-            problem%least_squares /= 0, problem%absolute_sigma /= 0, problem%errordef, &
+            problem%least_squares /= 0, problem%absolute_sigma /= 0, problem%errordef, problem%constrained /= 0, &
             problem%report_iterations /= 0, problem%report_resolutions /= 0)
         n = free_count(problem)
-        if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0)) return
+        if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 .or. options%constrained)) return
+        if (problem%linear > most_constraints) return
         if (fewest_points(options, n) > most_points) return
         allocate (self, stat=stat)
         if (stat /= 0) return
-        allocate (self%whole(problem%n), self%free(n), stat=stat)
-        if (stat == 0 .and. n > 0) call new_method(self%search, options%powell, stat)
+        allocate (self%whole(problem%n), stat=stat)
         if (stat == 0) call start_without_fixed(self, problem, options, stat)
         handle = handle_of(self, stat)
     end function create
 
-    !> Clips the start, and leaves out the fixed variables.
+    !> Clips the start, and leaves out the variables that are fixed, or that follow from the others.
     subroutine start_without_fixed(self, problem, options, stat)
         type(run), intent(inout) :: self
         type(statement), intent(in) :: problem
         type(settings), intent(in) :: options
         integer, intent(out) :: stat
-        real(wp) :: columns(size(self%free), 4)
+        real(wp), allocatable :: columns(:, :)
         type(variable) :: v
-        integer :: i, j
+        logical :: is_possible
+        integer :: i, n
 
-        j = 0
+        allocate (columns(problem%n, 4), stat=stat)
+        if (stat /= 0) return
         do i = 1, problem%n
             v = variable_of(problem, i)
             self%whole(i) = merge(v%lower, merge(v%upper, v%x0, v%x0 >= v%upper), v%x0 <= v%lower)
-            if (.not. v%lower < v%upper) cycle
-            j = j + 1
-            self%free(j) = i
-            columns(j, :) = [v%lower, v%upper, v%rhobeg, v%rhoend]
+            columns(i, :) = [max(v%lower, -huge(v%x0)), min(v%upper, huge(v%x0)), v%rhobeg, v%rhoend]
         end do
-        call start(self, options, columns(:, 1), columns(:, 2), columns(:, 3), columns(:, 4), stat)
+        is_possible = .true.
+        if (options%constrained) call take_linear(self, problem, columns(:, 1), columns(:, 2), is_possible, stat)
+        if (stat == 0) allocate (self%free(count(columns(:, 1) < columns(:, 2))), stat=stat)
+        if (stat /= 0) return
+        n = 0
+        do i = 1, problem%n
+            if (.not. columns(i, 1) < columns(i, 2)) cycle
+            n = n + 1
+            self%free(n) = i
+            columns(n, :) = columns(i, :)
+        end do
+        if (n > 0) call new_method(self%search, options%powell, stat)
+        if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
+        if (stat /= 0 .or. is_possible) return
+        self%values%best_x = self%whole(self%free)
+        call finish(self, bobyqa_infeasible)
     end subroutine start_without_fixed
+
+    !> The bounds of a variable that follows from the others are made equal.
+    subroutine take_linear(self, problem, lower, upper, is_possible, stat)
+        type(run), intent(inout) :: self
+        type(statement), intent(in) :: problem
+        real(wp), intent(inout) :: lower(:), upper(:)
+        logical, intent(out) :: is_possible
+        integer, intent(out) :: stat
+        type(constraints) :: linear
+
+        linear%ctol = problem%ctol
+        call read_linear(problem, self%linear, stat)
+        if (stat == 0) call prepare_linear(self%linear, self%whole, lower, upper, linear, is_possible, stat)
+        if (stat == 0) call copy_constraints(linear, none, none, self%values%limits, stat)
+        if (stat == 0) upper(self%linear%dependent) = lower(self%linear%dependent)
+    end subroutine take_linear
+
+    !> See `limit_outputs`. Returns 1 if they were taken.
+    integer(c_int) function state_limits(handle, count, lower, upper) bind(c, name="bobyqa_private_limit_outputs")
+        integer(long), value :: handle
+        integer(c_int), value :: count
+        real(wp), intent(in) :: lower(count), upper(count)
+        type(run), pointer :: self
+
+        self => held(handle)
+        state_limits = merge(1, 0, limit_outputs(self, lower, upper))
+    end function state_limits
+
+    !> At the best point, for the nonlinear constraints and then the linear. NaN where they are not known.
+    subroutine describe_constraints(handle, count, values, multipliers, violation, is_feasible) bind(c, name="bobyqa_private_constraints")
+        integer(long), value :: handle
+        integer(c_int), value :: count
+        real(wp), intent(out) :: values(count), multipliers(count), violation
+        integer(c_int), intent(out) :: is_feasible
+        type(run), pointer :: self
+        integer :: i
+
+        self => held(handle)
+        values = not_a_number
+        multipliers = not_a_number
+        violation = not_a_number
+        is_feasible = 0
+        associate (gate => self%values, limits => self%values%limits)
+            if (.not. is_finite(gate%best_f) .or. count > limits%count) return
+            values = gate%best_outputs(size(gate%best_outputs) - limits%count + 1:size(gate%best_outputs) - limits%count + count)
+            violation = gate%best_violation
+            is_feasible = merge(1, 0, gate%is_feasible)
+            if (allocated(self%search)) call self%search%multipliers(multipliers)
+            do i = limits%nonlinear + 1, count
+                if (limits%is_kept(i - limits%nonlinear) .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
+            end do
+        end associate
+    end subroutine describe_constraints
 
     integer(long) function duplicate(handle) bind(c, name="bobyqa_private_duplicate")
         integer(long), value :: handle
@@ -167,29 +237,46 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        tell_value = -1
-        if (tell(self, id, f, none, paid /= 0)) tell_value = request(self)
+        if (self%options%constrained .and. is_finite(f)) then
+            tell_value = tell_outputs(handle, id, f, 0, none, paid)
+        else
+            tell_value = -1
+            if (tell(self, id, f, none, paid /= 0)) tell_value = request(self)
+        end if
     end function tell_value
 
-    !> The same for a fit's residuals. Returns -2, with nothing changed, if they are too many or their number changes.
-    integer(c_int) function tell_outputs(handle, id, count, outputs, paid) bind(c, name="bobyqa_private_tell_outputs")
+    !> The same with a fit's residuals, which replace f, and then the values of the nonlinear constraints. Returns -2,
+    !> with nothing changed, if they are too many or their number changes.
+    integer(c_int) function tell_outputs(handle, id, f, count, outputs, paid) bind(c, name="bobyqa_private_tell_outputs")
         integer(long), value :: handle, id
+        real(wp), value :: f
         integer(c_int), value :: count, paid
         real(wp), intent(in) :: outputs(count)
         type(run), pointer :: self
-        real(wp) :: f
+        integer :: given
 
         self => held(handle)
-        f = cost_of(outputs)
-        if (.not. is_finite(f)) then
-            tell_outputs = tell_value(handle, id, f, paid)
-            return
-        end if
         tell_outputs = -2
-        if (.not. expect_outputs(self, count)) return
+        if (.not. read_value(self, f, outputs, given)) return
         tell_outputs = -1
-        if (tell(self, id, f, outputs, paid /= 0)) tell_outputs = request(self)
+        if (tell(self, id, f, outputs(:given), paid /= 0)) tell_outputs = request(self)
     end function tell_outputs
+
+    !> False if the number of outputs is wrong. One that is not finite fails the evaluation, and none are then `given`.
+    logical function read_value(self, f, outputs, given) result(fits)
+        type(run), intent(inout) :: self
+        real(wp), intent(inout) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        integer, intent(out) :: given
+        integer :: residuals
+
+        residuals = max(size(outputs) - self%values%limits%nonlinear, 0)
+        if (self%options%least_squares .and. residuals > 0) f = cost_of(outputs(:residuals))
+        if (.not. all(is_finite(outputs(residuals + 1:)))) f = not_a_number
+        given = merge(size(outputs), 0, is_finite(f))
+        fits = .not. is_finite(f) .or. .not. (self%options%least_squares .or. self%options%constrained)
+        if (.not. fits) fits = expect_outputs(self, size(outputs))
+    end function read_value
 
     real(wp) function cost(count, residuals) bind(c, name="bobyqa_private_cost")
         integer(c_int), value :: count
@@ -198,15 +285,14 @@ contains
         cost = cost_of(residuals)
     end function cost
 
-    !> The count is zero until it is known.
+    !> Of the residuals. The count is zero until it is known.
     subroutine count_outputs(handle, count, most) bind(c, name="bobyqa_private_outputs")
         integer(long), value :: handle
         integer(c_int), intent(out) :: count, most
         type(run), pointer :: self
 
         self => held(handle)
-        count = 0
-        if (allocated(self%values%best_outputs)) count = size(self%values%best_outputs)
+        count = max(self%width - self%values%limits%nonlinear, 0)
         most = most_outputs(self)
     end subroutine count_outputs
 
@@ -217,7 +303,7 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        if (count > 0) outputs = self%values%best_outputs
+        if (count > 0) outputs = self%values%best_outputs(:count)
     end subroutine best_outputs
 
     !> Outputs of the wrong number are left out, and the value with them.
@@ -227,12 +313,10 @@ contains
         real(wp), intent(in) :: x(*), outputs(count)
         real(wp), value :: f
         type(run), pointer :: self
+        integer :: given
 
         self => held(handle)
-        if (count > 0) then
-            if (.not. expect_outputs(self, count)) return
-        end if
-        call note(self, x, f, outputs, paid /= 0)
+        if (read_value(self, f, outputs, given)) call note(self, x, f, outputs(:given), paid /= 0)
     end subroutine note_value
 
     !> Charges the budget with evaluations that a stored run has made.
@@ -244,10 +328,10 @@ contains
         call count_calls(self%values, calls, failed)
     end subroutine count_earlier
 
-    subroutine learn_values(handle, free, count, width, x, f, outputs) bind(c, name="bobyqa_private_learn")
+    subroutine learn_values(handle, n, count, width, x, f, outputs) bind(c, name="bobyqa_private_learn")
         integer(long), value :: handle
-        integer(c_int), value :: free, count, width
-        real(wp), intent(in) :: x(free, count), f(count), outputs(width, count)
+        integer(c_int), value :: n, count, width
+        real(wp), intent(in) :: x(n, count), f(count), outputs(width, count)
         type(run), pointer :: self
 
         self => held(handle)
@@ -280,7 +364,7 @@ contains
         self => held(handle)
         if (present(x)) call best_point(self, x)
         figures = summary(self%values%best_f, self%rho, 0.0_wp, self%values%nfev, self%nit, failures(self%values), &
-            self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2))
+            self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2 .or. self%options%constrained))
         if (allocated(self%search)) figures%roughness = self%search%roughness
     end subroutine summarise
 
@@ -290,6 +374,7 @@ contains
         integer(c_int), value :: n
         integer(c_int), intent(out) :: sides(n)
         type(run), pointer :: self
+        real(wp) :: whole(n)
         integer :: i
 
         self => held(handle)
@@ -297,6 +382,13 @@ contains
         do i = 1, size(self%free)
             associate (x => self%values%best_x(i))
                 sides(self%free(i)) = merge(-1, merge(1, 0, x >= self%box(i, 2)), x <= self%box(i, 1))
+            end associate
+        end do
+        if (.not. self%options%constrained) return
+        call best_point(self, whole)
+        do i = 1, size(self%linear%dependent)
+            associate (x => whole(self%linear%dependent(i)), box => self%linear%box(:, i))
+                sides(self%linear%dependent(i)) = merge(-1, merge(1, 0, x >= box(2)), x <= box(1))
             end associate
         end do
     end subroutine active_bounds
@@ -320,7 +412,7 @@ contains
         self => held(handle)
         jacobian = not_a_number
         covariance = not_a_number
-        if (allocated(self%search)) call self%search%uncertainty(jacobian, covariance)
+        if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
     end subroutine uncertainty
 
     !> For a Jacobian that a door has measured itself: see `covariance_of_fit`.

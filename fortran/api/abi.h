@@ -14,6 +14,10 @@ typedef struct {
     int n, npt, workers, powell, report_iterations, report_resolutions;
     int least_squares, absolute_sigma;
     double errordef;
+    const double *matrix, *linear_lower, *linear_upper;
+    const int *keep;
+    int constrained, linear;
+    double ctol;
 } statement;
 
 typedef struct {
@@ -41,7 +45,7 @@ enum request { WRONG_COUNT = -2, NOT_OUT, WANTS_NOTHING, WANTS_VALUE, WANTS_MONI
 enum { OLDEST = 0 }; /* of the points that are out */
 
 double bobyqa_private_seconds(void);
-void bobyqa_private_limits(int *variables, int *points, int *dense_variables);
+void bobyqa_private_limits(int *variables, int *points, int *dense_variables, int *constraints);
 int bobyqa_private_find_fault(const statement *problem, int *variable);
 int bobyqa_private_free_count(const statement *problem);
 run_handle bobyqa_private_create(const statement *problem);
@@ -51,7 +55,10 @@ void bobyqa_private_sizes(run_handle run, int *all, int *free);
 int bobyqa_private_request(run_handle run);
 int64_t bobyqa_private_ask(run_handle run, double *x);
 int bobyqa_private_tell(run_handle run, int64_t id, double f, int paid);
-int bobyqa_private_tell_outputs(run_handle run, int64_t id, int count, const double *outputs, int paid);
+int bobyqa_private_tell_outputs(run_handle run, int64_t id, double f, int count, const double *outputs, int paid);
+int bobyqa_private_limit_outputs(run_handle run, int count, const double *lower, const double *upper);
+void bobyqa_private_constraints(run_handle run, int count, double *values, double *multipliers, double *violation,
+                                int *is_feasible);
 void bobyqa_private_outputs(run_handle run, int *count, int *most);
 void bobyqa_private_best_outputs(run_handle run, int count, double *outputs);
 void bobyqa_private_derivatives(run_handle run, int free, double *gradient, double *hessian);

@@ -108,7 +108,7 @@ bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const
     statement problem = {x0, lower, upper, o->rhobeg_each, o->rhoend_each, o->rhobeg, o->rhoend, o->maxtime,
                          o->has_ftarget ? o->ftarget : -INFINITY, o->maxfev, .n = n, .npt = o->npt};
     bobyqa_result unwanted;
-    int most_variables, most_points, most_dense;
+    int most_variables, most_points, most_dense, most_constraints;
 
     if (!result) result = &unwanted;
     if (!is_valid(&problem, o, result)) return NULL;
@@ -119,7 +119,7 @@ bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const
         return solver;
     }
     free(solver);
-    bobyqa_private_limits(&most_variables, &most_points, &most_dense);
+    bobyqa_private_limits(&most_variables, &most_points, &most_dense, &most_constraints);
     refuse(result, BOBYQA_NO_MEMORY, "no memory for %d free variables; fix some or lower npt (the limits are %d and %d)",
            bobyqa_private_free_count(&problem), most_variables, most_points);
     return NULL;

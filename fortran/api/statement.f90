@@ -3,9 +3,10 @@ module bobyqa_statement
     use, intrinsic :: iso_c_binding, only: c_int, c_ptr, c_null_ptr, c_associated, c_f_pointer
     use bobyqa_kinds, only: wp, long, is_finite, is_nan, infinity
     use bobyqa_problem, only: full_quadratic
+    use bobyqa_linear_rows, only: linear_rows
     implicit none
     private
-    public :: statement, variable, variable_of, free_count, find_fault, macheps
+    public :: statement, variable, variable_of, free_count, find_fault, macheps, read_linear
 
     !> As in abi.h. Zero asks for the default, except under Powell's rules. An array that is null is not given.
     type, bind(c) :: statement
@@ -16,6 +17,11 @@ module bobyqa_statement
         integer(c_int) :: n = 0, npt = 0, workers = 0, powell = 0, report_iterations = 0, report_resolutions = 0
         integer(c_int) :: least_squares = 0, absolute_sigma = 0
         real(wp) :: errordef = 0
+        !> The matrix has the n coefficients of each linear constraint together. `constrained` must be set for them,
+        !> and for any that `limit_outputs` is to state.
+        type(c_ptr) :: matrix = c_null_ptr, linear_lower = c_null_ptr, linear_upper = c_null_ptr, keep = c_null_ptr
+        integer(c_int) :: constrained = 0, linear = 0
+        real(wp) :: ctol = 0
     end type statement
 
     type :: variable
@@ -50,6 +56,29 @@ contains
             entry = array(i)
         end function entry
     end function variable_of
+
+    subroutine read_linear(problem, linear, stat)
+        type(statement), intent(in) :: problem
+        type(linear_rows), intent(inout) :: linear
+        integer, intent(out) :: stat
+        real(wp), pointer :: matrix(:, :), limits(:)
+        integer(c_int), pointer :: keep(:)
+
+        associate (count => problem%linear)
+            allocate (linear%matrix(problem%n, count), linear%lower(count), linear%upper(count), linear%is_kept(count), stat=stat)
+            if (stat /= 0 .or. count == 0) return
+            call c_f_pointer(problem%matrix, matrix, [problem%n, count])
+            linear%matrix = matrix
+            call c_f_pointer(problem%linear_lower, limits, [count])
+            linear%lower = max(limits, -huge(limits))
+            call c_f_pointer(problem%linear_upper, limits, [count])
+            linear%upper = min(limits, huge(limits))
+            linear%is_kept = .false.
+            if (.not. c_associated(problem%keep)) return
+            call c_f_pointer(problem%keep, keep, [count])
+            linear%is_kept = keep /= 0
+        end associate
+    end subroutine read_linear
 
     !> The bounds must be numbers.
     integer(c_int) function free_count(problem) bind(c, name="bobyqa_private_free_count")

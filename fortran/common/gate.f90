@@ -4,10 +4,11 @@ module bobyqa_gate
     use, intrinsic :: iso_c_binding, only: c_double
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
+    use bobyqa_constraints, only: constraints, judge
     implicit none
     private
     public :: gate, seconds, open_gate, name_start, admit, count_calls, expect_size, is_penalty, count_penalty
-    public :: reached_target, reason_to_stop, failures
+    public :: reached_target, reason_to_stop, failures, set_tolerance
 
     type :: gate
         integer(long) :: nfev = 0, maxfev = 0
@@ -16,6 +17,10 @@ module bobyqa_gate
         real(wp), allocatable :: best_x(:)
         real(wp), allocatable :: best_outputs(:)  !! once their number is known
         real(wp) :: best_f = not_a_number
+        !> A feasible point is better than any other. Of two that are not, the one with less violation is.
+        type(constraints) :: limits
+        real(wp) :: best_violation = 0
+        logical :: is_feasible = .true.
         logical :: has_varied = .false.  !! whether two values have differed
         real(wp) :: ordinary = 0  !! the largest magnitude of a real value; zero while that is unknown
     end type gate
@@ -80,15 +85,34 @@ contains
         type(gate), intent(inout) :: self
         real(wp), contiguous, intent(in) :: x(:), outputs(:)
         real(wp), intent(in) :: f
+        real(wp) :: violation
+        logical :: is_feasible
 
+        call judge(self%limits, outputs, violation, is_feasible)
         if (is_finite(self%best_f)) then
             if (f > self%best_f .or. f < self%best_f) self%has_varied = .true.
-            if (f >= self%best_f) return
+            if (is_feasible .neqv. self%is_feasible) then
+                if (self%is_feasible) return
+            else if (is_feasible .or. abs(violation - self%best_violation) <= 0) then
+                if (f >= self%best_f) return
+            else if (violation > self%best_violation) then
+                return
+            end if
         end if
+        self%best_violation = violation
+        self%is_feasible = is_feasible
         self%best_f = f
         self%best_x = x
         if (size(outputs) > 0) self%best_outputs = outputs
     end subroutine note_best
+
+    pure subroutine set_tolerance(self, tolerance)
+        type(gate), intent(inout) :: self
+        real(wp), intent(in) :: tolerance(:)
+
+        self%limits%tolerance = tolerance
+        if (is_finite(self%best_f)) call judge(self%limits, self%best_outputs, self%best_violation, self%is_feasible)
+    end subroutine set_tolerance
 
     !> Calls of the objective whose values do not pass here.
     pure subroutine count_calls(self, calls, failed)
@@ -129,7 +153,7 @@ contains
     pure logical function reached_target(self)
         type(gate), intent(in) :: self
 
-        reached_target = is_finite(self%best_f)
+        reached_target = is_finite(self%best_f) .and. self%is_feasible
         if (reached_target) reached_target = self%best_f <= self%ftarget .and. self%ftarget > -huge(1.0_wp)
     end function reached_target
 

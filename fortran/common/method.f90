@@ -4,6 +4,7 @@ module bobyqa_method
     use bobyqa_kinds, only: wp
     use bobyqa_status, only: bobyqa_running
     use bobyqa_problem, only: settings
+    use bobyqa_constraints, only: constraints
     use bobyqa_gate, only: gate
     use bobyqa_pending, only: purpose, pending
     implicit none
@@ -23,7 +24,7 @@ module bobyqa_method
         procedure(move_method), deferred :: move
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
-        procedure :: learn, uncertainty
+        procedure :: constrain, learn, uncertainty, multipliers
     end type method
 
     abstract interface
@@ -69,6 +70,21 @@ module bobyqa_method
     end interface
 
 contains
+
+    !> Before any value, if the settings say that there are constraints; again when more of them are known.
+    subroutine constrain(self, limits, stat)
+        class(method), intent(inout) :: self
+        type(constraints), intent(in) :: limits
+        integer, intent(out) :: stat
+
+        stat = 0
+    end subroutine constrain
+
+    !> Of the first constraints: how fast the minimum rises with the limit that binds. Left as they were if unknown.
+    subroutine multipliers(self, values)
+        class(method), intent(in) :: self
+        real(wp), contiguous, intent(inout) :: values(:)
+    end subroutine multipliers
 
     !> Before any value: starts from the gate's best point, with a model built from these. They lie in the box,
     !> best first, and failures are NaN and last. By default they are ignored.

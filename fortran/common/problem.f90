@@ -32,6 +32,7 @@ module bobyqa_problem
         logical :: least_squares = .false.      !! the outputs begin with residuals, and f is their cost
         logical :: absolute_sigma = .false.
         real(wp) :: errordef = 0                !! the rise in f at one standard error; zero for none
+        logical :: constrained = .false.        !! the outputs end with the values of constraints
         logical :: report_iterations = .false.
         logical :: report_resolutions = .false.
     end type settings
@@ -49,7 +50,7 @@ contains
         type(settings), intent(in) :: options
         integer, intent(in) :: n
 
-        fewest_points = merge(n + 1, 2*n + 1, options%least_squares)
+        fewest_points = merge(n + 1, 2*n + 1, options%least_squares .or. options%constrained)
         if (options%npt > 0) fewest_points = int(min(int(max(options%npt, n + 2), long), full_quadratic(n)))
     end function fewest_points
 
@@ -64,7 +65,7 @@ contains
         if (options%least_squares) then
             set_capacity = set_capacity + max(min(3*n, n + 20), min(4*options%workers, 1000))
         else
-            set_capacity = set_capacity + max(merge(66, 32, n <= 12), min(4*options%workers, 1000))
+            set_capacity = 2*n + 1 + max(merge(66, 32, n <= 12), min(4*options%workers, 1000))
         end if
         set_capacity = int(min(int(set_capacity, long), full_quadratic(n)))
     end function set_capacity

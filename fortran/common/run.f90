@@ -3,7 +3,9 @@
 module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
-        bobyqa_no_finite_value
+        bobyqa_no_finite_value, bobyqa_infeasible
+    use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
+    use bobyqa_linear_rows, only: linear_rows, linear_values, fill_dependents
     use bobyqa_problem, only: settings, default_budget, set_capacity, most_residual_entries
     use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back
@@ -11,7 +13,7 @@ module bobyqa_run
     implicit none
     private
     public :: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives
-    public :: expect_outputs, most_outputs
+    public :: expect_outputs, most_outputs, limit_outputs, finish, has_derivatives
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
     integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
@@ -26,6 +28,11 @@ module bobyqa_run
         real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
         integer, allocatable :: free(:)       !! where in it the free variables are
         real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
+        type(linear_rows) :: linear
+        !> How many outputs the door gives with each value, once that is known. The values of the linear constraints
+        !> follow them in `joined`.
+        integer :: width = -1
+        real(wp), allocatable :: joined(:)
         integer :: status = bobyqa_running
         integer(long) :: nit = 0
         real(wp) :: rho = 0                   !! the least so far, in the units of x
@@ -38,7 +45,7 @@ module bobyqa_run
 
 contains
 
-    !> `whole`, `free` and `search` must be set. The arrays are for the free variables.
+    !> `whole`, `free`, `search` and any linear constraints must be set. The arrays are for the free variables.
     subroutine start(self, options, lower, upper, rhobeg, rhoend, stat)
         type(run), intent(inout) :: self
         type(settings), intent(in) :: options
@@ -60,6 +67,7 @@ contains
             self%next(i) = self%whole(self%free(i))
         end do
         call self%search%start(options, self%next, lower, upper, rhobeg, rhoend, stat)
+        if (stat == 0 .and. options%constrained) call self%search%constrain(self%values%limits, stat)
         if (stat /= 0) return
         self%rho = self%search%resolution
         call prepare(self)
@@ -98,12 +106,43 @@ contains
         integer, intent(in) :: count
         integer :: stat
 
-        if (.not. allocated(self%values%best_outputs) .and. count > 0 .and. count <= most_outputs(self)) then
-            allocate (self%values%best_outputs(count), source=not_a_number, stat=stat)
-        end if
-        fits = allocated(self%values%best_outputs)
-        if (fits) fits = size(self%values%best_outputs) == count
+        associate (limits => self%values%limits, residuals => count - self%values%limits%nonlinear)
+            fits = merge(residuals > 0 .and. residuals <= most_outputs(self), residuals == 0, self%options%least_squares)
+            if (self%width < 0 .and. fits) then
+                allocate (self%values%best_outputs(residuals + limits%count), &
+                    self%joined(merge(residuals + limits%count, 0, self%options%constrained)), source=not_a_number, stat=stat)
+                if (stat == 0) self%width = count
+            end if
+        end associate
+        fits = self%width == count
     end function expect_outputs
+
+    !> States the limits of the nonlinear constraints, before the first value that has not failed. False if it is too
+    !> late, or they cannot be held.
+    logical function limit_outputs(self, lower, upper) result(is_done)
+        type(run), intent(inout) :: self
+        real(wp), intent(in) :: lower(:), upper(:)
+        type(constraints) :: before
+        integer :: stat
+
+        is_done = self%options%constrained .and. self%width < 0 .and. self%values%limits%nonlinear == 0 &
+            .and. self%values%limits%count + size(lower) <= most_constraints + size(self%whole) &
+            .and. size(lower)*real(size(self%free), wp)**2 <= most_hessian_entries
+        if (.not. is_done) return
+        call copy_constraints(self%values%limits, lower(:0), upper(:0), before, stat)
+        if (stat == 0) call copy_constraints(before, lower, upper, self%values%limits, stat)
+        if (stat == 0 .and. allocated(self%search)) call self%search%constrain(self%values%limits, stat)
+        is_done = stat == 0
+    end function limit_outputs
+
+    !> Puts these outputs, and the values of the linear constraints at x, in `joined`.
+    pure subroutine join(self, x, outputs)
+        type(run), intent(inout) :: self
+        real(wp), intent(in) :: x(:), outputs(:)
+
+        self%joined(:size(outputs)) = outputs
+        call linear_values(self%linear, x, self%joined(size(outputs) + 1:))
+    end subroutine join
 
     pure integer function most_outputs(self)
         type(run), intent(in) :: self
@@ -119,13 +158,30 @@ contains
         real(wp), intent(in) :: f
         real(wp), contiguous, intent(in) :: outputs(:)  !! as many as are expected, or none with an f that is not finite
         logical, intent(in) :: paid      !! false if the value was known beforehand, and is not to be counted
-        real(wp) :: value
+        real(wp) :: x(merge(size(self%whole), 0, self%options%constrained))
         integer :: place
-        logical :: iterated
 
         place = place_of(self%out, id)
         told = place > 0
         if (.not. told) return
+        if (self%options%constrained .and. is_finite(f)) then
+            call spread_out(self, self%out%x(:, place), x)
+            call join(self, x, outputs)
+            call take_value(self, place, f, self%joined, paid)
+        else
+            call take_value(self, place, f, outputs, paid)
+        end if
+    end function tell
+
+    subroutine take_value(self, place, f, outputs, paid)
+        type(run), intent(inout) :: self
+        integer, intent(in) :: place
+        real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        logical, intent(in) :: paid
+        real(wp) :: value
+        logical :: iterated
+
         value = admit(self%values, self%out%x(:, place), f, outputs, paid)
         if (self%status == bobyqa_running .and. .not. allocated(self%search)) then
             call finish(self, bobyqa_converged)
@@ -139,7 +195,7 @@ contains
         call take_back(self%out, place)
         ! While others are out, a later proposal may know more.
         if (self%out%count == 0) call prepare(self)
-    end function tell
+    end subroutine take_value
 
     !> Passes the gate a value that the search did not ask for.
     subroutine note(self, x, f, outputs, paid)
@@ -153,19 +209,38 @@ contains
         do i = 1, size(self%free)
             free_part(i) = x(self%free(i))
         end do
-        unused = admit(self%values, free_part, f, outputs, paid)
+        if (self%options%constrained .and. is_finite(f)) then
+            call join(self, x, outputs)
+            unused = admit(self%values, free_part, f, self%joined, paid)
+        else
+            unused = admit(self%values, free_part, f, outputs, paid)
+        end if
     end subroutine note
 
     !> Before the first `ask`: see `method`.
     subroutine learn(self, x, f, outputs)
         type(run), intent(inout) :: self
         real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
+        real(wp), allocatable :: free_parts(:, :), joined(:, :)
+        integer :: k, stat
 
         if (.not. allocated(self%search)) then
             call finish(self, bobyqa_converged)
             return
         end if
-        call self%search%learn(self%values, x, f, outputs)
+        allocate (free_parts(size(self%free), size(f)), joined(merge(size(outputs, 1) + self%values%limits%count - self%values%limits%nonlinear, 0, self%options%constrained), size(f)), stat=stat)
+        if (stat /= 0) return
+        do k = 1, size(f)
+            free_parts(:, k) = x(self%free, k)
+            if (.not. self%options%constrained) cycle
+            call join(self, x(:, k), outputs(:, k))
+            joined(:, k) = self%joined
+        end do
+        if (self%options%constrained) then
+            call self%search%learn(self%values, free_parts, f, joined)
+        else
+            call self%search%learn(self%values, free_parts, f, outputs)
+        end if
         if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
         self%is_ready = .false.
         call prepare(self)
@@ -218,7 +293,8 @@ contains
 
         self%status = status
         self%is_ready = .false.
-        if (status == bobyqa_stopped) return
+        if (status == bobyqa_stopped .or. status == bobyqa_infeasible) return
+        if (status == bobyqa_converged .and. .not. self%values%is_feasible) self%status = bobyqa_infeasible
         if (reached_target(self%values)) self%status = bobyqa_ftarget_reached
         if (.not. (self%options%powell .or. is_finite(self%values%best_f))) self%status = bobyqa_no_finite_value
     end subroutine finish
@@ -241,7 +317,16 @@ contains
         do i = 1, size(self%free)
             x(self%free(i)) = free_part(i)
         end do
+        if (self%options%constrained) call fill_dependents(self%linear, x)
     end subroutine spread_out
+
+    !> Where some variables follow the others, nothing is known of how f changes with each alone.
+    pure logical function has_derivatives(self)
+        type(run), intent(in) :: self
+
+        has_derivatives = allocated(self%search)
+        if (has_derivatives .and. self%options%constrained) has_derivatives = size(self%linear%dependent) == 0
+    end function has_derivatives
 
     !> Those of the model, in the free variables. NaN while there is no model.
     subroutine derivatives(self, gradient, hessian)
@@ -250,7 +335,7 @@ contains
 
         gradient = not_a_number
         hessian = not_a_number
-        if (allocated(self%search)) call self%search%derivatives(gradient, hessian)
+        if (has_derivatives(self)) call self%search%derivatives(gradient, hessian)
     end subroutine derivatives
 
 end module bobyqa_run

@@ -3,9 +3,10 @@ module bobyqa_core_methods
     use bobyqa_method, only: method
     use bobyqa_core_powell, only: powell_run
     use bobyqa_core_adaptive, only: adaptive_run
+    use bobyqa_core_polytope, only: prepare_linear
     implicit none
     private
-    public :: new_method
+    public :: new_method, prepare_linear
 
 contains
 

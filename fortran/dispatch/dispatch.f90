@@ -2,12 +2,12 @@
 module bobyqa_dispatch
     use, intrinsic :: iso_c_binding, only: c_int
     use bobyqa_method, only: method
-    use bobyqa_portable_methods, only: new_portable => new_method
+    use bobyqa_portable_methods, only: new_portable => new_method, prepare_linear
     use bobyqa_avx2_methods, only: new_avx2 => new_method
     use bobyqa_avx512_methods, only: new_avx512 => new_method
     implicit none
     private
-    public :: new_method
+    public :: new_method, prepare_linear
 
     integer, parameter :: avx2 = 1, avx512 = 2  ! as in machine.c
 

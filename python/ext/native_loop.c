@@ -42,7 +42,7 @@ static int step(run_handle run, double f, double *x, slice *s)
 
 static int step_residuals(run_handle run, int m, const double *residuals, double *x, slice *s)
 {
-    return go_on(run, bobyqa_private_tell_outputs(run, OLDEST, m, residuals, 1), x, s);
+    return go_on(run, bobyqa_private_tell_outputs(run, OLDEST, 0, m, residuals, 1), x, s);
 }
 
 /* For the loops that Numba compiles. */

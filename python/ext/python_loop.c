@@ -58,7 +58,7 @@ PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_
             request = bobyqa_private_tell(handle, OLDEST, PyFloat_AS_DOUBLE(value), 1);
         } else {
             m = (int)PyArray_SIZE((PyArrayObject *)value);
-            request = bobyqa_private_tell_outputs(handle, OLDEST, m, PyArray_DATA((PyArrayObject *)value), 1);
+            request = bobyqa_private_tell_outputs(handle, OLDEST, 0, m, PyArray_DATA((PyArrayObject *)value), 1);
         }
         Py_DECREF(value);
         failed = PyErr_CheckSignals();

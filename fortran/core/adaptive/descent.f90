@@ -4,13 +4,15 @@ module bobyqa_core_descent
     use bobyqa_kinds, only: wp, long, is_finite
     use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: moves_on, proposes, waits
+    use bobyqa_core_inverse, only: denominator
     use bobyqa_core_frame, only: to_x, leaves_box
-    use bobyqa_core_point_set, only: step, allocate_step, aim, assess
+    use bobyqa_core_point_set, only: step, allocate_step, aim, project, assess
     use bobyqa_core_quadratic, only: move_gradient
     use bobyqa_core_trust_region, only: trust_region, poor_ratio
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
     use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, is_wild, take_in, &
-        replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values, recall_outputs
+        replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values, recall_outputs, confine
+    use bobyqa_core_steering, only: reweigh, restores_feasibility
     use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, guarded_trust_step, plain_trust_step, record_failure, &
         forget_failures
@@ -26,12 +28,17 @@ module bobyqa_core_descent
     integer, parameter, public :: trust_phase = 1, geometry_phase = 2, last_step = 3, spare_point = 4
     integer, parameter :: reduction_phase = 5, floor_phase = 6, lost_phase = 7
 
+    !> The purpose of a step that is too short for the set, but removes a violation.
+    integer, parameter :: restoring_step = 8
+
     !> Verdicts beside those of a method: ρ is as low as it goes; the points no longer give a model; Δ has
     !> outgrown the arithmetic.
     integer, parameter, public :: at_floor = 3, needs_new_points = 4, runs_away = 5
 
     !> Falls of ρ in a row, on the model's word alone.
     integer, parameter :: most_unchecked = 3
+
+    integer, parameter :: most_restorations = 6
 
     type :: descent
         integer, private :: phase = trust_phase
@@ -45,6 +52,7 @@ module bobyqa_core_descent
         integer(long) :: moves = 0  !! a point proposed at the present count still has its step in `trial`
         logical :: step_was_short = .false., step_was_barred = .false., evaluated_since_repair = .false.
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
+        integer :: restorations = 0  !! at this ρ
     end type descent
 
 contains
@@ -66,6 +74,7 @@ contains
         call self%region%begin(rho, radius)
         self%floor = floor
         self%since_metric = 0
+        self%restorations = 0
         self%failures_in_a_row = 0
         self%evaluated_since_repair = .false.
         self%phase = trust_phase
@@ -88,6 +97,7 @@ contains
         select case (self%phase)
         case (trust_phase)
             verdict = propose_trust(self, here, aims, sizes, out%count > 0)
+            if (verdict == proposes .and. self%step_was_short) why%kind = restoring_step
         case (geometry_phase)
             verdict = propose_geometry(self, here)
         case (reduction_phase)
@@ -124,6 +134,8 @@ contains
         associate (trial => self%trial, radius => self%region%radius(), n => here%set%n)
             if (radius > longest_radius .or. sizes%has_run_away) then
                 verdict = runs_away
+            else if (here%is_constrained .and. .not. here%weights%is_weighed) then
+                call reweigh(here, 1.0_wp, sizes%first_step)
             else if (here%best_f < centre_value(here)) then
                 call take_in_best(self, here)
             else if (here%follows_valleys .and. self%since_metric >= 1.5_wp*n) then
@@ -141,6 +153,8 @@ contains
                     call make_room(self, here, radius)
                 else if (.not. self%step_was_short) then
                     verdict = proposes
+                else if (is_restoration_due(self, here)) then
+                    verdict = merge(waits, proposes, others_are_out)
                 else if (others_are_out .and. self%unchecked_reductions >= most_unchecked) then
                     verdict = waits
                 else
@@ -149,6 +163,15 @@ contains
             end if
         end associate
     end function propose_trust
+
+    !> Early on, the next longer step would restore feasibility too.
+    logical function is_restoration_due(self, here) result(is_due)
+        type(descent), intent(in) :: self
+        type(neighbourhood), intent(inout) :: here
+
+        is_due = here%is_constrained .and. self%restorations < merge(most_restorations, nint(tune(8,1d0)), self%region%rho() <= 1.5_wp*self%floor)
+        if (is_due) is_due = restores_feasibility(here, self%trial)
+    end function is_restoration_due
 
     !> One that was found by an audit, or came back while there was no model.
     subroutine take_in_best(self, here)
@@ -215,6 +238,7 @@ contains
         length = self%region%geometry_radius(here%set%distance2(self%leaving))
         call shift_if_due(here, length**2)
         call geometry_step(here%set, here%space%lo, here%space%hi, self%leaving, length, self%trial)
+        if (allocated(here%rows%limits%interior)) call confine_geometry(self, here)
         if (.not. keeps_poise(here%set, self%leaving)) then
             self%phase = lost_phase
             if (self%evaluated_since_repair) call repair(self, here)
@@ -229,6 +253,30 @@ contains
         end if
     end function propose_geometry
 
+    !> Within the constraints that are kept, the reverse of the step may serve better.
+    subroutine confine_geometry(self, here)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        real(wp) :: forth(here%set%np), back(here%set%np), worth
+
+        forth = self%trial%point
+        back = min(max(here%set%s - self%trial%d, here%space%lo), here%space%hi)
+        call try(back)
+        worth = denominator(here%set%inverse, self%leaving)
+        call try(forth)
+        if (denominator(here%set%inverse, self%leaving) < worth) call try(back)
+    contains
+        subroutine try(point)
+            real(wp), intent(in) :: point(:)
+
+            self%trial%point = point
+            call confine(here, self%trial%point)
+            call aim(self%trial, here%set)
+            call project(self%trial, here%set)
+            call assess(here%set, self%trial)
+        end subroutine try
+    end subroutine confine_geometry
+
     !> A geometry step that failed is tried reversed, and then shortened. False if that would spoil the set.
     logical function turned_from_failure(self, here, length) result(usable)
         type(descent), intent(inout) :: self
@@ -240,6 +288,7 @@ contains
         associate (set => here%set, trial => self%trial)
             trial%point = set%s + merge(-1.0_wp, 0.3_wp, self%geometry_attempts == 1)*trial%d
             trial%point = min(max(trial%point, here%space%lo), here%space%hi)
+            call confine(here, trial%point)
             call aim(trial, set)
             call foresee(trial, here)
             call assess(set, trial)
@@ -289,9 +338,13 @@ contains
         is_fresh = why%stamp == self%moves
         self%moves = self%moves + 1
         if (self%phase == lost_phase) return
-        if (why%kind == last_step) then
+        if (why%kind == restoring_step) then
+            self%restorations = self%restorations + 1
+            if (is_fresh) call absorb_restoration(self, here, f)
+            return
+        else if (why%kind == last_step) then
             ! The gate keeps this point if it is better, so the gradient moves there too.
-            if (is_fresh .and. here%best_f < centre_value(here)) call move_gradient(here%model, self%trial)
+            if (is_fresh .and. here%best_f < centre_value(here) .and. .not. here%is_constrained) call move_gradient(here%model, self%trial)
             return
         end if
         ! Points may be renumbered, and what they show may change what is needed.
@@ -316,6 +369,23 @@ contains
             call take_in_trial(self, here, f)
         end if
     end subroutine absorb_step
+
+    !> It takes the place of s, since beside s it would tell only of rounding.
+    subroutine absorb_restoration(self, here, f)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: f
+
+        if (is_finite(f)) then
+            if (f < centre_value(here)) then
+                call project(self%trial, here%set)
+                call assess(here%set, self%trial)
+                if (keeps_poise(here%set, here%set%opt)) call replace(here, here%set%opt, self%trial, f)
+                return
+            end if
+        end if
+        self%restorations = most_restorations
+    end subroutine absorb_restoration
 
     !> Whether a point that the search has left behind still belongs in the set.
     pure logical function is_of_use(self, here, f)
@@ -412,11 +482,13 @@ contains
             rho = max(rho, self%floor)
             call self%region%begin(rho, min(old_rho/2, 5*rho))
             call rescale_values(here)
+            if (here%is_constrained) call reweigh(here, self%region%radius(), sizes%first_step)
+            self%restorations = 0
             self%failures_in_a_row = 0
             self%phase = trust_phase
         else
             self%phase = floor_phase
-            if (.not. (aims%is_audited .and. self%step_was_short)) return
+            if (.not. (aims%is_audited .and. self%step_was_short) .or. here%is_constrained) return
             call guarded_trust_step(self%wall, here, old_rho, self%trial, self%step_was_barred)
             if (self%trial%change < 0 .and. self%trial%length2 <= 4*old_rho**2) verdict = proposes
         end if

@@ -2,16 +2,19 @@
 module bobyqa_core_adaptive
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_finite_value, bobyqa_blocked, bobyqa_stalled, &
-        bobyqa_diverged, bobyqa_no_memory, bobyqa_running
+        bobyqa_diverged, bobyqa_no_memory, bobyqa_running, bobyqa_infeasible
     use bobyqa_problem, only: settings, first_radius
-    use bobyqa_gate, only: gate, expect_size
+    use bobyqa_gate, only: gate, expect_size, set_tolerance
+    use bobyqa_constraints, only: constraints
     use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: method, moves_on, proposes, waits
     use bobyqa_core_frame, only: to_x, reset_frame, measure_box, set_base
     use bobyqa_core_quadratic, only: clear_model
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_neighbourhood, only: neighbourhood, allocate_neighbourhood, note_value, store_value, unload, &
-        rescale_frame, note_outputs, order_axes, build_model
+        rescale_frame, note_outputs, order_axes, build_model, impose, newest_value, confine
+    use bobyqa_core_output_model, only: forget_curvature
+    use bobyqa_core_penalty, only: merit
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
@@ -31,6 +34,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance, &
         survey_point, has_surveyed
     use bobyqa_core_fit_errors, only: describe_fit, needs_longer_steps
+    use bobyqa_core_constrained_ending, only: constrained_ending, begin_check, check_move, absorb_check, review_check, check_point, checks_again, starts_again
     implicit none
     private
     public :: adaptive_run
@@ -38,8 +42,8 @@ module bobyqa_core_adaptive
     integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
         jacobian_phase = 6
 
-    !> The purpose of a point on an axis. The descent and the ending name the others.
-    integer, parameter :: axis_point = 10
+    !> The purposes of a point on an axis, and of the best when the gate must see it again. The descent and the ending name the others.
+    integer, parameter :: axis_point = 10, best_again = 17
 
     !> New sets and audits that may be laid while f does not fall; and times that failures are taken for chance.
     integer, parameter :: most_restarts = 30, most_chances = 3
@@ -52,16 +56,17 @@ module bobyqa_core_adaptive
         type(opening) :: first
         type(descent) :: walk
         type(ending) :: last
+        type(constrained_ending) :: check
         type(last_tries) :: tries
         type(error_survey) :: errors
         type(dice) :: luck
         type(settings) :: options
         integer :: restarts = 0, chances = 0
-        logical :: has_mirrored = .false., has_true_jacobian = .true.
+        logical :: has_mirrored = .false., has_true_jacobian = .true., has_repeated = .false.
         integer :: outcome = bobyqa_converged  !! if the last tries find nothing
         real(wp) :: f_at_restart = huge(1.0_wp)
     contains
-        procedure :: start, learn, move, absorb, derivatives, uncertainty
+        procedure :: start, constrain, learn, move, absorb, derivatives, uncertainty, multipliers
     end type adaptive_run
 
 contains
@@ -84,6 +89,14 @@ contains
         self%resolution = maxval(self%sizes%first_step)
         call lay_axes(self%trials, self%here, self%here%fewest, with_base=.true.)
     end subroutine start
+
+    subroutine constrain(self, limits, stat)
+        class(adaptive_run), intent(inout) :: self
+        type(constraints), intent(in) :: limits
+        integer, intent(out) :: stat
+
+        call impose(self%here, limits, stat)
+    end subroutine constrain
 
     !> With too few neighbours, the first points are laid round the best as usual.
     subroutine learn(self, values, x, f, outputs)
@@ -121,8 +134,8 @@ contains
         integer :: stat
 
         stat = 0
-        if (allocated(values%best_outputs)) call note_outputs(self%here, values%best_outputs, stat)
-        if (stat == 0) call note_value(self%here, values%best_x, values%best_f)
+        if (allocated(values%best_outputs)) call note_outputs(self%here, values%best_f, values%best_outputs, stat)
+        if (stat == 0) call note_value(self%here, values%best_x, newest_value(self%here, values%best_f))
         if (stat /= 0) self%status = bobyqa_no_memory
     end subroutine adopt_best
 
@@ -134,8 +147,10 @@ contains
         type(purpose), intent(inout) :: why
         integer, intent(out) :: verdict
 
+        if (self%here%is_constrained) call set_tolerance(values, self%here%rows%limits%tolerance)
         if (self%trials%queue%has_more()) then
             call self%trials%queue%take_next(why%index)
+            call confine(self%here, self%here%set%y(1, why%index))
             call to_x(self%here%space, self%here%set%y(1, why%index), x)
             why%kind = axis_point
             verdict = proposes
@@ -149,6 +164,8 @@ contains
         else if (self%phase == descent_phase) then
             verdict = descend(self%walk, self%here, self%last%aims, self%sizes, out, self%luck, x, why)
             if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
+        else if (self%phase == audit_phase .and. self%here%is_constrained) then
+            verdict = check_move(self%check, self%trials, self%here, self%sizes, self%luck, x, why)
         else if (self%phase == audit_phase) then
             verdict = audit_move(self%last, self%trials, self%here, self%sizes, self%luck, x, why)
         else if (self%phase == opening_phase) then
@@ -160,6 +177,8 @@ contains
             call order_axes(self%here, self%trials%steps)
             call build_model(self%here, self%trials%steps)
             verdict = has_surveyed
+        else if (self%here%is_constrained) then
+            verdict = agree_with_gate(self, values, out, x, why)
         else
             verdict = propose_try(self, values, out, x, why)
         end if
@@ -185,9 +204,15 @@ contains
                 verdict = waits
                 return
             end if
-            call review_floor(self)
+            if (self%here%is_constrained) then
+                call review_constrained_floor(self, values)
+            else
+                call review_floor(self)
+            end if
         case (has_audited)
-            self%roughness = roughness(self%last, self%here, self%sizes)
+            if (.not. self%here%is_constrained) self%roughness = roughness(self%last, self%here, self%sizes)
+            self%last%aims%is_audited = .true.
+            self%here%seeks_saddles = .true.
             floor = least_resolution(self%last%aims, self%here, self%sizes, 1.0_wp)
             call way_ahead(self%last, rho, radius)
             call begin_descent(self%walk, max(floor, rho), radius, floor)
@@ -215,12 +240,21 @@ contains
         logical, intent(out) :: iterated
         integer :: stat
 
-        iterated = all(why%kind /= [axis_point, slope_check, audit_point, survey_point])
-        if (is_finite(f) .and. size(outputs) > 0) then
-            call note_outputs(self%here, outputs, stat)
+        iterated = all(why%kind /= [axis_point, slope_check, audit_point, survey_point, check_point, best_again])
+        if (is_finite(f) .and. allocated(self%here%set%slot)) then
+            call note_outputs(self%here, f, outputs, stat)
             if (stat /= 0) self%status = bobyqa_no_memory
             if (stat /= 0) return
         end if
+        call absorb_value(self, x, why, newest_value(self%here, f))
+    end subroutine absorb
+
+    subroutine absorb_value(self, x, why, f)
+        type(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:)
+        type(purpose), intent(in) :: why
+        real(wp), intent(in) :: f  !! by which the point is ranked
+
         call note_value(self%here, x, f)
         if (is_finite(f)) then
             if (f <= self%here%best_f) call note_travel(self%sizes, self%here%best_x)
@@ -233,6 +267,8 @@ contains
             call absorb_slope_check(self%first, f)
         case (audit_point)
             call absorb_audit(self%last, self%trials, self%here, why%index, f)
+        case (check_point)
+            call absorb_check(self%check, self%here, self%sizes, self%walk%trial, x, f)
         case (survey_point)
             call absorb_survey(self%errors, why%index, f)
         case (mirror_try)
@@ -251,7 +287,7 @@ contains
         case default
             if (self%phase == descent_phase) call absorb_step(self%walk, self%here, self%last%aims, x, why, f)
         end select
-    end subroutine absorb
+    end subroutine absorb_value
 
     pure logical function has_whole_set(self)
         type(adaptive_run), intent(in) :: self
@@ -278,6 +314,68 @@ contains
             self%status == bobyqa_converged .and. self%has_true_jacobian, &
             jacobian, covariance)
     end subroutine uncertainty
+
+    subroutine multipliers(self, values)
+        class(adaptive_run), intent(in) :: self
+        real(wp), contiguous, intent(inout) :: values(:)
+
+        if (self%here%weights%is_weighed) values = 0 - self%here%weights%multiplier(:size(values))
+    end subroutine multipliers
+
+    subroutine review_constrained_floor(self, values)
+        type(adaptive_run), intent(inout) :: self
+        type(gate), intent(in) :: values
+        integer :: verdict, stat
+
+        verdict = review_check(self%check, self%here, self%sizes, self%last%aims, self%walk%trial, self%walk%wall%count > 0)
+        self%roughness = self%check%roughness
+        select case (verdict)
+        case (checks_again)
+            if (.not. may_restart(self)) return
+            call begin_check(self%check, self%trials, self%here, self%sizes, self%last%aims, stat)
+            if (stat /= 0) self%status = bobyqa_no_memory
+            self%phase = audit_phase
+        case (starts_again)
+            if (values%is_feasible) then
+                self%here%best_f = huge(1.0_wp)
+                call adopt_best(self, values)
+            end if
+            call forgive_failures(self%walk)
+            call begin_again(self)
+        case default
+            self%outcome = merge(bobyqa_stalled, verdict, verdict == bobyqa_infeasible .and. values%is_feasible)
+            self%phase = trying_phase
+        end select
+    end subroutine review_constrained_floor
+
+    !> The weights and the tolerances have changed on the way, so either may have passed over the other's best point.
+    integer function agree_with_gate(self, values, out, x, why) result(verdict)
+        type(adaptive_run), intent(inout) :: self
+        type(gate), intent(in) :: values
+        type(pending), intent(in) :: out
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
+        real(wp) :: rows(0:self%here%rows%limits%count), margin
+
+        verdict = merge(waits, moves_on, out%count > 0)
+        if (verdict == waits) return
+        rows(0) = values%best_f
+        rows(1:) = values%best_outputs(size(values%best_outputs) - size(rows) + 2:)
+        margin = 1.0e-12_wp*abs(self%here%best_f) + self%here%weights%slope(0)/100 + self%roughness
+        if (self%outcome /= bobyqa_converged) then
+            self%status = self%outcome
+        else if (values%is_feasible .and. merit(self%here%weights, self%here%rows, rows) < self%here%best_f - margin) then
+            call adopt_best(self, values)
+            if (may_restart(self)) call begin_again(self)
+        else if (self%has_repeated .or. values%is_feasible .and. values%best_f <= self%here%best_f + margin) then
+            call measure_errors(self)
+        else
+            self%has_repeated = .true.
+            x = self%here%best_x
+            why%kind = best_again
+            verdict = proposes
+        end if
+    end function agree_with_gate
 
     subroutine review_floor(self)
         type(adaptive_run), intent(inout) :: self
@@ -344,7 +442,7 @@ contains
                 max(blur(self%last%aims, self%here), self%roughness), stat)
             if (stat /= 0) self%status = bobyqa_no_memory
             self%phase = survey_phase
-        else if (self%roughness > 0 .or. .not. self%here%is_fit) then
+        else if (self%roughness > 0 .or. .not. self%here%is_fit .or. self%here%is_constrained) then
             self%status = bobyqa_converged
         else if (needs_longer_steps(self%here)) then
             call clear_model(self%here%model)
@@ -402,6 +500,8 @@ contains
     subroutine open_at_best(self)
         type(adaptive_run), intent(inout) :: self
 
+        call forget_curvature(self%here%rows)
+        self%here%seeks_saddles = .false.
         call lay_axes_round_best(self%trials, self%here, self%here%fewest)
         self%phase = opening_phase
     end subroutine open_at_best

@@ -5,7 +5,7 @@ module bobyqa_core_spare_points
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_frame, only: to_u, leaves_box
     use bobyqa_core_point_set, only: step, aim
-    use bobyqa_core_neighbourhood, only: neighbourhood, foresee
+    use bobyqa_core_neighbourhood, only: neighbourhood, foresee, confine
     use bobyqa_core_dice, only: dice, throw
     implicit none
     private
@@ -57,7 +57,7 @@ contains
     !> A predicted step to a point at this distance from the centre, in a scattered direction. False if there
     !> is no room for a new one.
     logical function scatter(here, out, centre, distance, luck, trial) result(found)
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         type(pending), intent(in) :: out
         real(wp), intent(in) :: centre(here%set%np), distance
         type(dice), intent(inout) :: luck
@@ -73,6 +73,7 @@ contains
             direction = (distance*(0.7_wp + 0.6_wp*throw(luck))/sqrt(dot(here%set%n, direction, direction)))*direction
             where (centre + direction < here%space%lo .or. centre + direction > here%space%hi) direction = -direction
             trial%point = min(max(centre + direction, here%space%lo), here%space%hi)
+            call confine(here, trial%point)
             call aim(trial, here%set)
             found = trial%length2 > (distance/10)**2
             if (found) found = .not. leaves_box(here%space, trial%point)

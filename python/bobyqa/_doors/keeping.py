@@ -66,7 +66,9 @@ def open_journal(path: Any, problem: Problem) -> Journal:
     journal = Journal(path, len(problem.x0), problem.names)
     for row in journal.rows:
         if np.isfinite(row.value.fun) and not is_whole(row.value, problem):
-            fault = "lacks the residuals of some rows"
+            fault = f"lacks the {'residuals or ' * problem.least_squares}outputs of some rows"
+        elif (outputs := row.value.outputs) is not None and not (problem.limits and problem.limits.sizes_for(outputs.size, row.value.sizes)):
+            fault = f"holds {outputs.size} outputs for each point, which do not match the constraints"
         elif row.value.residuals is not None and not problem.least_squares:
             fault = "holds a fit's residuals"
         else:
@@ -80,6 +82,8 @@ def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Pla
     if flag("noisy", noisy):
         if problem.errordef:
             raise InputError("errordef needs curvature to many digits, which noisy=True cannot give; leave one out")
+        if problem.limits:
+            raise InputError("noisy=True cannot tell whether constraints hold; leave it out, and give ctol above the noise")
         if problem.maxfev >= UNLIMITED:
             raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
         problem = problem._replace(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
@@ -89,10 +93,11 @@ def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Pla
 def as_history(known: Any, problem: Problem) -> History:
     """The argument `known`, checked and copied."""
     n = len(problem.x0)
-    xs, fs, residuals, names = _parts(known, problem)
+    xs, fs, residuals, outputs, names, sizes = _parts(known, problem)
     try:
         x, fun = _real(xs), _real(fs)
         residuals = None if residuals is None else _real(residuals)
+        outputs = None if outputs is None else _real(outputs).reshape(len(np.atleast_1d(fun)), -1)
     except (TypeError, ValueError):
         raise InputError(f"known is {shown(known)}; give (xs, fs) of real numbers, a history or a CSV path") from None
     if problem.least_squares and residuals is None and fun.ndim > 1:
@@ -108,7 +113,7 @@ def as_history(known: Any, problem: Problem) -> History:
             f"known has points of the shape {x.shape} and {fun.size} values; it needs one row for each value, "
             f"with the {n} variables of x0"
         )
-    return new_history(x[:, _order(names, problem)], fun, residuals if problem.least_squares else None)
+    return new_history(x[:, _order(names, problem)], fun, residuals if problem.least_squares else None, outputs, None, sizes)
 
 
 def _real(numbers: Any) -> Array:
@@ -118,8 +123,8 @@ def _real(numbers: Any) -> Array:
     return np.array(np.ma.filled(np.ma.array(numbers, float), np.nan))
 
 
-def _parts(known: Any, problem: Problem) -> tuple[Any, Any, Any, Any]:
-    """The points, values, residuals and names."""
+def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
+    """The points, values, residuals, outputs, names, and sizes of the constraints."""
     if isinstance(known, (str, bytes, os.PathLike)):
         try:
             known = read_table(file_name("known", known), problem.names)
@@ -128,17 +133,18 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, Any, Any, Any]:
     elif isinstance(known, dict) and "fun" in known and "x" in known:  # a Result
         if not known.get("history"):
             residuals = known["fun"] if "cost" in known else None
-            return known["x"], known.get("cost", known["fun"]), residuals, known.get("params")
+            return known["x"], known.get("cost", known["fun"]), residuals, None, known.get("params"), None
         known = known["history"]
     if hasattr(known, "x") and hasattr(known, "fun"):
-        return known.x, known.fun, getattr(known, "residuals", None), getattr(known, "names", None)
+        return known.x, known.fun, *(getattr(known, part, None) for part in ("residuals", "outputs", "names", "_sizes"))
     try:
-        xs, fs = ((), ()) if known is None else known
+        xs, fs, *rest = ((), ()) if known is None else known
+        (outputs,) = rest or [None]
     except (TypeError, ValueError):
-        return None, "", None, None
+        return None, "", None, None, None, None
     if isinstance(xs, (list, tuple)) and xs and all(isinstance(x, dict) and x.keys() == xs[0].keys() for x in xs):
-        return [[x[name] for name in xs[0]] for x in xs], fs, None, list(xs[0])
-    return xs, fs, None, getattr(xs, "columns", None)
+        return [[x[name] for name in xs[0]] for x in xs], fs, None, outputs, list(xs[0]), None
+    return xs, fs, None, outputs, getattr(xs, "columns", None), None
 
 
 def _order(names: Any, problem: Problem) -> list[int]:

@@ -8,11 +8,11 @@ from .._input.checks import InputError
 from .solve import solve
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
 
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Known, Lengths, Limit, Objective, Start, Workers
+    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
 
 #: What to do in place of SciPy's other arguments.
 _INSTEAD = {
@@ -38,6 +38,9 @@ def least_squares(
     m: int | None = None,
     lower: Limit = None,
     upper: Limit = None,
+    constraints: Constraints = None,
+    output_bounds: Sequence[Pair] | None = None,
+    ctol: float | None = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
     npt: int | None = None,

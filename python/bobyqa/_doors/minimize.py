@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 from .solve import solve
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
 
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Known, Lengths, Limit, Objective, Start, Workers
+    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
 
 
 def minimize(
@@ -22,6 +22,9 @@ def minimize(
     *,
     lower: Limit = None,
     upper: Limit = None,
+    constraints: Constraints = None,
+    output_bounds: Sequence[Pair] | None = None,
+    ctol: float | None = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
     npt: int | None = None,
@@ -56,6 +59,14 @@ def minimize(
         ``None`` is no bound, and equal bounds fix a variable.
     lower, upper : array_like or float, optional
         The bounds again, as one array or number for each side.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        As in SciPy. Each function is called once a point, after `fun`, and Jacobians are ignored. With
+        ``keep_feasible=True``, a linear one holds at every point that is evaluated.
+    output_bounds : sequence of (low, high) pairs, optional
+        `fun` then returns ``(f, outputs)``, and each output must end within its pair.
+    ctol : float, optional
+        The violation that counts as feasible. The default is 1e-8: less for a constraint whose values are small,
+        and more only where their rounding is.
     rhobeg : float or array_like, optional
         The first step, in the units of `x`. One for each variable also scales the problem. By default
         it is chosen for each variable from `x0`, the bounds and the first values.
@@ -85,7 +96,7 @@ def minimize(
         instead of the luckiest draw.
     journal : path, optional
         A CSV file that receives each evaluation as it is made. The same call resumes from it.
-    known : (xs, fs), History or path, optional
+    known : (xs, fs), (xs, fs, outputs), History or path, optional
         Earlier evaluations. The run starts from the best of them, and they do not count in `maxfev`.
     workers : int, concurrent.futures.Executor or distributed.Client, optional
         Evaluate several points at a time. -1 is one for each CPU.

@@ -14,9 +14,10 @@ import numpy as np
 
 from .._input.bounds import as_sides
 from .._input.checks import InputError, exception_types, flag, optional_callable
+from .._input.names import NamedStart, Names
 from .._input.problem import PROBLEM_ARGUMENTS, problem_for_minimize
 from .._input.starts import starting_points, without_names
-from .._objective.recognise import as_objective
+from .._objective.recognise import objective_for
 from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, set_status
 from .._report.status import Status
@@ -98,19 +99,14 @@ def multistart(
         settings["rhobeg"] = np.maximum(width / 5, 5e-324)  # a scattered start says nothing about scale
 
     # Everything is checked here, once, so that a slip is not reported as many failed runs.
-    text = names.text()
     stated = {name: settings[name] for name in PROBLEM_ARGUMENTS if name in settings}
-    problem = problem_for_minimize(_named(points[0], text), None, low, high, least_squares=is_fit, **stated)
+    problem = problem_for_minimize(NamedStart(names, points[0]), None, low, high, least_squares=is_fit, **stated)
     for name in ("callback", "monitor"):
         optional_callable(name, settings.get(name))
     args = args if isinstance(args, tuple) else (args,)
-    native = as_objective(
-        "fun", fun, args, exception_types(settings.get("catch", ())), is_fit, settings.get("m")
-    ).native
-    if text and not (native or names.is_dict):
-        fun = _ByPosition(fun)
+    native = objective_for(problem, fun, args, exception_types(settings.get("catch", ())), settings.get("m")).native
     path = None if journal is None else file_name("journal", journal)
-    task = _Run(fun, native, {"args": args, "lower": low, "upper": high, **settings}, path, is_fit, text)
+    task = _Run(fun, native, {"args": args, "lower": low, "upper": high, **settings}, path, is_fit, names)
 
     runs: dict[int, Result] = {}
     bar = progress_bar(len(points), " runs") if flag("progress", progress) else None
@@ -118,7 +114,7 @@ def multistart(
     def receive(index: int, run: Result) -> bool:
         runs[index] = run
         if bar is not None:
-            bar.set_postfix_str(f"best={min(map(_rank, runs.values()))[0]:.8g}", refresh=False)
+            bar.set_postfix_str(f"best={min(map(_rank, runs.values()))[1]:.8g}", refresh=False)
             bar.update()
         return False
 
@@ -150,34 +146,20 @@ class _Run:
     settings: dict[str, Any]
     journal: str | None
     is_fit: bool
-    names: tuple[str, ...] | None
+    names: Names
 
     def __call__(self, job: tuple[int, Array]) -> Result:
         index, x0 = job
         journal = self.journal and f"-{index + 1}".join(os.path.splitext(self.journal))
         try:
             solve: Any = fit if self.is_fit else minimize
-            result: Result = solve(self.fun, _named(x0, self.names), journal=journal, **self.settings)
+            result: Result = solve(self.fun, NamedStart(self.names, x0), journal=journal, **self.settings)
         except Exception as error:
             if "bobyqa_result" not in vars(error):
                 raise  # before any evaluation, so it is no fault of this start
             return _failed(vars(error).pop("bobyqa_result"), x0, error)
         result["x0"] = x0
         return result
-
-
-def _named(x0: Array, names: tuple[str, ...] | None) -> Any:
-    return x0 if names is None else dict(zip(names, x0.tolist(), strict=True))
-
-
-@dataclass
-class _ByPosition:
-    """Names from pandas leave the function its array."""
-
-    fun: Any
-
-    def __call__(self, x: dict[str, float], *args: Any) -> Any:
-        return self.fun(np.array([*x.values()]), *args)
 
 
 def _unstarted(x0: ArrayLike) -> Result:
@@ -228,9 +210,10 @@ class _Isolated:
         return outcome[0]
 
 
-def _rank(run: Result) -> tuple[float, bool]:
+def _rank(run: Result) -> tuple[float, float, bool]:
     value = run.get("cost", run.fun)
-    return value if isfinite(value) else inf, not run.success
+    violation = 0 if run.get("feasible", True) else run.maxcv
+    return (violation, value, not run.success) if isfinite(value) else (inf, inf, True)
 
 
 def _combined(candidates: list[Result], runs: list[Result], half_width: Array) -> Result:

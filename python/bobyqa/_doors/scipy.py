@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cache
 from inspect import signature
 from typing import TYPE_CHECKING, Any
 
-from .._input.checks import InputError, count, shown
+import numpy as np
+
+from .._input.checks import InputError, integer, number, start_point
 from .._report.result import Result, set_status
 from .._report.status import Status
 from .._run.drive import as_iteration_callback
@@ -34,17 +37,17 @@ def scipy_method(
     callback: Callable[..., object] | None = None,
     tol: float | None = None,
     disp: bool = False,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     **options: Any,
 ) -> Result:
     """`minimize`, for ``scipy.optimize.minimize(..., method=bobyqa.scipy_method)``.
 
-    `jac`, `hess` and `hessp` are ignored, and `constraints` are refused.
+    `jac`, `hess` and `hessp` are ignored.
 
     Parameters
     ----------
     tol : float, optional
-        `rhoend`, unless that is among the options.
+        `rhoend`, unless that is among the options. It is relative for a variable that starts below 1.
     disp : bool, optional
         Print the result.
     maxiter : int, optional
@@ -57,13 +60,21 @@ def scipy_method(
     Result
         It is also a `scipy.optimize.OptimizeResult`.
     """
-    if constraints is not None and (not hasattr(constraints, "__len__") or len(constraints)):
-        raise InputError(f"constraints is {shown(constraints)}, but BOBYQA takes only bounds; try method='COBYQA'")
-    for name in options.keys() - _OPTIONS:
-        raise InputError(f"options has {name!r}; the options are disp, maxiter, {', '.join(_OPTIONS)}")
-    if tol is not None and options.get("rhoend") is None:
-        options["rhoend"] = tol
-    limit = None if maxiter is None else count("maxiter", maxiter)
+    # SciPy requires a method to accept keywords that it does not know.
+    for name in sorted(options.keys() - _OPTIONS):
+        del options[name]
+        warnings.warn(f"options has {name!r}, which is ignored; it takes disp, maxiter, {', '.join(_OPTIONS)}", stacklevel=3)
+    if isinstance(bounds, (list, tuple, np.ndarray)) and len(bounds) == 1:
+        bounds = list(bounds) * np.size(x0)
+    if tol is not None and options.get("rhoend") is None and number("tol", tol) != 0:
+        sizes = np.abs(start_point("x0", x0))
+        rhoend = np.maximum(tol * np.where(sizes > 0, np.minimum(sizes, 1), 1), min(tol, 5e-324))
+        options["rhoend"] = rhoend if options.get("rhobeg") is None else np.minimum(rhoend, options["rhobeg"])
+    limit = None if maxiter is None or maxiter == np.inf else integer("maxiter", maxiter)
+    if limit is not None and limit < 0:
+        raise InputError(f"maxiter is {limit}; it must be at least 0")
+    if limit == 0:
+        options["maxfev"] = 1
     each_iteration = None if callback is None else as_iteration_callback(callback)
 
     def counting(intermediate_result: Result) -> None:
@@ -73,8 +84,8 @@ def scipy_method(
             raise StopIteration
 
     watched = limit is not None or callback is not None
-    result = minimize(fun, x0, args, bounds, callback=counting if watched else None, **options)
-    if result.status is Status.STOPPED and result.nit == limit:
+    result = minimize(fun, x0, args, bounds, constraints=constraints, callback=counting if watched else None, **options)
+    if result.status in (Status.STOPPED, Status.MAXFEV_REACHED) and result.nit == limit:
         set_status(result, Status.MAXITER_REACHED)
     if disp:
         print(result)

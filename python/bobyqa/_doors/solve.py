@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._extension import core
 from .._input.checks import exception_types, optional_callable
 from .._input.problem import PROBLEM_ARGUMENTS, Problem, problem_for_minimize
-from .._objective.recognise import as_objective
+from .._objective.recognise import as_objective, objective_for
 from .._report.present import present
 from .._run.drive import as_iteration_callback, drive
 from .._run.engine import FIT, PLAIN, Engine
@@ -25,11 +25,11 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     args = args if isinstance(args, tuple) else (args,)
     is_plain = not is_fit or given["bounds"] is None
     if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
-        engine = Engine(handle, is_fit)
+        engine = Engine(handle, None, is_fit)
         return drive(engine, as_objective("fun", fun, args, catch, is_fit, m).drive, None, None, present)
     stated = {name: given.pop(name) for name in PROBLEM_ARGUMENTS if name in given}
     problem = problem_for_minimize(**stated, least_squares=is_fit, prefers_sides=is_fit)
-    objective = as_objective("fun", fun, args, catch, is_fit, m, problem.names if problem.takes_dict else None)
+    objective = objective_for(problem, fun, args, catch, m)
     return _watch(problem, objective, defaults, **given)
 
 

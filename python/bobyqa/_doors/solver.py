@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import flag, real_value, residual_values, shown
+from .._input.checks import flag
 from .._input.problem import problem_for_minimize
-from .._objective.python import fit_value
-from .._report.history import Value
+from .._objective.constrained import ConstrainedObjective
+from .._objective.recognise import objective_for
 from .._report.present import present
 from .._run.engine import DONE
 from .._run.plan import Plan
@@ -21,12 +21,15 @@ from .._store.solver_state import State, pack, unpack
 from .keeping import make_plan, open_journal
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from numpy.typing import ArrayLike
 
+    from .._report.history import Value
     from .._report.result import Result
     from .._store.rows import Ending
     from .._types import Array, Path
-    from .types import Bounds, Known, Lengths, Limit, Start
+    from .types import Bounds, Constraints, Known, Lengths, Limit, Pair, Start
 
 
 class Solver:
@@ -54,6 +57,9 @@ class Solver:
         *,
         lower: Limit = None,
         upper: Limit = None,
+        constraints: Constraints = None,
+        output_bounds: Sequence[Pair] | None = None,
+        ctol: float | None = None,
         rhobeg: Lengths = None,
         rhoend: Lengths = None,
         npt: int | None = None,
@@ -83,6 +89,9 @@ class Solver:
             least_squares,
             absolute_sigma,
             errordef,
+            constraints,
+            output_bounds,
+            ctol,
         )
         self._plan = make_plan(problem, known, noisy)
         self._progress, self._history = flag("progress", progress), flag("history", history)
@@ -132,7 +141,7 @@ class Solver:
         if self._asked is None:
             cure = "the run has ended" if self.done else "call ask() first, and tell() once for each point"
             raise RuntimeError(f"tell() was called with no point waiting for its value; {cure}")
-        value = self._read(f)
+        value = self._read(f, self._asked)
         self._reopen_journal()
         row = self._session.row(self._asked, value)
         if self._journal is not None:
@@ -145,13 +154,9 @@ class Solver:
         else:  # the point was asked for by an earlier release, or before the journal moved on
             self._replay(None)
 
-    def _read(self, f: Any) -> Value:
-        if self._plan.problem.least_squares:
-            value = fit_value(residual_values(f, self.tell))
-        elif (fun := real_value(f)) is not None:
-            value = Value(fun)
-        else:
-            raise TypeError(f"f is {shown(f)}; tell() takes one real number, or NaN if the evaluation failed")
+    def _read(self, f: Any, x: Array) -> Value:
+        reader = objective_for(self._plan.problem, self.tell, (), (), None)
+        value = reader.read((f, reader.constraints_at(x)) if isinstance(reader, ConstrainedObjective) else f)
         self._session.search.check(value)
         return value
 

@@ -27,7 +27,9 @@ class HasBounds(Protocol):
 
 Pair: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Sequence[Pair] | Mapping[str, Pair] | NDArray[Any] | HasBounds | None
-Known: TypeAlias = tuple[ArrayLike, ArrayLike] | History | Result | Path | None
+Constraint: TypeAlias = HasBounds | Mapping[str, Any]
+Constraints: TypeAlias = Constraint | Sequence[Constraint] | None
+Known: TypeAlias = tuple[ArrayLike, ...] | History | Result | Path | None
 
 
 class DaskClient(Protocol):

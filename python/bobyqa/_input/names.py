@@ -47,7 +47,16 @@ def _labelled(value: Any) -> tuple[list[Any] | None, list[Any]]:
     return None, []
 
 
+class NamedStart(NamedTuple):
+    """A start whose names have been read already."""
+
+    names: Names
+    x: Any
+
+
 def named_start(name: str, x0: Any) -> tuple[Names, Any]:
+    if isinstance(x0, NamedStart):
+        return x0
     labels, entries = _labelled(x0)
     if labels is None:
         return Names(), x0

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._extension import core
 from .bounds import as_sides, box, box_of_sides, warn_if_transposed
 from .checks import InputError, count, flag, integer, number, per_variable, start_point
 from .names import Names, named_start
 
-MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES = core.limits()
+if TYPE_CHECKING:
+    from .constraints import Limits
+
+MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES, _ = core.limits()
 
 #: More evaluations than any run will make, and still a 64-bit integer.
 UNLIMITED = 2**62
@@ -35,6 +38,7 @@ class Problem(NamedTuple):
     names: tuple[str, ...] | None = None
     #: Whether the user's functions take a dict.
     takes_dict: bool = False
+    limits: Limits | None = None
 
     def free(self) -> list[int]:
         return [i for i, low in enumerate(self.lower) if low < self.upper[i]]
@@ -65,6 +69,9 @@ def problem_for_minimize(
     least_squares: Any = False,
     absolute_sigma: Any = False,
     errordef: Any = None,
+    constraints: Any = None,
+    output_bounds: Any = None,
+    ctol: Any = None,
     prefers_sides: bool = False,
 ) -> Problem:
     """`prefers_sides` says how two variables read two pairs: as SciPy's least_squares does, or as its minimize."""
@@ -96,13 +103,20 @@ def problem_for_minimize(
     sigma, rise = flag("absolute_sigma", absolute_sigma), _errordef(errordef, is_fit)
     if sigma and not is_fit:
         raise InputError("absolute_sigma is True, but this is no fit; give least_squares=True too, or use errordef")
-    if (is_fit or rise) and len(free) > MOST_DENSE_VARIABLES:
+    limits = None
+    if constraints is not None or output_bounds is not None or ctol is not None:
+        from .constraints import read_limits
+
+        limits = read_limits(constraints, output_bounds, ctol, n)
+    if limits and rise:
+        raise InputError("errordef cannot allow for constraints; find the minimum first, and then leave them out")
+    if (is_fit or rise or limits) and len(free) > MOST_DENSE_VARIABLES:
         raise InputError(
-            f"x0 has {len(free)} free variables; the limit for a fit or errordef is {MOST_DENSE_VARIABLES}, "
+            f"x0 has {len(free)} free variables; the limit for a fit, errordef or constraints is {MOST_DENSE_VARIABLES}, "
             "so fix some of them, or use minimize alone"
         )
-    limits = first, last, points, budget, seconds, target
-    return Problem(clipped(x, low, high), low, high, *limits, False, is_fit, sigma, rise, names.text(), names.is_dict)
+    ends = first, last, points, budget, seconds, target
+    return Problem(clipped(x, low, high), low, high, *ends, False, is_fit, sigma, rise, names.text(), names.is_dict, limits)
 
 
 PROBLEM_ARGUMENTS = problem_for_minimize.__code__.co_varnames[: problem_for_minimize.__code__.co_argcount]

@@ -5,10 +5,13 @@ from __future__ import annotations
 from functools import cache
 from importlib import import_module
 from types import FunctionType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError, shown
 from .python import ByName, PythonObjective
+
+if TYPE_CHECKING:
+    from .._input.problem import Problem
 
 
 @cache
@@ -35,3 +38,12 @@ def as_objective(
         if not callable(fun):
             raise InputError(f"{name} is {shown(fun)}; it must be a function of x, or a native function")
     return PythonObjective(fun if keys is None else ByName(fun, keys), args, catch, is_fit)
+
+
+def objective_for(problem: Problem, fun: Any, args: Any, catch: tuple[type[Exception], ...], m: Any) -> PythonObjective:
+    keys, blocks = problem.names if problem.takes_dict else None, problem.limits.nonlinear() if problem.limits else []
+    if blocks and blocks[0].function is None and callable(fun):  # it returns a pair, which no native loop takes
+        inner = PythonObjective(fun if keys is None else ByName(fun, keys), args, catch, problem.least_squares)
+    else:
+        inner = as_objective("fun", fun, args, catch, problem.least_squares, m, keys)
+    return _sibling("constrained").ConstrainedObjective(inner, problem.limits, keys) if blocks else inner

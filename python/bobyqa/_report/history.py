@@ -18,6 +18,8 @@ class Value(NamedTuple):
     fun: float
     residuals: Array | None = None
     outputs: Array | None = None
+    #: How many of the outputs each constraint gave.
+    sizes: tuple[int, ...] | None = None
 
 
 class _Columns(NamedTuple):
@@ -41,6 +43,7 @@ class History(_Columns):
     residuals: Array | None = None
     outputs: Array | None = None
     names: tuple[str, ...] | None = None
+    _sizes: tuple[int, ...] | None = None
 
 
 def new_history(
@@ -49,23 +52,24 @@ def new_history(
     residuals: Array | None = None,
     outputs: Array | None = None,
     names: tuple[str, ...] | None = None,
+    sizes: tuple[int, ...] | None = None,
 ) -> History:
     history = History(x, fun)
-    history.residuals, history.outputs, history.names = residuals, outputs, names
+    history.residuals, history.outputs, history.names, history._sizes = residuals, outputs, names, sizes
     return history
 
 
 def gathered(points: Sequence[Array], values: Sequence[Value], n: int, names: tuple[str, ...] | None = None) -> History:
     residuals, outputs = _matrix([value.residuals for value in values]), _matrix([value.outputs for value in values])
     x, fun = np.array(points, float).reshape(-1, n), np.array([value.fun for value in values], float)
-    return new_history(x, fun, residuals, outputs, names)
+    return new_history(x, fun, residuals, outputs, names, next((value.sizes for value in values if value.sizes), None))
 
 
 def values_of(history: History) -> list[Value]:
     residuals, outputs = (
         [None] * len(history.fun) if matrix is None else list(matrix) for matrix in (history.residuals, history.outputs)
     )
-    return list(map(Value, history.fun.tolist(), residuals, outputs))
+    return list(map(Value, history.fun.tolist(), residuals, outputs, [history._sizes] * len(history.fun)))
 
 
 def _matrix(rows: list[Array | None]) -> Array | None:

@@ -18,6 +18,8 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
         result["cost"], result["fun"] = result["fun"], result.pop("residuals")
         if "jacobian" in result:
             result["grad"], result["jac"] = result["jac"], result.pop("jacobian")
+    if (worst := result.pop("worst", None)) and result.status is not Status.RUNNING:
+        result["message"] += f" {worst}"
     if names:
         result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
     if (covariance := result.get("covariance")) is not None:
@@ -30,6 +32,8 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
 def _gaps_in_errors(result: Result) -> str:
     names, sides, stderr = np.array(result._names()), result.active_mask, result.stderr
     unknown = "f is no sound parabola at x, or failed near it" if result.status is Status.CONVERGED else None
+    if np.any(result.get("multipliers", 0) != 0) and unknown:
+        unknown = "constraints are active, which they cannot allow for"
     groups = [
         (sides == 2, "Fixed, so with no standard error: {}."),
         (abs(sides) == 1, "On a bound, so with no standard error, and the others are conditional on that: {}."),

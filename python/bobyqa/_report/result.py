@@ -48,6 +48,11 @@ class Result(dict[str, Any]):
         data do not determine has infinity.
     cost, grad : float, ndarray
         For a fit: half the sum of squares, and its gradient. `fun` is then the residuals, and `jac` their Jacobian.
+    maxcv, feasible : float, bool
+        With constraints: the largest violation at `x`, and whether that is within `ctol`.
+    outputs, multipliers : ndarray
+        The values of the constraints at `x`, in the order given after any outputs of `fun`; and for each, how
+        fast the minimum rises with the limit that binds.
     params : dict
         `x` by name, if the variables have names.
     history : History
@@ -70,6 +75,10 @@ class Result(dict[str, Any]):
     hess: Array
     active_mask: NDArray[np.intc]
     cost: float
+    maxcv: float
+    feasible: bool
+    outputs: Array
+    multipliers: Array
     params: dict[str, float]
     history: History
 

@@ -22,6 +22,7 @@ class Status(IntEnum):
     STALLED = 11
     RUNNING = 12
     MAXITER_REACHED = 13
+    INFEASIBLE = 14
 
 
 _ROUNDING_ADVICE = (
@@ -59,6 +60,10 @@ MESSAGES = {
     ),
     Status.RUNNING: "The run has not ended; x is the best point so far.",
     Status.MAXITER_REACHED: "maxiter was reached before convergence. Raise it, or carry on from x.",
+    Status.INFEASIBLE: (
+        "The constraints could not be met: x is the least infeasible point found. Check that they do not contradict "
+        "each other or the bounds, start elsewhere, or raise ctol."
+    ),
 }
 
 

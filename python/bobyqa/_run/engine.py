@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .._input.problem import Problem
     from .._report.history import Value
     from .._types import Array
+    from .constraints import Constraints
 
 # The core's requests, as in run.f90.
 DONE, VALUE, MONITOR, ITERATION = range(4)
@@ -26,6 +27,7 @@ DONE, VALUE, MONITOR, ITERATION = range(4)
 PLAIN, POWELL, FIT = range(3)
 
 NO_OUTPUTS = np.zeros(1)  # f2py takes no empty array
+_EMPTY = np.zeros(0)
 
 _OUTCOMES = {status.value: outcome(status) for status in MESSAGES}
 
@@ -52,10 +54,15 @@ class Search(Run, Protocol):
 
 def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
     """The handle of a new run. `iterations` and `resolutions` ask for the requests ITERATION and MONITOR."""
+    rows, keep, limits = NO_OUTPUTS, [], problem.limits
+    if limits:
+        matrix, lower, upper, keep = limits.linear_rows(len(problem.x0))
+        rows = np.r_[lower, upper, matrix.ravel(), 0]
     handle = core.create(
         problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, problem.powell, problem.npt,
         workers, problem.maxfev, problem.maxtime if problem.maxtime < inf else 0, problem.ftarget, iterations,
-        resolutions, problem.least_squares, problem.absolute_sigma, problem.errordef,
+        resolutions, problem.least_squares, problem.absolute_sigma, problem.errordef, len(keep), rows, [*keep, 0],
+        bool(limits), limits.ctol if limits else 0,
     )  # fmt: skip
     if not handle:
         n = len(problem.free())
@@ -68,15 +75,21 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
 
 
 class Engine:
-    __slots__ = ("handle", "has_errors", "is_fit", "n", "n_free")
+    __slots__ = ("constraints", "handle", "has_errors", "is_fit", "n", "n_free")
 
-    def __init__(self, handle: int, is_fit: bool = False, has_errors: bool = False) -> None:
-        self.handle, self.is_fit, self.has_errors = handle, is_fit, has_errors or is_fit
+    def __init__(self, handle: int, problem: Problem | None = None, is_fit: bool = False) -> None:
+        self.handle, self.is_fit = handle, problem.least_squares if problem else is_fit
+        self.has_errors = self.is_fit or bool(problem and problem.errordef)
         self.n, self.n_free = core.sizes(handle)
+        self.constraints: Constraints | None = None
+        if problem and problem.limits:
+            from . import constraints
+
+            self.constraints = constraints.Constraints(problem.limits)
 
     @classmethod
     def of(cls, problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> Engine:
-        return cls(start(problem, iterations, resolutions, workers), problem.least_squares, problem.errordef > 0)
+        return cls(start(problem, iterations, resolutions, workers), problem)
 
     def __del__(self) -> None:
         self.close()
@@ -96,6 +109,8 @@ class Engine:
 
     def check(self, value: Value) -> None:
         """Raises if the core would refuse it."""
+        if self.constraints is not None:
+            self.constraints.check(self.handle, value)
         if value.residuals is not None:
             count, most = core.count_outputs(self.handle)
             if value.residuals.size != (count or min(value.residuals.size, most)):
@@ -114,17 +129,24 @@ class Engine:
         )
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
-        if value.residuals is None or not isfinite(value.fun):
+        if not (outputs := self._outputs(value)).size:
             core.tell(self.handle, ticket, value.fun, paid)
-        elif core.tell_outputs(self.handle, ticket, value.residuals, paid) == -2:
-            self.refuse_count(value.residuals.size)
+        elif core.tell_outputs(self.handle, ticket, value.fun, outputs, paid) == -2:
+            self.refuse_count(0 if value.residuals is None else value.residuals.size)
 
     def note(self, x: Array, value: Value, paid: bool) -> None:
         """Counts a value that the search will not see."""
-        if value.residuals is None or not isfinite(value.fun):
-            core.note(self.handle, x, value.fun, 0, NO_OUTPUTS, paid)
-        else:
-            core.note(self.handle, x, core.cost(value.residuals), value.residuals.size, value.residuals, paid)
+        outputs = self._outputs(value)
+        core.note(self.handle, x, value.fun, outputs.size, outputs if outputs.size else NO_OUTPUTS, paid)
+
+    def _outputs(self, value: Value) -> Array:
+        """As the core takes them."""
+        if not isfinite(value.fun):
+            return _EMPTY
+        if value.outputs is None or self.constraints is None:
+            return _EMPTY if value.residuals is None else value.residuals
+        self.constraints.check(self.handle, value)
+        return value.outputs if value.residuals is None else np.concatenate([value.residuals, value.outputs])
 
     def resume(self) -> None:
         core.resume(self.handle)
@@ -140,6 +162,8 @@ class Engine:
         result = Result(fields, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho, roughness=roughness)
         if self.is_fit:
             result["residuals"] = core.best_outputs(self.handle, core.count_outputs(self.handle)[0])
+        if self.constraints is not None:
+            result.update(self.constraints.describe(self.handle, x, status != Status.RUNNING))
         return result
 
     def result(self) -> Result:
@@ -158,6 +182,8 @@ class Engine:
                     self._widened(jacobian, free),
                     self._widened(self._widened(covariance, free).T, free),
                 )
+        if covariance is not None and np.any(result.get("multipliers", 0) != 0):
+            covariance[:] = np.nan
         result.update(jac=jac, hess=hess, active_mask=core.active_bounds(self.handle, self.n))
         result.update(covariance=covariance, stderr=None)
         if self.is_fit:

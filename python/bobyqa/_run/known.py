@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._extension import core
+from .._input.constraints import violations
 from .._report.history import History, Value, gathered, new_history, values_of
-from .engine import NO_OUTPUTS, Engine, start
+from .engine import Engine, start
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
@@ -37,10 +38,31 @@ def usable(known: History, problem: Problem) -> History:
     """Those in the box, best first and failures last. The order in which they came leaves no trace."""
     x, fun = onto_bounds(known.x, problem), np.where(np.isfinite(known.fun), known.fun, np.nan)
     inside = np.flatnonzero((np.isfinite(x) & (x >= problem.lower) & (x <= problem.upper)).all(axis=1))
-    order = inside[np.lexsort((*x[inside].T, fun[inside]))]
-    parts = known.residuals if problem.least_squares else None, known.outputs
+    violation, outputs, sizes = _violation(x, known, problem)
+    inside = inside[violation[inside] >= 0]
+    order = inside[np.lexsort((*x[inside].T, fun[inside], violation[inside], np.isnan(fun[inside])))]
+    parts = known.residuals if problem.least_squares else None, outputs
     residuals, outputs = (None if part is None else part[order] for part in parts)
-    return new_history(x[order], fun[order], residuals, outputs)
+    return new_history(x[order], fun[order], residuals, outputs, None, sizes)
+
+
+def _violation(x: Array, known: History, problem: Problem) -> tuple[Array, Array | None, tuple[int, ...] | None]:
+    """For each point: 0 if it is feasible, infinite if that is unknown, and -1 if it may not be evaluated. Then the
+    outputs and their sizes, if they suit the constraints."""
+    if (limits := problem.limits) is None:
+        return np.zeros(len(x)), None, None
+    matrix, lower, upper, keep = limits.linear_rows(x.shape[1])
+    with np.errstate(all="ignore"):
+        gaps = violations(x @ matrix.T, lower, upper)
+        is_barred = (gaps > SAME_POINT * 10 * (abs(x) @ abs(matrix.T)))[:, keep].any(axis=1)
+    largest, outputs = gaps.max(axis=1, initial=0), known.outputs
+    sizes = None if outputs is None else limits.sizes_for(outputs.shape[1], known._sizes)
+    if outputs is not None and sizes:
+        largest = np.maximum(largest, violations(outputs, *limits.of_outputs(sizes)).max(axis=1, initial=0))
+    elif limits.nonlinear():
+        largest[:] = np.inf
+    largest = np.where(largest <= (limits.ctol or 1e-8), 0, np.nan_to_num(largest, nan=np.inf))
+    return np.where(is_barred, -1, largest), outputs if sizes else None, sizes
 
 
 def looks_rounded(numbers: Array) -> bool:
@@ -52,7 +74,7 @@ def looks_rounded(numbers: Array) -> bool:
 
 def is_whole(value: Value, problem: Problem) -> bool:
     """Whether it has all that an evaluation of this problem gives."""
-    needed = [value.residuals] * problem.least_squares
+    needed = [value.residuals] * problem.least_squares + [value.outputs] * bool(problem.limits and problem.limits.nonlinear())
     return not np.isfinite(value.fun) or all(part is not None and np.isfinite(part).all() for part in needed)
 
 
@@ -81,13 +103,13 @@ class WarmEngine(Engine):
     """Its first point is the best known one. That is evaluated again only if its digits were rounded,
     since a value rounded down would look like a minimum."""
 
-    __slots__ = ("free", "is_out", "known")
+    __slots__ = ("is_out", "known")
 
     def __init__(self, handle: int, problem: Problem, known: History) -> None:
         """`known` must be `usable`, with a finite value."""
-        super().__init__(handle, problem.least_squares, problem.errordef > 0)
+        super().__init__(handle, problem)
         self.known: History | None = known
-        self.free, self.is_out = problem.free(), False
+        self.is_out = False
 
     def ask(self) -> tuple[int, Array] | None:
         if self.known is None:
@@ -107,17 +129,17 @@ class WarmEngine(Engine):
         x, fun = known
         distinct = np.concatenate([[False], (x[1:] != x[:-1]).any(axis=1)])
         # A value that came out differently shows how far the others can be trusted.
-        keep = distinct & ~(fun < value.fun + 1000 * abs(value.fun - float(fun[0])))
-        width, outputs = 0, NO_OUTPUTS
-        if value.residuals is not None:
-            width = value.residuals.size
-            if known.residuals is not None and known.residuals.shape[1] == width:
-                keep &= np.isfinite(known.residuals).all(axis=1) | ~np.isfinite(fun)
-                outputs = known.residuals[keep].ravel()
-            else:
-                keep &= False
-        points, values = x[keep][:, self.free].ravel(), fun[keep]
-        core.learn(self.handle, len(self.free), values.size, width, points, values, outputs)
+        doubt = 1000 * abs(value.fun - float(fun[0]))
+        keep = distinct & ~(fun < value.fun + doubt if self.constraints is None else abs(fun - value.fun) < doubt)
+        parts = [np.empty((len(fun), 0))]
+        for own, theirs in ((value.residuals, known.residuals), (value.outputs, known.outputs)):
+            if own is not None:
+                is_alike = theirs is not None and theirs.shape[1] == own.size
+                parts.append(theirs if is_alike and theirs is not None else np.full((len(fun), own.size), np.nan))
+        outputs = np.hstack(parts)
+        keep &= np.isfinite(outputs).all(axis=1) | ~np.isfinite(fun)
+        flat = (np.r_[part[keep].ravel(), 0] for part in (x, fun, np.nan_to_num(outputs)))  # f2py takes no empty array
+        core.learn(self.handle, self.n, int(keep.sum()), outputs.shape[1], *flat)
 
 
 def start_engine(
@@ -130,7 +152,7 @@ def start_engine(
     if np.isfinite(known.fun[:1]).any():
         return WarmEngine(handle, problem, known)
     core.resume(handle)
-    return Engine(handle, problem.least_squares, problem.errordef > 0)
+    return Engine(handle, problem)
 
 
 def count_failures(values: Array, n: int) -> int:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .._store.rows import Ending, Row
 
 #: The endings that no larger budget would change, and that the rows alone do not show.
-FINAL = (Status.CONVERGED, Status.NO_FINITE_VALUE, Status.DIVERGED, Status.BLOCKED, Status.STALLED)
+FINAL = (Status.CONVERGED, Status.NO_FINITE_VALUE, Status.DIVERGED, Status.BLOCKED, Status.STALLED, Status.INFEASIBLE)
 
 
 class Plan(NamedTuple):
@@ -34,6 +34,10 @@ class Plan(NamedTuple):
         numbers = np.concatenate([*parts, [known.fun.size], known.x[:1].ravel(), known.fun[:1]]) + 0.0
         if any(kind := [problem.least_squares, problem.absolute_sigma, problem.errordef]):
             numbers = np.concatenate([numbers, kind])
+        for block in problem.limits.blocks if problem.limits else ():
+            numbers = np.r_[numbers, block.lower, block.upper, np.ravel(block.matrix or ()), block.keep or ()]
+        if problem.limits:
+            numbers = np.r_[numbers, problem.limits.ctol]
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
 
     def own_rows(self, rows: list[Row], settings: int) -> list[Row]:

@@ -19,7 +19,7 @@ BOOKKEEPING = ("run", "settings", "asked", "source", VERSION_COLUMN, "ending")
 
 _VALUE_NAMES = ("f", "fun", "f(x)", "fx", "fval", "objective", "loss", "cost", "value")
 _VARIABLE = re.compile(r"x[\[(]?(\d+)[\])]?")
-_OUTPUT = re.compile(r"(residual|output)(\d+)")
+_OUTPUT = re.compile(r"(residual|output)(\d+)(?:\[(\d+)\])?")
 _ROW_LABEL = re.compile(r"|#|index|nfev|eval|evaluation|iteration|number|trial|trial(id|number)|unnamed:\d+|run")
 _OPTUNA_PREFIX = "params_"
 
@@ -35,6 +35,8 @@ class Layout:
     is_guess: bool = False
     residuals: list[int] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
+    #: How many outputs each constraint has, if they are headed output_1[1], output_1[2], output_2[1], ...
+    sizes: tuple[int, ...] | None = None
     bookkeeping: dict[str, int] = field(default_factory=dict)
     delimiter: str = ","
     decimal: str = "."
@@ -121,9 +123,11 @@ def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> L
     if is_journal:
         layout.bookkeeping = {name: column for name in BOOKKEEPING if (column := find(name)) is not None}
     left = [column for column in left if column not in {value, *layout.bookkeeping.values()}]
-    outputs = sorted((m[1], int(m[2]), column) for column in left if (m := _OUTPUT.fullmatch(keys[column])))
+    outputs = sorted((m[1], (int(m[2]), int(m[3] or 0)), column) for column in left if (m := _OUTPUT.fullmatch(keys[column])))
     layout.residuals = [column for kind, _, column in outputs if kind == "residual"]
     layout.outputs = [column for kind, _, column in outputs if kind == "output"]
+    if blocks := [block for kind, (block, place), _ in outputs if kind == "output" and place]:
+        layout.sizes = tuple(blocks.count(block + 1) for block in range(min(blocks[-1], 10_000)))
     taken = {column for _, _, column in outputs}
     if named:
         layout.variables = named

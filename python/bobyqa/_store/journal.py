@@ -192,22 +192,20 @@ def _has_room(layout: Layout, row: Row) -> bool:
     return (
         layout.bookkeeping.keys() >= {*_needed(row)}
         and (row.value.residuals is None or bool(layout.residuals))
-        and (row.value.outputs is None or bool(layout.outputs))
+        and (row.value.outputs is None or not row.value.outputs.size or bool(layout.outputs))
     )
 
 
 def _widened(header: list[str], row: Row) -> list[str]:
     """New columns go before the version, which closes the numbers of a row; `ending` goes after it."""
     layout = read_header(header, None, "") if VERSION_COLUMN in "".join(header).lower() else Layout(header, 0)
-    new = [
-        f"{kind}_{i + 1}"
-        for kind, values, columns in (
-            ("residual", row.value.residuals, layout.residuals),
-            ("output", row.value.outputs, layout.outputs),
-        )
-        if values is not None and not columns
-        for i in range(len(values))
-    ]
+    _, residuals, outputs, sizes = row.value
+    new = [] if residuals is None or layout.residuals else [f"residual_{i + 1}" for i in range(len(residuals))]
+    if outputs is not None and not layout.outputs:
+        if sizes and len(sizes) > 1 and set(sizes) != {1}:
+            new += [f"output_{block + 1}[{i + 1}]" for block, size in enumerate(sizes) for i in range(size)]
+        else:
+            new += [f"output_{i + 1}" for i in range(len(outputs))]
     new += [column for column in _needed(row) if column not in layout.bookkeeping]
     place = layout.bookkeeping.get(VERSION_COLUMN, len(header))
     last = [column for column in new if column == "ending"]
@@ -216,7 +214,7 @@ def _widened(header: list[str], row: Row) -> list[str]:
 
 def _row_line(row: Row, layout: Layout, ending: str = "") -> str:
     cells = [""] * len(layout.header)
-    fun, residuals, outputs = row.value
+    fun, residuals, outputs, _ = row.value
     groups = (layout.variables, row.x), (layout.residuals, residuals), (layout.outputs, outputs)
     cells[layout.value] = repr(float(fun)).replace(".", layout.decimal)
     for columns, values in groups:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._input.checks import InputError
+from .._input.constraints import Block, Limits
 from .._input.problem import Problem
 from .._report.history import History, Value, gathered, values_of
 from .._report.status import Status
@@ -20,7 +21,7 @@ VERSION = 2
 _PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
 
 #: Those that version 1 lacks, and that have defaults.
-_LATER_KEYS = ("least_squares", "absolute_sigma", "errordef", "names")
+_LATER_KEYS = ("least_squares", "absolute_sigma", "errordef", "names", "takes_dict")
 
 
 class State(NamedTuple):
@@ -41,6 +42,7 @@ def pack(state: State) -> dict[str, Any]:
         "version": VERSION,
         **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS + _LATER_KEYS},
         **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds")},
+        "limits": state.problem.limits and (list(map(tuple, state.problem.limits.blocks)), state.problem.limits.ctol),
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
         "pending": _plain(state.pending),
@@ -54,6 +56,8 @@ def unpack(packed: dict[str, Any]) -> State:
     if packed["version"] == 1:
         packed = _from_version_1(packed)
     problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS + _LATER_KEYS if key in packed})
+    if limits := packed.get("limits"):
+        problem = problem._replace(limits=Limits([Block(*block) for block in limits[0]], limits[1]))
     known = gathered([x for x, _ in packed["known"]], [_value(value) for _, value in packed["known"]], len(problem.x0))
     rows = [Row(np.array(x), _value(value), *rest) for x, value, *rest in packed["evaluations"]]
     ending = packed["ending"] and {
@@ -74,7 +78,9 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _value(packed: list[Any]) -> Value:
-    return Value(packed[0], *(None if part is None else np.array(part, float) for part in packed[1:]))
+    fun, residuals, outputs, sizes = [*packed, None, None, None][:4]
+    residuals, outputs = (None if part is None else np.array(part, float) for part in (residuals, outputs))
+    return Value(fun, residuals, outputs, sizes and tuple(sizes))
 
 
 def _plain(item: Any) -> Any:

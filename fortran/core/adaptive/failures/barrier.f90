@@ -12,6 +12,7 @@ module bobyqa_core_barrier
     use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_squares_step, only: squares_step
     use bobyqa_core_neighbourhood, only: neighbourhood, step_box
+    use bobyqa_core_steering, only: steered_step
     implicit none
     private
     public :: barrier, allocate_barrier, record_failure, forget_failures, guarded_trust_step, plain_trust_step
@@ -76,6 +77,10 @@ contains
         real(wp), parameter :: tolerance = 0.1_wp  ! the metric keeps the model round, so a rough step serves
         real(wp) :: lo(here%set%np), hi(here%set%np), g(here%set%np)
 
+        if (here%is_constrained) then
+            call steered_step(here, radius, trial, tilt)
+            return
+        end if
         call step_box(here, lo, hi)
         associate (set => here%set, model => here%model)
             if (here%is_fit) then

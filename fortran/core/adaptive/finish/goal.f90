@@ -22,6 +22,7 @@ module bobyqa_core_goal
         !> The most that f may rise over an audit's step. It is set where the start says nothing of the scale of f.
         real(wp) :: ceiling = huge(1.0_wp)
         real(wp) :: noise = 0  !! the roughness to work above
+        real(wp) :: fineness = 1  !! with constraints, the share of the usual floor to go down to
         logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
     end type goal
 
@@ -94,6 +95,10 @@ contains
         real(wp), intent(in) :: present_rho
 
         rho = accuracy_in_x(here, sizes, 1.0_wp)
+        if (here%is_constrained) then
+            rho = max(aim%fineness*rho, 20*graininess(here%space, here%best_x), 1/longest_radius)
+            return
+        end if
         if (aim%ceiling < huge(rho)) rho = length_for(here, aim%ceiling/audit_reach**2, rho)
         rho = max(rho, length_for(here, 2*blur(aim, here), present_rho), 2*graininess(here%space, here%best_x), &
             1/longest_radius)

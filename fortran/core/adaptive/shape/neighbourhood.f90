@@ -4,11 +4,11 @@ module bobyqa_core_neighbourhood
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_problem, only: settings, fewest_points, set_capacity, has_metric
     use bobyqa_core_vectors, only: copy
-    use bobyqa_core_frame, only: frame, allocate_frame, to_u, stretch_axis, scale_frame
+    use bobyqa_core_frame, only: frame, allocate_frame, to_u, to_x, stretch_axis, scale_frame
     use bobyqa_core_point_set, only: point_set, step, allocate_set, aim, project, assess, furthest_point, &
         store_point, centre_on, empty_set
     use bobyqa_core_quadratic, only: quadratic, allocate_model, set_value, fold_all, fit_unit, rise, predict, &
-        move_gradient, forget_values, stretch_model
+        move_gradient, forget_values, stretch_model, clear_model
     use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
     use bobyqa_core_shift, only: shift_is_due, shift_base, shift_base_under
     use bobyqa_core_rebuild, only: rebuild
@@ -17,18 +17,24 @@ module bobyqa_core_neighbourhood
     use bobyqa_core_fading, only: hindsight, note_prediction, fade_if_stale
     use bobyqa_core_residual_table, only: enter_residuals
     use bobyqa_core_residual_model, only: residual_model, allocate_residuals
+    use bobyqa_constraints, only: constraints
+    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, learn_point, recentre, foretell
+    use bobyqa_core_penalty, only: penalty, allocate_penalty, merit, weighted_violation
+    use bobyqa_core_penalty_step, only: step_finder, allocate_finder
+    use bobyqa_core_confinement, only: draw_inside
     implicit none
     private
     public :: neighbourhood, allocate_neighbourhood, note_value, centre_value, rise_of, aim_at, foresee, is_wild
     public :: forget_points, store_value, recall_best, order_axes, build_model, take_in, replace, shed_far_points
     public :: review_model, rescale_values, shift_if_due, unload, reload, stretch, rescale_frame, return_to_base, &
         step_box
-    public :: note_outputs, recall_outputs
+    public :: note_outputs, recall_outputs, impose, newest_value, rank_points, confine, model_the_objective
 
     !> A value that rises this many times as far as those round it would swamp the model.
     real(wp), parameter, public :: wild_ratio = 1000
 
-    integer, parameter :: newest = 1, best = 2
+    !> The slots for outputs that come before those of the points.
+    integer, parameter, public :: newest = 1, best = 2
 
     type :: neighbourhood
         type(frame) :: space
@@ -37,6 +43,13 @@ module bobyqa_core_neighbourhood
         type(hindsight) :: past
         logical :: is_fit = .false.
         type(residual_model) :: fit  !! in the slots of the points, and two more for the newest and the best
+        !> With constraints, the values that rank the points are the penalty function's.
+        logical :: is_constrained = .false.
+        type(output_model) :: rows
+        type(penalty) :: weights
+        type(step_finder) :: finder
+        logical :: is_saturated = .false.   !! whether the last step left a constraint violated
+        logical :: seeks_saddles = .false.
         integer :: fewest = 0, most = 0  !! points, other than during an audit
         integer :: youth = 0             !! steps until the first model counts as grown
         logical :: follows_valleys = .false.
@@ -58,30 +71,104 @@ contains
         here%youth = 2*size(x)
         here%most = set_capacity(options, size(x))
         here%is_fit = options%least_squares
-        here%follows_valleys = has_metric(size(x)) .and. size(x) > 1 .and. .not. here%is_fit
+        here%is_constrained = options%constrained
+        here%follows_valleys = has_metric(size(x)) .and. size(x) > 1 .and. .not. (here%is_fit .or. here%is_constrained)
         call allocate_set(here%set, size(x), max(here%most, 2*size(x) + 1), stat)
         if (stat == 0) allocate (here%best_x(size(x)), source=x, stat=stat)
         call allocate_model(here%model, here%set, stat)
-        call allocate_frame(here%space, x, lower, upper, has_metric(size(x)), stat)
-        if (.not. here%is_fit) return
+        call allocate_frame(here%space, x, lower, upper, has_metric(size(x)) .and. .not. here%is_constrained, stat)
+        if (.not. (here%is_fit .or. here%is_constrained)) return
         if (stat == 0) allocate (here%set%slot(here%set%capacity), stat=stat)
         do k = 1, merge(here%set%capacity, 0, stat == 0)
             here%set%slot(k) = best + k
         end do
     end subroutine allocate_neighbourhood
 
-    !> Those of the value that is about to be noted or stored. The first show how many there are.
-    subroutine note_outputs(here, outputs, stat)
+    !> Before any value.
+    subroutine impose(here, limits, stat)
         type(neighbourhood), intent(inout) :: here
+        type(constraints), intent(in) :: limits
+        integer, intent(out) :: stat
+
+        call allocate_outputs(here%rows, limits, here%set, best + here%set%capacity, stat)
+        call allocate_penalty(here%weights, limits%count, stat)
+        call allocate_finder(here%finder, here%set%n, limits%count, stat)
+    end subroutine impose
+
+    !> Those of the value that is about to be noted or stored. The first show how many there are.
+    subroutine note_outputs(here, f, outputs, stat)
+        type(neighbourhood), intent(inout) :: here
+        real(wp), intent(in) :: f
         real(wp), contiguous, intent(in) :: outputs(:)
         integer, intent(out) :: stat  !! nonzero if memory cannot be had
+        integer :: residuals
 
         stat = 0
-        if (size(outputs) == 0) return
-        if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, size(outputs), best + here%set%capacity, &
+        residuals = size(outputs) - here%rows%limits%count
+        if (here%is_constrained) then
+            here%rows%table(0, newest) = f
+            here%rows%table(1:, newest) = outputs(residuals + 1:)
+        end if
+        if (residuals == 0) return
+        if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, residuals, best + here%set%capacity, &
             stat)
-        if (stat == 0) call enter_residuals(here%fit%residual_table, newest, outputs)
+        if (stat == 0) call enter_residuals(here%fit%residual_table, newest, outputs(:residuals))
     end subroutine note_outputs
+
+    !> What the newest point is ranked by, if its objective is f.
+    pure real(wp) function newest_value(here, f)
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(in) :: f
+
+        newest_value = f
+        if (here%is_constrained .and. is_finite(f)) newest_value = merit(here%weights, here%rows, here%rows%table(:, newest))
+    end function newest_value
+
+    !> Brings the values, s and the best point up to date with the weights of the penalty.
+    subroutine rank_points(here)
+        type(neighbourhood), intent(inout) :: here
+        real(wp) :: d(here%set%np)
+        integer :: k, least
+
+        associate (set => here%set, f => here%model%f)
+            do k = 1, set%m
+                f(k) = merit(here%weights, here%rows, here%rows%table(:, set%slot(k)))
+            end do
+            least = minloc(f(:set%m), dim=1)
+            if (f(least) < f(set%opt)) then
+                d = set%y(1:set%np, least) - set%s
+                call recentre(here%rows, d, set%slot(least))
+                call centre_on(set, least)
+            end if
+            here%best_f = merit(here%weights, here%rows, here%rows%table(:, best))
+            if (f(set%opt) < here%best_f) then
+                here%best_f = f(set%opt)
+                call to_x(here%space, set%s, here%best_x)
+                call copy_outputs(here, set%slot(set%opt), best)
+            end if
+        end associate
+        call fit_unit(here%model, here%set)
+        call model_the_objective(here)
+    end subroutine rank_points
+
+    !> With constraints, `model` is that of f, though its values are the penalty function's.
+    pure subroutine model_the_objective(here)
+        type(neighbourhood), intent(inout) :: here
+
+        associate (np => here%set%np, n => here%set%n)
+            here%model%g = here%model%unit*here%rows%gradients(1:np, 1)
+            here%model%explicit(1:np, :n) = here%model%unit*here%rows%hessians(1:np, :n)
+            here%model%mu = 0
+        end associate
+    end subroutine model_the_objective
+
+    !> Draws the point u within the linear constraints that are kept.
+    subroutine confine(here, u)
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(inout) :: u(here%set%np)
+
+        if (allocated(here%rows%limits%interior)) call draw_inside(here%rows%limits, here%space, u)
+    end subroutine confine
 
     !> Makes those of the best point the newest.
     pure subroutine recall_outputs(here)
@@ -95,6 +182,7 @@ contains
         integer, value :: from, to
 
         if (here%fit%count > 0) call copy(here%fit%rows, here%fit%at(1, from), here%fit%at(1, to))
+        if (here%is_constrained) here%rows%table(:, to) = here%rows%table(:, from)
     end subroutine copy_outputs
 
     !> Gives point k the newest outputs.
@@ -104,6 +192,18 @@ contains
 
         if (allocated(here%set%slot)) call copy_outputs(here, newest, here%set%slot(k))
     end subroutine keep_outputs
+
+    !> When the step has become point t, and H has followed.
+    subroutine learn_outputs(here, t, trial)
+        type(neighbourhood), intent(inout) :: here
+        integer, value :: t
+        type(step), intent(in) :: trial
+
+        call keep_outputs(here, t)
+        if (.not. here%is_constrained) return
+        call learn_point(here%rows, here%set, t, trial%d)
+        call model_the_objective(here)
+    end subroutine learn_outputs
 
     pure subroutine note_value(here, x, f)
         type(neighbourhood), intent(inout) :: here
@@ -201,28 +301,45 @@ contains
         end do
     end subroutine fill_in_outputs
 
-    !> From the points of a stencil.
-    subroutine build_model(here, steps)
+    !> From the points of a stencil. With constraints they may have been drawn off it.
+    subroutine build_model(here, steps, poised)
         type(neighbourhood), intent(inout) :: here
         type(stencil), intent(in) :: steps
+        logical, intent(out), optional :: poised
+        logical :: is_sound
 
         call fill_in_outputs(here, here%set%m)
-        call build_first_model(steps, here%set, here%model)
+        is_sound = .true.
+        if (here%is_constrained) then
+            where (.not. is_finite(here%model%f)) here%model%f = here%model%f(1)
+            call clear_model(here%model)
+            call reload(here, 1.0_wp, is_sound)
+        else
+            call build_first_model(steps, here%set, here%model)
+        end if
+        if (present(poised)) poised = is_sound
         here%past = hindsight()
     end subroutine build_model
 
     !> Completes an aimed step with the change that the model predicts.
     subroutine foresee(trial, here)
         type(step), intent(inout) :: trial
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
+        real(wp) :: values(0:here%rows%limits%count), change
 
         call predict(here%model, here%set, trial)
+        if (.not. here%is_constrained) return
+        call foretell(here%rows, trial%d, values)
+        change = values(0)
+        values = values + here%rows%centre
+        trial%change = here%model%unit*(change + (weighted_violation(here%weights, here%rows, values) &
+            - weighted_violation(here%weights, here%rows, here%rows%centre)))
     end subroutine foresee
 
     !> Makes the step lead to this point of the box, and predicts it.
     subroutine aim_at(trial, here, x)
         type(step), intent(inout) :: trial
-        type(neighbourhood), intent(in) :: here
+        type(neighbourhood), intent(inout) :: here
         real(wp), intent(in) :: x(here%set%n)
 
         call to_u(here%space, x, trial%point)
@@ -261,34 +378,34 @@ contains
             if (shift_is_due(set, trial%length2)) call shift_base_under(trial, here%space, set, model)
             call project(trial, set)
             call assess(set, trial)
-            if (.not. here%is_fit) call note_prediction(here%past, set, model, trial, f)
+            if (.not. allocated(set%slot)) call note_prediction(here%past, set, model, trial, f)
             sound = .true.
             if (set%m < here%most .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
                 call add_point(set, model, trial, f)
-                call keep_outputs(here, set%m)
+                call learn_outputs(here, set%m, trial)
                 return
             end if
             t = point_to_replace(set, trial, radius, improves=f < model%f(set%opt), is_strict=.true.)
             sound = t > 0
             if (sound) then
-                call replace_point(set, model, t, trial, f)
+                call replace(here, t, trial, f)
             else
                 t = furthest_point(set)
                 call force_in(set, model, t, trial, f)
+                call keep_outputs(here, t)
             end if
-            call keep_outputs(here, t)
         end associate
     end subroutine take_in
 
     !> The assessed and predicted step takes the place of point t.
     subroutine replace(here, t, trial, f)
         type(neighbourhood), intent(inout) :: here
-        integer, intent(in) :: t
+        integer, value :: t
         type(step), intent(inout) :: trial
         real(wp), intent(in) :: f
 
         call replace_point(here%set, here%model, t, trial, f)
-        call keep_outputs(here, t)
+        call learn_outputs(here, t, trial)
     end subroutine replace
 
     !> In place of point t, leaving H behind.
@@ -384,6 +501,9 @@ contains
         call fit_unit(here%model, here%set)
         call rebuild(here%set, here%model, rho, poised)
         poised = poised .and. here%set%m >= min(here%fewest, here%set%n + 2)
+        if (.not. (poised .and. here%is_constrained)) return
+        call refit(here%rows, here%set, here%space%scale)
+        call rank_points(here)
     end subroutine reload
 
 end module bobyqa_core_neighbourhood

@@ -22,7 +22,7 @@ module bobyqa_core_opening
     integer, parameter, public :: slope_check = 13
 
     !> Verdicts beside those of a method.
-    integer, parameter, public :: has_model = 8, has_no_value = 9
+    integer, parameter, public :: has_model = 8, has_no_value = 9, lacks_poise = 11
 
     integer, parameter :: axes_stage = 1, check_stage = 2, pairs_stage = 3
 
@@ -60,6 +60,7 @@ contains
         type(dice), intent(inout) :: luck
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
+        logical :: poised
 
         verdict = merge(waits, moves_on, self%check_is_out)
         if (self%check_is_out) return
@@ -76,7 +77,7 @@ contains
                 if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
                 if (trials%queue%has_more()) return
                 self%stage = check_stage
-                if (self%is_first .and. .not. (self%is_checked .or. sizes%steps_are_given)) then
+                if (self%is_first .and. .not. (self%is_checked .or. sizes%steps_are_given .or. here%is_constrained)) then
                     call plan_check(self, trials, here, x)
                 end if
                 why%kind = slope_check
@@ -85,10 +86,10 @@ contains
         case (check_stage)
             call review_check(self, trials, here, sizes)
         case default
-            call build_model(here, trials%steps)
+            call build_model(here, trials%steps, poised)
             call expect_size(values, maxval(abs(here%model%f)))
             self = opening(is_first=.false.)
-            verdict = has_model
+            verdict = merge(has_model, lacks_poise, poised)
         end select
     end function opening_move
 
@@ -163,7 +164,7 @@ contains
                 .or. maxval(axis%effect) > 1.0e-9_wp*abs(axis%centre))
         end do
         faint = max(4*epsilon(faint)*abs(here%model%f(1)), 1.0e-9_wp*maxval(effects, effects < huge(faint)))
-        call note_blind(sizes, effects <= faint)
+        call note_blind(sizes, effects <= faint .and. .not. here%is_constrained)
     end subroutine note_start
 
     !> The points that combine two axes, if the set is to hold any.

@@ -27,7 +27,7 @@ contains
         do k = 2, m
             call to_u(here%space, x(:, chosen(k)), u)
             call place_point(here%set, k, u)
-            call note_outputs(here, outputs(:, chosen(k)), stat)
+            call note_outputs(here, f(chosen(k)), outputs(:, chosen(k)), stat)
             call store_value(here, k, f(chosen(k)))
         end do
         call centre_on(here%set, 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Region:
             return float(surface(z) + stiffness * max(z @ z - 1, 0) ** 3)
 
         step = np.maximum(self.extent() / 4, 1e-300)
-        limits = {"lower": self.lower, "upper": self.upper, "maxfev": 50 * (self.n + 1)}
+        limits: dict[str, Any] = {"lower": self.lower, "upper": self.upper, "maxfev": 50 * (self.n + 1)}
         problem = problem_for_minimize(self.centre, rhobeg=step, rhoend=step * 1e-4, **limits)
         return drive(Engine(start(problem)), PythonObjective(confined, (), (), False).drive, None).x
 

@@ -1,0 +1,186 @@
+!> Quadratic models of f and of each nonlinear constraint, on one set of points, and the linear constraints as they
+!> are. Row 0 is f. Each model changes its Hessian as little as it can, by the same Lagrange function.
+module bobyqa_core_output_model
+    use bobyqa_kinds, only: wp
+    use bobyqa_constraints, only: constraints, copy_constraints
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: dots, combine, weighted_product
+    use bobyqa_core_storage, only: allocate_matrix
+    use bobyqa_core_inverse, only: apply_inverse
+    use bobyqa_core_point_set, only: point_set, add_gradient_at_centre
+    implicit none
+    private
+    public :: output_model, allocate_outputs, refit, forget_curvature, learn_point, recentre, bend, foretell
+
+    type :: output_model
+        type(constraints) :: limits
+        integer :: n = 0, np = 0, ld = 0
+        real(wp), allocatable :: table(:, :)     !! the rows at each slot of the set
+        real(wp), allocatable :: centre(:)       !! and at s
+        real(wp), allocatable :: gradients(:, :) !! at s; column i + 1 for row i
+        real(wp), allocatable :: hessians(:, :)  !! side by side
+        real(wp), allocatable :: scale(:)        !! of the frame that they are in
+        !> Room to work in: each Hessian times a step, and the Hessian of a Lagrange function.
+        real(wp), allocatable :: products(:), lagrange(:, :)
+    end type output_model
+
+contains
+
+    subroutine allocate_outputs(self, limits, set, slots, stat)
+        type(output_model), intent(out) :: self
+        type(constraints), intent(in) :: limits
+        type(point_set), intent(in) :: set
+        integer, intent(in) :: slots
+        integer, intent(out) :: stat
+        real(wp), parameter :: none(0) = 0
+
+        self%n = set%n
+        self%np = set%np
+        self%ld = set%ld
+        call copy_constraints(limits, none, none, self%limits, stat)
+        if (stat == 0) then
+            allocate (self%table(0:limits%count, slots), self%centre(0:limits%count), self%scale(set%n), &
+                self%products(set%n*(limits%nonlinear + 1) + set%np), source=0.0_wp, stat=stat)
+        end if
+        call allocate_matrix(self%gradients, set%n, limits%count + 1, stat)
+        call allocate_matrix(self%hessians, set%n, set%n*(limits%nonlinear + 1) + 3, stat)
+        call allocate_matrix(self%lagrange, set%n, set%n, stat)
+    end subroutine allocate_outputs
+
+    pure subroutine forget_curvature(self)
+        type(output_model), intent(inout) :: self
+
+        if (allocated(self%scale)) self%scale = 0
+    end subroutine forget_curvature
+
+    !> For a new H, in a frame of this scale.
+    subroutine refit(self, set, scale)
+        type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: scale(self%n)
+        real(wp) :: errors(set%mp), weights(set%mp), d(self%np), gd(self%np), gradient(self%np)
+        integer :: i, k
+
+        d = 0
+        where (self%scale > 1.0e-30_wp*scale) d(:self%n) = scale/self%scale
+        do k = 1, self%n*(self%limits%nonlinear + 1)
+            self%hessians(1:self%np, k) = self%hessians(1:self%np, k)*(d*d(modulo(k - 1, self%n) + 1))
+        end do
+        self%scale = scale
+        self%centre = self%table(:, set%slot(set%opt))
+        do i = 0, self%limits%nonlinear
+            do k = 1, set%m
+                d = set%y(1:self%np, k) - set%s
+                gd = 0
+                call combine(self%ld, self%n, self%n, self%hessians(1, i*self%n + 1), d, gd)
+                errors(k) = self%table(i, set%slot(k)) - self%centre(i) - dot(self%n, d, gd)/2
+            end do
+            errors(set%m + 1:) = 0
+            call apply_inverse(set%inverse, errors, weights, gradient)
+            call add_gradient_at_centre(set, weights, gradient)
+            self%gradients(1:self%np, i + 1) = gradient
+            call form_lagrange(self, set, weights)
+            call add_lagrange(self, i, 1.0_wp)
+        end do
+        do i = self%limits%nonlinear + 1, self%limits%count
+            self%gradients(1:self%n, i + 1) = self%limits%gradients(:, i - self%limits%nonlinear)*scale
+        end do
+    end subroutine refit
+
+    !> Σ weights_k y_k y_kᵀ
+    subroutine form_lagrange(self, set, weights)
+        type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: weights(set%mp)
+        integer :: i, j
+
+        self%lagrange = 0
+        call weighted_product(self%ld, set%m, self%n, set%y(1, 1), weights, set%y(1, 1), self%ld, 1, self%lagrange(1, 1))
+        do j = 1, self%n
+            do i = 1, j - 1
+                self%lagrange(j, i) = self%lagrange(i, j)
+            end do
+        end do
+    end subroutine form_lagrange
+
+    pure subroutine add_lagrange(self, i, factor)
+        type(output_model), intent(inout) :: self
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+        integer :: j
+
+        do j = 1, self%n
+            self%hessians(1:self%np, i*self%n + j) = self%hessians(1:self%np, i*self%n + j) + factor*self%lagrange(1:self%np, j)
+        end do
+    end subroutine add_lagrange
+
+    !> dᵀG d/2 for each row. G d is left in `products`.
+    subroutine bend(self, d, bends)
+        type(output_model), intent(inout) :: self
+        real(wp), intent(in) :: d(self%np)
+        real(wp), intent(out) :: bends(0:self%limits%count)
+        integer :: i
+
+        call dots(self%ld, self%n, self%n*(self%limits%nonlinear + 1), self%hessians(1, 1), d, self%products)
+        bends = 0
+        do i = 0, self%limits%nonlinear
+            bends(i) = dot(self%n, d, self%products(i*self%n + 1))/2
+        end do
+    end subroutine bend
+
+    !> The change in each row from s to s + d.
+    subroutine foretell(self, d, changes)
+        type(output_model), intent(inout) :: self
+        real(wp), intent(in) :: d(self%np)
+        real(wp), intent(out) :: changes(0:self%limits%count)
+        real(wp) :: slopes(0:self%limits%count + 3)
+
+        call bend(self, d, changes)
+        call dots(self%ld, self%n, self%limits%count + 1, self%gradients(1, 1), d, slopes)
+        changes = changes + slopes(:self%limits%count)
+    end subroutine foretell
+
+    !> s has moved by d, to a point of the set.
+    subroutine recentre(self, d, slot)
+        type(output_model), intent(inout) :: self
+        real(wp), intent(in) :: d(self%np)
+        integer, intent(in) :: slot
+        real(wp) :: unused(0:self%limits%count)
+
+        call bend(self, d, unused)
+        call follow_products(self, slot)
+    end subroutine recentre
+
+    pure subroutine follow_products(self, slot)
+        type(output_model), intent(inout) :: self
+        integer, intent(in) :: slot
+        integer :: i
+
+        do i = 0, self%limits%nonlinear
+            self%gradients(1:self%n, i + 1) = self%gradients(1:self%n, i + 1) + self%products(i*self%n + 1:(i + 1)*self%n)
+        end do
+        self%centre = self%table(:, slot)
+    end subroutine follow_products
+
+    !> Just after the end of the step d has become point t, with its rows in its slot.
+    subroutine learn_point(self, set, t, d)
+        type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
+        integer, intent(in) :: t
+        real(wp), intent(in) :: d(self%np)
+        real(wp) :: errors(0:self%limits%count), gradient(self%np)
+        integer :: i
+
+        call foretell(self, d, errors)
+        errors = (self%table(:, set%slot(t)) - self%centre) - errors
+        if (set%opt == t) call follow_products(self, set%slot(t))
+        gradient = set%xi(1:self%np, t)
+        call add_gradient_at_centre(set, set%column, gradient)
+        call form_lagrange(self, set, set%column)
+        do i = 0, self%limits%nonlinear
+            self%gradients(1:self%np, i + 1) = self%gradients(1:self%np, i + 1) + errors(i)*gradient
+            call add_lagrange(self, i, errors(i))
+        end do
+    end subroutine learn_point
+
+end module bobyqa_core_output_model

@@ -1,0 +1,334 @@
+!> The trust-region step under constraints. It minimises the penalty function of the quadratic models, by a few
+!> steps of sequential quadratic programming on them. Each row is divided by its slope, so that its units do not matter.
+module bobyqa_core_penalty_step
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_kernels, only: dots, rank_one
+    use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, hard, no_limit
+    use bobyqa_core_output_model, only: output_model, bend
+    use bobyqa_core_penalty, only: penalty
+    implicit none
+    private
+    public :: step_finder, allocate_finder, penalty_step, adopt_multipliers
+
+    type, extends(elastic_qp) :: step_finder
+        real(wp) :: curvature = 0  !! of the Lagrangian along the last step, in the units of f
+        real(wp), private :: pull = 0  !! the ball's multiplier times its radius
+        !> At the end of the step so far: the change in each row, and the gradient of f.
+        real(wp), allocatable, private :: changes(:), g(:)
+        !> The limits on those changes, and the factors that free the rows of their units.
+        real(wp), allocatable, private :: least(:), most(:), factor(:)
+    end type step_finder
+
+contains
+
+    subroutine allocate_finder(self, n, count, stat)
+        type(step_finder), intent(out) :: self
+        integer, intent(in) :: n, count
+        integer, intent(inout) :: stat
+
+        call allocate_qp(self%elastic_qp, n, count, stat)
+        if (stat /= 0) return
+        allocate (self%changes(0:count), self%g(self%np), self%least(count), self%most(count), self%factor(0:count), &
+            source=0.0_wp, stat=stat)
+    end subroutine allocate_finder
+
+    subroutine penalty_step(self, rows, weights, tilt, lo, hi, radius, heeds_f, d)
+        type(step_finder), intent(inout) :: self
+        type(output_model), intent(inout) :: rows
+        type(penalty), intent(in) :: weights
+        real(wp), intent(in) :: tilt(self%np)            !! to add to the gradient of f
+        real(wp), intent(in) :: lo(self%np), hi(self%np), radius  !! the box is on d
+        logical, intent(in) :: heeds_f                   !! false for the least violation
+        real(wp), intent(inout) :: d(self%np)            !! on entry, where to begin
+        real(wp) :: p(self%np), gain, gained, surprise
+        integer :: iteration, misses
+
+        call begin(self, rows, weights, tilt, heeds_f)
+        p = d
+        d = 0
+        if (any(abs(p) > 0)) call advance(self, rows, p, d)
+        gained = 0
+        misses = 0
+        do iteration = 1, merge(30, nint(tune(3,8d0)), any(abs(d) > 0))
+            call linearise(self, rows, lo, hi, d)
+            call solve_in_ball(self, d, radius, .not. heeds_f, p)
+            call search_arc(self, rows, lo, hi, radius, p, d, gain, surprise)
+            gained = gained + gain
+            if (.not. gain > 0) misses = misses + 1
+            if (misses > 1 .or. max(gain, surprise) <= tune(4,0.02d0)*gained) exit
+        end do
+        self%curvature = 0
+        if (.not. (heeds_f .and. dot(self%n, d, d) > 0)) return
+        self%curvature = curvature_along(self, rows, d)
+    end subroutine penalty_step
+
+    subroutine begin(self, rows, weights, tilt, heeds_f)
+        type(step_finder), intent(inout) :: self
+        type(output_model), intent(in) :: rows
+        type(penalty), intent(in) :: weights
+        real(wp), intent(in) :: tilt(self%np)
+        logical, intent(in) :: heeds_f
+        real(wp) :: unit
+        integer :: i
+
+        self%factor = 1/weights%slope
+        unit = self%factor(0)
+        if (.not. heeds_f) then
+            self%factor(0) = 0
+            unit = 1/max(maxval(weights%weight*weights%slope(1:)), tiny(unit))
+        end if
+        self%changes = 0
+        self%g = self%factor(0)*(rows%gradients(1:self%np, 1) + tilt)
+        do i = 1, self%count
+            self%normals(1:self%np, i) = self%factor(i)*rows%gradients(1:self%np, i + 1)
+            self%least(i) = scaled_gap(rows%limits%lower(i) + weights%margin(i), rows%centre(i), weights%slope(i))
+            self%most(i) = scaled_gap(rows%limits%upper(i) - weights%margin(i), rows%centre(i), weights%slope(i))
+            self%cap(i) = min(weights%weight(i)*weights%slope(i)*unit, hard/1.0e6_wp)
+            self%multiplier(i) = weights%multiplier(i)*weights%slope(i)*self%factor(0)
+            self%multiplier(i) = min(max(self%multiplier(i), -self%cap(i)), self%cap(i))
+            self%side(i) = merge(merge(1, -1, self%multiplier(i) > 0), 0, weights%is_active(i) .and. heeds_f)
+            if (i <= rows%limits%nonlinear) cycle
+            if (.not. rows%limits%is_kept(i - rows%limits%nonlinear)) cycle
+            self%cap(i) = hard
+            self%least(i) = min(self%least(i), 0.0_wp)
+            self%most(i) = max(self%most(i), 0.0_wp)
+        end do
+    end subroutine begin
+
+    pure real(wp) function scaled_gap(limit, value, slope) result(gap)
+        real(wp), intent(in) :: limit, value, slope
+
+        gap = limit/2 - value/2
+        if (abs(gap)*(2/no_limit) >= slope) then
+            gap = sign(no_limit, gap)
+        else
+            gap = 2*(gap/slope)
+        end if
+    end function scaled_gap
+
+    !> Makes those of the last step the penalty's.
+    pure subroutine adopt_multipliers(self, weights)
+        type(step_finder), intent(in) :: self
+        type(penalty), intent(inout) :: weights
+
+        weights%multiplier = self%multiplier(:self%count)*(self%factor(1:)*weights%slope(0))
+        weights%is_active = self%side(:self%count) /= 0
+    end subroutine adopt_multipliers
+
+    !> States the quadratic programme at d, with the Hessian of the Lagrangian.
+    subroutine linearise(self, rows, lo, hi, d)
+        type(step_finder), intent(inout) :: self
+        type(output_model), intent(in) :: rows
+        real(wp), intent(in) :: lo(self%np), hi(self%np), d(self%np)
+        integer :: i, j
+
+        self%lower(:self%count) = self%least - self%changes(1:)
+        self%upper(:self%count) = self%most - self%changes(1:)
+        self%lower(self%count + 1:) = lo(:self%n) - d(:self%n)
+        self%upper(self%count + 1:) = hi(:self%n) - d(:self%n)
+        do j = 1, self%n
+            self%hessian(1:self%np, j) = self%factor(0)*rows%hessians(1:self%np, j)
+        end do
+        do i = 1, rows%limits%nonlinear
+            do j = 1, merge(self%n, 0, abs(self%multiplier(i)) > 0)
+                self%hessian(1:self%np, j) = self%hessian(1:self%np, j) &
+                    + (self%multiplier(i)*self%factor(i))*rows%hessians(1:self%np, i*self%n + j)
+            end do
+        end do
+    end subroutine linearise
+
+    !> Finds the multiplier of the ball by Newton's method on the reciprocal of the length, within a bracket.
+    subroutine solve_in_ball(self, d, radius, is_flat, p)
+        type(step_finder), intent(inout) :: self
+        real(wp), intent(in) :: d(self%np), radius
+        logical, intent(in) :: is_flat  !! whether there is no gradient to set a scale
+        real(wp), intent(out) :: p(self%np)
+        real(wp) :: g(self%np), tilted(self%np), whole(self%np), damping, shift, low, high, length, steep, newton
+        integer :: attempt
+        logical :: has_tried_zero
+
+        p = 0
+        shift = self%pull/radius
+        damping = merge(1.0e-4_wp, 1.0e-10_wp, is_flat)/radius
+        g = self%g
+        if (.not. convexify(self, radius, g, damping)) return
+        low = 0
+        high = huge(high)
+        has_tried_zero = .false.
+        do attempt = 1, 16
+            has_tried_zero = has_tried_zero .or. shift <= 0
+            if (attempt > 1 .or. shift > 0) then
+                if (.not. factorise_qp(self%elastic_qp, damping + shift)) return
+            end if
+            tilted = g + shift*d
+            call solve_qp(self%elastic_qp, tilted, 1.0e-13_wp*radius, p)
+            whole = d + p
+            length = sqrt(dot(self%n, whole, whole))
+            if (length <= 1.1_wp*radius .and. (length >= 0.85_wp*radius .or. shift <= 0)) exit
+            if (length > radius) low = shift
+            if (length < radius) high = shift
+            if (high < 1.05_wp*low .or. attempt == 16) exit
+            steep = (1 + maxval(abs(self%multiplier(:self%count))))/radius
+            newton = shift + (length/radius - 1)*length**2/max(free_length2(self%elastic_qp, whole), 1.0e-10_wp*length**2/steep, tiny(low))
+            shift = min(newton, max(5*shift, steep))
+            if (shift <= low .or. shift >= high) shift = merge(max(sqrt(low)*sqrt(high), high/30), 0.0_wp, has_tried_zero)
+        end do
+        self%pull = shift*radius
+        if (length > 1.1_wp*radius) p = (radius/length)*whole - d
+    end subroutine solve_in_ball
+
+    !> Makes the Hessian definite, and leaves it factorised. Curvature across the rows that were active does not change
+    !> the solution while they stay so. Only what is then left needs damping, which slows the steps.
+    logical function convexify(self, radius, g, damping) result(is_definite)
+        type(step_finder), intent(inout) :: self
+        real(wp), intent(in) :: radius
+        real(wp), intent(inout) :: g(self%np), damping
+        real(wp) :: normal(self%np), stiff(self%np), largest, gap
+        integer :: i, attempt
+
+        is_definite = factorise_qp(self%elastic_qp, damping)
+        if (is_definite) return
+        largest = maxval(abs(self%hessian(1:self%n, :self%n)))
+        do i = 1, self%count + self%n
+            gap = merge(self%upper(i), self%lower(i), self%side(i) > 0)
+            if (self%side(i) == 0 .or. abs(gap) > radius/4) cycle
+            normal = 0
+            if (i <= self%count) normal = self%normals(1:self%np, i)
+            if (i > self%count) normal(i - self%count) = 1
+            stiff = (tune(5,30d0)*largest)*normal
+            call rank_one(self%ld, self%n, self%n, self%hessian(1, 1), stiff, normal)
+            g = g - gap*stiff
+        end do
+        do attempt = 1, 14
+            is_definite = factorise_qp(self%elastic_qp, damping)
+            if (is_definite) return
+            damping = max(4*damping, 1.0e-3_wp*largest)
+        end do
+    end function convexify
+
+    !> Moves d along t p + t² c, where c keeps the active rows on their limits, as far as the penalty function gains.
+    subroutine search_arc(self, rows, lo, hi, radius, p, d, gain, surprise)
+        type(step_finder), intent(inout) :: self
+        type(output_model), intent(inout) :: rows
+        real(wp), intent(in) :: lo(self%np), hi(self%np), radius, p(self%np)
+        real(wp), intent(inout) :: d(self%np)
+        real(wp), intent(out) :: gain
+        real(wp), intent(out) :: surprise  !! what the linear rows would have promised beyond that
+        real(wp), dimension(0:self%count + self%n) :: along_p, along_c, pp, pc, cc
+        real(wp) :: c(self%np), move(self%np), t, straight, curved
+        integer :: i, k
+
+        call expand(self, rows, p, along_p, pp)
+        call correction(self%elastic_qp, pp(1:), c)
+        pc = 0
+        do i = 0, rows%limits%nonlinear
+            pc(i) = self%factor(i)*dot(self%n, c, rows%products(i*self%n + 1))
+        end do
+        call expand(self, rows, c, along_c, cc)
+        t = share_of_correction(self, radius, d, p, c, along_p, along_c)
+        c = t*c
+        pc = t*pc
+        along_c = t*along_c
+        cc = t*t*cc
+        surprise = gain_of(1.0_wp, 0.0_wp, 0.0_wp)
+        t = 1
+        do k = 1, 12
+            straight = gain_of(t, 0.0_wp, 1.0_wp)
+            curved = gain_of(t, t*t, 1.0_wp)
+            gain = max(straight, curved, 0.0_wp)
+            if (gain > 0) exit
+            t = 0.4_wp*t
+        end do
+        surprise = merge(0.0_wp, surprise - gain, k == 1)
+        if (.not. gain > 0) return
+        move = t*p + merge(t*t, 0.0_wp, curved >= straight)*c
+        call advance(self, rows, move, d)
+        d = min(max(d, lo), hi)
+        do i = 1, self%n
+            if (d(i) - lo(i) < 1.0e-12_wp*radius) d(i) = lo(i)
+            if (hi(i) - d(i) < 1.0e-12_wp*radius) d(i) = hi(i)
+        end do
+    contains
+        !> For the move a p + b c, with or without the rows' curvature.
+        pure real(wp) function gain_of(a, b, bends) result(total)
+            real(wp), intent(in) :: a, b, bends
+            real(wp) :: change
+            integer :: j
+
+            total = -(a*along_p(0) + b*along_c(0) + bends*(a*a*pp(0) + a*b*pc(0) + b*b*cc(0)))
+            do j = 1, self%count
+                if (self%cap(j) >= hard) cycle
+                change = a*along_p(j) + b*along_c(j) + bends*(a*a*pp(j) + a*b*pc(j) + b*b*cc(j))
+                total = total + self%cap(j)*(max(self%lower(j), -self%upper(j), 0.0_wp) &
+                    - max(self%lower(j) - change, change - self%upper(j), 0.0_wp))
+            end do
+        end function gain_of
+    end subroutine search_arc
+
+    !> The first and second terms of each row's change along v, the box included.
+    subroutine expand(self, rows, v, along, bends)
+        type(step_finder), intent(in) :: self
+        type(output_model), intent(inout) :: rows
+        real(wp), intent(in) :: v(self%np)
+        real(wp), intent(out) :: along(0:self%count + self%n), bends(0:self%count + self%n)
+        real(wp) :: slopes(self%count + 3)
+
+        call dots(self%ld, self%n, self%count, self%normals(1, 1), v, slopes)
+        along(0) = dot(self%n, self%g, v)
+        along(1:self%count) = slopes(:self%count)
+        along(self%count + 1:) = v(:self%n)
+        bends = 0
+        call bend(rows, v, bends)
+        bends(:self%count) = bends(:self%count)*self%factor
+    end subroutine expand
+
+    !> As much of it as keeps to the ball, the box and the rows that must hold.
+    pure real(wp) function share_of_correction(self, radius, d, p, c, along_p, along_c) result(share)
+        type(step_finder), intent(in) :: self
+        real(wp), intent(in) :: radius, d(self%np), p(self%np), c(self%np), along_p(0:), along_c(0:)
+        real(wp) :: room, length
+        integer :: i
+
+        share = 1
+        length = sqrt(sum(c**2))
+        if (length > sqrt(sum(p**2))) share = sqrt(sum(p**2))/length
+        do while (sum((d + p + share*c)**2) > (1.25_wp*radius)**2 .and. share > 0)
+            share = merge(share/2, 0.0_wp, share > 0.01_wp)
+        end do
+        do i = 1, self%count + self%n
+            if (self%cap(i) < hard .or. self%side(i) /= 0) cycle
+            room = max(merge(self%upper(i) - along_p(i), along_p(i) - self%lower(i), along_c(i) > 0), 0.0_wp)
+            if (share*abs(along_c(i)) > room) share = room/abs(along_c(i))
+        end do
+    end function share_of_correction
+
+    subroutine advance(self, rows, move, d)
+        type(step_finder), intent(inout) :: self
+        type(output_model), intent(inout) :: rows
+        real(wp), intent(in) :: move(self%np)
+        real(wp), intent(inout) :: d(self%np)
+        real(wp), dimension(0:self%count + self%n) :: along, bends
+        integer :: i
+
+        call expand(self, rows, move, along, bends)
+        self%changes = self%changes + (along(:self%count) + bends(:self%count))
+        self%g(:self%n) = self%g(:self%n) + self%factor(0)*rows%products(:self%n)
+        do i = 1, rows%limits%nonlinear
+            self%normals(1:self%n, i) = self%normals(1:self%n, i) + self%factor(i)*rows%products(i*self%n + 1:(i + 1)*self%n)
+        end do
+        d = d + move
+    end subroutine advance
+
+    real(wp) function curvature_along(self, rows, d) result(curvature)
+        type(step_finder), intent(in) :: self
+        type(output_model), intent(inout) :: rows
+        real(wp), intent(in) :: d(self%np)
+        real(wp) :: bends(0:self%count)
+
+        call bend(rows, d, bends)
+        curvature = bends(0) + sum(self%multiplier(:self%count)*self%factor(1:)*bends(1:))/self%factor(0)
+        curvature = 2*curvature/dot(self%n, d, d)
+    end function curvature_along
+
+end module bobyqa_core_penalty_step

@@ -1,0 +1,155 @@
+"""Constraints, from SciPy's classes and dicts, which are read by their attributes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import inf, nan
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._extension import core
+from .checks import InputError, number, numbers, shown
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from .._types import Array
+
+MOST_CONSTRAINTS = core.limits()[3]
+
+
+class Block(NamedTuple):
+    """One constraint as it was given. A nonlinear one with a single limit on each side may have any size."""
+
+    name: str
+    lower: list[float]
+    upper: list[float]
+    matrix: list[list[float]] | None = None
+    keep: list[bool] | None = None
+    #: None for a linear one, and for the outputs of `fun`.
+    function: Any = None
+    args: tuple[Any, ...] = ()
+
+    def takes(self, size: int) -> bool:
+        return size == len(self.lower) or (len(self.lower) == 1 and self.function is not None)
+
+
+class Limits(NamedTuple):
+    """All the constraints. The core has the nonlinear ones first."""
+
+    blocks: list[Block]
+    ctol: float = 0  # for the default
+
+    def linear(self) -> list[Block]:
+        return [block for block in self.blocks if block.matrix is not None]
+
+    def nonlinear(self) -> list[Block]:
+        return [block for block in self.blocks if block.matrix is None]
+
+    def linear_rows(self, n: int) -> tuple[Array, Array, Array, list[bool]]:
+        """The matrix, its lower and upper limits, and whether each row is kept."""
+        rows = [row for b in self.linear() for row in zip(b.matrix or (), b.lower, b.upper, b.keep or (), strict=True)]
+        matrix, lower, upper, keep = zip(*rows, strict=True) if rows else ((),) * 4
+        return np.array(matrix, float).reshape(-1, n), np.array(lower, float), np.array(upper, float), list(keep)
+
+    def sizes_for(self, count: int, sizes: Sequence[int] | None) -> tuple[int, ...] | None:
+        """How this many outputs are shared among the nonlinear ones. None if they do not fit, or that is unclear."""
+        blocks = self.nonlinear()
+        if sizes is None or len(sizes) != len(blocks):
+            sizes = [len(block.lower) for block in blocks]
+            if len(open_ones := [i for i, block in enumerate(blocks) if block.takes(0)]) == 1:
+                sizes[open_ones[0]] += count - sum(sizes)
+        fits = sum(sizes) == count and all(size >= 0 and b.takes(size) for b, size in zip(blocks, sizes, strict=True))
+        return tuple(sizes) if fits else None
+
+    def of_outputs(self, sizes: Sequence[int]) -> tuple[Array, Array]:
+        """The lower and upper limit of each nonlinear output."""
+        pairs = [np.broadcast_to([b.lower, b.upper], (2, k)) for b, k in zip(self.nonlinear(), sizes, strict=True)]
+        lower, upper = np.hstack([np.empty((2, 0)), *pairs])
+        return lower, upper
+
+    def places(self, sizes: Sequence[int]) -> list[tuple[Block, int, int]]:
+        """For each value in the user's order: its block, its place there, and its place in the core."""
+        ends, counts, places = {True: sum(sizes), False: 0}, iter(sizes), []
+        for block in self.blocks:
+            is_linear = block.matrix is not None
+            size = len(block.lower) if is_linear else next(counts)
+            places += [(block, i, ends[is_linear] + i) for i in range(size)]
+            ends[is_linear] += size
+        return places
+
+
+def read_limits(constraints: Any, output_bounds: Any, ctol: Any, n: int) -> Limits | None:
+    is_one = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
+    given = [] if constraints is None else [constraints] if is_one else list(constraints)
+    blocks = [] if output_bounds is None else _output_block(output_bounds)
+    blocks += [_block("constraints" if is_one else f"constraints[{i}]", each, n) for i, each in enumerate(given)]
+    tolerance = 0 if ctol is None else number("ctol", ctol)
+    if not 0 <= tolerance < inf:
+        raise InputError(f"ctol is {tolerance}; give the violation that counts as feasible, such as 1e-6")
+    if (count := sum(len(block.lower) for block in blocks)) > MOST_CONSTRAINTS:
+        raise InputError(f"constraints has {count} rows; the limit is {MOST_CONSTRAINTS}, so leave out those that never bind")
+    return Limits(blocks, 0 if ctol is None else max(tolerance, 5e-324)) if blocks else None
+
+
+def _output_block(pairs: Any) -> list[Block]:
+    if hasattr(pairs, "lb") and hasattr(pairs, "ub"):
+        return [Block("outputs", *_sides("output_bounds", pairs.lb, pairs.ub))]
+    try:
+        sides = [(low, high) for low, high in pairs]
+    except (TypeError, ValueError):
+        raise InputError(f"output_bounds is {shown(pairs)}; give a list with a (low, high) pair for each output") from None
+    return [Block("outputs", *_sides("output_bounds", [low for low, _ in sides], [high for _, high in sides]))]
+
+
+def _block(name: str, given: Any, n: int) -> Block:
+    if isinstance(given, Mapping):
+        kind, args = str(given.get("type")).lower(), given.get("args", ())
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")) or given.keys() - {"type", "fun", "jac", "args"}:
+            raise InputError(f"{name} is {shown(given)}; it needs a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'args'")
+        args = tuple(args) if isinstance(args, (tuple, list)) else (args,)
+        return Block(name, [0.0], [0.0 if kind == "eq" else inf], function=given["fun"], args=args)
+    if not (hasattr(given, "lb") and hasattr(given, "ub") and (hasattr(given, "A") or hasattr(given, "fun"))):
+        raise InputError(f"{name} is {shown(given)}; give a LinearConstraint, a NonlinearConstraint or a dict, as in SciPy")
+    keep = np.ravel(getattr(given, "keep_feasible", False)).astype(bool)
+    if hasattr(given, "A"):
+        matrix = _matrix(name, given.A, n)
+        if keep.size not in (1, len(matrix)):
+            raise InputError(f"{name}.keep_feasible has length {keep.size}; give one flag, or one for each row")
+        return Block(name, *_sides(name, given.lb, given.ub, len(matrix)), matrix, np.resize(keep, len(matrix)).tolist())
+    if not callable(given.fun):
+        raise InputError(f"{name}.fun is {shown(given.fun)}; it must be a function of x")
+    if keep.any():
+        raise InputError(
+            f"{name} has keep_feasible=True, but a nonlinear constraint is known only after the evaluation; "
+            "leave it out, and return NaN where fun cannot be evaluated"
+        )
+    return Block(name, *_sides(name, given.lb, given.ub), function=given.fun)
+
+
+def _matrix(name: str, given: Any, n: int) -> list[list[float]]:
+    matrix = np.atleast_2d(given.toarray() if hasattr(given, "toarray") else given)
+    if matrix.ndim != 2 or matrix.shape[1] != n:
+        raise InputError(f"{name}.A has the shape {matrix.shape}; it needs a column for each of the {n} variables")
+    if matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all():
+        raise InputError(f"{name}.A is {shown(matrix)}; its entries must be real and finite")
+    return matrix.astype(float).tolist()  # type: ignore[no-any-return]
+
+
+def _sides(name: str, low: Any, high: Any, size: int | None = None) -> tuple[list[float], list[float]]:
+    lower, upper = numbers(f"the lower limit of {name}", low, -inf), numbers(f"the upper limit of {name}", high, inf)
+    size = (len(upper) if len(lower) == 1 else len(lower)) if size is None else size
+    if {len(lower), len(upper)} - {1, size}:
+        raise InputError(f"{name} has {len(lower)} lower and {len(upper)} upper limits; give one of each, or {size}")
+    lower, upper = (side * size if len(side) == 1 else side for side in (lower, upper))
+    for i, (a, b) in enumerate(zip(lower, upper, strict=True)):
+        if not a <= b or a == inf or b == -inf:
+            raise InputError(f"{name} has the limits ({a}, {b}) for value {i}; the lower must not exceed the upper")
+    return lower, upper
+
+
+def violations(values: Array, lower: Array, upper: Array) -> Array:
+    """NaN where a value is not finite."""
+    finite = np.where(np.isfinite(values), values, nan)
+    return np.maximum(np.maximum(lower - finite, finite - upper), 0)  # type: ignore[no-any-return]

@@ -1,0 +1,72 @@
+"""An objective together with the functions of its nonlinear constraints."""
+
+from __future__ import annotations
+
+from math import isfinite, nan
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._input.checks import real_value, shown
+from .._report.history import Value
+from .python import ByName, PythonObjective
+
+if TYPE_CHECKING:
+    from .._input.constraints import Block, Limits
+    from .._types import Array
+    from .python import HasHandle
+
+
+class ConstrainedObjective(PythonObjective):
+    __slots__ = ("blocks", "functions", "inner")
+
+    def __init__(self, inner: PythonObjective, limits: Limits, keys: tuple[str, ...] | None) -> None:
+        super().__init__(None, (), inner.catch, inner.is_fit)
+        self.inner, self.blocks = inner, limits.nonlinear()
+        self.functions = [
+            (block.function if keys is None else ByName(block.function, keys), block.args)
+            for block in self.blocks
+            if block.function is not None
+        ]
+
+    def __call__(self, x: Array) -> tuple[Any, list[Any]]:
+        return self.inner(x.copy()), self.constraints_at(x)
+
+    def constraints_at(self, x: Array) -> list[Any]:
+        return [function(x.copy(), *args) for function, args in self.functions]
+
+    def read(self, returned: tuple[Any, list[Any]]) -> Value:
+        main, parts = returned
+        if len(parts) < len(self.blocks):
+            if not (isinstance(main, (tuple, list)) and len(main) == 2):
+                if (alone := real_value(main)) is not None and not isfinite(alone):
+                    return Value(alone)
+                raise TypeError(f"fun returned {shown(main)}; with output_bounds it must return the pair (f, outputs)")
+            main, parts = main[0], [main[1], *parts]
+        value = self.inner.read(main)
+        if not isfinite(value.fun):
+            return value
+        arrays = list(map(_values, self.blocks, parts))
+        outputs = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+        if not np.isfinite(outputs).all():
+            return Value(nan)
+        for block, array in zip(self.blocks, arrays, strict=True):
+            if not block.takes(array.size):
+                raise ValueError(f"{block.name} has {array.size} values but {len(block.lower)} limits; make them equal")
+        return Value(value.fun, value.residuals, outputs, tuple(map(len, arrays)))
+
+    def drive(self, engine: HasHandle) -> None:
+        while asked := engine.ask():
+            if (value := self.value_or_none(asked[1])) is None:
+                raise StopIteration
+            engine.tell(asked[0], value)
+
+
+def _values(block: Block, returned: Any) -> Array:
+    try:
+        array = np.ma.filled(returned * 1.0, np.nan) if np.ma.isMaskedArray(returned) else np.asarray(returned)
+    except ValueError:  # of mixed shapes
+        array = np.hstack(returned)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{block.name} gave {shown(returned)}; a constraint's values must be real numbers, not true or false")
+    return array.astype(float).reshape(-1)
