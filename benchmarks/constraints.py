@@ -125,7 +125,9 @@ def seconds_an_evaluation(solver: str, n: int, count: int) -> float:
 def solver_time() -> None:
     rows = []
     for n, count in ((5, 3), (20, 10), (50, 25), (10, 200)):
-        own, peer = (min(seconds_an_evaluation(s, n, count) for _ in range(k)) for s, k in (("bobyqa", 5), ("COBYQA", 2)))
+        own, peer = (
+            min(seconds_an_evaluation(s, n, count) for _ in range(k)) for s, k in (("bobyqa", 5), ("COBYQA", 2))
+        )
         rows.append([n, count, 1e6 * own, peer / own])
     print_table("Solver time an evaluation", ["n", "constraints", "µs", "times less than COBYQA"], rows)
 

@@ -17,7 +17,8 @@ module bobyqa_abi
     private
     public :: limits, create, duplicate, destroy, count_variables, request_of, ask_point, tell_value, note_value
     public :: free_variables, count_earlier, learn_values, resume_run, halt_run, summarise, differentiate
-    public :: tell_outputs, count_outputs, best_outputs, cost, uncertainty, fit_covariance, active_bounds, state_limits, describe_constraints
+    public :: tell_outputs, count_outputs, best_outputs, cost, uncertainty, fit_covariance, active_bounds, &
+        state_limits, describe_constraints
 
     real(wp), parameter :: none(0) = 0
 
@@ -73,7 +74,8 @@ contains
             problem%least_squares /= 0, problem%absolute_sigma /= 0, problem%errordef, problem%constrained /= 0, &
             problem%report_iterations /= 0, problem%report_resolutions /= 0)
         n = free_count(problem)
-        if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 .or. options%constrained)) return
+        if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 &
+            .or. options%constrained)) return
         if (problem%linear > most_constraints) return
         if (fewest_points(options, n) > most_points) return
         allocate (self, stat=stat)
@@ -147,7 +149,8 @@ contains
     end function state_limits
 
     !> At the best point, for the nonlinear constraints and then the linear. NaN where they are not known.
-    subroutine describe_constraints(handle, count, values, multipliers, violation, is_feasible) bind(c, name="bobyqa_private_constraints")
+    subroutine describe_constraints(handle, count, values, multipliers, violation, is_feasible) &
+        bind(c, name="bobyqa_private_constraints")
         integer(long), value :: handle
         integer(c_int), value :: count
         real(wp), intent(out) :: values(count), multipliers(count), violation
@@ -162,12 +165,14 @@ contains
         is_feasible = 0
         associate (gate => self%values, limits => self%values%limits)
             if (.not. is_finite(gate%best_f) .or. count > limits%count) return
-            values = gate%best_outputs(size(gate%best_outputs) - limits%count + 1:size(gate%best_outputs) - limits%count + count)
+            values = gate%best_outputs(size(gate%best_outputs) - limits%count + 1:size(gate%best_outputs) - &
+                limits%count + count)
             violation = gate%best_violation
             is_feasible = merge(1, 0, gate%is_feasible)
             if (allocated(self%search)) call self%search%multipliers(multipliers)
             do i = limits%nonlinear + 1, count
-                if (limits%is_kept(i - limits%nonlinear) .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
+                if (limits%is_kept(i - limits%nonlinear) &
+                    .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
             end do
         end associate
     end subroutine describe_constraints
@@ -247,7 +252,8 @@ contains
 
     !> The same with a fit's residuals, which replace f, and then the values of the nonlinear constraints. Returns -2,
     !> with nothing changed, if they are too many or their number changes.
-    integer(c_int) function tell_outputs(handle, id, f, count, outputs, paid) bind(c, name="bobyqa_private_tell_outputs")
+    integer(c_int) function tell_outputs(handle, id, f, count, outputs, paid) &
+        bind(c, name="bobyqa_private_tell_outputs")
         integer(long), value :: handle, id
         real(wp), value :: f
         integer(c_int), value :: count, paid

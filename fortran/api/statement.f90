@@ -65,7 +65,8 @@ contains
         integer(c_int), pointer :: keep(:)
 
         associate (count => problem%linear)
-            allocate (linear%matrix(problem%n, count), linear%lower(count), linear%upper(count), linear%is_kept(count), stat=stat)
+            allocate (linear%matrix(problem%n, count), linear%lower(count), linear%upper(count), &
+                linear%is_kept(count), stat=stat)
             if (stat /= 0 .or. count == 0) return
             call c_f_pointer(problem%matrix, matrix, [problem%n, count])
             linear%matrix = matrix

@@ -28,7 +28,8 @@ contains
         do i = 1, size(self%lower)
             values(i) = sum(self%matrix(:, i)*x)
             nearest = min(max(values(i), self%lower(i)), self%upper(i))
-            if (abs(nearest - values(i)) <= merge(256, 4, self%is_kept(i))*epsilon(x)*sum(abs(self%matrix(:, i)*x))) then
+            if (abs(nearest - values(i)) <= merge(256, 4, self%is_kept(i))*epsilon(x)*sum(abs(self%matrix(:, &
+                i)*x))) then
                 values(i) = nearest
             end if
         end do

@@ -107,10 +107,12 @@ contains
         integer :: stat
 
         associate (limits => self%values%limits, residuals => count - self%values%limits%nonlinear)
-            fits = merge(residuals > 0 .and. residuals <= most_outputs(self), residuals == 0, self%options%least_squares)
+            fits = merge(residuals > 0 .and. residuals <= most_outputs(self), residuals == 0, &
+                self%options%least_squares)
             if (self%width < 0 .and. fits) then
                 allocate (self%values%best_outputs(residuals + limits%count), &
-                    self%joined(merge(residuals + limits%count, 0, self%options%constrained)), source=not_a_number, stat=stat)
+                    self%joined(merge(residuals + limits%count, 0, self%options%constrained)), source=not_a_number, &
+                        stat=stat)
                 if (stat == 0) self%width = count
             end if
         end associate
@@ -228,7 +230,9 @@ contains
             call finish(self, bobyqa_converged)
             return
         end if
-        allocate (free_parts(size(self%free), size(f)), joined(merge(size(outputs, 1) + self%values%limits%count - self%values%limits%nonlinear, 0, self%options%constrained), size(f)), stat=stat)
+        allocate (free_parts(size(self%free), size(f)), joined(merge(size(outputs, &
+            1) + self%values%limits%count - self%values%limits%nonlinear, 0, self%options%constrained), size(f)), &
+                stat=stat)
         if (stat /= 0) return
         do k = 1, size(f)
             free_parts(:, k) = x(self%free, k)

@@ -12,7 +12,7 @@ module bobyqa_core_descent
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
     use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, is_wild, take_in, &
         replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values, recall_outputs, confine
-    use bobyqa_core_steering, only: reweigh, restores_feasibility
+    use bobyqa_core_steering, only: reweigh, restores_feasibility, balance_axes
     use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, guarded_trust_step, plain_trust_step, record_failure, &
         forget_failures
@@ -135,7 +135,11 @@ contains
             if (radius > longest_radius .or. sizes%has_run_away) then
                 verdict = runs_away
             else if (here%is_constrained .and. .not. here%weights%is_weighed) then
+                if (balance_axes(here, 1.0_wp, 1.0e4_wp)) call resume_in_new_frame(self, here)
                 call reweigh(here, 1.0_wp, sizes%first_step)
+            else if (here%is_constrained .and. self%since_metric >= n + 2) then
+                self%since_metric = 0
+                if (balance_axes(here, radius, 4.0_wp)) call resume_in_new_frame(self, here)
             else if (here%best_f < centre_value(here)) then
                 call take_in_best(self, here)
             else if (here%follows_valleys .and. self%since_metric >= 1.5_wp*n) then
@@ -169,7 +173,8 @@ contains
         type(descent), intent(in) :: self
         type(neighbourhood), intent(inout) :: here
 
-        is_due = here%is_constrained .and. self%restorations < merge(most_restorations, nint(tune(8,1d0)), self%region%rho() <= 1.5_wp*self%floor)
+        is_due = here%is_constrained .and. self%restorations < merge(most_restorations, 1, &
+            self%region%rho() <= 1.5_wp*self%floor)
         if (is_due) is_due = restores_feasibility(here, self%trial)
     end function is_restoration_due
 
@@ -197,7 +202,8 @@ contains
 
         self%phase = reduction_phase
         self%unchecked_reductions = self%unchecked_reductions + 1
-        if (self%unchecked_reductions <= most_unchecked .or. audit_is_near(self)) return
+        if (self%unchecked_reductions <= most_unchecked - merge(1, 0, here%is_constrained) &
+            .or. audit_is_near(self)) return
         if (self%region%trusts(self%trial, here%set, here%model, here%space%lo, here%space%hi)) return
         call shed(self, here, aims, self%region%rho(), had_far_points)
         if (self%leaving == 0) return
@@ -344,7 +350,8 @@ contains
             return
         else if (why%kind == last_step) then
             ! The gate keeps this point if it is better, so the gradient moves there too.
-            if (is_fresh .and. here%best_f < centre_value(here) .and. .not. here%is_constrained) call move_gradient(here%model, self%trial)
+            if (is_fresh .and. here%best_f < centre_value(here) &
+                .and. .not. here%is_constrained) call move_gradient(here%model, self%trial)
             return
         end if
         ! Points may be renumbered, and what they show may change what is needed.
@@ -488,7 +495,7 @@ contains
             self%phase = trust_phase
         else
             self%phase = floor_phase
-            if (.not. (aims%is_audited .and. self%step_was_short) .or. here%is_constrained) return
+            if (.not. (aims%is_audited .and. self%step_was_short)) return
             call guarded_trust_step(self%wall, here, old_rho, self%trial, self%step_was_barred)
             if (self%trial%change < 0 .and. self%trial%length2 <= 4*old_rho**2) verdict = proposes
         end if

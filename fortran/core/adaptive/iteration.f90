@@ -18,7 +18,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
-    use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel
+    use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel, grow_steps
     use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes, lay_axes_round_best
     use bobyqa_core_opening, only: opening, opening_move, absorb_slope_check, skip_opening, slope_check, has_model, &
         has_no_value
@@ -34,7 +34,8 @@ module bobyqa_core_adaptive
     use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance, &
         survey_point, has_surveyed
     use bobyqa_core_fit_errors, only: describe_fit, needs_longer_steps
-    use bobyqa_core_constrained_ending, only: constrained_ending, begin_check, check_move, absorb_check, review_check, check_point, checks_again, starts_again
+    use bobyqa_core_constrained_ending, only: constrained_ending, begin_check, check_move, absorb_check, &
+        review_check, check_point, checks_again, starts_again
     implicit none
     private
     public :: adaptive_run
@@ -42,7 +43,8 @@ module bobyqa_core_adaptive
     integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
         jacobian_phase = 6
 
-    !> The purposes of a point on an axis, and of the best when the gate must see it again. The descent and the ending name the others.
+    !> The purposes of a point on an axis, and of the best when the gate must see it again. The descent and the ending
+    !> name the others.
     integer, parameter :: axis_point = 10, best_again = 17
 
     !> New sets and audits that may be laid while f does not fall; and times that failures are taken for chance.
@@ -150,7 +152,7 @@ contains
         if (self%here%is_constrained) call set_tolerance(values, self%here%rows%limits%tolerance)
         if (self%trials%queue%has_more()) then
             call self%trials%queue%take_next(why%index)
-            call confine(self%here, self%here%set%y(1, why%index))
+            call confine(self%here, self%here%set%y(1, why%index), from_base=.true.)
             call to_x(self%here%space, self%here%set%y(1, why%index), x)
             why%kind = axis_point
             verdict = proposes
@@ -195,7 +197,7 @@ contains
 
         select case (verdict)
         case (has_model)
-            call begin_descent(self%walk, 1.0_wp, first_radius, 0.0_wp)
+            call begin_descent(self%walk, 1.0_wp, merge(4.0_wp, first_radius, self%here%is_constrained), 0.0_wp)
             self%phase = descent_phase
         case (has_no_value)
             self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, is_finite(values%best_f))
@@ -257,6 +259,7 @@ contains
 
         call note_value(self%here, x, f)
         if (is_finite(f)) then
+            if (f <= self%here%best_f .and. self%here%is_constrained) call grow_steps(self%sizes, self%here%best_x)
             if (f <= self%here%best_f) call note_travel(self%sizes, self%here%best_x)
         end if
         select case (why%kind)
@@ -327,7 +330,8 @@ contains
         type(gate), intent(in) :: values
         integer :: verdict, stat
 
-        verdict = review_check(self%check, self%here, self%sizes, self%last%aims, self%walk%trial, self%walk%wall%count > 0)
+        verdict = review_check(self%check, self%here, self%sizes, self%last%aims, self%walk%trial, &
+            self%walk%wall%count > 0)
         self%roughness = self%check%roughness
         select case (verdict)
         case (checks_again)
@@ -364,7 +368,8 @@ contains
         margin = 1.0e-12_wp*abs(self%here%best_f) + self%here%weights%slope(0)/100 + self%roughness
         if (self%outcome /= bobyqa_converged) then
             self%status = self%outcome
-        else if (values%is_feasible .and. merit(self%here%weights, self%here%rows, rows) < self%here%best_f - margin) then
+        else if (values%is_feasible .and. merit(self%here%weights, self%here%rows, &
+            rows) < self%here%best_f - margin) then
             call adopt_best(self, values)
             if (may_restart(self)) call begin_again(self)
         else if (self%has_repeated .or. values%is_feasible .and. values%best_f <= self%here%best_f + margin) then
@@ -459,7 +464,7 @@ contains
         type(adaptive_run), intent(inout) :: self
 
         self%restarts = merge(1, self%restarts + 1, self%here%best_f < self%f_at_restart)
-        self%f_at_restart = self%here%best_f
+        self%f_at_restart = min(self%f_at_restart, self%here%best_f)
         may_restart = self%restarts <= most_restarts
         if (.not. may_restart) self%status = bobyqa_stalled
     end function may_restart

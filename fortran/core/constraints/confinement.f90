@@ -9,8 +9,8 @@ module bobyqa_core_confinement
 
 contains
 
-    !> Moves u towards the interior point, as little as it must. Unlike the nearest feasible points, points that are
-    !> drawn in this way do not collapse onto a face, and so stay fit for a model.
+    !> Moves u towards the interior point, twice as far as it must. The nearest feasible points would collapse onto
+    !> a face, and be unfit for a model.
     subroutine draw_inside(limits, space, u)
         type(constraints), intent(in) :: limits
         type(frame), intent(in) :: space
@@ -32,7 +32,7 @@ contains
         end do
         if (.not. share > 0) return
         call to_u(space, limits%interior, inner)
-        u = u + share*(inner - u)
+        u = u + min(2*share, (1 + share)/2)*(inner - u)
     end subroutine draw_inside
 
 end module bobyqa_core_confinement

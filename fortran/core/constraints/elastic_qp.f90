@@ -43,7 +43,8 @@ contains
         call allocate_matrix(qp%j, n, n + 3, stat)
         call allocate_matrix(qp%r, n, n, stat)
         call allocate_matrix(qp%normals, n, count, stat)
-        if (stat == 0) allocate (qp%lower(count + n), qp%upper(count + n), qp%multiplier(count + n), source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (qp%lower(count + n), qp%upper(count + n), qp%multiplier(count + n), source=0.0_wp, &
+            stat=stat)
         if (stat == 0) allocate (qp%cap(count + n), source=hard, stat=stat)
         if (stat == 0) allocate (qp%side(count + n), qp%members(n), source=0, stat=stat)
     end subroutine allocate_qp

@@ -5,7 +5,8 @@ module bobyqa_core_penalty
     use bobyqa_core_output_model, only: output_model
     implicit none
     private
-    public :: penalty, allocate_penalty, merit, weighted_violation, measure_rows, choose_weights, raise_weights, rounding_of
+    public :: penalty, allocate_penalty, merit, weighted_violation, measure_rows, choose_weights, raise_weights, &
+        rounding_of
 
     !> The weights stay within this factor of those that make all the rows as steep as f.
     real(wp), parameter :: widest_ratio = 1.0e12_wp
@@ -27,7 +28,8 @@ contains
         integer, intent(in) :: count
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (self%weight(count), self%multiplier(count), self%slope(0:count), self%size(count), self%margin(count), source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (self%weight(count), self%multiplier(count), self%slope(0:count), self%size(count), &
+            self%margin(count), source=0.0_wp, stat=stat)
         if (stat == 0) allocate (self%is_active(count), source=.false., stat=stat)
     end subroutine allocate_penalty
 
@@ -39,7 +41,8 @@ contains
 
         total = 0
         do i = 1, rows%limits%count
-            total = total + self%weight(i)*min(violation(values(i), rows%limits%lower(i) + self%margin(i), rows%limits%upper(i) - self%margin(i)), &
+            total = total + self%weight(i)*min(violation(values(i), rows%limits%lower(i) + self%margin(i), &
+                rows%limits%upper(i) - self%margin(i)), &
                 1.0e300_wp/max(self%weight(i), 1.0_wp))
         end do
     end function weighted_violation
@@ -67,7 +70,8 @@ contains
                 slope = max(slope, radius*abs(rows%hessians(j, i*rows%n + j)))
             end do
             if (slope > 1.0e-280_wp) self%slope(i) = slope
-            if (.not. self%slope(i) > 0) self%slope(i) = merge(abs(rows%centre(i)), 1.0_wp, abs(rows%centre(i)) > 1.0e-100_wp)
+            if (.not. self%slope(i) > 0) self%slope(i) = merge(abs(rows%centre(i)), 1.0_wp, &
+                abs(rows%centre(i)) > 1.0e-100_wp)
         end do
     end subroutine measure_rows
 
@@ -76,18 +80,21 @@ contains
         type(penalty), intent(inout) :: self
         type(output_model), intent(inout) :: rows
         real(wp), intent(in) :: x(rows%n), first_step(rows%n)
-        real(wp) :: rounding
+        real(wp) :: rounding, change
         integer :: i
 
         do i = 1, rows%limits%count
-            self%weight(i) = max(tune(1,2d0)*abs(self%multiplier(i)), tune(2,1d0)*even_weight(self, i))
+            self%weight(i) = max(1.5_wp*abs(self%multiplier(i)), 2.0_wp*even_weight(self, i))
             rounding = 8*rounding_of(rows, i, x)
             if (rows%limits%ctol > 0) then
-                self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), rows%limits%upper(i)/4 - rows%limits%lower(i)/4)
+                self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), &
+                    rows%limits%upper(i)/4 - rows%limits%lower(i)/4)
                 cycle
             end if
-            self%size(i) = max(self%size(i), maxval(abs(rows%gradients(1:rows%n, i + 1))*(first_step/rows%scale)))
-            rows%limits%tolerance(i) = default_tolerance*merge(min(self%size(i), 1.0_wp), 1.0_wp, self%size(i) > 0)
+            change = maxval(abs(rows%gradients(1:rows%n, i + 1))*(first_step/rows%scale))
+            self%size(i) = max(self%size(i), change)
+            change = merge(max(change, self%size(i)/1.0e4_wp), 1.0_wp, self%size(i) > 0)
+            rows%limits%tolerance(i) = default_tolerance*min(change, 1.0_wp)
             rows%limits%tolerance(i) = max(rows%limits%tolerance(i), rounding)
         end do
         self%is_weighed = .true.
@@ -106,7 +113,8 @@ contains
         integer, intent(in) :: i
         real(wp), intent(in) :: x(rows%n)
 
-        rounding_of = epsilon(x)*abs(rows%centre(i)) + sum(abs(rows%gradients(1:rows%n, i + 1))*(epsilon(x)*abs(x)/rows%scale))
+        rounding_of = epsilon(x)*abs(rows%centre(i)) + sum(abs(rows%gradients(1:rows%n, &
+            i + 1))*(epsilon(x)*abs(x)/rows%scale))
     end function rounding_of
 
     !> False if they can rise no further.

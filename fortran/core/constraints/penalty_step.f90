@@ -4,7 +4,8 @@ module bobyqa_core_penalty_step
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_kernels, only: dots, rank_one
-    use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, hard, no_limit
+    use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, &
+        hard, no_limit
     use bobyqa_core_output_model, only: output_model, bend
     use bobyqa_core_penalty, only: penalty
     implicit none
@@ -50,13 +51,13 @@ contains
         if (any(abs(p) > 0)) call advance(self, rows, p, d)
         gained = 0
         misses = 0
-        do iteration = 1, merge(30, nint(tune(3,8d0)), any(abs(d) > 0))
+        do iteration = 1, merge(30, 8, any(abs(d) > 0))
             call linearise(self, rows, lo, hi, d)
             call solve_in_ball(self, d, radius, .not. heeds_f, p)
             call search_arc(self, rows, lo, hi, radius, p, d, gain, surprise)
             gained = gained + gain
             if (.not. gain > 0) misses = misses + 1
-            if (misses > 1 .or. max(gain, surprise) <= tune(4,0.02d0)*gained) exit
+            if (misses > 1 .or. max(gain, surprise) <= 0.02_wp*gained) exit
         end do
         self%curvature = 0
         if (.not. (heeds_f .and. dot(self%n, d, d) > 0)) return
@@ -170,9 +171,11 @@ contains
             if (length < radius) high = shift
             if (high < 1.05_wp*low .or. attempt == 16) exit
             steep = (1 + maxval(abs(self%multiplier(:self%count))))/radius
-            newton = shift + (length/radius - 1)*length**2/max(free_length2(self%elastic_qp, whole), 1.0e-10_wp*length**2/steep, tiny(low))
+            newton = shift + (length/radius - 1)*length**2/max(free_length2(self%elastic_qp, whole), &
+                1.0e-10_wp*length**2/steep, tiny(low))
             shift = min(newton, max(5*shift, steep))
-            if (shift <= low .or. shift >= high) shift = merge(max(sqrt(low)*sqrt(high), high/30), 0.0_wp, has_tried_zero)
+            if (shift <= low .or. shift >= high) shift = merge(max(sqrt(low)*sqrt(high), high/30), 0.0_wp, &
+                has_tried_zero)
         end do
         self%pull = shift*radius
         if (length > 1.1_wp*radius) p = (radius/length)*whole - d
@@ -196,7 +199,7 @@ contains
             normal = 0
             if (i <= self%count) normal = self%normals(1:self%np, i)
             if (i > self%count) normal(i - self%count) = 1
-            stiff = (tune(5,30d0)*largest)*normal
+            stiff = (30.0_wp*largest)*normal
             call rank_one(self%ld, self%n, self%n, self%hessian(1, 1), stiff, normal)
             g = g - gap*stiff
         end do
@@ -315,7 +318,8 @@ contains
         self%changes = self%changes + (along(:self%count) + bends(:self%count))
         self%g(:self%n) = self%g(:self%n) + self%factor(0)*rows%products(:self%n)
         do i = 1, rows%limits%nonlinear
-            self%normals(1:self%n, i) = self%normals(1:self%n, i) + self%factor(i)*rows%products(i*self%n + 1:(i + 1)*self%n)
+            self%normals(1:self%n, i) = self%normals(1:self%n, &
+                i) + self%factor(i)*rows%products(i*self%n + 1:(i + 1)*self%n)
         end do
         d = d + move
     end subroutine advance

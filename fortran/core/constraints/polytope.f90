@@ -64,7 +64,8 @@ contains
         n = size(x)
         rows = count(linear%is_kept) + n
         call allocate_qp(self%qp, n, rows, stat)
-        if (stat == 0) allocate (self%step(n), self%lower(rows), self%upper(rows), self%length(rows), self%stated(2, rows), stat=stat)
+        if (stat == 0) allocate (self%step(n), self%lower(rows), self%upper(rows), self%length(rows), self%stated(2, &
+            rows), stat=stat)
         if (stat /= 0) return
         do i = 1, n
             self%step(i) = max(default_first_step(x(i), upper(i)/2 - lower(i)/2, .false.), 0.0_wp)
@@ -84,7 +85,8 @@ contains
             k = k + 1
             self%length(k) = maxval(abs(a*self%step))
             if (.not. self%length(k) > 0) self%length(k) = max(sum(abs(a*x)), 1.0e-100_wp)
-            gaps = min(max(self%stated(:, k) - sum(a*x), -no_limit*self%length(k)), no_limit*self%length(k))/self%length(k)
+            gaps = min(max(self%stated(:, k) - sum(a*x), -no_limit*self%length(k)), &
+                no_limit*self%length(k))/self%length(k)
             self%lower(k) = gaps(1)
             self%upper(k) = gaps(2)
             self%qp%normals(1:n, k) = a*self%step/self%length(k)
@@ -109,6 +111,7 @@ contains
             fits = factorise_qp(qp, 0.0_wp)
             call solve_qp(qp, g, 1.0e-14_wp, p)
             x = start + self%step*p(:size(x))
+            where (abs(x) < 1.0e-12_wp*self%step .and. abs(p(:size(x))) > 0) x = 0  ! or rounding would pass for a scale
             fits = all(abs(qp%multiplier(:rows)) < qp%cap(:rows) .or. qp%side(:rows) /= 0)
             if (.not. fits .and. margin <= 0) fits = largest_violation() <= 1.0e-12_wp*max(1.0_wp, maxval(abs(p)))
         end associate
@@ -184,7 +187,8 @@ contains
                 system(:, j) = system(:, j) - system(pivots(found), j)*system(:, found)
             end do
         end do
-        allocate (linear%dependent(found), linear%offset(found), linear%links(n, found), linear%box(2, found), stat=stat)
+        allocate (linear%dependent(found), linear%offset(found), linear%links(n, found), linear%box(2, found), &
+            stat=stat)
         do j = 1, merge(found, 0, stat == 0)
             linear%dependent(j) = pivots(j)
             linear%offset(j) = system(n + 1, j)

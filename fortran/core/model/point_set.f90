@@ -9,7 +9,7 @@ module bobyqa_core_point_set
     private
     public :: point_set, step, allocate_set, allocate_step, aim, project, assess, empty_set, place_point
     public :: centre_on, furthest_point, swap_points, store_point, advance_centre, add_gradient_at_centre
-    public :: transform_points
+    public :: transform_points, stretch_points
 
     !> Points are displacements y_k from a base point. The best of them, `opt`, is called s.
     type, extends(inverse) :: point_set
@@ -206,5 +206,14 @@ contains
         call dots(set%ld, set%n, set%m, set%y(1, 1), b, yb)
         call rank_one(set%ld, set%n, set%m, set%y(1, 1), a, yb)
     end subroutine transform_points
+
+    !> Coordinate i of each point is multiplied. H is then to be formed afresh.
+    pure subroutine stretch_points(set, i, factor)
+        type(point_set), intent(inout) :: set
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+
+        set%y(i, :set%m) = factor*set%y(i, :set%m)
+    end subroutine stretch_points
 
 end module bobyqa_core_point_set

@@ -67,7 +67,9 @@ def open_journal(path: Any, problem: Problem) -> Journal:
     for row in journal.rows:
         if np.isfinite(row.value.fun) and not is_whole(row.value, problem):
             fault = f"lacks the {'residuals or ' * problem.least_squares}outputs of some rows"
-        elif (outputs := row.value.outputs) is not None and not (problem.limits and problem.limits.sizes_for(outputs.size, row.value.sizes)):
+        elif (outputs := row.value.outputs) is not None and not (
+            problem.limits and problem.limits.sizes_for(outputs.size, row.value.sizes)
+        ):
             fault = f"holds {outputs.size} outputs for each point, which do not match the constraints"
         elif row.value.residuals is not None and not problem.least_squares:
             fault = "holds a fit's residuals"
@@ -83,7 +85,9 @@ def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Pla
         if problem.errordef:
             raise InputError("errordef needs curvature to many digits, which noisy=True cannot give; leave one out")
         if problem.limits:
-            raise InputError("noisy=True cannot tell whether constraints hold; leave it out, and give ctol above the noise")
+            raise InputError(
+                "noisy=True cannot tell whether constraints hold; leave it out, and give ctol above the noise"
+            )
         if problem.maxfev >= UNLIMITED:
             raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
         problem = problem._replace(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
@@ -113,7 +117,9 @@ def as_history(known: Any, problem: Problem) -> History:
             f"known has points of the shape {x.shape} and {fun.size} values; it needs one row for each value, "
             f"with the {n} variables of x0"
         )
-    return new_history(x[:, _order(names, problem)], fun, residuals if problem.least_squares else None, outputs, None, sizes)
+    return new_history(
+        x[:, _order(names, problem)], fun, residuals if problem.least_squares else None, outputs, None, sizes
+    )
 
 
 def _real(numbers: Any) -> Array:

@@ -63,7 +63,9 @@ def scipy_method(
     # SciPy requires a method to accept keywords that it does not know.
     for name in sorted(options.keys() - _OPTIONS):
         del options[name]
-        warnings.warn(f"options has {name!r}, which is ignored; it takes disp, maxiter, {', '.join(_OPTIONS)}", stacklevel=3)
+        warnings.warn(
+            f"options has {name!r}, which is ignored; it takes disp, maxiter, {', '.join(_OPTIONS)}", stacklevel=3
+        )
     if isinstance(bounds, (list, tuple, np.ndarray)) and len(bounds) == 1:
         bounds = list(bounds) * np.size(x0)
     if tol is not None and options.get("rhoend") is None and number("tol", tol) != 0:

@@ -89,7 +89,9 @@ def read_limits(constraints: Any, output_bounds: Any, ctol: Any, n: int) -> Limi
     if not 0 <= tolerance < inf:
         raise InputError(f"ctol is {tolerance}; give the violation that counts as feasible, such as 1e-6")
     if (count := sum(len(block.lower) for block in blocks)) > MOST_CONSTRAINTS:
-        raise InputError(f"constraints has {count} rows; the limit is {MOST_CONSTRAINTS}, so leave out those that never bind")
+        raise InputError(
+            f"constraints has {count} rows; the limit is {MOST_CONSTRAINTS}, so leave out those that never bind"
+        )
     return Limits(blocks, 0 if ctol is None else max(tolerance, 5e-324)) if blocks else None
 
 
@@ -99,25 +101,37 @@ def _output_block(pairs: Any) -> list[Block]:
     try:
         sides = [(low, high) for low, high in pairs]
     except (TypeError, ValueError):
-        raise InputError(f"output_bounds is {shown(pairs)}; give a list with a (low, high) pair for each output") from None
+        raise InputError(
+            f"output_bounds is {shown(pairs)}; give a list with a (low, high) pair for each output"
+        ) from None
     return [Block("outputs", *_sides("output_bounds", [low for low, _ in sides], [high for _, high in sides]))]
 
 
 def _block(name: str, given: Any, n: int) -> Block:
     if isinstance(given, Mapping):
         kind, args = str(given.get("type")).lower(), given.get("args", ())
-        if kind not in ("eq", "ineq") or not callable(given.get("fun")) or given.keys() - {"type", "fun", "jac", "args"}:
-            raise InputError(f"{name} is {shown(given)}; it needs a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'args'")
+        if (
+            kind not in ("eq", "ineq")
+            or not callable(given.get("fun"))
+            or given.keys() - {"type", "fun", "jac", "args"}
+        ):
+            raise InputError(
+                f"{name} is {shown(given)}; it needs a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'args'"
+            )
         args = tuple(args) if isinstance(args, (tuple, list)) else (args,)
         return Block(name, [0.0], [0.0 if kind == "eq" else inf], function=given["fun"], args=args)
     if not (hasattr(given, "lb") and hasattr(given, "ub") and (hasattr(given, "A") or hasattr(given, "fun"))):
-        raise InputError(f"{name} is {shown(given)}; give a LinearConstraint, a NonlinearConstraint or a dict, as in SciPy")
+        raise InputError(
+            f"{name} is {shown(given)}; give a LinearConstraint, a NonlinearConstraint or a dict, as in SciPy"
+        )
     keep = np.ravel(getattr(given, "keep_feasible", False)).astype(bool)
     if hasattr(given, "A"):
         matrix = _matrix(name, given.A, n)
         if keep.size not in (1, len(matrix)):
             raise InputError(f"{name}.keep_feasible has length {keep.size}; give one flag, or one for each row")
-        return Block(name, *_sides(name, given.lb, given.ub, len(matrix)), matrix, np.resize(keep, len(matrix)).tolist())
+        return Block(
+            name, *_sides(name, given.lb, given.ub, len(matrix)), matrix, np.resize(keep, len(matrix)).tolist()
+        )
     if not callable(given.fun):
         raise InputError(f"{name}.fun is {shown(given.fun)}; it must be a function of x")
     if keep.any():
@@ -152,4 +166,4 @@ def _sides(name: str, low: Any, high: Any, size: int | None = None) -> tuple[lis
 def violations(values: Array, lower: Array, upper: Array) -> Array:
     """NaN where a value is not finite."""
     finite = np.where(np.isfinite(values), values, nan)
-    return np.maximum(np.maximum(lower - finite, finite - upper), 0)  # type: ignore[no-any-return]
+    return np.maximum(np.maximum(lower - finite, finite - upper), 0)

@@ -112,11 +112,13 @@ def problem_for_minimize(
         raise InputError("errordef cannot allow for constraints; find the minimum first, and then leave them out")
     if (is_fit or rise or limits) and len(free) > MOST_DENSE_VARIABLES:
         raise InputError(
-            f"x0 has {len(free)} free variables; the limit for a fit, errordef or constraints is {MOST_DENSE_VARIABLES}, "
-            "so fix some of them, or use minimize alone"
+            f"x0 has {len(free)} free variables; the limit for a fit, errordef or constraints is "
+            f"{MOST_DENSE_VARIABLES}, so fix some of them, or use minimize alone"
         )
     ends = first, last, points, budget, seconds, target
-    return Problem(clipped(x, low, high), low, high, *ends, False, is_fit, sigma, rise, names.text(), names.is_dict, limits)
+    return Problem(
+        clipped(x, low, high), low, high, *ends, False, is_fit, sigma, rise, names.text(), names.is_dict, limits
+    )
 
 
 PROBLEM_ARGUMENTS = problem_for_minimize.__code__.co_varnames[: problem_for_minimize.__code__.co_argcount]

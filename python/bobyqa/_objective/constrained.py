@@ -68,5 +68,7 @@ def _values(block: Block, returned: Any) -> Array:
     except ValueError:  # of mixed shapes
         array = np.hstack(returned)
     if array.dtype.kind not in "fiu":
-        raise TypeError(f"{block.name} gave {shown(returned)}; a constraint's values must be real numbers, not true or false")
+        raise TypeError(
+            f"{block.name} gave {shown(returned)}; a constraint's values must be real numbers, not true or false"
+        )
     return array.astype(float).reshape(-1)

@@ -46,7 +46,12 @@ class Constraints:
         places = self.limits.places(sizes)
         values, multipliers, maxcv, is_feasible = core.constraints(handle, len(places))
         order = [place for _, _, place in places]
-        fields = {"maxcv": maxcv, "feasible": bool(is_feasible), "outputs": values[order], "multipliers": multipliers[order]}
+        fields = {
+            "maxcv": maxcv,
+            "feasible": bool(is_feasible),
+            "outputs": values[order],
+            "multipliers": multipliers[order],
+        }
         if is_feasible or not is_final:
             return fields
         (matrix, low, high, _), (lower, upper) = self.limits.linear_rows(x.size), self.limits.of_outputs(sizes)
@@ -56,6 +61,7 @@ class Constraints:
         if gaps.max(initial=0) > 0:
             block, i, place = places[worst := int(gaps.argmax())]
             name = f"value {i} of {block.name}" if sum(b is block for b, _, _ in places) > 1 else block.name
-            text = f"x is not feasible. The worst is {name}: {values[place]:.6g}, for limits of ({lower[worst]:g}, {upper[worst]:g})."
+            text = f"x is not feasible. The worst is {name}: {values[place]:.6g}, "
+            text += f"for limits of ({lower[worst]:g}, {upper[worst]:g})."
             fields.update(maxcv=float(gaps[worst]), outputs=values[order], worst=text)
         return fields

@@ -54,7 +54,8 @@ class Search(Run, Protocol):
 
 def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
     """The handle of a new run. `iterations` and `resolutions` ask for the requests ITERATION and MONITOR."""
-    rows, keep, limits = NO_OUTPUTS, [], problem.limits
+    rows, limits = NO_OUTPUTS, problem.limits
+    keep: list[bool] = []
     if limits:
         matrix, lower, upper, keep = limits.linear_rows(len(problem.x0))
         rows = np.r_[lower, upper, matrix.ravel(), 0]

@@ -74,7 +74,9 @@ def looks_rounded(numbers: Array) -> bool:
 
 def is_whole(value: Value, problem: Problem) -> bool:
     """Whether it has all that an evaluation of this problem gives."""
-    needed = [value.residuals] * problem.least_squares + [value.outputs] * bool(problem.limits and problem.limits.nonlinear())
+    needed = [value.residuals] * problem.least_squares + [value.outputs] * bool(
+        problem.limits and problem.limits.nonlinear()
+    )
     return not np.isfinite(value.fun) or all(part is not None and np.isfinite(part).all() for part in needed)
 
 

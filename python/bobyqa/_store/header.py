@@ -123,7 +123,9 @@ def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> L
     if is_journal:
         layout.bookkeeping = {name: column for name in BOOKKEEPING if (column := find(name)) is not None}
     left = [column for column in left if column not in {value, *layout.bookkeeping.values()}]
-    outputs = sorted((m[1], (int(m[2]), int(m[3] or 0)), column) for column in left if (m := _OUTPUT.fullmatch(keys[column])))
+    outputs = sorted(
+        (m[1], (int(m[2]), int(m[3] or 0)), column) for column in left if (m := _OUTPUT.fullmatch(keys[column]))
+    )
     layout.residuals = [column for kind, _, column in outputs if kind == "residual"]
     layout.outputs = [column for kind, _, column in outputs if kind == "output"]
     if blocks := [block for kind, (block, place), _ in outputs if kind == "output" and place]:

@@ -42,7 +42,8 @@ def pack(state: State) -> dict[str, Any]:
         "version": VERSION,
         **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS + _LATER_KEYS},
         **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds")},
-        "limits": state.problem.limits and (list(map(tuple, state.problem.limits.blocks)), state.problem.limits.ctol),
+        "limits": state.problem.limits
+        and ([(*block,) for block in state.problem.limits.blocks], state.problem.limits.ctol),
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
         "pending": _plain(state.pending),
@@ -78,9 +79,9 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _value(packed: list[Any]) -> Value:
-    fun, residuals, outputs, sizes = [*packed, None, None, None][:4]
+    residuals, outputs, sizes = [*packed[1:], None, None, None][:3]
     residuals, outputs = (None if part is None else np.array(part, float) for part in (residuals, outputs))
-    return Value(fun, residuals, outputs, sizes and tuple(sizes))
+    return Value(packed[0], residuals, outputs, sizes and tuple(sizes))
 
 
 def _plain(item: Any) -> Any:

@@ -120,7 +120,12 @@ def parse_table(data: bytes, name: str, variables: Sequence[str] | None) -> Tabl
     if counted and (counts[:, -1] > VERSION).any():
         raise InputError(f"{name} has {VERSION_COLUMN} {np.nanmax(counts[:, -1]):g}; upgrade bobyqa to read it")
     history = new_history(
-        x, fun[:, 0], residuals if layout.residuals else None, outputs if layout.outputs else None, layout.names(), layout.sizes
+        x,
+        fun[:, 0],
+        residuals if layout.residuals else None,
+        outputs if layout.outputs else None,
+        layout.names(),
+        layout.sizes,
     )
     return Table(layout, history, dict(zip(counted, counts.T, strict=True)), mark, lines, cells, spans, first)
 

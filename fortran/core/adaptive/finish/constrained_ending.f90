@@ -14,7 +14,8 @@ module bobyqa_core_constrained_ending
     use bobyqa_core_quadratic, only: clear_model
     use bobyqa_core_output_model, only: bend, foretell
     use bobyqa_core_penalty, only: raise_weights, rounding_of
-    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, aim_at, take_in, is_wild, unload, reload, &
+    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, aim_at, take_in, is_wild, unload, &
+        reload, &
         confine, newest, best
     use bobyqa_core_steering, only: steered_step, reweigh
     use bobyqa_core_dice, only: dice, throw
@@ -64,8 +65,10 @@ contains
         if (stat /= 0) return
         do i = 1, here%set%n
             lengths(i) = default_accuracy*local_step(sizes, i, here%best_x(i))
-            if (sizes%accuracy(i) > 0) lengths(i) = max(sizes%accuracy(i)/audit_reach, min(sizes%accuracy(i), lengths(i)))
-            lengths(i) = max(aims%fineness*audit_reach*lengths(i), 1.0e4_wp*epsilon(lengths)*abs(here%best_x(i)), tiny(lengths))
+            if (sizes%accuracy(i) > 0) lengths(i) = max(sizes%accuracy(i)/audit_reach, min(sizes%accuracy(i), &
+                lengths(i)))
+            lengths(i) = max(aims%fineness*audit_reach*lengths(i), 1.0e4_wp*epsilon(lengths)*abs(here%best_x(i)), &
+                tiny(lengths))
             lengths(i) = min(lengths(i), half_width(here%space, i))
         end do
         self%x = here%best_x
@@ -96,9 +99,10 @@ contains
             u = here%set%y(1:here%set%np, self%probe)/2
             do i = 1, merge(here%set%n, 0, self%stage == saddle_stage)
                 u(i) = merge(0.0_wp, 2*throw(luck) - 1, sizes%has_moved(i))
-                if (u(i) < here%space%lo(i) .or. u(i) > here%space%hi(i)) u(i) = min(max(-u(i), here%space%lo(i)), here%space%hi(i))
+                if (u(i) < here%space%lo(i) .or. u(i) > here%space%hi(i)) u(i) = min(max(-u(i), here%space%lo(i)), &
+                    here%space%hi(i))
             end do
-            call confine(here, u)
+            call confine(here, u, from_base=.true.)
             call to_x(here%space, u, x)
             verdict = proposes
         end if
@@ -188,7 +192,8 @@ contains
             self%is_smooth = departure <= max(0.01_wp*self%curvature, 1.0e-7_wp*here%weights%slope(0), negligible)
             if (self%refinements == 0) self%first_departure = departure
             ! A kink's departure falls as the steps do, and noise's does not fall.
-            if (self%refinements > 0) self%is_smooth = departure < self%first_departure/merge(1.0e3_wp, 1.0e5_wp, self%refinements == 1)
+            if (self%refinements > 0) self%is_smooth = departure <= min(negligible, self%first_departure/30) &
+                .or. departure < self%first_departure/merge(1.0e3_wp, 1.0e5_wp, self%refinements == 1)
         end if
         if (trial%length2 < 0.01_wp .or. is_wild(here, trial, f)) return
         if (self%stage == parabola_stage .and. f > here%best_f) return
@@ -206,6 +211,7 @@ contains
         type(goal), intent(inout) :: aims
         type(step), intent(inout) :: trial  !! room to work in
         logical, intent(in) :: has_failures
+        real(wp), parameter :: short = 0.03_wp  ! so that only the gradients count
         real(wp) :: f, violation
         logical :: is_feasible, is_stationary, unused
 
@@ -225,8 +231,10 @@ contains
         call judge(here%rows%limits, here%rows%table(:, best), violation, is_feasible)
         is_stationary = .not. self%has_stand_ins
         if (is_stationary .and. is_feasible .and. .not. is_rhoend_coarser(here, sizes)) then
-            call steered_step(here, 1.0_wp, trial)
-            is_stationary = -trial%change/here%model%unit <= 1.0e-3_wp*here%weights%slope(0) + self%curvature + 10*rounding(here)
+            here%seeks_saddles = .false.
+            call steered_step(here, short, trial)
+            is_stationary = trial%length2 < (short/2)**2 .or. -trial%change/here%model%unit &
+                <= short*(1.0e-3_wp*here%weights%slope(0) + self%curvature) + rounding(here)
         end if
         if (.not. is_feasible) then
             verdict = merge(starts_again, bobyqa_infeasible, violation < 0.9_wp*self%violation_at_start)

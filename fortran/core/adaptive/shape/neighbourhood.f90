@@ -18,7 +18,8 @@ module bobyqa_core_neighbourhood
     use bobyqa_core_residual_table, only: enter_residuals
     use bobyqa_core_residual_model, only: residual_model, allocate_residuals
     use bobyqa_constraints, only: constraints
-    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, learn_point, recentre, foretell
+    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, learn_point, recentre, foretell, &
+        interpolate_afresh
     use bobyqa_core_penalty, only: penalty, allocate_penalty, merit, weighted_violation
     use bobyqa_core_penalty_step, only: step_finder, allocate_finder
     use bobyqa_core_confinement, only: draw_inside
@@ -121,7 +122,8 @@ contains
         real(wp), intent(in) :: f
 
         newest_value = f
-        if (here%is_constrained .and. is_finite(f)) newest_value = merit(here%weights, here%rows, here%rows%table(:, newest))
+        if (here%is_constrained .and. is_finite(f)) newest_value = merit(here%weights, here%rows, here%rows%table(:, &
+            newest))
     end function newest_value
 
     !> Brings the values, s and the best point up to date with the weights of the penalty.
@@ -162,12 +164,20 @@ contains
         end associate
     end subroutine model_the_objective
 
-    !> Draws the point u within the linear constraints that are kept.
-    subroutine confine(here, u)
+    !> Draws the point u within the linear constraints that are kept, and no further than it was from s, or from the
+    !> base.
+    subroutine confine(here, u, from_base)
         type(neighbourhood), intent(in) :: here
         real(wp), intent(inout) :: u(here%set%np)
+        logical, intent(in), optional :: from_base
+        real(wp) :: origin(here%set%np), before, after
 
-        if (allocated(here%rows%limits%interior)) call draw_inside(here%rows%limits, here%space, u)
+        if (.not. allocated(here%rows%limits%interior)) return
+        origin = merge(0.0_wp, here%set%s, present(from_base))
+        before = sum((u - origin)**2)
+        call draw_inside(here%rows%limits, here%space, u)
+        after = sum((u - origin)**2)
+        if (after > 1.01_wp*before) u = origin + sqrt(before/after)*(u - origin)
     end subroutine confine
 
     !> Makes those of the best point the newest.
@@ -381,6 +391,7 @@ contains
             if (.not. allocated(set%slot)) call note_prediction(here%past, set, model, trial, f)
             sound = .true.
             if (set%m < here%most .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
+                if (here%is_constrained) call interpolate_afresh(here%rows, set)
                 call add_point(set, model, trial, f)
                 call learn_outputs(here, set%m, trial)
                 return
@@ -404,6 +415,7 @@ contains
         type(step), intent(inout) :: trial
         real(wp), intent(in) :: f
 
+        if (here%is_constrained) call interpolate_afresh(here%rows, here%set)
         call replace_point(here%set, here%model, t, trial, f)
         call learn_outputs(here, t, trial)
     end subroutine replace

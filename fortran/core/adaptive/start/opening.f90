@@ -77,7 +77,8 @@ contains
                 if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
                 if (trials%queue%has_more()) return
                 self%stage = check_stage
-                if (self%is_first .and. .not. (self%is_checked .or. sizes%steps_are_given .or. here%is_constrained)) then
+                if (self%is_first .and. .not. (self%is_checked .or. sizes%steps_are_given &
+                    .or. here%is_constrained)) then
                     call plan_check(self, trials, here, x)
                 end if
                 why%kind = slope_check

@@ -5,7 +5,7 @@ module bobyqa_core_scales
     use bobyqa_core_frame, only: frame, half_width
     implicit none
     private
-    public :: scales, choose_scales, set_first_step, note_first_value, note_blind, note_travel
+    public :: scales, choose_scales, set_first_step, note_first_value, note_blind, note_travel, grow_steps
     public :: typical_step, local_step
 
     !> Lengths are in the units of x.
@@ -107,5 +107,13 @@ contains
             if (1.0e-30_wp*abs(x(i)) > sizes%first_step(i)) sizes%has_run_away = .true.
         end do
     end subroutine note_travel
+
+    !> A variable that has grown far beyond its start has shown its scale.
+    pure subroutine grow_steps(sizes, x)
+        type(scales), intent(inout) :: sizes
+        real(wp), intent(in) :: x(size(sizes%origin))
+
+        where (abs(x) < 1.0e15_wp) sizes%first_step = max(sizes%first_step, min(abs(x)/10, abs(x/10 - sizes%origin/10)))
+    end subroutine grow_steps
 
 end module bobyqa_core_scales
