@@ -1,7 +1,8 @@
-"""Rounds of parallel evaluations needed to close all but 1e-6 of the gap, in ten variables."""
+"""Workers on a simulated clock: the time to close all but 1e-6 of the gap, in ten variables."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
+import heapq
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -11,28 +12,68 @@ from rivals import DOUBLES
 
 import bobyqa
 
-WORKERS, DELAY = (1, 2, 4, 8, 16, 32), 0.02
+WORKERS, SEEDS = (1, 2, 4, 8, 16, 32), 8
+
+Duration = Callable[[], float]
 
 
-def rounds(problem: Compiled, workers: int) -> float:
-    """The wall time with an objective that sleeps, in units of its sleep."""
+class Rounds:
+    """An executor that only counts the time. A round ends when one of its values is read."""
 
-    def fun(x: Any, delay: float = 0) -> float:
-        time.sleep(delay)
+    def __init__(self, workers: int, duration: Duration) -> None:
+        self._max_workers, self.duration, self.free_at, self.busy = workers, duration, [0.0] * workers, 0.0
+
+    def submit(self, task: Any, *arguments: Any) -> Future[Any]:
+        self.busy += (duration := self.duration())
+        heapq.heapreplace(self.free_at, self.free_at[0] + duration)
+        future: Any = Future()
+        future.set_result(value := task(*arguments))
+        future.result = lambda: self.end_round() or value
+        return future
+
+    def end_round(self) -> None:
+        self.free_at = [max(self.free_at)] * self._max_workers
+
+
+def in_rounds(fun: Any, workers: int, duration: Duration, **settings: Any) -> tuple[float, float]:
+    """The time, and the share of it for which the workers were busy."""
+    bobyqa.minimize(fun, workers=(clock := Rounds(workers, duration)), **settings)
+    return max(clock.free_at), clock.busy / workers / max(clock.free_at)
+
+
+def asynchronously(fun: Any, workers: int, duration: Duration, **settings: Any) -> tuple[float, float]:
+    solver, now, busy = bobyqa.Solver(workers=workers, **settings), 0.0, 0.0
+    running: list[tuple[float, list[float]]] = []
+    while solver.result.status is bobyqa.Status.RUNNING:
+        for x in solver.ask(workers - len(running)):
+            heapq.heappush(running, (now + duration(), x.tolist()))
+        busy += len(running) * (running[0][0] - now)
+        now, point = heapq.heappop(running)
+        solver.tell(fun(np.array(point)), point)
+    return now, busy / workers / now
+
+
+def measure(way: Any, problem: Compiled, workers: int, sigma: float, to_the_end: bool = False) -> np.ndarray:
+    def fun(x: Any) -> float:
         return problem.function(x.size, x.ctypes.data_as(DOUBLES), None)
 
-    box = {"lower": problem.lower, "upper": problem.upper}
-    least = bobyqa.minimize(fun, problem.x0, **box).fun
-    target = least + 1e-6 * (fun(problem.x0) - least)
-    with ThreadPoolExecutor(workers) as threads:
-        began = time.perf_counter()
-        result = bobyqa.minimize(fun, problem.x0, DELAY, ftarget=target, workers=threads, **box)
-        assert result.status is bobyqa.Status.FTARGET_REACHED
-        return (time.perf_counter() - began) / DELAY
+    settings = {"x0": problem.x0, "lower": problem.lower, "upper": problem.upper}
+    least = bobyqa.minimize(fun, **settings).fun
+    settings["ftarget"] = None if to_the_end else least + 1e-6 * (fun(problem.x0) - least)
+    generators = map(np.random.default_rng, range(SEEDS if sigma else 1))
+    return np.mean([way(fun, workers, lambda g=g: g.lognormal(-(sigma**2) / 2, sigma), **settings) for g in generators], axis=0)
 
 
 def main() -> None:
-    counts = {problem.name: np.array([rounds(problem, workers) for workers in WORKERS]) for problem in problems(10)}
-    rows = [[name, *map(round, own)] for name, own in counts.items()]
-    rows.append(["times sooner", *map(geometric_mean, np.transpose([own[0] / own for own in counts.values()]))])
-    print_table("Rounds", ["workers", *WORKERS], rows)
+    def mean(*arguments: Any) -> tuple[float, float]:
+        times, shares = np.transpose([measure(arguments[0], problem, *arguments[1:]) for problem in problems(10)])
+        return geometric_mean(times), shares.mean()
+
+    rows = []
+    for workers in WORKERS:
+        (even, _), (even_free, _) = mean(in_rounds, workers, 0), mean(asynchronously, workers, 0)
+        (uneven, idle), (free, busy) = mean(in_rounds, workers, 1), mean(asynchronously, workers, 1)
+        shares = (f"{share:.0%}" for share in (idle, busy, mean(asynchronously, workers, 1, True)[1]))
+        rows.append([workers, even, even_free, uneven, free, *shares])
+    header = ["workers", "equal times: rounds", "asynchronous", "lognormal times: rounds", "asynchronous"]
+    print_table("Time, in mean evaluations", [*header, "busy: rounds", "asynchronous", "over a whole run"], rows)

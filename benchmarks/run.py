@@ -16,7 +16,7 @@ PARTS = {
     "fits": "least squares, beside DFO-LS and SciPy",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
     "trust": "false successes, beside NLopt and Nelder-Mead",
-    "rounds": "parallel rounds against the number of workers",
+    "rounds": "rounds and asynchronous workers, on a simulated clock",
     "noise": "the true error under noise",
 }
 

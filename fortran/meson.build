@@ -88,6 +88,7 @@ core_files = files(
   'core/adaptive/start/warm_start.f90',
   'core/adaptive/finish/goal.f90',
   'core/adaptive/spare_points.f90',
+  'core/adaptive/explorers.f90',
   'core/adaptive/descent.f90',
   'core/adaptive/finish/survey.f90',
   'core/adaptive/finish/audit.f90',

@@ -4,10 +4,13 @@ numpy_paths = run_command(
   check: true,
 ).stdout().strip().splitlines()
 
+# The core keeps no state outside a run, so it needs no GIL. NumPy learnt to say so along with free threading.
+f2py_flags = py.get_variable('Py_GIL_DISABLED', 0).to_string() == '1' ? ['--freethreading-compatible'] : []
+
 wrapper = custom_target(
   input: 'ext/core.pyf',
   output: '_coremodule.c',
-  command: [py, '-m', 'numpy.f2py', '@INPUT@', '--build-dir', '@OUTDIR@', '--quiet'],
+  command: [py, '-m', 'numpy.f2py', '@INPUT@', '--build-dir', '@OUTDIR@', '--quiet'] + f2py_flags,
 )
 f2py_runtime = fs.copyfile(numpy_paths[1] / 'fortranobject.c')
 

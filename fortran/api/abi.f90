@@ -72,6 +72,7 @@ contains
         options = settings(problem%powell /= 0, problem%npt, max(problem%workers, 1), problem%maxfev, &
             merge(problem%maxtime, huge(1.0_wp), problem%maxtime > 0), problem%ftarget, &
             problem%least_squares /= 0, problem%absolute_sigma /= 0, problem%errordef, problem%constrained /= 0, &
+            problem%asynchronous /= 0, &
             problem%report_iterations /= 0, problem%report_resolutions /= 0)
         n = free_count(problem)
         if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 &
@@ -313,16 +314,16 @@ contains
     end subroutine best_outputs
 
     !> Outputs of the wrong number are left out, and the value with them.
-    subroutine note_value(handle, x, f, count, outputs, paid) bind(c, name="bobyqa_private_note")
+    subroutine note_value(handle, x, f, count, outputs, paid, is_offered) bind(c, name="bobyqa_private_note")
         integer(long), value :: handle
-        integer(c_int), value :: count, paid
+        integer(c_int), value :: count, paid, is_offered
         real(wp), intent(in) :: x(*), outputs(count)
         real(wp), value :: f
         type(run), pointer :: self
         integer :: given
 
         self => held(handle)
-        if (read_value(self, f, outputs, given)) call note(self, x, f, outputs(:given), paid /= 0)
+        if (read_value(self, f, outputs, given)) call note(self, x, f, outputs(:given), paid /= 0, is_offered /= 0)
     end subroutine note_value
 
     !> Charges the budget with evaluations that a stored run has made.

@@ -16,7 +16,7 @@ typedef struct {
     double errordef;
     const double *matrix, *linear_lower, *linear_upper;
     const int *keep;
-    int constrained, linear;
+    int constrained, linear, asynchronous;
     double ctol;
 } statement;
 

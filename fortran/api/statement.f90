@@ -20,7 +20,7 @@ module bobyqa_statement
         !> The matrix has the n coefficients of each linear constraint together. `constrained` must be set for them,
         !> and for any that `limit_outputs` is to state.
         type(c_ptr) :: matrix = c_null_ptr, linear_lower = c_null_ptr, linear_upper = c_null_ptr, keep = c_null_ptr
-        integer(c_int) :: constrained = 0, linear = 0
+        integer(c_int) :: constrained = 0, linear = 0, asynchronous = 0
         real(wp) :: ctol = 0
     end type statement
 

@@ -24,7 +24,7 @@ module bobyqa_method
         procedure(move_method), deferred :: move
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
-        procedure :: constrain, learn, uncertainty, multipliers
+        procedure :: constrain, learn, uncertainty, multipliers, explore, offer
     end type method
 
     abstract interface
@@ -79,6 +79,24 @@ contains
 
         stat = 0
     end subroutine constrain
+
+    !> A point for a worker that would otherwise be idle, if there is any. Its value comes by `offer`.
+    logical function explore(self, x, is_near) result(has_point)
+        class(method), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: x(:)
+        logical, intent(out) :: is_near
+
+        has_point = .false.
+        is_near = .false.
+    end function explore
+
+    !> A value that no move asked for. It has passed the gate, and may be ignored.
+    subroutine offer(self, x, f, outputs, is_near)
+        class(method), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:), outputs(:)
+        real(wp), intent(in) :: f
+        logical, intent(in) :: is_near  !! whether it may be of use to the model
+    end subroutine offer
 
     !> Of the first constraints: how fast the minimum rises with the limit that binds. Left as they were if unknown.
     subroutine multipliers(self, values)

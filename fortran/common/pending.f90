@@ -17,6 +17,7 @@ module bobyqa_pending
     !> Oldest first.
     type :: pending
         integer :: count = 0
+        integer :: explorers = 0  !! points that are out too, but that the method need not wait for
         integer(long) :: issued = 0
         integer(long), allocatable :: id(:)
         type(purpose), allocatable :: why(:)

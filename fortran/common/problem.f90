@@ -33,6 +33,7 @@ module bobyqa_problem
         logical :: absolute_sigma = .false.
         real(wp) :: errordef = 0                !! the rise in f at one standard error; zero for none
         logical :: constrained = .false.        !! the outputs end with the values of constraints
+        logical :: asynchronous = .false.       !! whether to find a point for each worker, even while the search waits
         logical :: report_iterations = .false.
         logical :: report_resolutions = .false.
     end type settings

@@ -24,7 +24,7 @@ module bobyqa_run
         type(settings) :: options
         class(method), allocatable :: search  !! none if every variable is fixed
         type(gate) :: values
-        type(pending) :: out
+        type(pending) :: out, explorers
         real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
         integer, allocatable :: free(:)       !! where in it the free variables are
         real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
@@ -90,7 +90,10 @@ contains
 
         id = 0
         if (.not. self%is_ready) call prepare(self)
-        if (.not. self%is_ready) return
+        if (.not. self%is_ready) then
+            if (self%options%asynchronous) id = ask_explorer(self, x)
+            return
+        end if
         call make_room(self%out, size(self%next), stat)
         if (stat /= 0) return
         call hand_out(self%out, self%next, self%why)
@@ -98,6 +101,32 @@ contains
         self%is_ready = .false.
         id = self%out%issued
     end function ask
+
+    integer(long) function ask_explorer(self, x) result(id)
+        type(run), intent(inout) :: self
+        real(wp), intent(inout) :: x(size(self%whole))
+        logical :: is_near
+        integer :: stat
+
+        id = 0
+        if (request(self) /= wants_value .or. .not. allocated(self%search) .or. count_out(self) >= self%options%workers) return
+        if (self%values%nfev + count_out(self) >= self%options%maxfev .or. reason_to_stop(self%values) /= bobyqa_running) return
+        call make_room(self%explorers, size(self%next), stat)
+        if (stat /= 0) return
+        if (.not. self%search%explore(self%next, is_near)) return
+        self%explorers%issued = self%out%issued
+        call hand_out(self%explorers, self%next, purpose(kind=merge(1, 0, is_near)))
+        self%out%issued = self%explorers%issued
+        self%out%explorers = self%explorers%count
+        call spread_out(self, self%next, x)
+        id = self%out%issued
+    end function ask_explorer
+
+    pure integer function count_out(self)
+        type(run), intent(in) :: self
+
+        count_out = self%out%count + self%explorers%count
+    end function count_out
 
     !> The first evaluation that has outputs shows how many there are. False if this is not their number, or they
     !> cannot be held.
@@ -165,7 +194,10 @@ contains
 
         place = place_of(self%out, id)
         told = place > 0
-        if (.not. told) return
+        if (.not. told) then
+            told = tell_explorer(self, id, f, outputs, paid)
+            return
+        end if
         if (self%options%constrained .and. is_finite(f)) then
             call spread_out(self, self%out%x(:, place), x)
             call join(self, x, outputs)
@@ -174,6 +206,28 @@ contains
             call take_value(self, place, f, outputs, paid)
         end if
     end function tell
+
+    logical function tell_explorer(self, id, f, outputs, paid) result(told)
+        type(run), intent(inout) :: self
+        integer(long), intent(in) :: id
+        real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        logical, intent(in) :: paid
+        real(wp) :: x(size(self%whole))
+        integer :: place
+        logical :: is_near
+
+        place = place_of(self%explorers, id)
+        told = place > 0
+        if (.not. told) return
+        call spread_out(self, self%explorers%x(:, place), x)
+        is_near = self%explorers%why(place)%kind == 1
+        call take_back(self%explorers, place)
+        self%out%explorers = self%explorers%count
+        call note(self, x, f, outputs, paid, is_near)
+        if (self%status == bobyqa_running .and. reached_target(self%values)) call finish(self, bobyqa_ftarget_reached)
+        if (self%out%count == 0) call prepare(self)
+    end function tell_explorer
 
     subroutine take_value(self, place, f, outputs, paid)
         type(run), intent(inout) :: self
@@ -192,7 +246,7 @@ contains
             if (iterated) self%nit = self%nit + 1
             if (iterated) self%iteration_is_due = self%options%report_iterations
             if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
-            if (self%out%count > 1 .and. reached_target(self%values)) call finish(self, bobyqa_ftarget_reached)
+            if (count_out(self) > 1 .and. reached_target(self%values)) call finish(self, bobyqa_ftarget_reached)
         end if
         call take_back(self%out, place)
         ! While others are out, a later proposal may know more.
@@ -200,12 +254,13 @@ contains
     end subroutine take_value
 
     !> Passes the gate a value that the search did not ask for.
-    subroutine note(self, x, f, outputs, paid)
+    subroutine note(self, x, f, outputs, paid, is_offered)
         type(run), intent(inout) :: self
         real(wp), intent(in) :: x(size(self%whole)), f
         real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(in) :: paid
-        real(wp) :: free_part(size(self%free)), unused
+        logical, intent(in) :: is_offered  !! to the search too
+        real(wp) :: free_part(size(self%free))
         integer :: i
 
         do i = 1, size(self%free)
@@ -213,10 +268,20 @@ contains
         end do
         if (self%options%constrained .and. is_finite(f)) then
             call join(self, x, outputs)
-            unused = admit(self%values, free_part, f, self%joined, paid)
+            call pass_on(self%joined)
         else
-            unused = admit(self%values, free_part, f, outputs, paid)
+            call pass_on(outputs)
         end if
+    contains
+        subroutine pass_on(whole)
+            real(wp), contiguous, intent(in) :: whole(:)
+            real(wp) :: value
+
+            value = admit(self%values, free_part, f, whole, paid)
+            if (self%status /= bobyqa_running .or. .not. allocated(self%search)) return
+            call self%search%offer(free_part, value, whole, is_offered)
+            if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+        end subroutine pass_on
     end subroutine note
 
     !> Before the first `ask`: see `method`.
@@ -275,7 +340,7 @@ contains
         type(run), intent(inout) :: self
         integer :: verdict, reason
 
-        if (self%out%count > 0 .and. self%values%nfev + self%out%count >= self%options%maxfev) return
+        if (count_out(self) > 0 .and. self%values%nfev + count_out(self) >= self%options%maxfev) return
         do while (request(self) == wants_value .and. .not. self%is_ready .and. allocated(self%search))
             call self%search%move(self%values, self%out, self%next, self%why, verdict)
             self%is_ready = verdict == proposes

@@ -12,13 +12,23 @@ static int is_vector(PyObject *value)
 }
 
 /* fun(x, *args) as a float or as residuals; NaN for an exception in `caught`. `call` holds all the arguments. */
-static PyObject *evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *caught, PyObject *convert, int is_fit)
+static PyObject *evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *const *handling)
 {
+    PyObject *caught = handling[0], *note_caught = handling[1], *convert = handling[2];
+    int is_fit = handling[3] == Py_True;
     PyObject *value = PyObject_Vectorcall(fun, call, (size_t)count, NULL);
 
     if (!value) {
         if (PyErr_ExceptionMatches(PyExc_StopIteration) || !PyErr_ExceptionMatches(caught)) return NULL;
-        PyErr_Clear();
+        PyObject *type, *error, *traceback;
+        PyErr_Fetch(&type, &error, &traceback);
+        PyErr_NormalizeException(&type, &error, &traceback);
+        PyObject *noted = PyObject_CallOneArg(note_caught, error);
+        Py_DECREF(type);
+        Py_DECREF(error);
+        Py_XDECREF(traceback);
+        if (!noted) return NULL;
+        Py_DECREF(noted);
         return PyFloat_FromDouble(NAN);
     }
     if (is_fit ? is_vector(value) : PyFloat_Check(value)) return value;
@@ -27,13 +37,13 @@ static PyObject *evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyOb
     return converted;
 }
 
-/* run_python(handle, fun, args, caught, convert, is_fit): evaluates for as long as a value is wanted. Returns 0,
+/* run_python(handle, fun, args, caught, note_caught, convert, is_fit): evaluates for as long as a value is wanted. Returns 0,
    or the number of residuals if the core refused it. */
 PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
 {
     (void)module;
-    if (count != 6 || !PyTuple_Check(arguments[2])) {
-        PyErr_SetString(PyExc_TypeError, "run_python takes (handle, fun, args, caught, convert, is_fit)");
+    if (count != 7 || !PyTuple_Check(arguments[2])) {
+        PyErr_SetString(PyExc_TypeError, "run_python takes (handle, fun, args, caught, note_caught, convert, is_fit)");
         return NULL;
     }
     run_handle handle = PyLong_AsLongLong(arguments[0]);
@@ -51,7 +61,7 @@ PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_
     while (request == WANTS_VALUE && !failed) {
         if ((failed = !(call[0] = PyArray_SimpleNew(1, &n, NPY_DOUBLE)))) break;
         bobyqa_private_ask(handle, PyArray_DATA((PyArrayObject *)call[0]));
-        PyObject *value = evaluate(arguments[1], call, extra + 1, arguments[3], arguments[4], arguments[5] == Py_True);
+        PyObject *value = evaluate(arguments[1], call, extra + 1, arguments + 3);
         Py_DECREF(call[0]);
         if ((failed = !value)) break;
         if (PyFloat_Check(value)) {

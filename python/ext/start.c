@@ -11,12 +11,12 @@ run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const 
                             const double *rhoend, int powell, int npt, int workers, int64_t maxfev, double maxtime,
                             double ftarget, int report_iterations, int report_resolutions, int least_squares,
                             int absolute_sigma, double errordef, int linear, const double *rows, const int *keep,
-                            int constrained, double ctol)
+                            int constrained, int asynchronous, double ctol)
 {
     statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, maxtime, ftarget, maxfev,
                          n,  npt,   workers, powell, report_iterations, report_resolutions,
                          least_squares, absolute_sigma, errordef,
-                         rows + 2 * linear, rows, rows + linear, keep, constrained, linear, ctol};
+                         rows + 2 * linear, rows, rows + linear, keep, constrained, linear, asynchronous, ctol};
 
     return bobyqa_private_create(&problem);
 }

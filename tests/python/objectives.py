@@ -77,9 +77,9 @@ class Inline:
     def __init__(self, workers):
         self._max_workers = workers
 
-    def submit(self, task, argument):
+    def submit(self, task, *arguments):
         future = Future()
-        future.set_result(task(argument))
+        future.set_result(task(*arguments))
         return future
 
 

@@ -39,7 +39,7 @@ def convex_problem(seed):
     return fun, outputs, np.where(is_equality, 0, -np.inf), best, -multipliers, rng
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 60))))
+@pytest.mark.parametrize("seed", range(60))
 def test_convex_problems_in_any_units(seed):
     fun, outputs, lower, best, multipliers, rng = convex_problem(seed)
     spread = 6 * (seed % 2)
@@ -54,7 +54,7 @@ def test_convex_problems_in_any_units(seed):
     assert result.multipliers * sizes / size == pytest.approx(multipliers, abs=0.01)
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 40))))
+@pytest.mark.parametrize("seed", range(40))
 def test_linear_constraints_that_are_kept(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.choice([2, 3, 6, 12]))

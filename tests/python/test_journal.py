@@ -181,7 +181,7 @@ def test_a_file_that_is_replaced_during_the_run_loses_no_row(path, change):
 def test_slow_rows_that_arrive_together_are_each_forced_to_the_disk(path, monkeypatch):
     forced = []
     monkeypatch.setattr(os, "fsync", lambda descriptor: forced.append(os.fstat(descriptor)))
-    minimize(lambda x: time.sleep(0.07) or rosenbrock(x), START, journal=path, workers=Inline(4), maxfev=5)
+    minimize(lambda x: time.sleep(0.21) or rosenbrock(x), START, journal=path, workers=Inline(4), maxfev=5)
     assert len({status.st_size for status in forced if stat.S_ISREG(status.st_mode)}) == 5
     assert any(stat.S_ISDIR(status.st_mode) for status in forced)
     forced.clear()

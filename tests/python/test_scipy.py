@@ -31,11 +31,14 @@ def test_maxiter_counts_iterations_and_disp_prints(capsys):
     assert "maxiter" in capsys.readouterr().out
 
 
-def test_refusals():
-    with pytest.raises(bobyqa.InputError, match="constraints"):
-        solve(constraints={"type": "ineq", "fun": sum})
-    with pytest.raises(bobyqa.InputError, match="options has 'xtol'"):
-        solve(options={"xtol": 1})
+def test_what_scipy_lets_its_users_write():
+    with pytest.warns(UserWarning, match="options has 'xtol'"):
+        assert solve(options={"xtol": 1}).success
+    assert solve(tol=0, options={"maxiter": np.inf}).x == pytest.approx(1, abs=1e-5)
+    assert solve(options={"maxiter": 0}).status is bobyqa.Status.MAXITER_REACHED
+    assert optimize.minimize(sum, [1, 2], method=bobyqa.scipy_method, bounds=[(0, 5)]).x.tolist() == [0, 0]
+    small = optimize.minimize(lambda x: np.cosh(1e6 * x[0] - 3), [1e-6], method=bobyqa.scipy_method, tol=1e-3)
+    assert small.x == pytest.approx(3e-6, rel=1e-2)
 
 
 def test_serves_basinhopping():

@@ -1,21 +1,26 @@
 """Parallel evaluations."""
 
-import concurrent.futures
 import multiprocessing
 import os
 import random
 import signal
+import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
+import numba
 import numpy as np
+import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from objectives import Inline, Recorder, centred_bowl, rosenbrock
+from programs import python
 
-from bobyqa import Status, minimize, multistart, read_journal
+import bobyqa._run.workers.pools as pools
+from bobyqa import InputError, Status, minimize, multistart, read_journal
 
 START = [-1.2, 1.0, 0.5]
 
@@ -39,12 +44,13 @@ def nothing_left_behind():
 
 @pytest.mark.parametrize("fun", [rosenbrock, centred_bowl])
 def test_eight_workers_need_far_fewer_rounds(fun, monkeypatch):
-    rounds, wait = [], concurrent.futures.wait
-    monkeypatch.setattr(concurrent.futures, "wait", lambda sent, **rest: rounds.append(len(sent)) or wait(sent, **rest))
-    serial, parallel = (minimize(fun, np.full(10, 0.5), ftarget=1e-8, workers=workers) for workers in (1, Inline(8)))
-    assert serial.status is parallel.status is Status.FTARGET_REACHED
+    rounds, wait = [], pools.wait
+    monkeypatch.setattr(pools, "wait", lambda sent, **rest: rounds.append(len(sent)) or wait(sent, **rest))
+    starts = [np.full(10, start) for start in (0.5, 0, -0.5)]  # from one, either run may chance on a short cut
+    serial, parallel = ([minimize(fun, x0, ftarget=1e-8, workers=workers) for x0 in starts] for workers in (1, Inline(8)))
+    assert {result.status for result in serial + parallel} == {Status.FTARGET_REACHED}
     assert max(rounds) == 8
-    assert len(rounds) < serial.nfev / 2.5
+    assert len(rounds) < sum(result.nfev for result in serial) / 2.5
 
 
 def test_order_of_arrival_does_not_matter_and_the_executor_stays_open():
@@ -126,10 +132,166 @@ def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
         return valley(x)
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(local_directory=tmp_path, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(local_directory=tmp_path, scheduler_kwargs={"allowed_failures": 1}, **options) as cluster, Client(cluster) as client:
         result = minimize(fun, START, workers=client, maxfev=80)
         assert killed.exists()
         assert repr(result) == expected(2, maxfev=80)
         box = [(-2, 2)] * 2
         assert repr(multistart(valley, box, starts=4, workers=client)) == repr(multistart(valley, box, starts=4))
+        killed.unlink()
+        hung = tmp_path / "hung"
+
+        def worse(x, offset):
+            if valley(x) < 5 and not hung.exists():
+                hung.touch()
+                time.sleep(600)
+            return fun(x) + offset[0]
+
+        free = minimize(worse, START, (client.scatter(np.ones(1), broadcast=True),), workers=client, asynchronous=True, timeout=2)
+        assert (killed.exists(), hung.exists(), free.success) == (True, True, True)
+        assert free.fun == pytest.approx(1, abs=1e-9)
+        noisy = minimize(lambda x: x @ x + np.random.random(), [1], noisy=True, maxfev=50, workers=client.get_executor())
+        assert noisy.fun_error > 0
+        runs = multistart(lambda x: os._exit(1) if x[0] > 5 else x @ x, starts=[[1], [9]], workers=client).runs
+        assert ["error" in run for run in runs] == [False, True]
+        client.wait_for_workers(2)
+        client.run(lambda: sys.modules.update({name: None for name in [*sys.modules, "bobyqa"] if "bobyqa" in name}))
+        assert minimize(lambda p: (p["a"] - 1) ** 2, {"a": 0}, workers=client).success
         assert client.submit(abs, -1).result() == 1
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.usefixtures("nothing_left_behind")
+@pytest.mark.parametrize(("workers", "asynchronous"), [(1, False), (2, True)])
+def test_a_timeout_ends_the_evaluation_and_its_children(tmp_path, workers, asynchronous):
+    valley, record = portable_valley(), tmp_path / "children"
+
+    def fun(x):
+        if valley(x) < 10 and not record.exists():
+            sleeper = [sys.executable, "-c", "import time; time.sleep(60)"]
+            children = [subprocess.Popen(sleeper, start_new_session=apart) for apart in (False, True)]
+            record.write_text(" ".join(str(child.pid) for child in children))
+            children[0].wait()
+        return valley(x)
+
+    result = minimize(fun, START, workers=workers, asynchronous=asynchronous, timeout=2)
+    assert result.success
+    assert result.nfail >= 1
+    assert result.fun < 1e-10
+    assert not any(is_running(int(pid)) for pid in record.read_text().split())
+
+
+def test_a_timeout_abandons_a_thread_and_is_named():
+    release = threading.Event()
+    with ThreadPoolExecutor(2) as threads:
+        result = minimize(lambda x: release.wait(), [0], workers=threads, timeout=0.01, maxfev=6)
+    release.set()
+    assert (result.status, result.nfail) == (Status.NO_FINITE_VALUE, 6)
+    assert "timeout" in result.message
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+@pytest.mark.parametrize("claimed", [2, 12])
+def test_nothing_starts_after_maxtime(asynchronous, claimed):
+    """Each evaluation lasts until the time is up, so only the first of each thread may start."""
+    starts = []
+
+    def fun(x):
+        starts.append(x)
+        time.sleep(1.05)
+        return x @ x
+
+    with ThreadPoolExecutor(2) as threads:
+        result = minimize(fun, np.ones(10), workers=(threads, claimed), asynchronous=asynchronous, maxtime=1)
+    assert result.status is Status.MAXTIME_REACHED
+    assert result.nfev == len(starts) == 2
+
+
+@pytest.mark.parametrize("settings", [{}, {"ftarget": 1e-3}, {"maxfev": 40}, {"noisy": True, "maxfev": 90}])
+def test_an_asynchronous_run_resumes_from_any_row(tmp_path, settings):
+    path, calls = tmp_path / "run.csv", []
+
+    def solve():
+        calls.clear()
+        with ThreadPoolExecutor(5) as threads:
+            return minimize(fun, START, workers=threads, asynchronous=True, journal=path, history=True, **settings)
+
+    def fun(x):
+        calls.append(x)
+        time.sleep(random.random() / 1000)
+        return rosenbrock(x)
+
+    whole = solve()
+    assert whole.nfev == len(calls) == len(read_journal(path).fun)
+    assert repr(solve()) == repr(whole)
+    assert not calls
+    lines = path.read_text().splitlines(keepends=True)
+    for rows in (3, 11, 30):
+        path.write_text("".join(lines[: rows + 1]))
+        resumed = solve()
+        assert resumed.nfev == rows + len(calls)
+        assert np.array_equal(resumed.history.x[:rows], whole.history.x[:rows])
+        assert set(pd.read_csv(path).run) == {1}
+
+
+def test_an_error_in_a_callback_loses_no_value_that_is_out(tmp_path):
+    objective = Recorder(lambda x: time.sleep(0.01) or rosenbrock(x))
+    with ThreadPoolExecutor(4) as threads, pytest.raises(ZeroDivisionError) as caught:
+        minimize(objective, START, workers=threads, asynchronous=True, callback=lambda x: 1 / 0, journal=tmp_path / "j")
+    assert caught.value.bobyqa_result.nfev == len(objective.xs) == len(read_journal(tmp_path / "j").fun)
+
+
+def test_a_monitor_does_not_change_the_rounds():
+    assert expected(4, monitor=lambda *_: None, callback=lambda x: None) == expected(4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"workers": ThreadPoolExecutor}, "give an instance"),
+        ({"asynchronous": True}, "give workers"),
+        ({"timeout": 5}, "workers=1"),
+        ({"timeout": 0, "workers": 2}, "positive"),
+        ({"workers": (Inline(2), 0)}, "count from 1"),
+    ],
+)
+def test_refusals(settings, words):
+    with pytest.raises(InputError, match=words):
+        minimize(rosenbrock, START, **settings)
+
+
+def test_an_executor_of_unknown_size():
+    with pytest.warns(UserWarning, match="executor, count"):
+        minimize(rosenbrock, START, workers=Inline(None), maxfev=5)
+    assert repr(minimize(rosenbrock, START, workers=(Inline(None), 3))) == expected(3)
+
+
+@pytest.mark.parametrize("workers", [None, Inline(2)])
+def test_a_caught_typo_is_named(workers):
+    assert "'y' is not defined" in minimize(lambda x: eval("y"), [0], catch=Exception, workers=workers).message
+
+
+def test_numbas_workqueue_is_not_entered_twice():
+    program = """if 1:
+        import bobyqa, numba, numpy as np
+        fun = numba.njit(parallel=True)(lambda x: np.sum((np.ones(100_000) * x[0] - 1) ** 2))
+        print(bobyqa.minimize(fun, [3, 3], workers=2).success)"""
+    assert python(program, env={"NUMBA_THREADING_LAYER": "workqueue"}) == "True\n"
+
+
+def test_ctrl_c_stops_native_runs_in_threads():
+    @numba.njit
+    def endless(x):
+        return np.sum(np.sin(np.arange(100_000) * x[0])) + np.random.random()
+
+    minimize(endless, [0], maxfev=2)
+    threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        multistart(endless, [(0, 1)] * 40, workers=2)
+    assert caught.value.bobyqa_result.nfev > 0

@@ -52,7 +52,7 @@ module bobyqa_core_descent
         integer(long) :: moves = 0  !! a point proposed at the present count still has its step in `trial`
         logical :: step_was_short = .false., step_was_barred = .false., evaluated_since_repair = .false.
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
-        integer :: restorations = 0  !! at this ρ
+        integer :: restorations = 0, since_reduction = 0  !! such steps at this ρ, and values of any kind
     end type descent
 
 contains
@@ -159,7 +159,7 @@ contains
                     verdict = proposes
                 else if (is_restoration_due(self, here)) then
                     verdict = merge(waits, proposes, others_are_out)
-                else if (others_are_out .and. self%unchecked_reductions >= most_unchecked) then
+                else if (others_are_out .and. self%unchecked_reductions >= most_unchecked .and. 2*self%since_reduction < n) then
                     verdict = waits
                 else
                     call after_short_step(self, here, aims)
@@ -315,7 +315,7 @@ contains
 
         verdict = proposes
         centre = merge(self%trial%point, here%set%s, why%kind == trust_phase)
-        distance = max(0.5_wp*sqrt(self%trial%length2), self%region%rho())
+        distance = max(0.25_wp*sqrt(self%trial%length2), self%region%rho())
         if (why%kind == trust_phase .and. .not. self%step_was_short) then
             why%radius = other_radius(out, trust_phase, self%length)
             if (why%radius > self%region%rho()/2) then
@@ -343,6 +343,7 @@ contains
 
         is_fresh = why%stamp == self%moves
         self%moves = self%moves + 1
+        self%since_reduction = self%since_reduction + 1
         if (self%phase == lost_phase) return
         if (why%kind == restoring_step) then
             self%restorations = self%restorations + 1
@@ -491,6 +492,7 @@ contains
             call rescale_values(here)
             if (here%is_constrained) call reweigh(here, self%region%radius(), sizes%first_step)
             self%restorations = 0
+            self%since_reduction = 0
             self%failures_in_a_row = 0
             self%phase = trust_phase
         else

@@ -25,7 +25,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_warm_start, only: warm_start
     use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, &
-        forgive_failures, at_floor, needs_new_points, runs_away
+        forgive_failures, at_floor, needs_new_points, runs_away, spare_point
     use bobyqa_core_ending, only: ending, allocate_ending, forget_ending, void_audit, audit_stands, is_settled, &
         begin_audit, audit_move, absorb_audit, roughness, has_promise, way_ahead, is_worth_another_start, audit_point, &
         has_audited, has_no_model
@@ -36,6 +36,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_fit_errors, only: describe_fit, needs_longer_steps
     use bobyqa_core_constrained_ending, only: constrained_ending, begin_check, check_move, absorb_check, &
         review_check, check_point, checks_again, starts_again
+    use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
     implicit none
     private
     public :: adaptive_run
@@ -61,6 +62,7 @@ module bobyqa_core_adaptive
         type(constrained_ending) :: check
         type(last_tries) :: tries
         type(error_survey) :: errors
+        type(early_values) :: early
         type(dice) :: luck
         type(settings) :: options
         integer :: restarts = 0, chances = 0
@@ -68,7 +70,7 @@ module bobyqa_core_adaptive
         integer :: outcome = bobyqa_converged  !! if the last tries find nothing
         real(wp) :: f_at_restart = huge(1.0_wp)
     contains
-        procedure :: start, constrain, learn, move, absorb, derivatives, uncertainty, multipliers
+        procedure :: start, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
     end type adaptive_run
 
 contains
@@ -194,11 +196,16 @@ contains
         type(pending), intent(in) :: out
         integer, intent(inout) :: verdict
         real(wp) :: floor, rho, radius
+        integer :: k
 
         select case (verdict)
         case (has_model)
             call begin_descent(self%walk, 1.0_wp, merge(4.0_wp, first_radius, self%here%is_constrained), 0.0_wp)
             self%phase = descent_phase
+            do k = 1, self%early%count
+                call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
+            end do
+            self%early%count = 0
         case (has_no_value)
             self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, is_finite(values%best_f))
         case (at_floor)
@@ -292,6 +299,33 @@ contains
         end select
     end subroutine absorb_value
 
+    logical function explore(self, x, is_near) result(has_point)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: x(:)
+        logical, intent(out) :: is_near
+
+        has_point = self%phase <= audit_phase
+        is_near = self%phase == opening_phase
+        if (is_near) then
+            call look_downhill(self%here, self%luck, x)
+        else if (has_point) then
+            call look_around(self%here, self%sizes, self%luck, x)
+        end if
+    end function explore
+
+    !> During an audit only the gate takes it. The last tries go back to it if it is better.
+    subroutine offer(self, x, f, outputs, is_near)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:), outputs(:)
+        real(wp), intent(in) :: f
+        logical, intent(in) :: is_near
+        logical :: unused
+
+        if (.not. is_near) return
+        if (self%phase == opening_phase) call keep_early(self%early, self%here%most, x, f, outputs)
+        if (self%phase == descent_phase) call absorb(self, x, purpose(spare_point, stamp=-1), f, outputs, unused)
+    end subroutine offer
+
     pure logical function has_whole_set(self)
         type(adaptive_run), intent(in) :: self
 
@@ -361,7 +395,7 @@ contains
         type(purpose), intent(inout) :: why
         real(wp) :: rows(0:self%here%rows%limits%count), margin
 
-        verdict = merge(waits, moves_on, out%count > 0)
+        verdict = merge(waits, moves_on, out%count + out%explorers > 0)
         if (verdict == waits) return
         rows(0) = values%best_f
         rows(1:) = values%best_outputs(size(values%best_outputs) - size(rows) + 2:)
@@ -425,7 +459,9 @@ contains
         why%kind = last_try
         if (next_try(self%tries, self%here, self%sizes, self%walk%trial, x)) then
             verdict = proposes
-        else if (values%best_f < self%here%best_f) then  ! a first point that was passed over
+        else if (out%explorers > 0) then
+            return
+        else if (values%best_f < self%here%best_f - 3*max(blur(self%last%aims, self%here), self%roughness)) then
             call adopt_best(self, values)
             call begin_again(self)
             verdict = moves_on

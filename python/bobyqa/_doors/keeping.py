@@ -14,11 +14,12 @@ from .._input.checks import InputError, flag, shown
 from .._input.problem import UNLIMITED
 from .._report.history import History, new_history
 from .._report.present import present
+from .._run.dispatch import Dispatcher
 from .._run.drive import drive
 from .._run.known import is_whole
 from .._run.plan import Plan
 from .._run.session import Session
-from .._run.workers import open_pool
+from .._run.workers.choose import open_pool
 from .._store.header import columns_by_name
 from .._store.journal import Journal
 from .._store.table import file_name, read_table
@@ -42,12 +43,18 @@ def run_session(
     journal: Any,
     known: Any,
     workers: Any,
+    asynchronous: Any,
+    timeout: Any,
     progress: Any,
     history: Any,
 ) -> Result:
     progress, history = flag("progress", progress), flag("history", history)
+    if flag("asynchronous", asynchronous):
+        if workers is None:
+            raise InputError("asynchronous is True, but there are no workers to keep busy; give workers too")
+        problem = problem._replace(asynchronous=True)
     with ExitStack() as stack:
-        pool = stack.enter_context(open_pool(workers, objective.value_or_none, objective.native))
+        pool = stack.enter_context(open_pool(workers, objective.evaluate, objective.native, timeout, objective))
         plan = make_plan(problem, known, noisy, pool.size)
         file = None if journal is None else open_journal(journal, problem)
         if file is not None:
@@ -57,9 +64,8 @@ def run_session(
         session.journal = file
         if progress:
             session.show_progress()
-        return drive(
-            session, lambda session: session.serve(pool.run), monitor, callback, partial(present, names=problem.names)
-        )
+        dispatcher, shown_as = Dispatcher(session, pool, objective), partial(present, names=problem.names)
+        return drive(session, dispatcher.serve, monitor, callback, shown_as, dispatcher.settle)
 
 
 def open_journal(path: Any, problem: Problem) -> Journal:

@@ -54,6 +54,8 @@ def least_squares(
     journal: Path | None = None,
     known: Known = None,
     workers: Workers = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
     progress: bool = False,
     history: bool = False,
     **others: Any,
@@ -90,7 +92,7 @@ def least_squares(
     >>> t, y = np.arange(5.0), np.array([3.0, 1.9, 1.1, 0.6, 0.4])
     >>> fit = least_squares(lambda p: p["size"] * np.exp(-p["rate"] * t) - y, {"size": 1, "rate": 1})
     >>> fit.x.round(2), fit.stderr.round(2)
-    (array([3.03, 0.51]), array([0.05, 0.02]))
+    (array([3.03, 0.51]), array([0.06, 0.02]))
     """
     given = dict(locals())
     for name in given.pop("others"):

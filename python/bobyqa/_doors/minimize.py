@@ -39,6 +39,8 @@ def minimize(
     journal: Path | None = None,
     known: Known = None,
     workers: Workers = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
     progress: bool = False,
     history: bool = False,
 ) -> Result:
@@ -99,7 +101,12 @@ def minimize(
     known : (xs, fs), (xs, fs, outputs), History or path, optional
         Earlier evaluations. The run starts from the best of them, and they do not count in `maxfev`.
     workers : int, concurrent.futures.Executor or distributed.Client, optional
-        Evaluate several points at a time. -1 is one for each CPU.
+        Evaluate several points at a time. -1 is one for each CPU. ``(executor, 16)`` gives the size of an
+        executor that does not tell it.
+    asynchronous : bool, optional
+        Give each worker a new point as soon as it is free. The run then depends on the order of arrival.
+    timeout : float, optional
+        Seconds for one evaluation, after which it counts as failed. Needs `workers`.
     progress : bool, optional
         Show a progress bar. Needs tqdm.
     history : bool, optional

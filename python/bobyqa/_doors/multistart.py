@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from inspect import signature
 from math import inf, isfinite
@@ -17,12 +17,15 @@ from .._input.checks import InputError, exception_types, flag, optional_callable
 from .._input.names import NamedStart, Names
 from .._input.problem import PROBLEM_ARGUMENTS, problem_for_minimize
 from .._input.starts import starting_points, without_names
+from .._objective.portable import RETURNED, describe
 from .._objective.recognise import objective_for
 from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, set_status
 from .._report.status import Status
+from .._run.drive import cancellation
 from .._run.engine import Engine, start
-from .._run.workers import open_pool, process_pool, worker_count
+from .._run.workers.choose import open_pool
+from .._run.workers.pools import RAISED
 from .._store.table import file_name
 from .least_squares import least_squares as fit
 from .minimize import minimize
@@ -84,6 +87,8 @@ def multistart(
         A run that raised has the exception as its `error`; if every run raises, so does this function.
     """
     is_fit = flag("least_squares", least_squares)
+    for name in (name for name in ("asynchronous", "timeout") if settings.get(name)):
+        raise InputError(f"{name} is for single evaluations, but each worker of multistart takes whole runs; see maxtime")
     for name in settings.keys() - (
         signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known", "others"}
     ):
@@ -111,15 +116,14 @@ def multistart(
     runs: dict[int, Result] = {}
     bar = progress_bar(len(points), " runs") if flag("progress", progress) else None
 
-    def receive(index: int, run: Result) -> bool:
+    def receive(index: int, run: Result) -> None:
         runs[index] = run
         if bar is not None:
             bar.set_postfix_str(f"best={min(map(_rank, runs.values()))[1]:.8g}", refresh=False)
             bar.update()
-        return False
 
     try:
-        _run_all(task, list(enumerate(points)), workers, runs, receive)
+        _run_all(task, points, workers, receive)
     except BaseException as error:
         partial = [*runs.values(), getattr(error, "bobyqa_result", None) or _unstarted(problem.x0)]
         result = _combined(partial, [runs[i] for i in sorted(runs)], width)
@@ -147,8 +151,17 @@ class _Run:
     journal: str | None
     is_fit: bool
     names: Names
+    #: For runs in threads, which Ctrl-C does not reach: they stop when it gets an entry.
+    cancelled: list[bool] | None = None
 
-    def __call__(self, job: tuple[int, Array]) -> Result:
+    def __call__(self, job: tuple[int, Array]) -> tuple[int, Result]:
+        token = cancellation.set(None if self.cancelled is None else lambda: bool(self.cancelled))
+        try:
+            return RETURNED, self._solve(job)
+        finally:
+            cancellation.reset(token)
+
+    def _solve(self, job: tuple[int, Array]) -> Result:
         index, x0 = job
         journal = self.journal and f"-{index + 1}".join(os.path.splitext(self.journal))
         try:
@@ -167,7 +180,7 @@ def _unstarted(x0: ArrayLike) -> Result:
 
 
 def _failed(result: Result, x0: Array, error: Exception) -> Result:
-    description = f"{type(error).__name__}: {error}"
+    description = describe(error)
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:  # it could not come back from a worker
@@ -177,37 +190,33 @@ def _failed(result: Result, x0: Array, error: Exception) -> Result:
     return result
 
 
-def _run_all(
-    task: _Run,
-    starts: list[tuple[int, Array]],
-    workers: Any,
-    runs: dict[int, Result],
-    receive: Callable[[int, Result], bool],
-) -> None:
-    try:
-        with open_pool(workers, task, task.native) as pool:
-            pool.run(starts, receive)
-    except BrokenExecutor:
-        if hasattr(workers, "submit"):
-            raise
-        # A run took its process down, and the pool with it. The rest get a process each.
-        left = [job for job in starts if job[0] not in runs]
-        with ThreadPoolExecutor(worker_count(workers)) as threads, open_pool(threads, _Isolated(task), True) as pool:
-            pool.run(left, lambda index, run: receive(left[index][0], run))
-
-
-@dataclass
-class _Isolated:
-    task: _Run
-
-    def __call__(self, job: tuple[int, Array]) -> Result:
-        outcome: dict[int, Result] = {}
+def _run_all(task: _Run, starts: Array, workers: Any, receive: Callable[[int, Result], object]) -> None:
+    with open_pool(workers, task, task.native) as pool:
+        task.cancelled = cancelled = [] if isinstance(workers, int) and task.native else None
+        waiting = list(enumerate(starts))[::-1]
         try:
-            with process_pool(self.task, 1) as pool:
-                pool.run([job], lambda index, run: bool(outcome.setdefault(index, run)))
-        except BrokenExecutor as error:
-            return _failed(_unstarted(job[1]), job[1], error)
-        return outcome[0]
+            while waiting or pool.keys:
+                while waiting and pool.has_room():
+                    pool.submit(waiting[-1][0], waiting.pop(), inf)
+                for index, kind, outcome in pool.collect():
+                    if kind == RAISED and not _is_death(outcome, workers):
+                        raise outcome
+                    receive(index, _failed(_unstarted(starts[index]), starts[index], outcome) if kind == RAISED else outcome)
+        except BaseException:
+            if cancelled is not None:
+                cancelled.append(True)
+            while pool.keys:
+                for index, kind, outcome in pool.collect(is_patient=cancelled is not None):
+                    if kind == RETURNED:
+                        receive(index, outcome)
+                if cancelled is None:
+                    break
+            raise
+
+
+def _is_death(error: Exception, workers: Any) -> bool:
+    """Whether the run took its process down, and the others can go on."""
+    return type(error).__name__ == "KilledWorker" or (isinstance(error, BrokenExecutor) and isinstance(workers, int))
 
 
 def _rank(run: Result) -> tuple[float, float, bool]:

@@ -25,12 +25,16 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     args = args if isinstance(args, tuple) else (args,)
     is_plain = not is_fit or given["bounds"] is None
     if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
-        engine = Engine(handle, None, is_fit)
-        return drive(engine, as_objective("fun", fun, args, catch, is_fit, m).drive, None, None, present)
-    stated = {name: given.pop(name) for name in PROBLEM_ARGUMENTS if name in given}
-    problem = problem_for_minimize(**stated, least_squares=is_fit, prefers_sides=is_fit)
-    objective = objective_for(problem, fun, args, catch, m)
-    return _watch(problem, objective, defaults, **given)
+        engine, objective = Engine(handle, None, is_fit), as_objective("fun", fun, args, catch, is_fit, m)
+        result = drive(engine, objective.drive, None, None, present)
+    else:
+        stated = {name: given.pop(name) for name in PROBLEM_ARGUMENTS if name in given}
+        problem = problem_for_minimize(**stated, least_squares=is_fit, prefers_sides=is_fit)
+        objective = objective_for(problem, fun, args, catch, m)
+        result = _watch(problem, objective, defaults, **given)
+    if objective.cause and not result["success"]:
+        result["message"] += f" The last evaluation to fail did so with {objective.cause}"
+    return result
 
 
 def _watch(

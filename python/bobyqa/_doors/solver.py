@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import flag
+from .._input.checks import InputError, flag, integer, shown, start_point
+from .._input.names import Names
 from .._input.problem import problem_for_minimize
 from .._objective.constrained import ConstrainedObjective
 from .._objective.recognise import objective_for
 from .._report.present import present
-from .._run.engine import DONE
+from .._run.engine import DONE, VALUE
+from .._run.matching import nearest_match
 from .._run.plan import Plan
 from .._run.session import Session
+from .._run.workers.choose import worker_count
+from .._store.rows import KNOWN
 from .._store.solver_state import State, pack, unpack
 from .keeping import make_plan, open_journal
 
@@ -35,7 +39,8 @@ if TYPE_CHECKING:
 class Solver:
     """`minimize` turned inside out, for an objective that lives in a lab or a job queue.
 
-    It takes the settings of `minimize` and makes the same run. It can be pickled at any point.
+    It takes the settings of `minimize` and makes the same run. It can be pickled at any point. `workers` is
+    the number of points that you mean to keep out.
 
     Examples
     --------
@@ -72,6 +77,7 @@ class Solver:
         noisy: bool = False,
         journal: Path | None = None,
         known: Known = None,
+        workers: int | None = None,
         progress: bool = False,
         history: bool = False,
     ) -> None:
@@ -93,70 +99,145 @@ class Solver:
             output_bounds,
             ctol,
         )
-        self._plan = make_plan(problem, known, noisy)
+        size = 1 if workers is None else worker_count(workers)
+        self._plan = make_plan(problem._replace(asynchronous=True), known, noisy, size)
         self._progress, self._history = flag("progress", progress), flag("history", history)
         self._journal = None if journal is None else open_journal(journal, problem)
         self._path = None if self._journal is None else os.path.abspath(self._journal.name)
         self._rows = [] if self._journal is None else list(self._journal.rows)
-        self._asked: Array | None = None
+        self._pending: list[Array] = []
         self._began = monotonic()
         self._replay(self._journal.ending if self._journal else None)
 
     @property
     def done(self) -> bool:
-        """Whether the run has ended."""
-        return self._asked is None and self._session.request() == DONE
+        """Whether the run has ended, and no point is out."""
+        return not self._pending and self._session.request() == DONE
 
     @property
     def result(self) -> Result:
         """The result so far. Its status is `Status.RUNNING` until the run has ended."""
         return present(self._session.result(), self._plan.problem.names)
 
-    def ask(self) -> Array:
+    @property
+    def pending(self) -> Array:
+        """The points that have been asked for and not told, one a row, oldest first."""
+        return np.array(self._pending).reshape(-1, len(self._plan.problem.x0))
+
+    def ask(self, count: int | None = None) -> Array:
         """Return the point to evaluate: the same one until it is told.
+
+        Parameters
+        ----------
+        count : int, optional
+            Return up to this many new points instead, one a row. There are fewer, or none, only where the search
+            must wait for a value that is out.
 
         Raises
         ------
         RuntimeError
             If the run has ended.
         """
+        wanted = int(not self._pending) if count is None else integer("count", count)
+        if not 0 <= wanted <= 10**6:
+            raise InputError(f"count is {wanted}; it must be from 0 to a million")
         if not self.done:
             self._reopen_journal()
         if self.done:
             raise RuntimeError("ask() was called after the run ended; check solver.done, and read solver.result")
-        if self._asked is None:
-            self._asked = next(iter(self._session.out.values()))
-        return self._asked.copy()
+        session = self._session
+        if count is not None and self._pending and monotonic() >= session.deadline:
+            wanted = 0
+        target = len(session.out) - len(self._unsent()) + wanted
+        while wanted and session.request() == VALUE and not session.top_up(target):
+            pass
+        new = self._unsent()[:wanted]
+        self._pending += new
+        self._settle()
+        return self._pending[0].copy() if count is None else np.array(new).reshape(-1, len(self._plan.problem.x0))
 
-    def tell(self, f: ArrayLike) -> None:
-        """Give the value at the point that was asked for. NaN says that its evaluation failed.
+    def _unsent(self) -> list[Array]:
+        """The points that the search has out, and the caller has not."""
+        if self._session.request() == DONE:
+            return []
+        sent, unsent = Counter(x.tobytes() for x in self._pending), []
+        for x in self._session.out.values():
+            sent[x.tobytes()] -= 1
+            if sent[x.tobytes()] < 0:
+                unsent.append(x)
+        return unsent
+
+    def tell(self, f: ArrayLike | tuple[ArrayLike, ArrayLike], x: Start | None = None) -> None:
+        """Give the value at a point that is out. NaN says that its evaluation failed.
+
+        Parameters
+        ----------
+        f : float
+            The residuals, for a fit; the pair ``(f, outputs)``, with `output_bounds`.
+        x : array_like, optional
+            Which point, if several are out. It may have lost digits in a file. One that was never asked for
+            joins as a known point.
 
         Raises
         ------
         RuntimeError
-            If no point is waiting for its value.
+            If no point is waiting for its value, or `x` has been told already.
         TypeError
-            If `f` is not one real number. The point still waits, as it does after an `OSError` from the journal.
+            If `f` is not one real number. After any error the point still waits.
         """
-        if self._asked is None:
-            cure = "the run has ended" if self.done else "call ask() first, and tell() once for each point"
-            raise RuntimeError(f"tell() was called with no point waiting for its value; {cure}")
-        value = self._read(f, self._asked)
+        point, source = self._identify(x)
+        value = self._read(f, point)
         self._reopen_journal()
-        row = self._session.row(self._asked, value)
+        session = self._session
+        row = session.row(point, value, source)
         if self._journal is not None:
             self._journal.append(row, monotonic() - self._last_told)
         self._rows.append(row)
-        self._asked = None
-        if any(np.array_equal(row.x, x) for x in self._session.out.values()):
-            self._session.serve(lambda _points, receive: receive(0, row.value))
-            self._settle()
+        self._last_told = monotonic()
+        for place in [i for i, each in enumerate(self._pending) if np.array_equal(each, point)][:1]:
+            del self._pending[place]
+        if source:
+            session.offer(point, value)
+        elif (ticket := session.ticket_of(point)) is not None:
+            session.receive(ticket, value, 0)
         else:  # the point was asked for by an earlier release, or before the journal moved on
             self._replay(None)
+        if monotonic() >= self._session.deadline and self._session.request() != DONE:
+            self._session.run_out_of_time()
+        self._settle()
+
+    def _identify(self, x: Any) -> tuple[Array, str]:
+        """The point as it was asked for, and the `source` of its row."""
+        problem = self._plan.problem
+        if x is None:
+            if not self._pending:
+                cure = "the run has ended" if self.done else "call ask() first, and tell() once for each point"
+                raise RuntimeError(f"tell() was called with no point waiting for its value; {cure}")
+            if len(self._pending) > 1:
+                raise RuntimeError(f"tell() was called without x, but {len(self._pending)} points are out; say which")
+            return self._pending[0], ""
+        is_row = np.ndim(x) == 2 and len(x) == 1
+        point = np.array(start_point("x", Names(problem.names or ()).in_order("x", np.ravel(x) if is_row else x)))
+        if point.size != len(problem.x0):
+            raise InputError(f"x has length {point.size} but there are {len(problem.x0)} variables; give one point")
+        sizes = np.where(problem.x0, np.abs(problem.x0), 1)
+        if (place := nearest_match(point, self._pending, sizes)) is not None:
+            return self._pending[place], ""
+        if (place := nearest_match(point, unsent := self._unsent(), sizes)) is not None:  # sent before a crash
+            return unsent[place], ""
+        if nearest_match(point, [row.x for row in self._rows], sizes) is not None:
+            raise RuntimeError(f"x is {shown(point)}, whose value has been told already; tell each point once")
+        if self._session.request() == DONE:
+            raise RuntimeError(f"x is {shown(point)}, but the run has ended; give it to a new run as known")
+        return point, KNOWN
 
     def _read(self, f: Any, x: Array) -> Value:
         reader = objective_for(self._plan.problem, self.tell, (), (), None)
-        value = reader.read((f, reader.constraints_at(x)) if isinstance(reader, ConstrainedObjective) else f)
+        returned = (f, reader.constraints_at(x)) if isinstance(reader, ConstrainedObjective) else f
+        try:
+            value = reader.read(returned)
+        except TypeError as error:
+            raise TypeError(f"f is {shown(f)}, and NaN would mean a failure. As an objective's value: {error}") from None
         self._session.search.check(value)
         return value
 
@@ -168,6 +249,7 @@ class Solver:
 
     def _replay(self, ending: Ending | None) -> None:
         self._session = Session(self._plan, self._rows, ending, self._history)
+        self._last_told = monotonic()
         self._session.deadline = self._began + self._plan.problem.maxtime
         if self._progress:
             self._session.show_progress()
@@ -175,7 +257,6 @@ class Solver:
 
     def _settle(self) -> None:
         self._session.catch_up()
-        self._last_told = monotonic()
         if self.done:
             self._session.journal, self._journal = self._journal, None
             self._session.close()
@@ -197,24 +278,26 @@ class Solver:
             self._replay(journal.ending)
 
     def __getstate__(self) -> dict[str, Any]:
-        plan, pending = self._plan, [] if self._asked is None else [self._asked]
+        plan, pending = self._plan, self._pending
         ending = None
         if self._session.request() == DONE:
             ending = {name: field for name, field in self._session.result().items() if name != "history"}
         kept = self._progress, self._history, self._path, self._rows, pending, monotonic() - self._began, ending
-        return pack(State(plan.problem, plan.known, plan.noisy, *kept))
+        return pack(State(plan.problem, plan.known, plan.noisy, *kept, plan.workers, self._session.asks))
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
         state = unpack(packed)
-        self._plan = Plan(state.problem, state.known, state.noisy)
+        self._plan = Plan(state.problem._replace(asynchronous=True), state.known, state.noisy, state.workers)
         self._progress, self._history = state.progress, state.history
         self._journal, self._path, self._rows = None, state.journal, state.rows
         if state.journal is None:  # so that the rows are surely its own
             settings = self._plan.settings()
             self._rows = [row._replace(settings=settings) for row in state.rows]
-        self._asked = next(iter(state.pending), None)
+        self._pending = state.pending
         self._began = monotonic() - state.seconds
         self._replay(None)
+        if self._session.run == max((row.run for row in self._rows), default=1):
+            self._session.ask_until(state.asks)
         if state.ending is not None:
             self._session.end_as(state.ending)
             self._settle()

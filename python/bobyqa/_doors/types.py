@@ -36,4 +36,4 @@ class DaskClient(Protocol):
     def get_executor(self, **options: Any) -> Any: ...
 
 
-Workers: TypeAlias = int | Executor | DaskClient | None
+Workers: TypeAlias = int | Executor | DaskClient | tuple[Executor | DaskClient, int] | None

@@ -39,6 +39,8 @@ class Problem(NamedTuple):
     #: Whether the user's functions take a dict.
     takes_dict: bool = False
     limits: Limits | None = None
+    #: Whether each value is taken as it arrives, and no worker is left to wait.
+    asynchronous: bool = False
 
     def free(self) -> list[int]:
         return [i for i, low in enumerate(self.lower) if low < self.upper[i]]

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._input.checks import real_value, shown
 from .._report.history import Value
-from .python import ByName, PythonObjective
+from .portable import CAUGHT, STOPS, ByName, Call
+from .python import PythonObjective
 
 if TYPE_CHECKING:
     from .._input.constraints import Block, Limits
@@ -21,7 +22,7 @@ class ConstrainedObjective(PythonObjective):
     __slots__ = ("blocks", "functions", "inner")
 
     def __init__(self, inner: PythonObjective, limits: Limits, keys: tuple[str, ...] | None) -> None:
-        super().__init__(None, (), inner.catch, inner.is_fit)
+        super().__init__(None, inner.args, inner.catch, inner.is_fit)
         self.inner, self.blocks = inner, limits.nonlinear()
         self.functions = [
             (block.function if keys is None else ByName(block.function, keys), block.args)
@@ -29,8 +30,8 @@ class ConstrainedObjective(PythonObjective):
             if block.function is not None
         ]
 
-    def __call__(self, x: Array) -> tuple[Any, list[Any]]:
-        return self.inner(x.copy()), self.constraints_at(x)
+    def call(self) -> Call:
+        return Call(self.inner.call().fun, self.functions, self.catch)
 
     def constraints_at(self, x: Array) -> list[Any]:
         return [function(x.copy(), *args) for function, args in self.functions]
@@ -57,8 +58,11 @@ class ConstrainedObjective(PythonObjective):
 
     def drive(self, engine: HasHandle) -> None:
         while asked := engine.ask():
-            if (value := self.value_or_none(asked[1])) is None:
+            kind, value = self.evaluate(asked[1])
+            if kind == STOPS:
                 raise StopIteration
+            if kind == CAUGHT:
+                self.cause, value = value, Value(nan)
             engine.tell(asked[0], value)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._extension import core
 from .._input.checks import InputError, count, name_of, shown
+from .portable import Call
 from .python import HasHandle, PythonObjective
 from .unraisable import Watch
 
@@ -61,7 +62,10 @@ class PointerObjective(PythonObjective):
         self.m = m
         super().__init__(fun, args, catch, self.form == _RESIDUALS)
 
-    def __call__(self, x: Array) -> Any:
+    def call(self) -> Call:
+        return Call(self._once, None, self.catch)
+
+    def _once(self, x: Array, *_args: Any) -> Any:
         with Watch() as watch:
             outcome, values = core.call_native(self.address, self.form, self.data, x, self.m)
         if outcome != _EVALUATED:
@@ -77,6 +81,7 @@ class PointerObjective(PythonObjective):
         if outcome < 0:
             engine.refuse_count(self.m)
         if isinstance(watch.error, self.catch) and not isinstance(watch.error, StopIteration):
+            self.note_caught(watch.error)
             core.tell(engine.handle, 0, nan, True)
         elif outcome != _EVALUATED:
             raise watch.error or StopIteration

@@ -6,8 +6,9 @@ Imported only once the user has imported Numba.
 
 from __future__ import annotations
 
+import threading
 from ctypes import CFUNCTYPE, c_double, c_int, c_int64, c_void_p
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import nan
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from numba.extending import is_jitted
 from .._extension import core
 from .._input.checks import InputError, name_of
 from . import native
+from .portable import Call
 from .python import HasHandle, PythonObjective
 
 if TYPE_CHECKING:
@@ -28,7 +30,8 @@ if TYPE_CHECKING:
 _step = CFUNCTYPE(c_int, c_int64, c_double, c_void_p, c_void_p)(core.step_addresses()[0])
 _step_residuals = CFUNCTYPE(c_int, c_int64, c_int, c_void_p, c_void_p, c_void_p)(core.step_addresses()[1])
 _VECTOR = types.Array(types.float64, 1, "C")
-_REAL = types.Float, types.Integer, types.Boolean
+_NO_POINT = np.zeros(0)
+_workqueue = threading.Lock()
 
 
 class JittedObjective(PythonObjective):
@@ -43,36 +46,58 @@ class JittedObjective(PythonObjective):
     def __reduce__(self) -> tuple[Any, ...]:
         return JittedObjective, (self.source, self.args, self.catch, self.is_fit)
 
+    def call(self) -> Call:
+        return Call(_one_at_a_time(self.fun) if self.source.targetoptions.get("parallel") else self.fun, None, self.catch)
+
     def drive(self, engine: HasHandle) -> None:
         _, x = core.ask(engine.handle, engine.n)
         try:
             refused = self.loop(engine.handle, x, *self.args)
         except StopIteration:
             raise
-        except self.catch:
+        except self.catch as error:
+            self.note_caught(error)
             core.tell(engine.handle, 0, nan, True)
         else:
             if refused >= 0:
                 engine.refuse_count(refused)
 
 
+def _one_at_a_time(fun: Any) -> Any:
+    """Numba's simplest threading layer aborts the process if two threads enter it."""
+    if numba.threading_layer() != "workqueue":
+        return fun
+    return partial(_locked, fun)
+
+
+def _locked(fun: Any, *arguments: Any) -> Any:
+    with _workqueue:
+        return fun(*arguments)
+
+
 @lru_cache(maxsize=128)
 def _wrappers(fun: Any, is_fit: bool) -> tuple[Any, Any]:
-    """One call and the loop, both without the GIL. The loop returns -1, or a count of residuals that was refused."""
+    """One call and the loop, both without the GIL. The loop returns -1, or a count of residuals that was refused.
+    Without a handle it does nothing, which shows whether it compiles."""
 
     def once(x: Array, *args: Any) -> Any:
         return fun(x, *args)
 
     def loop(handle: int, x: Array, *args: Any) -> int:
+        if not handle:
+            return -1
         clock = np.zeros(3)
         while _step(handle, float(fun(x.copy(), *args)), x.ctypes.data, clock.ctypes.data):
             pass
         return -1
 
     def fit_loop(handle: int, x: Array, *args: Any) -> int:
+        if not handle:
+            return -1
         clock = np.zeros(3)
         while True:
-            residuals = np.asarray(np.ascontiguousarray(fun(x.copy(), *args)), np.float64)
+            returned = fun(x.copy(), *args)
+            residuals = np.asarray(np.ascontiguousarray(returned[:]), np.float64)
             going = _step_residuals(handle, residuals.size, residuals.ctypes.data, x.ctypes.data, clock.ctypes.data)
             if going <= 0:
                 return residuals.size if going else -1
@@ -91,25 +116,21 @@ def native_objective(
         return pointer
     if fun.targetoptions.get("forceobj"):
         return None
+    objective = JittedObjective(fun, args, catch, is_fit)
     try:
-        returned = _wrong_return(fun, tuple(map(fun.typeof_pyval, args)), is_fit)
+        objective.loop(0, _NO_POINT, *args)
     except (NumbaError, TypeError) as error:
-        raise InputError(
-            f"{name} ({name_of(fun)}) cannot be compiled for the signature (x, *args), with x a float64 vector and "
-            f"{len(args)} further arguments: {error}"
-        ) from error
-    if returned is not None:
-        wanted = "an array of real residuals" if is_fit else "one real number"
-        raise InputError(f"{name} ({name_of(fun)}) returns {returned}; it must return {wanted}")
-    return JittedObjective(fun, args, catch, is_fit)
+        raise InputError(f"{name} ({name_of(fun)}) {_fault(objective, error)}") from error
+    return objective
 
 
-@lru_cache(maxsize=128)
-def _wrong_return(fun: Any, kinds: tuple[Any, ...], is_fit: bool) -> Any:
-    """The type that it returns, or None if that is right."""
-    signature = numba.typeof(fun).get_call_type(fun.typingctx, (_VECTOR, *kinds), {})
-    if signature is None:
-        raise TypeError(f"it accepts only {fun.signatures}")
-    kind = signature.return_type
-    is_array = isinstance(kind, types.Array) and kind.ndim > 0
-    return None if is_array == is_fit and isinstance(kind.dtype if is_array else kind, _REAL) else kind
+def _fault(objective: JittedObjective, error: Exception) -> str:
+    try:
+        objective.fun.compile(kinds := (_VECTOR, types.StarArgTuple.from_types(list(map(numba.typeof, objective.args)))))
+    except (NumbaError, TypeError, ValueError):
+        return (
+            "cannot be compiled for the signature (x, *args), with x a float64 vector and "
+            f"{len(objective.args)} further arguments: {error}"
+        )
+    returned = next(each.return_type for each in objective.fun.nopython_signatures if each.args == kinds)
+    return f"returns {returned}; it must return {'an array of real residuals' if objective.is_fit else 'one real number'}"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from math import isfinite, nan
+from math import isfinite
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 from .._extension import core
-from .._input.checks import name_of, objective_value, residual_values
+from .._input.checks import objective_value, residual_values
 from .._report.history import Value
+from .portable import RETURNED, Call, describe
 
 if TYPE_CHECKING:
     from .._types import Array
@@ -33,47 +34,37 @@ def fit_value(residuals: Array | float) -> Value:
 
 
 class PythonObjective:
-    """Any callable. The native forms override `drive`, and may override `__call__`."""
+    """Any callable. The native forms override `drive`, and may override `call`."""
 
-    __slots__ = ("args", "catch", "fun", "is_fit")
+    __slots__ = ("args", "catch", "cause", "fun", "is_fit")
 
     #: Whether evaluations release the GIL, so that threads can share them.
     native = False
 
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> None:
         self.fun, self.args, self.catch, self.is_fit = fun, args, catch, is_fit
-
-    def __call__(self, x: Array) -> Any:
-        """What the function returns. Raises StopIteration if it asks to stop."""
-        return self.fun(x, *self.args)
+        #: Of the last evaluation that failed by an exception or a timeout.
+        self.cause = ""
 
     def read(self, returned: Any) -> Value:
         if self.is_fit:
             return fit_value(residual_values(returned, self.fun))
         return Value(objective_value(returned, self.fun))
 
-    def value_or_none(self, x: Array) -> Value | None:
-        """None for StopIteration, which cannot travel through every kind of future."""
-        try:
-            returned = self(x)
-        except StopIteration:
-            return None
-        except self.catch:
-            return Value(nan)
-        return self.read(returned)
+    def call(self) -> Call:
+        """Takes x and `args`."""
+        return Call(self.fun, None, self.catch)
+
+    def evaluate(self, x: Array) -> tuple[int, Any]:
+        """As `call` does, but what is returned has been read."""
+        kind, payload = self.call()(x, *self.args)
+        return kind, self.read(payload) if kind == RETURNED else payload
+
+    def note_caught(self, error: Exception) -> None:
+        self.cause = describe(error)
 
     def drive(self, engine: HasHandle) -> None:
         """Evaluates at least the point that is wanted, and as many more as it can."""
         convert = residual_values if self.is_fit else objective_value
-        if count := core.run_python(engine.handle, self.fun, self.args, self.catch, convert, self.is_fit):
+        if count := core.run_python(engine.handle, self.fun, self.args, self.catch, self.note_caught, convert, self.is_fit):
             engine.refuse_count(count)
-
-
-class ByName:
-    """Gives a function its variables as a dict."""
-
-    def __init__(self, fun: Any, names: tuple[str, ...]) -> None:
-        self.fun, self.names, self.__name__ = fun, names, name_of(fun)
-
-    def __call__(self, x: Array, *args: Any) -> Any:
-        return self.fun(dict(zip(self.names, x.tolist(), strict=True)), *args)

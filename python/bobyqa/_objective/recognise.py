@@ -8,7 +8,8 @@ from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError, shown
-from .python import ByName, PythonObjective
+from .portable import ByName
+from .python import PythonObjective
 
 if TYPE_CHECKING:
     from .._input.problem import Problem

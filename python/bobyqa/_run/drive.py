@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+from contextlib import suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._input.checks import optional_callable
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
 
 AnyRun = TypeVar("AnyRun", bound="Run")
 
+#: Set in a thread that Ctrl-C cannot reach, to a function that tells when its run should stop.
+cancellation: ContextVar[Callable[[], bool] | None] = ContextVar("cancellation", default=None)
+
 
 def drive(
     engine: AnyRun,
@@ -23,14 +29,19 @@ def drive(
     monitor: Monitor | None,
     callback: Callable[[Result], object] | None = None,
     present: Callable[[Result], Result] = lambda result: result,
+    settle: Callable[[bool], object] = lambda _is_patient: None,
 ) -> Result:
     """Runs the engine to its end, and closes it. `evaluate` tells it at least one value, and `present` gives a
-    result the form that the user sees."""
+    result the form that the user sees. `settle` takes the values of the points that are still out."""
+    is_cancelled = cancellation.get()
     try:
         while (request := engine.request()) != DONE:
             try:
                 if request == VALUE:
-                    evaluate(engine)
+                    if is_cancelled is not None and is_cancelled():
+                        engine.stop()
+                    else:
+                        evaluate(engine)
                     continue
                 best = engine.summary()
                 if request == MONITOR and monitor is not None:
@@ -40,8 +51,11 @@ def drive(
                 engine.resume()
             except StopIteration:
                 engine.stop(calls=request == VALUE)
+        settle(True)
         return present(engine.result())
     except BaseException as error:
+        with suppress(Exception):  # the first error is the one to report
+            settle(isinstance(error, Exception))
         attach_result(error, present(engine.result()))
         raise
     finally:
@@ -54,7 +68,13 @@ def as_iteration_callback(callback: Callable[..., Any]) -> Callable[[Result], ob
 
     optional_callable("callback", callback)
     try:
-        wants_result = set(signature(callback).parameters) == {"intermediate_result"}
+        if sys.version_info >= (3, 14):  # which would evaluate the annotations
+            from annotationlib import Format
+
+            parameters = signature(callback, annotation_format=Format.FORWARDREF).parameters
+        else:
+            parameters = signature(callback).parameters
+        wants_result = set(parameters) == {"intermediate_result"}
     except ValueError:  # a built-in with no signature
         wants_result = False
     if wants_result:

@@ -49,7 +49,7 @@ class Search(Run, Protocol):
     def ask(self) -> tuple[int, Array] | None: ...
     def check(self, value: Value) -> None: ...
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None: ...
-    def note(self, x: Array, value: Value, paid: bool) -> None: ...
+    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None: ...
 
 
 def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
@@ -63,7 +63,7 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
         problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, problem.powell, problem.npt,
         workers, problem.maxfev, problem.maxtime if problem.maxtime < inf else 0, problem.ftarget, iterations,
         resolutions, problem.least_squares, problem.absolute_sigma, problem.errordef, len(keep), rows, [*keep, 0],
-        bool(limits), limits.ctol if limits else 0,
+        bool(limits), problem.asynchronous, limits.ctol if limits else 0,
     )  # fmt: skip
     if not handle:
         n = len(problem.free())
@@ -135,10 +135,10 @@ class Engine:
         elif core.tell_outputs(self.handle, ticket, value.fun, outputs, paid) == -2:
             self.refuse_count(0 if value.residuals is None else value.residuals.size)
 
-    def note(self, x: Array, value: Value, paid: bool) -> None:
-        """Counts a value that the search will not see."""
+    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None:
+        """Counts a value that was not asked for. The search sees it only if it is offered."""
         outputs = self._outputs(value)
-        core.note(self.handle, x, value.fun, outputs.size, outputs if outputs.size else NO_OUTPUTS, paid)
+        core.note(self.handle, x, value.fun, outputs.size, outputs if outputs.size else NO_OUTPUTS, paid, is_offered)
 
     def _outputs(self, value: Value) -> Array:
         """As the core takes them."""

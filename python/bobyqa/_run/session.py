@@ -12,23 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.problem import UNLIMITED
-from .._report.history import Value, values_of
+from .._report.history import Value, gathered, values_of
 from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
-from .._store.rows import Ending, Row, as_fields, ending_of, history_of
+from .._store.rows import KNOWN, Ending, Row, as_fields, ending_of, history_of
 from .engine import DONE, VALUE, Search
 from .known import Shelf, joined, looks_rounded, start_engine, usable
 from .plan import FINAL, Plan
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from .._store.journal import Journal
     from .._types import Array
-
-    #: Evaluates the points, and hands each index and value to the function, which may return True to stop early.
-    Evaluate = Callable[[list[Array], Callable[[int, Value | None], bool]], object]
 
 
 class Session:
@@ -69,6 +64,7 @@ class Session:
         earlier, present = [row for row in rows if row.run < self.run], [row for row in rows if row.run == self.run]
         #: The evaluations that count, in the order in which the search took them.
         self.told = plan.own_rows(earlier, (present[0].settings if present else None) or self.settings)
+        self.told = [row for row in self.told if row.source != KNOWN]
         if present and present[0].settings is None:
             self.told = []
         stored = history_of(earlier, n)
@@ -78,8 +74,14 @@ class Session:
         free_values = history_of([], n) if is_rounded and not is_spent else known
         self._shelf = Shelf(history_of([], n) if plan.noisy else free_values, plan.problem)  # noise wants fresh ones
         self._replay: dict[bytes, deque[Row]] = defaultdict(deque)
+        self._in_order = deque(row for row in present if row.asked is not None)
         for row in present:
-            self._replay[row.x.tobytes()].append(row)
+            if row.asked is None:
+                self._replay[row.x.tobytes()].append(row)
+        self._offered: dict[bytes, Value] = {}
+        #: How often the search has been asked for a point.
+        self.asks = 0
+        self._is_waiting, self._has_moved_on, self._is_serial = False, False, True
         self.out.clear()
         self._values: dict[int, tuple[Value, bool]] = {}  # of points that are out, and whether they were paid for
 
@@ -95,62 +97,124 @@ class Session:
 
     def _follows_the_rows(self, has_ended: bool) -> bool:
         """Replays them. Only a lower budget or a target may leave some over."""
+        if self._in_order and not self.plan.problem.asynchronous:
+            return False
         self.catch_up()
+        is_left_over = bool(self._replay or self._in_order)
         if self.request() != DONE:
-            return not (self._replay or has_ended)
+            return not (is_left_over or has_ended)
         is_cut_short = self.search.summary().status in (Status.MAXFEV_REACHED, Status.FTARGET_REACHED)
-        return not self._replay or (is_cut_short and not self.plan.noisy)
+        return not is_left_over or (is_cut_short and not self.plan.noisy)
 
     def catch_up(self) -> None:
-        """Goes on until a new value is needed."""
-        while self.request() == VALUE and self.serve(None):
+        """Goes on until a new value is needed, and asks for no more points than that takes."""
+        while self.request() == VALUE and not self.top_up(1 if self.plan.problem.asynchronous else None):
             pass
+        self.flush(is_final=False)
 
     def request(self) -> int:
         return self.search.request()
 
-    def serve(self, evaluate: Evaluate | None) -> bool:
-        """Finds the values of the next points: in the rows, among the known, or else by evaluating. Without
-        `evaluate`, it returns False where that would be needed."""
-        if not self.out:
-            while len(self.out) < self.plan.workers and (asked := self.search.ask()):
-                ticket, x = asked
-                self.out[ticket] = x
-                if (recalled := self._recall(x)) is not None:
-                    self._values[ticket] = recalled
-        wanted = [ticket for ticket in self.out if ticket not in self._values]
-        if wanted and evaluate is None:
+    def top_up(self, count: int | None = None) -> bool:
+        """Replays a little, or asks until this many points are out. True if values are then needed.
+
+        Unless the run is asynchronous, its points go out in rounds, whose values are told together."""
+        if self._in_order and not self._replay and self._replay_next():
             return False
-        stops, began = 0, monotonic()
-
-        def receive(index: int, value: Value | None) -> bool:
-            nonlocal stops
-            if value is None:
-                stops += 1
-                return True
-            self.search.check(value)
-            self._values[wanted[index]] = value, True
-            if self.journal is not None:
-                self.journal.append(self.row(self.out[wanted[index]], value), monotonic() - began)
-            return monotonic() >= self.deadline
-
-        try:
-            if wanted and evaluate is not None:
-                evaluate([self.out[ticket].copy() for ticket in wanted], receive)
-        finally:
+        while len(self.out) < (count or self.plan.workers) and not (self._in_order and not self._replay and self.out):
+            before = len(self.out)
+            if not self._ask() or len(self.out) == before:
+                break
+        if self.request() != VALUE:
+            return False
+        if len(self._values) == len(self.out) > 0:
             self._tell()
-        if stops:
-            self.search.stop(calls=stops)
-        elif wanted and monotonic() >= self.deadline and self.request() != DONE:
-            self.end_as({"status": Status.MAXTIME_REACHED})
+            return False
+        return bool(self.out) and not self._has_moved_on
+
+    def _ask(self) -> bool:
+        """False if the search has no point to give. Asking changes it even then, so each time is counted."""
+        self._has_moved_on = False
+        if self._is_waiting or self.request() != VALUE:
+            return False
+        asked = self.search.ask()
+        if asked is None and self.request() not in (VALUE, DONE):
+            return False
+        self.asks += 1
+        self._is_waiting = asked is None
+        if asked is not None:
+            ticket, self.out[asked[0]] = asked
+            if (recalled := self._recall(asked[1])) is not None:
+                self._values[ticket] = recalled
+                if self.plan.problem.asynchronous:
+                    self._tell()
+                    self._has_moved_on = True
+        self._is_serial &= len(self.out) <= 1 and not self._is_waiting
+        return asked is not None
+
+    def ask_until(self, asks: int) -> None:
+        while self.asks < asks and self._ask():
+            pass
+
+    def _replay_next(self) -> bool:
+        """Of the rows that say when they were told. False if the search has not asked for the next."""
+        row = self._in_order[0]
+        self._is_serial = False
+        self.ask_until(row.asked or 0)
+        if self.request() not in (VALUE, DONE):
+            return True
+        if row.source == KNOWN:
+            self.offer(row.x, row.value)
+        elif (ticket := self.ticket_of(row.x)) is not None:
+            self._values[ticket] = row.value, True
+            self._tell()
+        else:
+            return False
+        self._in_order.popleft()
         return True
 
-    def row(self, x: Array, value: Value) -> Row:
-        return Row(x, value, self.run, self.settings)
+    def ticket_of(self, x: Array) -> int | None:
+        return next((ticket for ticket, point in self.out.items() if np.array_equal(point, x)), None)
+
+    def unanswered(self) -> list[int]:
+        return [ticket for ticket in self.out if ticket not in self._values]
+
+    def receive(self, ticket: int, value: Value, seconds: float) -> None:
+        """Takes a value that cost this long. If it is refused, nothing changes."""
+        self.search.check(value)
+        self._values[ticket] = value, True
+        try:
+            if self.journal is not None:
+                self.journal.append(self.row(self.out[ticket], value), seconds)
+        finally:
+            if self.plan.problem.asynchronous or len(self._values) == len(self.out):
+                self._tell()
+
+    def offer(self, x: Array, value: Value) -> None:
+        """A value that was never asked for. It does not count."""
+        self._is_waiting = False
+        if len(usable(gathered([x], [value], x.size), self.plan.problem).fun):
+            self.search.note(x, value, False, True)
+            self._offered[x.tobytes()] = value
+
+    def flush(self, is_final: bool = True) -> None:
+        """Takes the stored values that came back after the run had ended, and those of a round that was cut short."""
+        while self._in_order and self.request() == DONE and self._replay_next():
+            pass
+        if is_final:
+            self._tell()
+
+    def run_out_of_time(self) -> None:
+        self.end_as({"status": Status.MAXTIME_REACHED})
+
+    def row(self, x: Array, value: Value, source: str = "") -> Row:
+        self._is_serial &= not source
+        asked = None if self._is_serial or not self.plan.problem.asynchronous else self.asks
+        return Row(x, value, self.run, self.settings, asked, source)
 
     def _recall(self, x: Array) -> tuple[Value, bool] | None:
         """The value, and whether this run paid for it. Each is used once: a noisy run repeats points."""
-        if (value := self._shelf.take(x)) is not None:
+        if (value := self._shelf.take(x) or self._offered.pop(x.tobytes(), None)) is not None:
             return value, False
         if (key := x.tobytes()) not in self._replay:
             return None
@@ -164,6 +228,7 @@ class Session:
         for ticket in sorted(self._values):
             x, (value, paid) = self.out.pop(ticket), self._values.pop(ticket)
             self.search.tell(ticket, value, paid)
+            self._is_waiting = False
             if paid and self.keeps_history:
                 self.told.append(self.row(x, value))
         if self.bar is not None:
@@ -173,7 +238,8 @@ class Session:
 
     def end_as(self, ending: Ending) -> None:
         """Stops the search, and gives its result these fields."""
-        self.catch_up()
+        if not self.out:
+            self.catch_up()
         self.ending = ending
         self.search.stop()
 
@@ -187,8 +253,8 @@ class Session:
         return self._concluded(self.search.summary())
 
     def result(self) -> Result:
-        if self._replay and not self.plan.noisy:  # a lower budget left some rows over
-            left = [row for rows in self._replay.values() for row in rows]
+        left = [*self._in_order, *(row for rows in self._replay.values() for row in rows)]
+        if left and not self.plan.noisy:  # a lower budget left them over
             best = usable(history_of(left, len(self.plan.problem.x0)), self.plan.problem)
             if np.isfinite(best.fun[:1]).any():
                 self.search.note(best.x[0], values_of(best)[0], False)

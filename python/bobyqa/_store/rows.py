@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Ending = dict[str, Any]
 
 #: What a row's `source` says of a point that its run did not ask for.
-EARLIER, KNOWN = "earlier", "known"
+KNOWN = "known"
 
 
 class Row(NamedTuple):

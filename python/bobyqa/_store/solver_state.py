@@ -35,15 +35,17 @@ class State(NamedTuple):
     pending: list[Array]
     seconds: float
     ending: Ending | None
+    workers: int
+    asks: int
 
 
 def pack(state: State) -> dict[str, Any]:
+    limits: Any = state.problem.limits
     return {
         "version": VERSION,
         **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS + _LATER_KEYS},
-        **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds")},
-        "limits": state.problem.limits
-        and ([(*block,) for block in state.problem.limits.blocks], state.problem.limits.ctol),
+        **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")},
+        "limits": limits and ([[*block] for block in limits.blocks], limits.ctol),
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
         "pending": _plain(state.pending),
@@ -66,13 +68,15 @@ def unpack(packed: dict[str, Any]) -> State:
         for name, field in packed["ending"].items()
     }
     settings = (packed[key] for key in ("noisy", "progress", "history", "journal"))
-    return State(problem, known, *settings, rows, list(map(np.array, packed["pending"])), packed["seconds"], ending)  # type: ignore[call-arg]
+    return State(problem, known, *settings, rows, list(map(np.array, packed["pending"])), packed["seconds"], ending, packed["workers"], packed["asks"])  # type: ignore[call-arg]
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     return old | {
         "known": [(x, [f]) for x, f in zip(*old["known"], strict=True)],
         "evaluations": [(x, [f], run) for x, f, run in old["evaluations"]],
+        "workers": 1,
+        "asks": 0,
         "pending": [] if old["asked"] is None else [old["asked"]],
         "ending": {"status": Status.MAXTIME_REACHED} if old["timed_out"] else None,
     }

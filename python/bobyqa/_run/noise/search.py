@@ -52,6 +52,7 @@ class NoisySearch:
         resolutions: bool,
         workers: int,
     ) -> None:
+        problem = problem._replace(asynchronous=False)  # its points come in batches
         self.problem, self.workers, self.free = problem, workers, problem.free()
         self.iterations, self.resolutions = iterations, resolutions
         self.reserve = min(max(3, int(FINAL_SHARE * problem.maxfev)), problem.maxfev // 3)
@@ -71,7 +72,7 @@ class NoisySearch:
         self.noise = self.rho = inf
         self.answer: tuple[Array, float, float] | None = None  # x, f and its standard error
         self._centres: list[tuple[Array, float, int]] = []  # each with the mean and the count of its values
-        self._values: list[float] = []
+        self._values: dict[int, float] = {}
         self._steps = self._run()
         self._want(next(self._steps, DONE))
 
@@ -92,25 +93,26 @@ class NoisySearch:
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         self.note(self._batch[ticket - 1], value, paid)
-        self._values.append(value.fun)
+        self._values[ticket] = value.fun
         if len(self._values) == len(self._batch) and self.request() == VALUE:
             self.resume()
 
-    def note(self, x: Array, value: Value, paid: bool) -> None:
-        if paid:
+    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None:
+        if paid or is_offered:
             self.x.append(x)
             self.fun.append(value.fun)
             self.residuals.append(value.residuals)
+        if paid:
             self.nfev += 1
             self.nfail += not np.isfinite(value.fun)
 
     def resume(self) -> None:
         try:
             with np.errstate(all="ignore"):
-                self._want(self._steps.send(np.array(self._values)))
+                self._want(self._steps.send(np.array([self._values[ticket] for ticket in sorted(self._values)])))
         except StopIteration:
             self._wanted = DONE
-        self._values = []
+        self._values = {}
 
     def stop(self, calls: int = 0) -> None:
         self.nfev += calls

@@ -1,0 +1,74 @@
+"""Keeps a pool's workers busy with a session's points."""
+
+from __future__ import annotations
+
+from math import nan
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from .._objective.portable import NOT_STARTED, RETURNED, STOPS, TIMED_OUT, describe
+from .._report.history import Value
+from .engine import VALUE
+from .workers.pools import RAISED
+
+if TYPE_CHECKING:
+    from .._objective.python import PythonObjective
+    from .session import Session
+    from .workers.pools import Pool
+
+
+class Dispatcher:
+    def __init__(self, session: Session, pool: Pool, objective: PythonObjective) -> None:
+        self.session, self.pool, self.objective = session, pool, objective
+        self._sent: dict[int, float] = {}  # when each point that is out was sent
+        self._stops = 0
+
+    def serve(self, session: Session) -> None:
+        """Does some of what the session needs, and may wait for a value."""
+        if not session.top_up():
+            return
+        is_late = monotonic() >= session.deadline
+        for ticket in () if is_late else session.unanswered():
+            if ticket not in self._sent and self.pool.has_room():
+                began = monotonic()
+                self.pool.submit(ticket, session.out[ticket].copy(), session.deadline)
+                self._sent[ticket] = began
+        if self._sent:
+            self._collect(is_patient=True)
+        if self._stops or (is_late and not self._sent):
+            self.settle(is_patient=True)
+            if is_late and session.request() == VALUE:
+                session.run_out_of_time()
+
+    def settle(self, is_patient: bool) -> None:
+        """Takes the values of the evaluations that have begun, since they are paid for. Without patience, it takes
+        only those that are ready."""
+        errors = []
+        try:
+            for turn in range(2**62 if is_patient else 1):
+                if not self._sent or not self.pool.keys:
+                    break
+                try:
+                    self._collect(is_patient=turn > 0)
+                except Exception as error:
+                    errors.append(error)
+        finally:
+            self.session.flush()
+        if self._stops:
+            self.session.stop(calls=self._stops)
+            self._stops = 0
+        if errors:
+            raise errors[0]
+
+    def _collect(self, is_patient: bool) -> None:
+        for ticket, kind, payload in self.pool.collect(is_patient):
+            seconds = monotonic() - self._sent.pop(ticket)
+            if kind == RAISED and not isinstance(payload, self.objective.catch):
+                raise payload
+            if kind == STOPS:
+                self._stops += 1
+            elif kind == RETURNED:
+                self.session.receive(ticket, payload, seconds)
+            elif kind != NOT_STARTED:
+                self.objective.cause = "a timeout" if kind == TIMED_OUT else describe(payload) if kind == RAISED else payload
+                self.session.receive(ticket, Value(nan), seconds)

@@ -1,0 +1,1 @@
+"""Whatever the argument `workers` names, behind one interface."""

@@ -1,0 +1,104 @@
+"""Reads the argument `workers`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from contextlib import contextmanager, suppress
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+from ..._input.checks import InputError, integer, number, shown
+from .pools import ExecutorPool, Pool
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from ..._objective.python import PythonObjective
+    from .pools import Task
+
+#: More points than this at once gain nothing, and a larger count is surely a slip.
+MOST_WORKERS = 4096
+
+
+@contextmanager
+def open_pool(
+    workers: Any, task: Task, releases_gil: bool, timeout: Any = None, objective: PythonObjective | None = None
+) -> Iterator[Pool]:
+    """An executor or client of the user's stays open; one made here is shut down. `objective` is given if the task
+    is its `evaluate`."""
+    seconds = _seconds(timeout, workers)
+    size = None
+    if isinstance(workers, tuple) and len(workers) == 2 and not isinstance(workers[0], int):
+        workers, size = workers[0], worker_count(workers[1])
+    if isinstance(workers, type):
+        raise InputError(f"workers is the class {workers.__name__}; give an instance, such as {workers.__name__}(4)")
+    if workers is None:
+        yield Pool(task)
+    elif hasattr(workers, "get_executor") or type(workers).__module__.startswith("distributed."):
+        from .dask import DaskPool
+
+        executor, threads = _dask_executor(workers)
+        yield DaskPool(task, executor, size or _size(threads, workers), seconds, objective)
+    elif hasattr(workers, "submit"):
+        told = getattr(workers, "_max_workers", None) or getattr(workers, "num_workers", None)
+        yield ExecutorPool(task, workers, size or _size(told, workers), seconds)
+    elif (size := worker_count(workers)) == 1 and seconds is None:
+        yield Pool(task)
+    elif releases_gil and seconds is None:
+        from concurrent.futures import ThreadPoolExecutor
+
+        with ThreadPoolExecutor(size, "bobyqa") as pool:
+            yield ExecutorPool(task, pool, size)
+    else:
+        from .processes import process_pool
+
+        with process_pool(task, size, seconds) as processes:
+            yield processes
+
+
+def _seconds(timeout: Any, workers: Any) -> float | None:
+    if timeout is None or (seconds := number("timeout", timeout)) == inf:
+        return None
+    if seconds <= 0:
+        raise InputError(f"timeout is {seconds}; it must be a positive number of seconds")
+    if workers is None:
+        raise InputError(f"timeout is {seconds}, but an evaluation in this thread cannot be stopped; give workers=1")
+    return min(seconds, 1e6)
+
+
+def _dask_executor(workers: Any) -> tuple[Any, int | None]:
+    """Of a client, or of its executor, which has no public way back to it."""
+    client = workers if hasattr(workers, "nthreads") else getattr(workers, "_client", None)
+    if client is None and not hasattr(workers, "submit"):
+        raise InputError(f"workers is {shown(workers)}; give a Client for the cluster")
+    if client is not None and client.status != "running":
+        raise InputError(f"workers is a Dask client whose status is {client.status!r}; give a running one")
+    executor = workers.get_executor(pure=False) if client is workers else workers
+    return executor, None if client is None else sum(client.nthreads().values())
+
+
+def _size(told: Any, workers: Any) -> int:
+    if isinstance(told, int) and told > 0:
+        return min(told, MOST_WORKERS)
+    warnings.warn(
+        f"workers is a {type(workers).__name__} that does not tell its size, so this machine's {cpu_count()} CPUs "
+        "are assumed; give workers=(executor, count)",
+        stacklevel=8,
+    )
+    return cpu_count()
+
+
+def cpu_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_count(workers: Any) -> int:
+    with suppress(InputError):
+        size = integer("workers", workers)
+        if size == -1 or 1 <= size <= MOST_WORKERS:
+            return cpu_count() if size == -1 else size
+    raise InputError(
+        f"workers is {shown(workers)}; give a count from 1 to {MOST_WORKERS}, -1 for every CPU, "
+        "a concurrent.futures.Executor or a Dask client"
+    )
