@@ -61,7 +61,9 @@ def measure(way: Any, problem: Compiled, workers: int, sigma: float, to_the_end:
     least = bobyqa.minimize(fun, **settings).fun
     settings["ftarget"] = None if to_the_end else least + 1e-6 * (fun(problem.x0) - least)
     generators = map(np.random.default_rng, range(SEEDS if sigma else 1))
-    return np.mean([way(fun, workers, lambda g=g: g.lognormal(-(sigma**2) / 2, sigma), **settings) for g in generators], axis=0)
+    return np.mean(
+        [way(fun, workers, lambda g=g: g.lognormal(-(sigma**2) / 2, sigma), **settings) for g in generators], axis=0
+    )
 
 
 def main() -> None:

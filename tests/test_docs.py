@@ -62,3 +62,9 @@ def test_the_calibration_is_killed_and_resumed(tmp_path):
     assert resumed == unbroken
     assert int(made.split()[0]) == int(needed.split()[0]) - paid > 0
     assert [float(line.split()[1]) for line in resumed[1:4]] == pytest.approx([1e-5, 5, 12], rel=0.1)
+
+
+def test_the_external_program_is_calibrated(tmp_path):
+    printed = run(sys.executable, ROOT / "examples" / "external_program.py", tmp_path).stdout.splitlines()
+    assert [float(line.split()[1]) for line in printed[1:3]] == pytest.approx([0.3, 2], rel=0.03)
+    assert len(list(tmp_path.glob("*/input.json"))) == len(bobyqa.read_journal(tmp_path / "journal.csv").fun)

@@ -109,8 +109,10 @@ contains
         integer :: stat
 
         id = 0
-        if (request(self) /= wants_value .or. .not. allocated(self%search) .or. count_out(self) >= self%options%workers) return
-        if (self%values%nfev + count_out(self) >= self%options%maxfev .or. reason_to_stop(self%values) /= bobyqa_running) return
+        if (request(self) /= wants_value .or. .not. allocated(self%search) &
+            .or. count_out(self) >= self%options%workers) return
+        if (self%values%nfev + count_out(self) >= self%options%maxfev &
+            .or. reason_to_stop(self%values) /= bobyqa_running) return
         call make_room(self%explorers, size(self%next), stat)
         if (stat /= 0) return
         if (.not. self%search%explore(self%next, is_near)) return

@@ -47,7 +47,9 @@ def test_eight_workers_need_far_fewer_rounds(fun, monkeypatch):
     rounds, wait = [], pools.wait
     monkeypatch.setattr(pools, "wait", lambda sent, **rest: rounds.append(len(sent)) or wait(sent, **rest))
     starts = [np.full(10, start) for start in (0.5, 0, -0.5)]  # from one, either run may chance on a short cut
-    serial, parallel = ([minimize(fun, x0, ftarget=1e-8, workers=workers) for x0 in starts] for workers in (1, Inline(8)))
+    serial, parallel = (
+        [minimize(fun, x0, ftarget=1e-8, workers=workers) for x0 in starts] for workers in (1, Inline(8))
+    )
     assert {result.status for result in serial + parallel} == {Status.FTARGET_REACHED}
     assert max(rounds) == 8
     assert len(rounds) < sum(result.nfev for result in serial) / 2.5
@@ -132,7 +134,10 @@ def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
         return valley(x)
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(local_directory=tmp_path, scheduler_kwargs={"allowed_failures": 1}, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(local_directory=tmp_path, scheduler_kwargs={"allowed_failures": 1}, **options) as cluster,
+        Client(cluster) as client,
+    ):
         result = minimize(fun, START, workers=client, maxfev=80)
         assert killed.exists()
         assert repr(result) == expected(2, maxfev=80)
@@ -147,10 +152,12 @@ def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
                 time.sleep(600)
             return fun(x) + offset[0]
 
-        free = minimize(worse, START, (client.scatter(np.ones(1), broadcast=True),), workers=client, asynchronous=True, timeout=2)
+        free = minimize(
+            worse, START, (client.scatter(np.ones(1), broadcast=True),), workers=client, asynchronous=True, timeout=2
+        )
         assert (killed.exists(), hung.exists(), free.success) == (True, True, True)
         assert free.fun == pytest.approx(1, abs=1e-9)
-        noisy = minimize(lambda x: x @ x + np.random.random(), [1], noisy=True, maxfev=50, workers=client.get_executor())
+        noisy = minimize(lambda x: x @ x + random.random(), [1], noisy=True, maxfev=50, workers=client.get_executor())
         assert noisy.fun_error > 0
         runs = multistart(lambda x: os._exit(1) if x[0] > 5 else x @ x, starts=[[1], [9]], workers=client).runs
         assert ["error" in run for run in runs] == [False, True]
@@ -288,7 +295,7 @@ def test_numbas_workqueue_is_not_entered_twice():
 def test_ctrl_c_stops_native_runs_in_threads():
     @numba.njit
     def endless(x):
-        return np.sum(np.sin(np.arange(100_000) * x[0])) + np.random.random()
+        return np.sum(np.sin(np.arange(100_000) * x[0])) + random.random()
 
     minimize(endless, [0], maxfev=2)
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()

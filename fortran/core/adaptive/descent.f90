@@ -159,7 +159,8 @@ contains
                     verdict = proposes
                 else if (is_restoration_due(self, here)) then
                     verdict = merge(waits, proposes, others_are_out)
-                else if (others_are_out .and. self%unchecked_reductions >= most_unchecked .and. 2*self%since_reduction < n) then
+                else if (others_are_out .and. self%unchecked_reductions >= most_unchecked &
+                    .and. 2*self%since_reduction < n) then
                     verdict = waits
                 else
                     call after_short_step(self, here, aims)
@@ -339,7 +340,7 @@ contains
         real(wp), contiguous, intent(in) :: x(:)
         real(wp), intent(in) :: f
         type(purpose), intent(in) :: why
-        logical :: is_fresh
+        logical :: is_fresh, was_at_floor
 
         is_fresh = why%stamp == self%moves
         self%moves = self%moves + 1
@@ -356,7 +357,22 @@ contains
             return
         end if
         ! Points may be renumbered, and what they show may change what is needed.
+        was_at_floor = self%phase == floor_phase
         if (self%phase /= reduction_phase) self%phase = trust_phase
+        call learn_from(self, here, aims, x, why, f, is_fresh)
+        ! Or the points that are out would be replaced as fast as they came back, and the audit would never begin.
+        if (was_at_floor .and. self%phase /= lost_phase) self%phase = floor_phase
+    end subroutine absorb_step
+
+    subroutine learn_from(self, here, aims, x, why, f, is_fresh)
+        type(descent), intent(inout) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(goal), intent(in) :: aims
+        real(wp), contiguous, intent(in) :: x(:)
+        type(purpose), intent(in) :: why
+        real(wp), intent(in) :: f
+        logical, intent(in) :: is_fresh
+
         if (.not. is_fresh) call aim_at(self%trial, here, x)
         if (is_wild(here, self%trial, f)) then
             call record_failure(self%wall, x)
@@ -376,7 +392,7 @@ contains
         else
             call take_in_trial(self, here, f)
         end if
-    end subroutine absorb_step
+    end subroutine learn_from
 
     !> It takes the place of s, since beside s it would tell only of rounding.
     subroutine absorb_restoration(self, here, f)

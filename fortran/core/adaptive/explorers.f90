@@ -72,7 +72,8 @@ contains
         integer :: stat
 
         if (.not. is_finite(f) .or. self%count == most) return
-        if (.not. allocated(self%x)) allocate (self%x(size(x), most), self%f(most), self%outputs(size(outputs), most), stat=stat)
+        if (.not. allocated(self%x)) allocate (self%x(size(x), most), self%f(most), self%outputs(size(outputs), &
+            most), stat=stat)
         if (.not. allocated(self%outputs)) return
         self%count = self%count + 1
         self%x(:, self%count) = x

@@ -88,7 +88,9 @@ def multistart(
     """
     is_fit = flag("least_squares", least_squares)
     for name in (name for name in ("asynchronous", "timeout") if settings.get(name)):
-        raise InputError(f"{name} is for single evaluations, but each worker of multistart takes whole runs; see maxtime")
+        raise InputError(
+            f"{name} is for single evaluations, but each worker of multistart takes whole runs; see maxtime"
+        )
     for name in settings.keys() - (
         signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known", "others"}
     ):
@@ -192,7 +194,8 @@ def _failed(result: Result, x0: Array, error: Exception) -> Result:
 
 def _run_all(task: _Run, starts: Array, workers: Any, receive: Callable[[int, Result], object]) -> None:
     with open_pool(workers, task, task.native) as pool:
-        task.cancelled = cancelled = [] if isinstance(workers, int) and task.native else None
+        task.cancelled = [] if isinstance(workers, int) and task.native else None
+        cancelled = task.cancelled
         waiting = list(enumerate(starts))[::-1]
         try:
             while waiting or pool.keys:
@@ -201,7 +204,9 @@ def _run_all(task: _Run, starts: Array, workers: Any, receive: Callable[[int, Re
                 for index, kind, outcome in pool.collect():
                     if kind == RAISED and not _is_death(outcome, workers):
                         raise outcome
-                    receive(index, _failed(_unstarted(starts[index]), starts[index], outcome) if kind == RAISED else outcome)
+                    receive(
+                        index, _failed(_unstarted(starts[index]), starts[index], outcome) if kind == RAISED else outcome
+                    )
         except BaseException:
             if cancelled is not None:
                 cancelled.append(True)

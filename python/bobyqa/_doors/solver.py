@@ -106,7 +106,7 @@ class Solver:
         self._path = None if self._journal is None else os.path.abspath(self._journal.name)
         self._rows = [] if self._journal is None else list(self._journal.rows)
         self._pending: list[Array] = []
-        self._began = monotonic()
+        self._began = self._last_told = monotonic()
         self._replay(self._journal.ending if self._journal else None)
 
     @property
@@ -237,7 +237,9 @@ class Solver:
         try:
             value = reader.read(returned)
         except TypeError as error:
-            raise TypeError(f"f is {shown(f)}, and NaN would mean a failure. As an objective's value: {error}") from None
+            raise TypeError(
+                f"f is {shown(f)}, and NaN would mean a failure. As an objective's value: {error}"
+            ) from None
         self._session.search.check(value)
         return value
 

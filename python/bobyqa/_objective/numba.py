@@ -47,7 +47,9 @@ class JittedObjective(PythonObjective):
         return JittedObjective, (self.source, self.args, self.catch, self.is_fit)
 
     def call(self) -> Call:
-        return Call(_one_at_a_time(self.fun) if self.source.targetoptions.get("parallel") else self.fun, None, self.catch)
+        return Call(
+            _one_at_a_time(self.fun) if self.source.targetoptions.get("parallel") else self.fun, None, self.catch
+        )
 
     def drive(self, engine: HasHandle) -> None:
         _, x = core.ask(engine.handle, engine.n)
@@ -126,11 +128,15 @@ def native_objective(
 
 def _fault(objective: JittedObjective, error: Exception) -> str:
     try:
-        objective.fun.compile(kinds := (_VECTOR, types.StarArgTuple.from_types(list(map(numba.typeof, objective.args)))))
+        objective.fun.compile(
+            kinds := (_VECTOR, types.StarArgTuple.from_types(list(map(numba.typeof, objective.args))))
+        )
     except (NumbaError, TypeError, ValueError):
         return (
             "cannot be compiled for the signature (x, *args), with x a float64 vector and "
             f"{len(objective.args)} further arguments: {error}"
         )
     returned = next(each.return_type for each in objective.fun.nopython_signatures if each.args == kinds)
-    return f"returns {returned}; it must return {'an array of real residuals' if objective.is_fit else 'one real number'}"
+    return (
+        f"returns {returned}; it must return {'an array of real residuals' if objective.is_fit else 'one real number'}"
+    )

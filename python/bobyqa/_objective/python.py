@@ -66,5 +66,7 @@ class PythonObjective:
     def drive(self, engine: HasHandle) -> None:
         """Evaluates at least the point that is wanted, and as many more as it can."""
         convert = residual_values if self.is_fit else objective_value
-        if count := core.run_python(engine.handle, self.fun, self.args, self.catch, self.note_caught, convert, self.is_fit):
+        if count := core.run_python(
+            engine.handle, self.fun, self.args, self.catch, self.note_caught, convert, self.is_fit
+        ):
             engine.refuse_count(count)

@@ -70,5 +70,7 @@ class Dispatcher:
             elif kind == RETURNED:
                 self.session.receive(ticket, payload, seconds)
             elif kind != NOT_STARTED:
-                self.objective.cause = "a timeout" if kind == TIMED_OUT else describe(payload) if kind == RAISED else payload
+                self.objective.cause = (
+                    "a timeout" if kind == TIMED_OUT else describe(payload) if kind == RAISED else payload
+                )
                 self.session.receive(ticket, Value(nan), seconds)

@@ -44,7 +44,10 @@ def pack(state: State) -> dict[str, Any]:
     return {
         "version": VERSION,
         **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS + _LATER_KEYS},
-        **{key: getattr(state, key) for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")},
+        **{
+            key: getattr(state, key)
+            for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")
+        },
         "limits": limits and ([[*block] for block in limits.blocks], limits.ctol),
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
@@ -68,7 +71,17 @@ def unpack(packed: dict[str, Any]) -> State:
         for name, field in packed["ending"].items()
     }
     settings = (packed[key] for key in ("noisy", "progress", "history", "journal"))
-    return State(problem, known, *settings, rows, list(map(np.array, packed["pending"])), packed["seconds"], ending, packed["workers"], packed["asks"])  # type: ignore[call-arg]
+    return State(
+        problem,
+        known,
+        *settings,
+        rows,
+        list(map(np.array, packed["pending"])),
+        packed["seconds"],
+        ending,
+        packed["workers"],
+        packed["asks"],
+    )  # type: ignore[call-arg]
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:

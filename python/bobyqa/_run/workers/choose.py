@@ -74,7 +74,7 @@ def _dask_executor(workers: Any) -> tuple[Any, int | None]:
         raise InputError(f"workers is {shown(workers)}; give a Client for the cluster")
     if client is not None and client.status != "running":
         raise InputError(f"workers is a Dask client whose status is {client.status!r}; give a running one")
-    executor = workers.get_executor(pure=False) if client is workers else workers
+    executor = workers.get_executor(pure=False) if hasattr(workers, "nthreads") else workers
     return executor, None if client is None else sum(client.nthreads().values())
 
 

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 class DaskPool(ExecutorPool):
     """The task travels as bytes, so that a worker which cannot unpickle it says so, and Dask does not hang."""
 
-    def __init__(self, task: Task, executor: Any, size: int, timeout: float | None, objective: PythonObjective | None) -> None:
+    def __init__(
+        self, task: Task, executor: Any, size: int, timeout: float | None, objective: PythonObjective | None
+    ) -> None:
         super().__init__(task, executor, size, timeout)
         self._objective = objective
         args = () if objective is None else objective.args
@@ -63,4 +65,6 @@ def _by_value(item: Any) -> bytes:
     try:
         return cloudpickle.dumps(item)  # type: ignore[no-any-return]
     except Exception as error:
-        raise InputError(f"workers is a Dask client, but fun or its arguments cannot be sent to it ({error})") from error
+        raise InputError(
+            f"workers is a Dask client, but fun or its arguments cannot be sent to it ({error})"
+        ) from error
