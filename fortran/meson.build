@@ -14,6 +14,9 @@ fortran_args = fc.get_supported_arguments(
 if fc.get_id() in ['gcc', 'llvm-flang']
   fortran_args += '-ffp-contract=off'  # not probed: meson's probe rejects every flag of flang's
 endif
+if fc.get_id().startswith('intel')  # whose default is to reorder sums
+  fortran_args += fc.get_id().endswith('-cl') ? ['/fp:precise', '/Qfma-'] : ['-fp-model=precise', '-no-fma']
+endif
 libm = cc.find_library('m', required: false)
 # Built by gfortran, the core needs no Fortran run time, and linking as C keeps it out.
 link_language = fc.get_id() == 'gcc' ? 'c' : 'fortran'
@@ -21,6 +24,7 @@ x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 common = static_library(
   'common',
+  'common/arithmetic.f90',
   'common/constraints.f90',
   'common/covariance.f90',
   'common/gate.f90',
@@ -117,18 +121,7 @@ endif
 
 subdir('api')
 subdir('classic')
-
-if not get_option('python')
-  pkgconfig = import('pkgconfig')
-  foreach name, with_nag : {'bobyqa': true, 'bobyqa-without-nag': false}
-    pkgconfig.generate(
-      name: name,
-      description: 'Minimise a function within bounds, without derivatives',
-      subdirs: ['.', 'bobyqa'] + (with_nag ? ['bobyqa/nag'] : []),
-      libraries: ['-L${libdir}'] + (with_nag ? ['-lbobyqa_nag'] : []) + ['-lbobyqa_static', '-lm'],
-    )
-  endforeach
-endif
+subdir('packages')
 
 bobyqa_without_nag_dep = declare_dependency(link_with: static, include_directories: 'api', dependencies: libm)
 bobyqa_dep = declare_dependency(link_with: nag, dependencies: bobyqa_without_nag_dep)

@@ -23,9 +23,9 @@ def python(program, *arguments, **options):
     return run(sys.executable, "-c", program, *arguments, env=env, **options).stdout
 
 
-def link(source, directory, *flags, interpreter=sys.executable):
+def link(source, directory, *flags, interpreter=sys.executable, ilp64=False):
     """Builds a C or Fortran program against the package that this interpreter has installed."""
     compiler, includes = ("cc", "--cflags") if source.suffix == ".c" else (FC, "--fflags")
-    found = run(interpreter, "-m", "bobyqa", includes, "--libs", cwd=directory).stdout.split()
+    found = run(interpreter, "-m", "bobyqa", includes, "--libs", *["--ilp64"] * ilp64, cwd=directory).stdout.split()
     run(compiler, *flags, source, *found, "-o", directory / source.stem, cwd=directory)
     return directory / source.stem

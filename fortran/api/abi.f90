@@ -3,6 +3,7 @@
 module bobyqa_abi
     use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_null_ptr, c_loc, c_f_pointer
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
+    use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_problem, only: settings, most_variables, most_points, fewest_points, most_dense_variables
     use bobyqa_gate, only: failures, count_calls
     use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives, &
@@ -67,6 +68,7 @@ contains
         type(settings) :: options
         type(run), pointer :: self
         integer :: n, stat
+        type(host_arithmetic) :: host
 
         handle = 0
         options = settings(problem%powell /= 0, problem%npt, max(problem%workers, 1), problem%maxfev, &
@@ -82,7 +84,9 @@ contains
         allocate (self, stat=stat)
         if (stat /= 0) return
         allocate (self%whole(problem%n), stat=stat)
+        call hold(host)
         if (stat == 0) call start_without_fixed(self, problem, options, stat)
+        call release(host)
         handle = handle_of(self, stat)
     end function create
 
@@ -230,9 +234,12 @@ contains
         integer(long), value :: handle
         real(wp), intent(inout) :: x(*)
         type(run), pointer :: self
+        type(host_arithmetic) :: host
 
         self => held(handle)
+        call hold(host)
         ask_point = ask(self, x)
+        call release(host)
     end function ask_point
 
     !> The number zero stands for the oldest point out. Returns the next request, or -1 if no such point is out.
@@ -241,13 +248,16 @@ contains
         real(wp), value :: f
         integer(c_int), value :: paid
         type(run), pointer :: self
+        type(host_arithmetic) :: host
 
         self => held(handle)
         if (self%options%constrained .and. is_finite(f)) then
             tell_value = tell_outputs(handle, id, f, 0, none, paid)
         else
             tell_value = -1
+            call hold(host)
             if (tell(self, id, f, none, paid /= 0)) tell_value = request(self)
+            call release(host)
         end if
     end function tell_value
 
@@ -261,12 +271,16 @@ contains
         real(wp), intent(in) :: outputs(count)
         type(run), pointer :: self
         integer :: given
+        type(host_arithmetic) :: host
 
         self => held(handle)
         tell_outputs = -2
-        if (.not. read_value(self, f, outputs, given)) return
-        tell_outputs = -1
-        if (tell(self, id, f, outputs(:given), paid /= 0)) tell_outputs = request(self)
+        call hold(host)
+        if (read_value(self, f, outputs, given)) then
+            tell_outputs = -1
+            if (tell(self, id, f, outputs(:given), paid /= 0)) tell_outputs = request(self)
+        end if
+        call release(host)
     end function tell_outputs
 
     !> False if the number of outputs is wrong. One that is not finite fails the evaluation, and none are then `given`.
@@ -288,8 +302,11 @@ contains
     real(wp) function cost(count, residuals) bind(c, name="bobyqa_private_cost")
         integer(c_int), value :: count
         real(wp), intent(in) :: residuals(count)
+        type(host_arithmetic) :: host
 
+        call hold(host)
         cost = cost_of(residuals)
+        call release(host)
     end function cost
 
     !> Of the residuals. The count is zero until it is known.
@@ -321,9 +338,12 @@ contains
         real(wp), value :: f
         type(run), pointer :: self
         integer :: given
+        type(host_arithmetic) :: host
 
         self => held(handle)
+        call hold(host)
         if (read_value(self, f, outputs, given)) call note(self, x, f, outputs(:given), paid /= 0, is_offered /= 0)
+        call release(host)
     end subroutine note_value
 
     !> Charges the budget with evaluations that a stored run has made.
@@ -340,17 +360,23 @@ contains
         integer(c_int), value :: n, count, width
         real(wp), intent(in) :: x(n, count), f(count), outputs(width, count)
         type(run), pointer :: self
+        type(host_arithmetic) :: host
 
         self => held(handle)
+        call hold(host)
         call learn(self, x, f, outputs)
+        call release(host)
     end subroutine learn_values
 
     subroutine resume_run(handle) bind(c, name="bobyqa_private_resume")
         integer(long), value :: handle
         type(run), pointer :: self
+        type(host_arithmetic) :: host
 
         self => held(handle)
+        call hold(host)
         call resume(self)
+        call release(host)
     end subroutine resume_run
 
     subroutine halt_run(handle, calls) bind(c, name="bobyqa_private_halt")
@@ -405,8 +431,11 @@ contains
         integer(long), value :: handle
         integer(c_int), value :: free
         real(wp), intent(out) :: gradient(free), hessian(free, free)
+        type(host_arithmetic) :: host
 
+        call hold(host)
         call derivatives(held(handle), gradient, hessian)
+        call release(host)
     end subroutine differentiate
 
     !> In the free variables, and NaN where they are not known. A count of zero leaves out the Jacobian.
@@ -415,12 +444,27 @@ contains
         integer(c_int), value :: free, count
         real(wp), intent(out) :: jacobian(count, free), covariance(free, free)
         type(run), pointer :: self
+        type(host_arithmetic) :: host
 
         self => held(handle)
         jacobian = not_a_number
         covariance = not_a_number
+        call hold(host)
         if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
+        call release(host)
+        if (self%options%constrained .and. allocated(self%search)) then
+            if (has_active_constraint(self)) covariance = not_a_number
+        end if
     end subroutine uncertainty
+
+    logical function has_active_constraint(self)
+        type(run), intent(in) :: self
+        real(wp) :: multipliers(self%values%limits%count)
+
+        multipliers = 0
+        call self%search%multipliers(multipliers)
+        has_active_constraint = any(abs(multipliers) > 0)
+    end function has_active_constraint
 
     !> For a Jacobian that a door has measured itself: see `covariance_of_fit`.
     subroutine fit_covariance(n, count, changes, steps, is_held, error, squares, covariance) &

@@ -1,6 +1,7 @@
 /* bobyqa: minimise a function within bounds, without derivatives.
  *
- * The library has no global state and does no I/O. Any number of solves may be nested or run on threads;
+ * These functions share no state and do no I/O, and leave the floating-point flags and traps as they found them.
+ * Any number of solves may be nested or run on threads;
  * one bobyqa_solver must be used by one thread at a time.
  *
  * The structs end in reserved space from which later fields will be taken, so their sizes never change.
@@ -8,6 +9,7 @@
 #ifndef BOBYQA_H
 #define BOBYQA_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 #ifdef __cplusplus
@@ -26,11 +28,21 @@ enum bobyqa_status {
     BOBYQA_BLOCKED = 10,
     BOBYQA_STALLED = 11,
     BOBYQA_RUNNING = 12,
+    BOBYQA_INFEASIBLE = 14,
     BOBYQA_NO_MEMORY = -999
 };
 
 /* Sets *f, to NaN if the evaluation failed. Setting *inform below zero stops the run. */
 typedef void bobyqa_objective(int n, const double *x, double *f, void *data, int *inform);
+
+/* Sets all m of r. The values of any nonlinear constraints follow the residuals. */
+typedef void bobyqa_residuals(int n, const double *x, int m, double *r, void *data, int *inform);
+
+/* Sets *f, unless this is a fit, and the m outputs: the residuals, and then the values of the nonlinear constraints. */
+typedef void bobyqa_model(int n, const double *x, double *f, int m, double *outputs, void *data, int *inform);
+
+/* Gets the best point whenever the resolution rho has reached a new low. It may stop the run as the objective may. */
+typedef void bobyqa_monitor(int n, int64_t nfev, const double *x, double f, double rho, void *data, int *inform);
 
 /* Zero means the default in every field, so start from `bobyqa_options options = {0};`. */
 typedef struct bobyqa_options {
@@ -43,7 +55,19 @@ typedef struct bobyqa_options {
     double ftarget;            /* stop at a value this low, if has_ftarget is nonzero */
     int has_ftarget;
     int npt;                   /* hold the number of interpolation points at this */
-    int64_t reserved[24];      /* must be zero */
+    int64_t reserved[12];      /* must be zero */
+    bobyqa_monitor *monitor;   /* called with the objective's data, by the functions that call the objective */
+    double errordef;           /* the rise in f at one standard error, if the covariance is wanted */
+    double ctol;               /* the violation that counts as feasible */
+    const double *output_lower, *output_upper; /* the limits of each nonlinear constraint; NULL for none */
+    const double *matrix;      /* the n coefficients of each linear constraint, one after another */
+    const double *linear_lower, *linear_upper;
+    const int *keep_feasible;  /* nonzero for each linear constraint that every point must satisfy */
+    int outputs, linear;       /* the numbers of nonlinear and of linear constraints */
+    int residuals;             /* their number, for a fit; f is then half the sum of their squares */
+    int absolute_sigma;        /* nonzero if they are already divided by their standard deviations */
+    int workers;               /* the number of points that you mean to keep out at once */
+    int reserved_too;          /* must be zero */
 } bobyqa_options;
 
 typedef struct bobyqa_result {
@@ -56,7 +80,8 @@ typedef struct bobyqa_result {
     int success;       /* nonzero if the run converged or reached ftarget */
     char message[256]; /* what happened and what to try; for invalid input, which argument */
     double roughness;  /* by which the objective was seen to depart from a smooth function; 0 if it was not */
-    int64_t reserved[25];
+    double maxcv;      /* the largest violation of a constraint */
+    int64_t reserved[24];
 } bobyqa_result;
 
 /* Minimises fun from x, leaves the best point in x, and returns the status. `lower`, `upper`, `options`
@@ -64,7 +89,11 @@ typedef struct bobyqa_result {
 int bobyqa_minimize(bobyqa_objective *fun, void *data, int n, double *x, const double *lower, const double *upper,
                     const bobyqa_options *options, bobyqa_result *result);
 
-/* The same run, driven by the caller:
+/* Minimises the sum of the squares of m residuals. `covariance`, unless it is NULL, receives that of x: n by n. */
+int bobyqa_least_squares(bobyqa_residuals *fun, void *data, int n, int m, double *x, const double *lower,
+                         const double *upper, const bobyqa_options *options, bobyqa_result *result, double *covariance);
+
+/* Any run, held by the caller, who may drive it:
  *
  *     while (bobyqa_ask(solver, x)) bobyqa_tell(solver, f(x));
  */
@@ -74,17 +103,48 @@ typedef struct bobyqa_solver bobyqa_solver;
 bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const double *upper,
                              const bobyqa_options *options, bobyqa_result *result);
 
+/* Evaluates until the run ends, and returns the status. */
+int bobyqa_run(bobyqa_solver *solver, bobyqa_model *fun, void *data);
+
 /* Writes the point to evaluate, the same one until it is told, and returns 1. Returns 0 once the run has ended. */
 int bobyqa_ask(bobyqa_solver *solver, double *x);
 
 /* Returns the status. It is BOBYQA_INVALID_INPUT, and nothing changes, if no point has been asked for. */
 int bobyqa_tell(bobyqa_solver *solver, double f);
 
+/* Writes a new point, while others may be out, and returns its ticket. Returns 0 if the run has ended, or must wait. */
+int64_t bobyqa_ask_new(bobyqa_solver *solver, double *x);
+
+/* Tells any point that is out: ticket 0 is that of bobyqa_ask. `outputs` is as for a bobyqa_model, and may be NULL
+ * if there are none or f is NaN. Returns as bobyqa_tell does. */
+int bobyqa_tell_point(bobyqa_solver *solver, int64_t ticket, double f, const double *outputs);
+
+/* The ticket of the point that has this place among those that are out, counting from 0; or 0 if there is none.
+ * It is written to x, unless that is NULL. */
+int64_t bobyqa_pending(const bobyqa_solver *solver, int place, double *x);
+
 /* Ends the run with BOBYQA_STOPPED. A point that was asked for and not told counts as an evaluation. */
 void bobyqa_stop(bobyqa_solver *solver);
 
 /* Writes the best point and the result so far, either of which may be NULL, and returns the status. */
 int bobyqa_get_result(const bobyqa_solver *solver, double *x, bobyqa_result *result);
+
+/* Each array may be NULL, and gets NaN where a number is not known. Each function returns the status, or
+ * BOBYQA_NO_MEMORY. The gradient and the n by n Hessian are those of the model: estimates. */
+int bobyqa_get_derivatives(const bobyqa_solver *solver, double *gradient, double *hessian);
+
+/* For a fit, or with errordef: n by n. The Jacobian has the derivatives of all the residuals by each variable in turn. */
+int bobyqa_get_covariance(const bobyqa_solver *solver, double *covariance, double *jacobian);
+
+/* At the best point. The last two have an entry for each nonlinear constraint, and then for each linear one. */
+int bobyqa_get_outputs(const bobyqa_solver *solver, double *residuals, double *constraints, double *multipliers);
+
+/* Returns the size of a record of the settings, the evaluations and the points that are out, and writes it if
+ * `capacity` is enough. Every later release can load it, on any machine. Returns 0 if memory ran out. */
+size_t bobyqa_save(const bobyqa_solver *solver, void *bytes, size_t capacity);
+
+/* As bobyqa_create, from such a record. Bytes that are damaged are invalid input. A record holds no monitor. */
+bobyqa_solver *bobyqa_load(const void *bytes, size_t size, bobyqa_result *result);
 
 /* An independent solver in the same state. */
 bobyqa_solver *bobyqa_copy(const bobyqa_solver *solver);

@@ -1,11 +1,22 @@
-abi = static_library('abi', 'abi.f90', 'statement.f90', fortran_args: fortran_args, link_with: core_libraries, pic: true)
-c_door = static_library('c_door', 'minimize.c', pic: true)
+# So that a C++ exception from the objective frees the solver.
+unwinding = cc.get_supported_arguments('-fexceptions')
 
-# Everything but the NAG door, for C and Fortran alike. Only the module's object needs a Fortran run time.
+abi = static_library('abi', 'abi.f90', 'statement.f90', fortran_args: fortran_args, link_with: core_libraries, pic: true)
+core_modules = [abi.private_dir_include(), common.private_dir_include(), dispatch.private_dir_include()]
+c_door = static_library(
+  'c_door',
+  ['minimize.c', 'record.c', 'results.c', 'solver.c', 'wording.c'],
+  c_args: unwinding,
+  pic: true,
+)
+
+# Everything but the NAG door, for C and Fortran alike. Only the module and Powell's call need a Fortran run time.
 static = static_library(
   'bobyqa_static',
-  'bobyqa.f90',
-  fortran_args: fc.get_supported_arguments('-frecursive'),
+  ['bobyqa.f90', 'owners.c'],
+  ['../classic/bobyqa_module.f90', '../classic/powell_call.f90', '../classic/powell_external.f90', '../classic/width.f90'],
+  fortran_args: fc.get_supported_arguments('-frecursive', '-Wno-unused-dummy-argument'),
+  include_directories: core_modules,
   link_whole: [c_door, abi] + core_libraries,
   pic: true,
   install: true,
@@ -14,9 +25,14 @@ static = static_library(
 
 export_args = cc.get_supported_link_arguments('-Wl,--version-script=' + meson.current_source_dir() / 'exports.map')
 if host_machine.system() == 'darwin'
-  foreach name : ['minimize', 'create', 'ask', 'tell', 'stop', 'get_result', 'copy', 'destroy']
-    export_args += '-Wl,-exported_symbol,_bobyqa_' + name
+  export_args = []
+  foreach word : fs.read('exports.map').split()
+    if word.startswith('bobyqa_')
+      export_args += '-Wl,-exported_symbol,_' + word.strip(';')
+    endif
   endforeach
+elif host_machine.system() == 'windows'
+  export_args += cc.get_supported_link_arguments('-static')  # so that the DLL needs none of MinGW's
 endif
 shared_library(
   'bobyqa',
@@ -26,9 +42,8 @@ shared_library(
   link_depends: 'exports.map',
   link_language: link_language,
   dependencies: libm,
-  kwargs: get_option('python') ? {} : {'soversion': '1'},  # a wheel cannot hold symbolic links
+  kwargs: get_option('python') ? {'install_dir': library_dir} : {'soversion': '1'},  # a wheel cannot hold symbolic links
   install: true,
-  install_dir: library_dir,
 )
 
 module_command = fc.cmd_array() + ['-fsyntax-only', '-J', '@OUTDIR@', '@INPUT@']

@@ -8,26 +8,29 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
     use bobyqa_statement, only: statement
     use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run, summarise, summary
     use bobyqa_nag_errors, only: message_length, describe_fault, describe_exit, leave
+    use bobyqa_classic_width, only: caller, narrowed
     implicit none
     external :: objfun, monfun
-    integer, intent(in) :: n, npt, maxcal
+    integer(caller), intent(in) :: n, npt, maxcal
     real(wp), intent(inout), target :: x(n)
     real(wp), intent(in), target :: bl(n), bu(n)
     real(wp), intent(in) :: rhobeg, rhoend
     real(wp), intent(inout) :: ruser(*)
     real(wp), intent(out) :: f
-    integer, intent(out) :: nf
-    integer, intent(inout) :: iuser(*), ifail
+    integer(caller), intent(out) :: nf
+    integer(caller), intent(inout) :: iuser(*), ifail
     type(statement) :: problem
     character(message_length) :: text
     character(6) :: last_called
     type(summary) :: best
     integer(long) :: run
-    integer :: inform, status
+    integer(caller) :: inform
+    integer :: status
 
     f = not_a_number
     nf = 0
-    problem = statement(c_loc(x), c_loc(bl), c_loc(bu), rhobeg=rhobeg, rhoend=rhoend, maxfev=maxcal, n=n, npt=npt, &
+    problem = statement(c_loc(x), c_loc(bl), c_loc(bu), rhobeg=rhobeg, rhoend=rhoend, maxfev=maxcal, n=narrowed(n), &
+        npt=narrowed(npt), &
         powell=1, report_resolutions=1)
     call describe_fault(problem, text)
     if (text /= "") then
@@ -52,7 +55,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
         else
             last_called = "MONFUN"
             call summarise(run, x, best)
-            call monfun((n), int(best%nfev), x, best%f, best%rho, iuser, ruser, inform)
+            call monfun((n), int(best%nfev, caller), x, best%f, best%rho, iuser, ruser, inform)
             if (inform >= 0) call resume_run(run)
         end if
         if (inform < 0) call halt_run(run, calls=merge(1, 0, last_called == "OBJFUN"))
@@ -61,7 +64,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
     call summarise(run, x, best)
     call destroy(run)
     f = best%f
-    nf = int(best%nfev)
+    nf = int(best%nfev, caller)
     status = best%status
     if (status == bobyqa_converged) then
         ifail = 0

@@ -7,11 +7,12 @@ module bobyqa_nag_errors
     use bobyqa_problem, only: full_quadratic, most_variables, most_points
     use bobyqa_statement, only: statement, variable, variable_of, free_count, find_fault, macheps, no_fault, &
         bad_maxfev, bad_rhobeg, bad_rhoend, rhoend_above_rhobeg, bad_start, bad_bounds, too_few_free
+    use bobyqa_classic_width, only: caller
     implicit none
     private
     public :: message_unit, message_length, describe_fault, describe_exit, leave
 
-    !> Set by X04AAF. This is the library's only global state, and a solve only reads it.
+    !> Set by X04AAF. A solve only reads it.
     integer :: message_unit = error_unit
 
     integer, parameter :: message_length = 320
@@ -65,7 +66,8 @@ contains
     end subroutine describe_fault
 
     subroutine describe_exit(status, maxcal, stopped_by, text)
-        integer, intent(in) :: status, maxcal
+        integer, intent(in) :: status
+        integer(caller), intent(in) :: maxcal
         character(*), intent(in) :: stopped_by
         character(message_length), intent(out) :: text
         character(*), parameter :: advice = " X may be the minimum. If not, check OBJFUN, rescale, or start elsewhere."
@@ -90,7 +92,7 @@ contains
 
     !> Sets IFAIL to a nonzero code, explaining and halting as its value on entry asks.
     subroutine leave(ifail, code, text)
-        integer, intent(inout) :: ifail
+        integer(caller), intent(inout) :: ifail
         integer, intent(in) :: code
         character(*), intent(in) :: text
         integer :: iostat

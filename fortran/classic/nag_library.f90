@@ -1,5 +1,6 @@
 !> Declares the routines that a caller of E04JCF takes from the module of this name in the NAG Library.
 module nag_library
+    use, intrinsic :: iso_c_binding, only: caller => c_int32_t
     implicit none
     private
     public :: nag_wp, e04jcf, e04jcp, x02ajf, x02alf, x04aaf
@@ -8,26 +9,26 @@ module nag_library
 
     interface
         subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, maxcal, f, nf, iuser, ruser, ifail)
-            import :: nag_wp
+            import :: nag_wp, caller
             implicit none
             ! No interface, so that callbacks are accepted however they declare their intents.
             external :: objfun, monfun
-            integer, intent(in) :: n, npt, maxcal
+            integer(caller), intent(in) :: n, npt, maxcal
             real(nag_wp), intent(inout) :: x(n), ruser(*)
             real(nag_wp), intent(in) :: bl(n), bu(n), rhobeg, rhoend
             real(nag_wp), intent(out) :: f
-            integer, intent(out) :: nf
-            integer, intent(inout) :: iuser(*), ifail
+            integer(caller), intent(out) :: nf
+            integer(caller), intent(inout) :: iuser(*), ifail
         end subroutine e04jcf
 
         subroutine e04jcp(n, nf, x, f, rho, iuser, ruser, inform)
-            import :: nag_wp
+            import :: nag_wp, caller
             implicit none
-            integer, intent(in) :: n, nf
+            integer(caller), intent(in) :: n, nf
             real(nag_wp), intent(in) :: x(n), f, rho
-            integer, intent(inout) :: iuser(*)
+            integer(caller), intent(inout) :: iuser(*)
             real(nag_wp), intent(inout) :: ruser(*)
-            integer, intent(out) :: inform
+            integer(caller), intent(out) :: inform
         end subroutine e04jcp
 
         real(nag_wp) function x02ajf()
@@ -41,9 +42,10 @@ module nag_library
         end function x02alf
 
         subroutine x04aaf(iflag, nerr)
+            import :: caller
             implicit none
-            integer, intent(in) :: iflag
-            integer, intent(inout) :: nerr
+            integer(caller), intent(in) :: iflag
+            integer(caller), intent(inout) :: nerr
         end subroutine x04aaf
     end interface
 

@@ -3,12 +3,13 @@
 !> The monitor that does nothing.
 subroutine e04jcp(n, nf, x, f, rho, iuser, ruser, inform)
     use bobyqa_kinds, only: wp
+    use bobyqa_classic_width, only: caller
     implicit none
-    integer, intent(in) :: n, nf
+    integer(caller), intent(in) :: n, nf
     real(wp), intent(in) :: x(n), f, rho
-    integer, intent(inout) :: iuser(*)
+    integer(caller), intent(inout) :: iuser(*)
     real(wp), intent(inout) :: ruser(*)
-    integer, intent(out) :: inform
+    integer(caller), intent(out) :: inform
 
     inform = 0
 end subroutine e04jcp
@@ -35,10 +36,11 @@ end function x02alf
 !> Reads (IFLAG = 0) or sets (IFLAG = 1) the unit for error messages. A negative unit silences them.
 subroutine x04aaf(iflag, nerr)
     use bobyqa_nag_errors, only: message_unit
+    use bobyqa_classic_width, only: caller
     implicit none
-    integer, intent(in) :: iflag
-    integer, intent(inout) :: nerr
+    integer(caller), intent(in) :: iflag
+    integer(caller), intent(inout) :: nerr
 
     if (iflag == 0) nerr = message_unit
-    if (iflag == 1) message_unit = nerr
+    if (iflag == 1) message_unit = int(nerr)
 end subroutine x04aaf

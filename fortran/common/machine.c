@@ -1,8 +1,19 @@
 /* What the core needs from the machine and cannot ask for without the Fortran run-time library. */
+#ifndef __APPLE__ /* where it would hide the monotonic clock */
 #define _POSIX_C_SOURCE 200809L
+#endif
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
+#ifdef _WIN32
+#include <windows.h>
+#endif
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#else
+#include <fenv.h>
+#endif
 
 enum { PORTABLE, AVX2, AVX512 }; /* as in dispatch.f90 */
 
@@ -31,8 +42,42 @@ int bobyqa_private_instruction_set(void)
 /* Seconds from an arbitrary origin, on a clock that never steps back. */
 double bobyqa_private_seconds(void)
 {
+#ifdef _WIN32
+    LARGE_INTEGER now, rate;
+
+    QueryPerformanceCounter(&now);
+    QueryPerformanceFrequency(&rate);
+    return (double)now.QuadPart / (double)rate.QuadPart;
+#else
     struct timespec now;
 
     clock_gettime(CLOCK_MONOTONIC, &now);
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+#endif
 }
+
+/* The core works in the default arithmetic, whatever traps, rounding or flushing to zero the host has chosen, and
+   leaves no flag raised. `saved` has room for 64 bytes. */
+#ifdef __x86_64__
+enum { DEFAULT_CONTROL = 0x1f80, FLAGS = 0x3f, INEXACT = 0x20 };
+
+void bobyqa_private_hold_arithmetic(int64_t *saved)
+{
+    if (((*saved = _mm_getcsr()) & ~FLAGS) != DEFAULT_CONTROL) _mm_setcsr(DEFAULT_CONTROL);
+}
+
+void bobyqa_private_release_arithmetic(const int64_t *saved)
+{
+    if ((_mm_getcsr() ^ *saved) & ~INEXACT) _mm_setcsr((unsigned)*saved);
+}
+#else
+_Static_assert(sizeof(fenv_t) <= 64, "the room for the floating-point environment is too small");
+
+void bobyqa_private_hold_arithmetic(int64_t *saved)
+{
+    fegetenv((fenv_t *)saved);
+    fesetenv(FE_DFL_ENV);
+}
+
+void bobyqa_private_release_arithmetic(const int64_t *saved) { fesetenv((const fenv_t *)saved); }
+#endif

@@ -1,10 +1,11 @@
-!> Chooses, at run time, the copy of the core that suits the CPU.
+!> Chooses, at run time, the copy of the core that suits the CPU. The build points each `use` at its own copy; as it
+!> stands, as fpm builds it, they are all the same one.
 module bobyqa_dispatch
     use, intrinsic :: iso_c_binding, only: c_int
     use bobyqa_method, only: method
-    use bobyqa_portable_methods, only: new_portable => new_method, prepare_linear
-    use bobyqa_avx2_methods, only: new_avx2 => new_method
-    use bobyqa_avx512_methods, only: new_avx512 => new_method
+    use bobyqa_core_methods, only: new_portable => new_method, prepare_linear
+    use bobyqa_core_methods, only: new_avx2 => new_method
+    use bobyqa_core_methods, only: new_avx512 => new_method
     implicit none
     private
     public :: new_method, prepare_linear

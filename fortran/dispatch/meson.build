@@ -40,9 +40,10 @@ foreach name, flags : instruction_sets
 endforeach
 
 dispatch_source = fs.read('dispatch.f90')
-if not x86
-  dispatch_source = dispatch_source.replace('bobyqa_avx2_', 'bobyqa_portable_').replace('bobyqa_avx512_', 'bobyqa_portable_')
-endif
+foreach name : ['avx2', 'avx512', 'portable']
+  module = 'bobyqa_' + (name in instruction_sets ? name : 'portable') + '_methods'
+  dispatch_source = dispatch_source.replace('bobyqa_core_methods, only: new_' + name, module + ', only: new_' + name)
+endforeach
 dispatch = static_library(
   'dispatch',
   configure_file(input: 'copy.f90.in', output: 'dispatch.f90', configuration: {'SOURCE': dispatch_source}),

@@ -3,8 +3,10 @@
 from pathlib import Path
 
 import pytest
-from objectives import solve_reference_problem
-from programs import FC, link, run
+from objectives import solve_reference_kinds, solve_reference_problem
+from programs import FC, ROOT, link, run
+
+import bobyqa
 
 HERE = Path(__file__).parent
 #: Programs that trap floating-point exceptions must be able to call the library.
@@ -71,3 +73,35 @@ def test_nested_and_threaded_calls(tmp_path):
 def test_the_module_gives_the_bits_of_python(tmp_path):
     printed = run(link(HERE / "module_tests.f90", tmp_path, *STRICT)).stdout
     assert list(map(float, printed.split())) == solve_reference_problem()
+
+
+def test_fits_and_constraints_give_the_bits_of_python(tmp_path):
+    printed = run(link(HERE / "kinds_tests.f90", tmp_path, *STRICT)).stdout
+    assert list(map(float, printed.split())) == solve_reference_kinds()
+
+
+def test_powells_call_makes_the_run_of_e04jcf_in_either_width(tmp_path):
+    source = HERE / "powell_fixed_form.f"
+    silent, result, radii, values = (run(link(source, tmp_path, *STRICT), input=str(k)).stdout for k in range(4))
+    powell, nag = silent.splitlines()
+    assert powell == nag
+    assert "converged" in result
+    assert ["RHO" in result, "RHO" in radii, "Evaluation" in radii] == [False, True, False]
+    assert values.count("Evaluation") == int(nag.split()[1])
+    assert run(link(source, tmp_path, "-fdefault-integer-8", *STRICT, ilp64=True), input="0").stdout == silent
+
+
+def test_the_wrong_width_does_not_compile(tmp_path):
+    example = ROOT / "examples" / "e04jcf_beacons.f90"
+    assert "(3.00000, 4.00000)" in run(link(example, tmp_path, "-fdefault-integer-8", ilp64=True)).stdout
+    for source in (example, HERE / "kinds_tests.f90"):
+        for flags, ilp64 in ((["-fdefault-integer-8"], False), ([], True)):
+            with pytest.raises(AssertionError, match=r"Type mismatch|no specific"):
+                link(source, tmp_path, *flags, ilp64=ilp64)
+
+
+def test_the_modules_source_serves_wide_integers(tmp_path):
+    module = Path(bobyqa.__file__).parent / "include" / "bobyqa.f90"
+    run(FC, "-c", "-fdefault-integer-8", module, cwd=tmp_path)
+    program = link(HERE / "module_tests.f90", tmp_path, "-fdefault-integer-8", "-I.", "bobyqa.o", *STRICT)
+    assert list(map(float, run(program).stdout.split())) == solve_reference_problem()

@@ -1,6 +1,7 @@
 """Each way of installing, in a clean place outside the checkout. The sdist and the git URL hold what is committed."""
 
 import sys
+from importlib.metadata import version
 
 import pytest
 from programs import FC, ROOT, link, run
@@ -49,10 +50,39 @@ def test_meson_install_without_python(tmp_path):
     prefix = tmp_path / "prefix"
     run("meson", "setup", tmp_path / "build", ROOT, f"--prefix={prefix}", "--libdir=lib", QUICK)
     run("meson", "install", "-C", tmp_path / "build")
-    flags = run("pkg-config", "--cflags", "--libs", "bobyqa", env={"PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig"})
+    moved = prefix.rename(tmp_path / "moved")
+    build_consumers(moved / "lib" / "pkgconfig", moved / "lib" / "cmake" / "bobyqa", tmp_path)
+
+
+def build_consumers(pkgconfig_dir, cmake_dir, directory):
+    flags = run("pkg-config", "--cflags", "--libs", "bobyqa", env={"PKG_CONFIG_PATH": str(pkgconfig_dir)})
+    lines = ["cmake_minimum_required(VERSION 3.16)", "project(user C Fortran)", "find_package(bobyqa 1.1 REQUIRED)"]
+    for name in PROGRAMS:
+        lines += [f"add_executable({name}.out {EXAMPLES / name})", f"target_link_libraries({name}.out bobyqa::bobyqa)"]
+    (directory / "CMakeLists.txt").write_text("\n".join(lines))
+    run("cmake", "-G", "Ninja", "-B", "by_cmake", f"-Dbobyqa_DIR={cmake_dir}", cwd=directory)
+    run("cmake", "--build", "by_cmake", cwd=directory)
     for name, expected in PROGRAMS.items():
-        run("cc" if name.endswith(".c") else FC, EXAMPLES / name, *flags.stdout.split(), "-o", "program", cwd=tmp_path)
-        assert expected in run(tmp_path / "program").stdout
+        run("cc" if name.endswith(".c") else FC, EXAMPLES / name, *flags.stdout.split(), "-o", "program", cwd=directory)
+        assert expected in run(directory / "program").stdout
+        assert expected in run(directory / "by_cmake" / f"{name}.out").stdout
+
+
+def test_cmake_and_pkg_config_find_the_wheels_library(tmp_path):
+    found = (run(sys.executable, "-m", "bobyqa", flag).stdout.strip() for flag in ("--pkgconfig-dir", "--cmake-dir"))
+    build_consumers(*found, tmp_path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fpm is installed only there")
+def test_fpm_dependency(tmp_path):
+    assert f'version = "{version("bobyqa")}"' in (ROOT / "fpm.toml").read_text()
+    (tmp_path / "app").mkdir()
+    (tmp_path / "app" / "main.f90").write_text((EXAMPLES / "minimize.f90").read_text())
+    (tmp_path / "library").symlink_to(ROOT)
+    (tmp_path / "fpm.toml").write_text('name = "user"\n[dependencies]\nbobyqa = { path = "library" }\n')
+    done = run("fpm", "run", cwd=tmp_path)
+    assert PROGRAMS["minimize.f90"] in done.stdout
+    assert "runtime warning" not in done.stderr
 
 
 def test_meson_subproject(tmp_path):

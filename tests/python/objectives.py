@@ -2,10 +2,11 @@
 
 from concurrent.futures import Future
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
-from bobyqa import minimize
+from bobyqa import least_squares, minimize
 
 CENTRE = np.array([0.7, -0.4])
 QUARTIC_START = [3.0, -1.0, 0.0, 1.0]
@@ -132,3 +133,16 @@ class Mixed:
 
     def solved_by(self, result):
         return result.success and self.gap(result.x) <= 1e-8 * max(self.first_gap, 1)
+
+
+def solve_reference_kinds():
+    """What kinds_tests.c and kinds_tests.f90 print."""
+    t = np.arange(8)
+    fit = least_squares(lambda x: x[0] / (1 + x[1] * t) + x[2] - (9 - t) ** 2 / 16, [1, 1, 3])
+    design = minimize(
+        lambda x: (x[0] + 2 * x[1] - x[2], [x[0] * x[0] + x[1] * x[1] + x[2] * x[2]]),
+        [1, 1, 3],
+        output_bounds=[(None, 2)],
+        constraints=SimpleNamespace(A=[0, 0, 1], lb=None, ub=0.5),
+    )
+    return [*fit.x, fit.covariance[0, 1], fit.nfev, *design.x, design.multipliers[0], design.nfev]

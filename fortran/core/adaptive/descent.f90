@@ -35,6 +35,9 @@ module bobyqa_core_descent
     !> outgrown the arithmetic.
     integer, parameter, public :: at_floor = 3, needs_new_points = 4, runs_away = 5
 
+    !> With no spare points meanwhile, which would keep it waiting for ever.
+    integer, parameter :: waits_for_all = -1
+
     !> Falls of ρ in a row, on the model's word alone.
     integer, parameter :: most_unchecked = 3
 
@@ -115,6 +118,7 @@ contains
                 verdict = propose_spare(self, here, out, luck, why)
             end if
         end if
+        if (verdict == waits_for_all) verdict = waits
         if (verdict /= proposes) return
         call to_x(here%space, self%trial%point, x)
         why%length = min(why%radius, sqrt(self%trial%length2))
@@ -157,8 +161,8 @@ contains
                     call make_room(self, here, radius)
                 else if (.not. self%step_was_short) then
                     verdict = proposes
-                else if (is_restoration_due(self, here)) then
-                    verdict = merge(waits, proposes, others_are_out)
+                else if (is_restoration_due(self, here, others_are_out)) then
+                    verdict = merge(waits_for_all, proposes, others_are_out)
                 else if (others_are_out .and. self%unchecked_reductions >= most_unchecked &
                     .and. 2*self%since_reduction < n) then
                     verdict = waits
@@ -170,11 +174,12 @@ contains
     end function propose_trust
 
     !> Early on, the next longer step would restore feasibility too.
-    logical function is_restoration_due(self, here) result(is_due)
+    logical function is_restoration_due(self, here, others_are_out) result(is_due)
         type(descent), intent(in) :: self
         type(neighbourhood), intent(inout) :: here
+        logical, intent(in) :: others_are_out
 
-        is_due = here%is_constrained .and. self%restorations < merge(most_restorations, 1, &
+        is_due = here%is_constrained .and. self%restorations < merge(most_restorations, merge(0, 1, others_are_out), &
             self%region%rho() <= 1.5_wp*self%floor)
         if (is_due) is_due = restores_feasibility(here, self%trial)
     end function is_restoration_due

@@ -183,8 +183,6 @@ class Engine:
                     self._widened(jacobian, free),
                     self._widened(self._widened(covariance, free).T, free),
                 )
-        if covariance is not None and np.any(result.get("multipliers", 0) != 0):
-            covariance[:] = np.nan
         result.update(jac=jac, hess=hess, active_mask=core.active_bounds(self.handle, self.n))
         result.update(covariance=covariance, stderr=None)
         if self.is_fit:

@@ -1,0 +1,190 @@
+/* A run that the caller holds: its life, and its points and their values. */
+#include "solver.h"
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Without `values`, it appends NaN. Returns 0, with nothing changed, if there is no memory. */
+int bobyqa_private_append(numbers *list, const double *values, size_t count)
+{
+    if (list->size + count > list->capacity) {
+        size_t capacity = 2 * list->capacity + count;
+        double *at = realloc(list->at, capacity * sizeof *at);
+        if (!at) return 0;
+        list->at = at, list->capacity = capacity;
+    }
+    for (size_t i = 0; i < count; i++) list->at[list->size++] = values ? values[i] : NAN;
+    return 1;
+}
+
+static int limit_outputs(run_handle run, const bobyqa_options *o)
+{
+    size_t count = (size_t)o->outputs;
+    double *limits = malloc(2 * count * sizeof *limits);
+
+    for (size_t i = 0; limits && i < count; i++) {
+        limits[i] = o->output_lower ? o->output_lower[i] : -INFINITY;
+        limits[count + i] = o->output_upper ? o->output_upper[i] : INFINITY;
+    }
+    int is_done = limits && bobyqa_private_limit_outputs(run, o->outputs, limits, limits + count);
+    free(limits);
+    return is_done;
+}
+
+/* Returns 0 if it is refused. It keeps no record yet. */
+int bobyqa_private_begin(bobyqa_solver *solver, int n, const double *x0, const double *lower, const double *upper,
+                         const bobyqa_options *o, bobyqa_result *result)
+{
+    statement problem = {x0, lower, upper, o->rhobeg_each, o->rhoend_each, o->rhobeg, o->rhoend, o->maxtime,
+                         o->has_ftarget ? o->ftarget : -INFINITY, o->maxfev, .n = n, .npt = o->npt,
+                         .workers = o->workers, .least_squares = o->residuals != 0, .absolute_sigma = o->absolute_sigma,
+                         .errordef = o->errordef, .matrix = o->matrix, .linear_lower = o->linear_lower,
+                         .linear_upper = o->linear_upper, .keep = o->keep_feasible, .constrained = o->outputs || o->linear,
+                         .linear = o->linear, .asynchronous = 1, .ctol = o->ctol};
+    int variables, points, dense, unused, most = 0;
+
+    *solver = (bobyqa_solver){0, n, o->residuals, o->outputs, o->linear, 0, o->monitor, .ending.status = BOBYQA_RUNNING};
+    if (!bobyqa_private_is_valid(&problem, o, result)) return 0;
+    solver->has_errors = o->residuals || o->errordef > 0;
+    if (o->maxtime > 0) solver->deadline = bobyqa_private_seconds() + o->maxtime;
+    if ((solver->run = bobyqa_private_create(&problem))) {
+        if (o->residuals) bobyqa_private_outputs(solver->run, &unused, &most);
+        if (o->residuals <= most && (!o->outputs || limit_outputs(solver->run, o))) return 1;
+    }
+    bobyqa_private_end(solver);
+    bobyqa_private_limits(&variables, &points, &dense, &unused);
+    return bobyqa_private_refuse(result, BOBYQA_NO_MEMORY,
+                                 "no memory for %d free variables and %d outputs; fix some or lower npt (the limits are "
+                                 "%d and %d, and %d variables for a fit, errordef or constraints)",
+                                 bobyqa_private_free_count(&problem), o->residuals + o->outputs, variables, points, dense);
+}
+
+void bobyqa_private_end(bobyqa_solver *solver)
+{
+    if (solver->run) bobyqa_private_destroy(solver->run);
+    free(solver->out.at);
+    free(solver->record.at);
+    *solver = (bobyqa_solver){0};
+}
+
+bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const double *upper,
+                             const bobyqa_options *options, bobyqa_result *result)
+{
+    static const bobyqa_options defaults;
+    bobyqa_result unwanted;
+    bobyqa_solver *solver = malloc(sizeof *solver);
+
+    if (!result) result = &unwanted;
+    if (!options) options = &defaults;
+    if (!solver) bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for a solver");
+    if (!solver || !bobyqa_private_begin(solver, n, x0, lower, upper, options, result)) {
+        free(solver);
+        return NULL;
+    }
+    bobyqa_private_begin_record(solver, x0, lower, upper, options);
+    bobyqa_get_result(solver, NULL, result);
+    return solver;
+}
+
+bobyqa_solver *bobyqa_copy(const bobyqa_solver *solver)
+{
+    bobyqa_solver *copy = solver ? malloc(sizeof *copy) : NULL;
+
+    if (!copy) return NULL;
+    *copy = *solver;
+    copy->out = copy->record = (numbers){0};
+    if ((copy->run = bobyqa_private_duplicate(solver->run)) &&
+        bobyqa_private_append(&copy->out, solver->out.at, solver->out.size) &&
+        bobyqa_private_append(&copy->record, solver->record.at, solver->record.size))
+        return copy;
+    bobyqa_destroy(copy);
+    return NULL;
+}
+
+void bobyqa_destroy(bobyqa_solver *solver)
+{
+    if (solver) bobyqa_private_end(solver);
+    free(solver);
+}
+
+/* The core's number for a point that needs a value, or 0. Asking changes the search even then, so it is counted. */
+int64_t bobyqa_private_next_point(bobyqa_solver *solver, double *x)
+{
+    int64_t id;
+
+    if (solver->is_waiting || bobyqa_private_request(solver->run) != WANTS_VALUE) return 0;
+    solver->asks++;
+    do id = bobyqa_private_ask(solver->run, x);
+    while (id && solver->adopted && bobyqa_private_recall(solver, id, x));
+    solver->is_waiting = !id;
+    return id;
+}
+
+int64_t bobyqa_ask_new(bobyqa_solver *solver, double *x)
+{
+    if (!solver || !x || !bobyqa_private_append(&solver->out, NULL, out_size(solver))) return 0;
+    double *row = solver->out.at + solver->out.size - out_size(solver);
+    if (!(row[CORE_ID] = (double)bobyqa_private_next_point(solver, row + OUT_X))) {
+        solver->out.size -= out_size(solver);
+        return 0;
+    }
+    row[TICKET] = (double)++solver->tickets;
+    memcpy(x, row + OUT_X, (size_t)solver->n * sizeof *x);
+    return solver->tickets;
+}
+
+int64_t bobyqa_pending(const bobyqa_solver *solver, int place, double *x)
+{
+    if (!solver || place < 0 || (size_t)place >= solver->out.size / out_size(solver)) return 0;
+    const double *row = solver->out.at + (size_t)place * out_size(solver);
+    if (x) memcpy(x, row + OUT_X, (size_t)solver->n * sizeof *x);
+    return (int64_t)row[TICKET];
+}
+
+int bobyqa_ask(bobyqa_solver *solver, double *x) { return x && (bobyqa_pending(solver, 0, x) || bobyqa_ask_new(solver, x)); }
+
+/* If memory runs out the record is given up, and the run goes on. */
+static void record_value(bobyqa_solver *solver, const double *point, double f, const double *outputs)
+{
+    double head[ROW_X] = {(double)solver->asks, point[CORE_ID] > 0 ? ASKED : STRAY, f};
+    numbers *record = &solver->record;
+
+    if (!record->size) return;
+    if (!(bobyqa_private_append(record, head, ROW_X) && bobyqa_private_append(record, point + OUT_X, (size_t)solver->n) &&
+          bobyqa_private_append(record, outputs, (size_t)width_of(solver))))
+        record->size = 0, solver->adopted = 0;
+}
+
+int bobyqa_tell_point(bobyqa_solver *solver, int64_t ticket, double f, const double *outputs)
+{
+    size_t place = 0;
+
+    if (!solver || (width_of(solver) && !outputs && isfinite(f))) return BOBYQA_INVALID_INPUT;
+    while (ticket && place < solver->out.size && solver->out.at[place + TICKET] != (double)ticket) place += out_size(solver);
+    if (place >= solver->out.size) return BOBYQA_INVALID_INPUT;
+    double *row = solver->out.at + place;
+    int count = outputs ? width_of(solver) : 0;
+
+    if (row[CORE_ID] <= 0)
+        bobyqa_private_note(solver->run, row + OUT_X, f, count, outputs, 1, 1);
+    else if (!count)
+        bobyqa_private_tell(solver->run, (int64_t)row[CORE_ID], f, 1);
+    else if (bobyqa_private_tell_outputs(solver->run, (int64_t)row[CORE_ID], f, count, outputs, 1) == WRONG_COUNT)
+        return BOBYQA_NO_MEMORY;
+    record_value(solver, row, f, outputs);
+    solver->is_waiting = 0;
+    solver->out.size -= out_size(solver);
+    memmove(row, row + out_size(solver), (solver->out.size - place) * sizeof *row);
+    return bobyqa_get_result(solver, NULL, NULL);
+}
+
+int bobyqa_tell(bobyqa_solver *solver, double f) { return bobyqa_tell_point(solver, 0, f, NULL); }
+
+void bobyqa_stop(bobyqa_solver *solver)
+{
+    if (bobyqa_get_result(solver, NULL, NULL) != BOBYQA_RUNNING) return;
+    solver->stopped_calls = (int64_t)(solver->out.size / out_size(solver));
+    bobyqa_private_halt(solver->run, (int)solver->stopped_calls);
+    solver->out.size = 0;
+}
