@@ -15,6 +15,7 @@ PARTS = {
     "evaluations": "data profiles (some ten minutes the first time)",
     "fits": "least squares, beside DFO-LS and SciPy",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
+    "many": "thousands of small fits, beside a loop over SciPy's leastsq",
     "trust": "false successes, beside NLopt and Nelder-Mead",
     "rounds": "rounds and asynchronous workers, on a simulated clock",
     "noise": "the true error under noise",

@@ -2,14 +2,16 @@
 
 import ctypes
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 
 import libnlopt
 import numpy as np
-from compiled import RHOBEG, RHOEND, Compiled, budget, charged, library, problems
+from compiled import HERE, RHOBEG, RHOEND, Compiled, budget, charged, library, problems
 from matplotlib.figure import Figure
-from report import geometric_mean, print_table, save
+from report import BUILD, print_table, save
 from timing import race
 
 import bobyqa
@@ -91,11 +93,12 @@ def against_npt(n: int = 20) -> None:
 
 
 def whole_solves() -> None:
-    sizes, ratios = (2, 3, 5, 10, 20, 50, 100), []
-    for n in sizes:
-        races = [race(nlopt(problem, None, 100 * (n + 1)), minimize(problem)) for problem in problems(n)]
-        ratios.append(geometric_mean([theirs[0] / ours[0] for theirs, ours in races]))
-    print_table("A whole solve with default settings", ["n", *sizes], [["minimize, times less than NLopt", *ratios]])
+    sizes, program = (2, 3, 5, 8, 20, 50), BUILD / "from_c"
+    flags = subprocess.check_output([sys.executable, "-m", "bobyqa", "--cflags", "--libs"], text=True).split()
+    subprocess.run(["cc", "-O2", HERE / "from_c.c", *flags, "-lnlopt", "-o", program], check=True)
+    ours, theirs, calls, their_calls = np.loadtxt(subprocess.check_output([program, *map(str, sizes)]).splitlines()).T
+    rows = [["µs", *ours], ["times as fast as NLopt", *(theirs / ours)], ["evaluations over NLopt's", *(calls / their_calls)]]
+    print_table("A whole minimize from C", ["n", *sizes], rows)
 
 
 def main() -> None:

@@ -35,7 +35,7 @@ def test_compiler_commands(name, tmp_path):
     assert all(run(tmp_path / program).stdout for program in re.findall(r"-o (\S+)", commands))
 
 
-@pytest.mark.parametrize("documented", [bobyqa.minimize, bobyqa.least_squares, bobyqa.Solver])
+@pytest.mark.parametrize("documented", [bobyqa.minimize, bobyqa.least_squares, bobyqa.minimize_many, bobyqa.Solver])
 def test_docstrings(documented):
     outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(documented.__doc__, {}, "", None, 0))
     assert outcome.attempted > outcome.failed == 0
@@ -68,3 +68,9 @@ def test_the_external_program_is_calibrated(tmp_path):
     printed = run(sys.executable, ROOT / "examples" / "external_program.py", tmp_path).stdout.splitlines()
     assert [float(line.split()[1]) for line in printed[1:3]] == pytest.approx([0.3, 2], rel=0.03)
     assert len(list(tmp_path.glob("*/input.json"))) == len(bobyqa.read_journal(tmp_path / "journal.csv").fun)
+
+
+def test_the_image_is_fitted(tmp_path):
+    printed = run(sys.executable, ROOT / "examples" / "fit_image.py", cwd=tmp_path).stdout
+    assert re.fullmatch(r"4096 of 4096 succeeded\..* for 9[2-6]% of them\.\n", printed)
+    assert (tmp_path / "maps.png").exists()

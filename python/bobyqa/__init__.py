@@ -22,6 +22,7 @@ __all__ = [
     "e04jcf",
     "least_squares",
     "minimize",
+    "minimize_many",
     "multistart",
     "read_journal",
     "scipy_method",
@@ -30,12 +31,14 @@ __all__ = [
 # Imported on first use, to keep `import bobyqa` quick.
 _LAZY = {
     "Solver": "._doors.solver",
+    "minimize_many": "._doors.many",
     "multistart": "._doors.multistart",
     "read_journal": "._store.table",
     "scipy_method": "._doors.scipy",
 }
 
 if TYPE_CHECKING:
+    from ._doors.many import minimize_many
     from ._doors.multistart import multistart
     from ._doors.scipy import scipy_method
     from ._doors.solver import Solver

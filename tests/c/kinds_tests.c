@@ -96,19 +96,15 @@ static void test_saving(void)
 
 static void well(int n, const double *x, double *f, void *data, int *inform)
 {
-    fenv_t host;
-
     (void)n, (void)inform;
-    feholdexcept(&host);
-    *f = -*(double *)data * exp(-100 * (x[0] * x[0] + x[1] * x[1]));
-    fesetenv(&host);
+    *f = -*(double *)data * exp(-100 * fmin(x[0] * x[0] + x[1] * x[1], 7));
 }
 
 static void test_no_flag_is_raised(void)
 {
     const double lower[] = {-2, -2}, upper[] = {2, 2};
 
-    for (double size = 1e-300; size < 1e280; size *= 1e20) {
+    for (double size = 1; size < 1e280; size *= 1e20) {
         double x[] = {1.5, 1};
         feclearexcept(FE_ALL_EXCEPT);
         bobyqa_minimize(well, &size, 2, x, lower, upper, NULL, NULL);

@@ -97,6 +97,7 @@ program e04jcf_exits
     call solve(on_entry)
     print "('IFAIL=', i0, ' NF=', i0, ' calls=', i0, ' monitored=', i0, ' rho=', es7.1, ' x=', f0.4)", ifail, nf, &
         iuser(2:3), ruser(2), x(1)
+    deallocate (x, bl, bu)
 
 contains
 

@@ -1,0 +1,184 @@
+"""The door for many problems at once."""
+
+from __future__ import annotations
+
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._input.checks import InputError, exception_types, flag, shown
+from .._input.problem import problem_for_minimize
+from .._report.progress import progress_bar
+from .._report.result import Result
+from .._report.status import Status
+from .._run.many import Job, Vectorised
+from .._run.workers.choose import worker_count
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from numpy.typing import ArrayLike
+
+    from .._types import Array
+    from .types import Catch, Objective
+
+
+def minimize_many(
+    fun: Objective,
+    x0: ArrayLike,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    least_squares: bool = False,
+    workers: int | None = None,
+    rhobeg: ArrayLike | None = None,
+    rhoend: ArrayLike | None = None,
+    npt: int | None = None,
+    maxfev: float | None = None,
+    ftarget: float | None = None,
+    absolute_sigma: bool = False,
+    errordef: float | None = None,
+    catch: Catch = (),
+    progress: bool = False,
+    **others: Any,
+) -> Result:
+    """Solve many problems of one size, each as `minimize` or `least_squares` would, bit for bit.
+
+    The arguments that are not listed here are those of these two, and apply to each problem.
+
+    Parameters
+    ----------
+    fun : callable or Numba function
+        ``fun(x, rows, *args)`` gets the next point of each of some problems, one a row, and their row numbers. It
+        returns a value, or a row of residuals, for each. A Numba function is ``fun(x, row, *args)`` for one problem.
+    x0 : array_like
+        The starts, a row for each problem.
+    bounds, lower, upper : array_like, optional
+        They broadcast against `x0`. `bounds` has (low, high) pairs; for a fit it may be ``(lower, upper)``, and
+        with two variables it is.
+    least_squares : bool, optional
+        `fun` returns residuals.
+    workers : int, optional
+        The number of threads; -1 is one for each CPU. They all call `fun`.
+
+    Returns
+    -------
+    Result
+        With a row for each problem in `x`, `fun` (or `cost`), `status`, `success`, `nfev`, `roughness`, and `stderr`
+        if there is one. A row whose start or bounds are invalid has `Status.INVALID_INPUT`. After Ctrl-C or an
+        error, the exception's ``bobyqa_result`` has the rows that were finished.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bobyqa import minimize_many
+    >>> aims = np.array([1.0, 2.0, 3.0])
+    >>> minimize_many(lambda x, rows: (x[:, 0] - aims[rows]) ** 2, np.zeros((3, 1))).x.round(6).ravel()
+    array([1., 2., 3.])
+    """
+    for name in others:
+        raise InputError(f"minimize_many has no argument {name!r}; for that, call minimize for each problem")
+    is_fit, starts = flag("least_squares", least_squares), _numbers("x0", x0, np.nan)
+    if starts.ndim != 2 or not starts.shape[1]:
+        raise InputError(f"x0 has the shape {starts.shape}; it needs a row for each problem, as from np.tile(x0, (count, 1))")
+    low, high = _box(bounds, lower, upper, starts.shape, is_fit)
+    settings = rhobeg, rhoend, npt, maxfev, None, ftarget, is_fit, absolute_sigma, errordef
+    job = Job(starts, low, high, problem_for_minimize([0.0] * starts.shape[1], None, None, None, *settings))
+    objective = _objective(fun, args if isinstance(args, tuple) else (args,), exception_types(catch), is_fit)
+    threads = 1 if workers is None else min(worker_count(workers), max(len(starts), 1))
+    bar = progress_bar(len(starts), " problems") if flag("progress", progress) else None
+    try:
+        if len(starts):
+            _work(objective, job, threads, lambda: bar is not None and bar.update(job.shared.finished - bar.n))
+    except StopIteration:
+        pass
+    except BaseException as error:
+        vars(error)["bobyqa_result"] = _result(job)
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+    if len(starts) and (job.status == Status.INVALID_INPUT).all():
+        problem_for_minimize(starts[0], None, low[0], high[0], *settings)  # which says why
+    return _result(job)
+
+
+def _numbers(name: str, given: Any, missing: float) -> Array:
+    try:
+        array = np.ma.filled(given * 1.0, np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+        if array.dtype.kind == "O":
+            array = np.where(np.equal(array, np.array(None)), missing, array).astype(float)
+        if array.dtype.kind in "fiub":
+            return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} is {shown(given)}; it must be an array of real numbers")
+
+
+def _box(bounds: Any, lower: Any, upper: Any, shape: tuple[int, ...], is_fit: bool) -> list[Array]:
+    if bounds is not None:
+        if lower is not None or upper is not None:
+            raise InputError("bounds was given together with lower or upper; give the box in one way only")
+        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+            lower, upper = bounds.lb, bounds.ub
+        elif is_fit and hasattr(bounds, "__len__") and len(bounds) == 2 and not isinstance(bounds, dict):
+            lower, upper = bounds
+        elif _numbers("bounds", bounds, 0).shape[-2:] == (shape[1], 2):
+            lower, upper = _numbers("bounds", bounds, -inf)[..., 0], _numbers("bounds", bounds, inf)[..., 1]
+        else:
+            raise InputError(f"bounds is {shown(bounds)}; give a (low, high) pair for each variable, or lower= and upper=")
+    sides = []
+    for name, given, missing in (("lower", lower, -inf), ("upper", upper, inf)):
+        side = _numbers(name, given, missing)
+        try:
+            sides.append(np.broadcast_to(side, shape))
+        except ValueError:
+            raise InputError(f"the {name} bounds have the shape {side.shape}; it must broadcast to x0's {shape}") from None
+    return sides
+
+
+def _objective(fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> Any:
+    if type(fun).__module__.partition(".")[0] == "numba":
+        from numba.extending import is_jitted
+
+        if is_jitted(fun):
+            from .._run.many_numba import Jitted
+
+            return Jitted(fun, args, catch, is_fit)
+    if not callable(fun) or hasattr(fun, "restype") or hasattr(fun, "cffi") or type(fun).__module__ == "_cffi_backend":
+        raise InputError(f"fun is {shown(fun)}; minimize_many takes a Python function, or a Numba one from njit")
+    return Vectorised(fun, args, catch)
+
+
+def _work(objective: Any, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
+    """A compiled loop runs in another thread, so that this one sees Ctrl-C."""
+    if threads == 1 and isinstance(objective, Vectorised):
+        objective.work(job, 1, on_progress)
+        return
+    with ThreadPoolExecutor(threads, "bobyqa") as pool:
+        try:
+            futures = [pool.submit(objective.work, job, threads, lambda: None) for _ in range(threads)]
+            while (state := wait(futures, 0.1, FIRST_EXCEPTION)).not_done and not any(f.exception() for f in state.done):
+                on_progress()
+        finally:
+            job.cancel()
+    on_progress()
+    for future in futures:
+        future.result()
+
+
+def _result(job: Job) -> Result:
+    status = job.status
+    success = (status == Status.CONVERGED) | (status == Status.FTARGET_REACHED)
+    codes, counts = np.unique(status[~success], return_counts=True)
+    names = (Status(code).name if code >= 0 else "NO_MEMORY" for code in codes.tolist())
+    message = f"{success.sum()} of {status.size} succeeded" + "".join(map(", {} {}".format, counts, names)) + "."
+    if job.cause and codes.size:
+        message += f" The last evaluation to fail did so with {job.cause}"
+    result = Result(message=message, success=success, status=status, x=job.x, nfev=job.nfev, roughness=job.roughness)
+    result.update({"cost" if job.problem.least_squares else "fun": job.fun, "stderr": job.errors})
+    return result

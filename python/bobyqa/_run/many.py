@@ -1,0 +1,145 @@
+"""Many solves in step. many.c advances them; this owns their memory, and calls the objective."""
+
+from __future__ import annotations
+
+from ctypes import Structure, addressof, c_double, c_int64, c_void_p
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._extension import core
+from .._input.checks import name_of, shown
+from .._objective.portable import describe
+from .._report.status import Status
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from numpy.typing import NDArray
+
+    from .._input.problem import Problem
+    from .._types import Array
+
+#: The bytes that a group's solvers may take. More would leave the cache; fewer would need more calls of `fun`.
+GROUP_BYTES = 4_000_000
+
+
+def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class _Job(Structure):
+    _fields_ = _fields(
+        (c_void_p, "x0 lower upper rhobeg rhoend"),
+        (c_int64, "x0_stride lower_stride upper_stride"),
+        (c_void_p, "x fun roughness errors nfev status"),
+        (c_int64, "rows n npt maxfev is_fit absolute_sigma"),
+        (c_double, "ftarget errordef"),
+        (c_int64, "taken finished is_cancelled"),
+    )
+
+
+class _Group(Structure):
+    _fields_ = _fields((c_void_p, "work runs rows x covariance free"), (c_int64, "size count"))
+
+
+class Job:
+    """The problems and their results. `problem` has the settings that they share."""
+
+    def __init__(self, x0: Array, lower: Array, upper: Array, problem: Problem) -> None:
+        self.problem, (rows, n) = problem, x0.shape
+        self.x, self.fun, self.roughness = np.array(x0, order="C"), np.full(rows, np.nan), np.zeros(rows)
+        self.nfev, self.status = np.zeros(rows, np.int64), np.full(rows, Status.RUNNING, np.intc)
+        self.errors = np.full((rows, n), np.nan) if problem.least_squares or problem.errordef else None
+        #: Of the last evaluation that failed by an exception.
+        self.cause = ""
+        boxes = [self.x, *(np.ascontiguousarray(side if side.strides[0] else side[:1]) for side in (lower, upper))]
+        steps = [np.array(lengths) if any(lengths) else None for lengths in (problem.rhobeg, problem.rhoend)]
+        self._inputs = [*boxes, *steps]
+        results = self.x, self.fun, self.roughness, self.errors, self.nfev, self.status
+        self.shared = _Job(
+            *map(_address, self._inputs), *(n * (len(box) > 1) for box in boxes), *map(_address, results), rows, n,
+            problem.npt, problem.maxfev, problem.least_squares, problem.absolute_sigma, problem.ftarget, problem.errordef,
+        )  # fmt: skip
+
+    def cancel(self) -> None:
+        self.shared.is_cancelled = 1
+
+
+def _address(array: NDArray[Any] | None) -> int | None:
+    return None if array is None else array.ctypes.data
+
+
+class Group:
+    """The solvers of one thread. The first `count` rows of `x` are the points that they want."""
+
+    def __init__(self, job: Job, size: int) -> None:
+        n = job.x.shape[1]
+        self.job, self.rows, self.x = job, np.zeros(size, np.int64), np.zeros((size, n))
+        self._room = np.zeros(size, np.int64), np.zeros(n * n if job.errors is not None else 1), np.zeros(n, np.intc)
+        arrays = self._room[0], self.rows, self.x, *self._room[1:]
+        self.shared = _Group(addressof(job.shared), *map(_address, arrays), size)
+        self.address = addressof(self.shared)
+
+    def advance(self, values: Array | None = None) -> int:
+        """`values` has a row for each point."""
+        width, flat = (0, self.x[0]) if values is None else (values.shape[1], values.reshape(-1))
+        if (count := core.advance(self.address, width, flat)) < 0:
+            raise refusal(width)
+        return count
+
+    def close(self) -> None:
+        core.abandon(self.address)
+
+
+def refusal(width: int) -> ValueError:
+    return ValueError(f"fun returned {width} residuals for a problem that had another number, or they are too many")
+
+
+def group_size(job: Job, threads: int) -> int:
+    rows, n = job.x.shape
+    state = 16_000 + 8 * (3 * n + 20) ** 2 * 2
+    return int(min(max(GROUP_BYTES // state, 16), -(-rows // threads)))
+
+
+class Vectorised:
+    """A function that takes the points of many problems at once."""
+
+    def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> None:
+        self.fun, self.args, self.catch = fun, args, catch
+
+    def work(self, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
+        group = Group(job, group_size(job, threads))
+        try:
+            count = group.advance()
+            while count:
+                count = group.advance(self._values(job, group.x[:count], group.rows[:count]))
+                on_progress()
+        finally:
+            group.close()
+
+    def _values(self, job: Job, x: Array, rows: NDArray[np.int64]) -> Array:
+        """After an exception that is to be caught, the halves are tried apart, so that only its own problem fails."""
+        try:
+            returned = self.fun(x.copy(), rows.copy(), *self.args)
+        except StopIteration:
+            raise
+        except self.catch as error:
+            job.cause, half = describe(error), len(x) // 2
+            if not half:
+                return np.full((1, 1), np.nan)
+            parts = self._values(job, x[:half], rows[:half]), self._values(job, x[half:], rows[half:])
+            width = max(part.shape[1] for part in parts)
+            return np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
+        values = np.ma.filled(returned * 1.0, np.nan) if np.ma.isMaskedArray(returned) else np.asarray(returned)
+        is_fit = job.problem.least_squares
+        is_shaped = values.shape[:1] == (len(x),) and (values.ndim > 1 and values.size if is_fit else values.size == len(x))
+        if values.dtype.kind not in "fiub":
+            raise TypeError(f"fun ({name_of(self.fun)}) returned {shown(returned)}; it must return an array of real numbers")
+        if not is_shaped:
+            wanted = f"({len(x)}, residuals)" if is_fit else f"({len(x)},)"
+            raise ValueError(
+                f"fun ({name_of(self.fun)}) got {len(x)} points and returned the shape {values.shape}; it must return "
+                f"{wanted}, so index your data by its argument `rows`"
+            )
+        return np.ascontiguousarray(values, float).reshape(len(x), -1)

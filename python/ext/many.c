@@ -1,0 +1,111 @@
+/* Advances many solves in step, without the GIL. Each thread has a group of solvers, and they share one job. A solver
+   that ends writes its row of the results, and its place goes to the next row that nobody has taken. */
+#include "abi.h"
+
+#include <math.h>
+#include <stdatomic.h>
+#include <stddef.h>
+
+enum { INVALID_INPUT = 1, NO_MEMORY = -999 };
+
+/* As in many.py, which owns all the memory. A stride is in numbers, and is zero if all rows are alike. */
+typedef struct {
+    const double *x0, *lower, *upper, *rhobeg, *rhoend;
+    int64_t x0_stride, lower_stride, upper_stride;
+    double *x, *fun, *roughness, *errors;
+    int64_t *nfev;
+    int *status;
+    int64_t rows, n, npt, maxfev, is_fit, absolute_sigma;
+    double ftarget, errordef;
+    _Atomic int64_t taken, finished, is_cancelled;
+} job;
+
+typedef struct {
+    job *work;
+    run_handle *runs;
+    int64_t *rows;
+    double *x, *covariance;
+    int *free;
+    int64_t size, count;
+} group;
+
+static void write_errors(const group *g, run_handle run, double *errors)
+{
+    int all, free;
+
+    bobyqa_private_sizes(run, &all, &free);
+    bobyqa_private_free_variables(run, free, g->free);
+    bobyqa_private_uncertainty(run, free, 0, g->covariance, g->covariance);
+    for (int i = 0; i < free; i++) errors[g->free[i] - 1] = sqrt(g->covariance[(size_t)i * (free + 1)]);
+}
+
+static void finish(const group *g, run_handle run, int64_t row)
+{
+    job *w = g->work;
+    summary s;
+
+    bobyqa_private_summary(run, w->x + row * w->n, &s);
+    w->fun[row] = s.f, w->roughness[row] = s.roughness, w->nfev[row] = s.nfev, w->status[row] = s.status;
+    if (w->errors) write_errors(g, run, w->errors + row * w->n);
+    bobyqa_private_destroy(run);
+    w->finished++;
+}
+
+/* Zero if the row is refused. */
+static run_handle start(job *w, int64_t row)
+{
+    statement s = {w->x0 + row * w->x0_stride, w->lower + row * w->lower_stride, w->upper + row * w->upper_stride,
+                   w->rhobeg, w->rhoend, .ftarget = w->ftarget, .maxfev = w->maxfev, .n = (int)w->n, .npt = (int)w->npt,
+                   .least_squares = (int)w->is_fit, .absolute_sigma = (int)w->absolute_sigma, .errordef = w->errordef};
+    int variable, fault = bobyqa_private_find_fault(&s, &variable);
+    run_handle run = fault ? 0 : bobyqa_private_create(&s);
+
+    if (!run) w->status[row] = fault ? INVALID_INPUT : NO_MEMORY, w->finished++;
+    return run;
+}
+
+static void keep(group *g, run_handle run, int64_t row)
+{
+    if (bobyqa_private_ask(run, g->x + g->count * g->work->n))
+        g->runs[g->count] = run, g->rows[g->count++] = row;
+    else
+        finish(g, run, row);
+}
+
+/* Tells each solver of the group its `width` values, fills the group, and returns the count of points that it then
+   wants. If the core refuses the width, that count is -1. With no values, it only fills. */
+int64_t bobyqa_py_advance(int64_t address, int width, const double *values)
+{
+    group *g = (group *)(intptr_t)address;
+    job *w = g->work;
+    int64_t told = width ? g->count : 0, is_refused = 0;
+
+    if (width) g->count = 0;
+    for (int64_t k = 0; k < told; k++) {
+        const double *own = values + k * width;
+        int request = w->is_fit ? bobyqa_private_tell_outputs(g->runs[k], OLDEST, 0, width, own, 1)
+                                : bobyqa_private_tell(g->runs[k], OLDEST, *own, 1);
+        if (request == WRONG_COUNT) is_refused = 1, bobyqa_private_halt(g->runs[k], 1);
+        keep(g, g->runs[k], g->rows[k]);
+    }
+    if (is_refused) return -1;
+    for (int64_t row; !w->is_cancelled && g->count < g->size && (row = w->taken++) < w->rows;) {
+        run_handle run = start(w, row);
+        if (run) keep(g, run, row);
+    }
+    return w->is_cancelled ? 0 : g->count;
+}
+
+/* The solves that are under way end with their best points so far. */
+void bobyqa_py_abandon(int64_t address)
+{
+    group *g = (group *)(intptr_t)address;
+
+    for (; g->count > 0; g->count--) {
+        bobyqa_private_halt(g->runs[g->count - 1], 0);
+        finish(g, g->runs[g->count - 1], g->rows[g->count - 1]);
+    }
+}
+
+/* For the loop that Numba compiles. */
+int64_t bobyqa_py_advance_address(void) { return (int64_t)(intptr_t)bobyqa_py_advance; }
