@@ -29,6 +29,8 @@ SOLVERS = {
     "PRIMA": rivals.prima,
     "COBYQA": rivals.cobyqa,
     "Py-BOBYQA": rivals.py_bobyqa,
+    "L-BFGS-B": rivals.l_bfgs_b,
+    "Nelder-Mead": rivals.nelder_mead,
 }
 
 

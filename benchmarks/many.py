@@ -32,7 +32,9 @@ def main(count: int = 5000, most: int = 10**6) -> None:
     data, start, jitted = simulate(count), np.array([2.0, 0.5, 0.2]), numba.njit(one)
 
     def ours(fun: Any, workers: int = 1, rows: int = count) -> Any:
-        return bobyqa.minimize_many(fun, np.broadcast_to(start, (rows, 3)), args=data, least_squares=True, workers=workers).x
+        return bobyqa.minimize_many(
+            fun, np.broadcast_to(start, (rows, 3)), args=data, least_squares=True, workers=workers
+        ).x
 
     def loop() -> Any:
         return np.array([optimize.leastsq(one, start, (row, data))[0] for row in range(count)])
@@ -47,6 +49,9 @@ def main(count: int = 5000, most: int = 10**6) -> None:
         ["the largest difference between their answers", abs(ours(together) - loop()).max()],
         ["a fit with Numba, µs", 1e6 * single / count],
         ["two threads over one", single / double],
-        [f"peak bytes a problem for {most:,}, of which the results take 77", 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak) / most],
+        [
+            f"peak bytes a problem for {most:,}, of which the results take 77",
+            1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak) / most,
+        ],
     ]
     print_table(f"{count:,} fits of 3 parameters to 30 points", ["", "measured"], rows)

@@ -72,6 +72,20 @@ def cobyqa(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, rhobeg: 
     minimize(fun, x0, method="COBYQA", bounds=Bounds(lower, upper), options=options)
 
 
+def l_bfgs_b(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, _rhobeg: None, _rhoend: float) -> None:
+    """With SciPy's forward differences, and its tolerances off."""
+    from scipy.optimize import Bounds, minimize
+
+    minimize(fun, x0, method="L-BFGS-B", bounds=Bounds(lower, upper), options={"maxfun": maxfev, "ftol": 0, "gtol": 0})
+
+
+def nelder_mead(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, _rhobeg: None, rhoend: float) -> None:
+    from scipy.optimize import Bounds, minimize
+
+    options = {"maxfev": maxfev, "xatol": rhoend, "fatol": 0, "adaptive": True}
+    minimize(fun, x0, method="Nelder-Mead", bounds=Bounds(lower, upper), options=options)
+
+
 def py_bobyqa(fun: Function, x0: Any, lower: Any, upper: Any, maxfev: int, rhobeg: float | None, rhoend: float) -> None:
     import pybobyqa
 

@@ -97,7 +97,11 @@ def whole_solves() -> None:
     flags = subprocess.check_output([sys.executable, "-m", "bobyqa", "--cflags", "--libs"], text=True).split()
     subprocess.run(["cc", "-O2", HERE / "from_c.c", *flags, "-lnlopt", "-o", program], check=True)
     ours, theirs, calls, their_calls = np.loadtxt(subprocess.check_output([program, *map(str, sizes)]).splitlines()).T
-    rows = [["µs", *ours], ["times as fast as NLopt", *(theirs / ours)], ["evaluations over NLopt's", *(calls / their_calls)]]
+    rows = [
+        ["µs", *ours],
+        ["times as fast as NLopt", *(theirs / ours)],
+        ["evaluations over NLopt's", *(calls / their_calls)],
+    ]
     print_table("A whole minimize from C", ["n", *sizes], rows)
 
 

@@ -37,7 +37,9 @@ def test_each_fit_has_the_bits_of_its_own_solve(fun, args, workers):
 
 
 @pytest.mark.parametrize("n", [1, 2, 50])
-@pytest.mark.parametrize("settings", [{}, {"maxfev": 9}, {"ftarget": 1e-3, "rhobeg": 0.5}, {"errordef": 1, "rhoend": 1e-6}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"maxfev": 9}, {"ftarget": 1e-3, "rhobeg": 0.5}, {"errordef": 1, "rhoend": 1e-6}]
+)
 def test_each_minimum_has_the_bits_of_its_own_solve(n, settings):
     starts, bounds = np.outer([0, 1, 1000], np.ones(n)), [(-1, None)] * n
 
@@ -56,12 +58,16 @@ def test_each_minimum_has_the_bits_of_its_own_solve(n, settings):
 def test_one_failure_touches_no_other(is_jitted):
     data, starts = DATA[:40].copy(), STARTS[:40].copy()
     data[3], data[7], starts[9] = np.nan, 1e10, np.nan
-    fun = alone if is_jitted else lambda b, rows, data: [alone.py_func(*pair, data) for pair in zip(b, rows, strict=True)]
+    fun = (
+        alone if is_jitted else lambda b, rows, data: [alone.py_func(*pair, data) for pair in zip(b, rows, strict=True)]
+    )
     fits = minimize_many(fun, starts, args=data, least_squares=True, catch=ValueError)
     assert fits.status[[3, 7, 9]].tolist() == [Status.NO_FINITE_VALUE, Status.NO_FINITE_VALUE, Status.INVALID_INPUT]
     assert "37 of 40" in fits.message
     assert "saturated" in fits.message
-    assert np.array_equal(fits.x[fits.success], minimize_many(together, STARTS[:40], least_squares=True).x[fits.success])
+    assert np.array_equal(
+        fits.x[fits.success], minimize_many(together, STARTS[:40], least_squares=True).x[fits.success]
+    )
     with pytest.raises(ValueError, match="saturated"):
         minimize_many(fun, starts, args=data, least_squares=True)
 

@@ -53,6 +53,7 @@ module bobyqa_core_descent
         real(wp) :: length = 0      !! of the last trust-region step
         integer :: leaving = 0      !! the point that a geometry step is to replace
         integer(long) :: moves = 0  !! a point proposed at the present count still has its step in `trial`
+        integer(long) :: step_holds_at = 0  !! the move at which a short step need not be found again
         logical :: step_was_short = .false., step_was_barred = .false., evaluated_since_repair = .false.
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
         integer :: restorations = 0, since_reduction = 0  !! such steps at this ρ, and values of any kind
@@ -152,7 +153,9 @@ contains
                 self%since_metric = 0
                 call resume_in_new_frame(self, here)
             else
-                call guarded_trust_step(self%wall, here, radius, trial, self%step_was_barred)
+                if (self%moves /= self%step_holds_at) then
+                    call guarded_trust_step(self%wall, here, radius, trial, self%step_was_barred)
+                end if
                 self%length = min(radius, sqrt(trial%length2))
                 self%step_was_short = self%length < self%region%rho()/2 .or. .not. trial%change < 0
                 if (.not. (trial%length2 <= 4*radius**2 .and. is_finite(trial%change))) then
@@ -207,11 +210,13 @@ contains
         logical :: had_far_points
 
         self%phase = reduction_phase
+        if (self%wall%count == 0 .and. .not. here%is_constrained) self%step_holds_at = self%moves + 1
         self%unchecked_reductions = self%unchecked_reductions + 1
         if (self%unchecked_reductions <= most_unchecked - merge(1, 0, here%is_constrained) &
             .or. audit_is_near(self)) return
         if (self%region%trusts(self%trial, here%set, here%model, here%space%lo, here%space%hi)) return
         call shed(self, here, aims, self%region%rho(), had_far_points)
+        if (had_far_points) self%step_holds_at = 0
         if (self%leaving == 0) return
         call self%region%contract(min(self%region%radius()/10, sqrt(here%set%distance2(self%leaving))/2))
         self%phase = geometry_phase
@@ -499,7 +504,7 @@ contains
         type(neighbourhood), intent(inout) :: here
         type(goal), intent(in) :: aims
         type(scales), intent(in) :: sizes
-        real(wp) :: rho, old_rho
+        real(wp) :: rho, old_rho, unit
 
         verdict = moves_on
         old_rho = self%region%rho()
@@ -510,7 +515,10 @@ contains
             if (self%step_was_short) rho = max(min(rho, self%length), old_rho/50)
             rho = max(rho, self%floor)
             call self%region%begin(rho, min(old_rho/2, 5*rho))
+            unit = here%model%unit
             call rescale_values(here)
+            if (self%moves == self%step_holds_at .and. self%length < 0.9_wp*self%region%radius() &
+                .and. abs(unit - here%model%unit) <= 0) self%step_holds_at = self%moves + 1
             if (here%is_constrained) call reweigh(here, self%region%radius(), sizes%first_step)
             self%restorations = 0
             self%since_reduction = 0

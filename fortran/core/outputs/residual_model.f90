@@ -3,19 +3,19 @@
 module bobyqa_core_residual_model
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded
-    use bobyqa_core_kernels, only: dots, weighted_product
+    use bobyqa_core_kernels, only: dots, gram, combine
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_point_set, only: point_set
     use bobyqa_core_residual_table, only: residual_table, allocate_table
     implicit none
     private
-    public :: residual_model, allocate_residuals, interpolate_residuals, normal_equations
+    public :: residual_model, allocate_residuals, interpolate_residuals, normal_equations, move_jacobian, bend_residuals
 
     type, extends(residual_table) :: residual_model
         !> All in the units of the model of f.
-        real(wp), allocatable :: r(:), jacobian(:, :), weights(:, :)
+        real(wp), allocatable :: r(:), jacobian(:, :), rises(:, :)
         !> Room to work in, which is too large for the stack.
-        real(wp), allocatable :: rises(:, :), along_z(:, :), normal(:, :), factor(:, :)
+        real(wp), allocatable :: normal(:, :), factor(:, :)
     end type residual_model
 
 contains
@@ -29,9 +29,7 @@ contains
         call allocate_table(fit%residual_table, count, slots, stat)
         if (stat == 0) allocate (fit%r(padded(fit%rows)), stat=stat)
         call allocate_matrix(fit%jacobian, fit%rows, set%n, stat)
-        call allocate_matrix(fit%weights, fit%rows, set%capacity, stat)
         call allocate_matrix(fit%rises, fit%rows, set%capacity, stat)
-        call allocate_matrix(fit%along_z, fit%rows, set%capacity - set%n - 1, stat)
         call allocate_matrix(fit%normal, set%n, set%n, stat)
         call allocate_matrix(fit%factor, set%n, set%n, stat)
     end subroutine allocate_residuals
@@ -44,26 +42,49 @@ contains
         integer :: k
 
         root = sqrt(unit)
-        associate (rows => padded(fit%rows), centre => set%slot(set%opt), ld => fit%ld)
+        associate (rows => padded(fit%rows), centre => set%slot(set%opt))
             fit%r(:rows) = root*fit%at(1:rows, centre)
-            do k = 1, (set%m + 3)/4*4
-                fit%rises(1:rows, k) = 0
-                fit%weights(1:rows, k) = 0
-                if (k <= set%m) fit%rises(1:rows, k) = root*(fit%at(1:rows, set%slot(k)) - fit%at(1:rows, centre))
+            do k = 1, set%m
+                fit%rises(1:rows, k) = root*(fit%at(1:rows, set%slot(k)) - fit%at(1:rows, centre))
             end do
-            fit%along_z(1:rows, :(set%rank + 3)/4*4) = 0
             fit%jacobian(1:rows, :set%n) = 0
-            call weighted_product(ld, set%m, set%n, fit%rises(1, 1), set%ones, set%xi(1, 1), set%ld, 1, &
-                fit%jacobian(1, 1))
-            if (set%rank == 0) return
-            call weighted_product(ld, set%m, set%rank, fit%rises(1, 1), set%ones, set%z(1, 1), 1, set%ldz, &
-                fit%along_z(1, 1))
-            call weighted_product(ld, set%rank, set%m, fit%along_z(1, 1), set%ones, set%z(1, 1), set%ldz, 1, &
-                fit%weights(1, 1))
-            call weighted_product(ld, set%m, set%n, fit%weights(1, 1), set%ys, set%y(1, 1), set%ld, 1, &
-                fit%jacobian(1, 1))
         end associate
+        call move_jacobian(fit, set, set%ys, from_base=.true.)
     end subroutine interpolate_residuals
+
+    !> Along a step d, given each y_k·d. The weights w = Ω × rises are never formed: Ω is applied to the short side.
+    subroutine move_jacobian(fit, set, along, from_base)
+        type(residual_model), intent(inout) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: along(set%mp)
+        logical, intent(in) :: from_base  !! whether to add the Jacobian there
+        real(wp) :: v(set%mp), shares(set%mp), unused(set%mp)
+        integer :: i
+
+        v = 0
+        do i = 1, set%n
+            shares = 0
+            v(:set%m) = along(:set%m)*set%y(i, :set%m)
+            if (from_base) shares(:set%m) = set%xi(i, :set%m)
+            call gram(set%ldz, set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
+            call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, fit%jacobian(1, i))
+        end do
+    end subroutine move_jacobian
+
+    !> The second term of each residual's change along a step d, given each y_k·d.
+    subroutine bend_residuals(fit, set, along, bends)
+        type(residual_model), intent(in) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: along(set%mp)
+        real(wp), intent(out) :: bends(padded(fit%rows))
+        real(wp) :: v(set%mp), shares(set%mp), unused(set%mp)
+
+        v = along**2/2
+        shares = 0
+        bends = 0
+        call gram(set%ldz, set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
+        call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, bends)
+    end subroutine bend_residuals
 
     !> Jᵀr and JᵀJ
     subroutine normal_equations(fit, set, gradient, hessian)

@@ -3,10 +3,11 @@
 module bobyqa_core_squares_step
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded, dot, three_dots
-    use bobyqa_core_kernels, only: dots, combine, weighted_product
+    use bobyqa_core_kernels, only: dots, combine
     use bobyqa_core_point_set, only: point_set, step, aim
     use bobyqa_core_quadratic, only: quadratic
-    use bobyqa_core_residual_model, only: residual_model, interpolate_residuals, normal_equations
+    use bobyqa_core_residual_model, only: residual_model, interpolate_residuals, normal_equations, move_jacobian, &
+        bend_residuals
     use bobyqa_core_ball_step, only: ball_step
     implicit none
     private
@@ -60,8 +61,7 @@ contains
             call advance(fit, set, tilt, aimed, d, moved, gain, surprise)
             gained = gained + gain
             if (min(gain, surprise) <= 0.02_wp*min(gained, max(left - gained, 1.0e-6_wp*gained))) exit
-            call weighted_product(fit%ld, set%m, set%n, fit%weights(1, 1), moved, set%y(1, 1), set%ld, 1, &
-                fit%jacobian(1, 1))
+            call move_jacobian(fit, set, moved, from_base=.false.)
         end do
         trial%point = merge(lo, merge(hi, set%s + d, d >= high), d <= low)
         trial%point = min(max(trial%point, lo), hi)
@@ -85,17 +85,15 @@ contains
         real(wp), intent(out) :: gain
         real(wp), intent(out) :: surprise  !! the difference that the curvature of the residuals makes at `aimed`
         real(wp), dimension(padded(fit%rows)) :: a, b
-        real(wp) :: v(set%np), squares(set%mp), ra, aa, ab, rb, bb, t, best, value
+        real(wp) :: v(set%np), ra, aa, ab, rb, bb, t, best, value
         integer :: k
 
         v = aimed - d
         a = 0
-        b = 0
         moved = 0
         call dots(set%ld, set%n, set%m, set%y(1, 1), v, moved)
-        squares = moved**2/2
         call combine(fit%ld, fit%rows, set%n, fit%jacobian(1, 1), v, a)
-        call combine(fit%ld, fit%rows, set%m, fit%weights(1, 1), squares, b)
+        call bend_residuals(fit, set, moved, b)
         call three_dots(fit%rows, a, fit%r, a, b, ra, aa, ab)
         call three_dots(fit%rows, b, fit%r, b, a, rb, bb, ab)
         ra = ra + dot(set%n, tilt, v)

@@ -84,7 +84,9 @@ def minimize_many(
         raise InputError(f"minimize_many has no argument {name!r}; for that, call minimize for each problem")
     is_fit, starts = flag("least_squares", least_squares), _numbers("x0", x0, np.nan)
     if starts.ndim != 2 or not starts.shape[1]:
-        raise InputError(f"x0 has the shape {starts.shape}; it needs a row for each problem, as from np.tile(x0, (count, 1))")
+        raise InputError(
+            f"x0 has the shape {starts.shape}; it needs a row for each problem, as from np.tile(x0, (count, 1))"
+        )
     low, high = _box(bounds, lower, upper, starts.shape, is_fit)
     settings = rhobeg, rhoend, npt, maxfev, None, ftarget, is_fit, absolute_sigma, errordef
     job = Job(starts, low, high, problem_for_minimize([0.0] * starts.shape[1], None, None, None, *settings))
@@ -130,14 +132,18 @@ def _box(bounds: Any, lower: Any, upper: Any, shape: tuple[int, ...], is_fit: bo
         elif _numbers("bounds", bounds, 0).shape[-2:] == (shape[1], 2):
             lower, upper = _numbers("bounds", bounds, -inf)[..., 0], _numbers("bounds", bounds, inf)[..., 1]
         else:
-            raise InputError(f"bounds is {shown(bounds)}; give a (low, high) pair for each variable, or lower= and upper=")
+            raise InputError(
+                f"bounds is {shown(bounds)}; give a (low, high) pair for each variable, or lower= and upper="
+            )
     sides = []
     for name, given, missing in (("lower", lower, -inf), ("upper", upper, inf)):
         side = _numbers(name, given, missing)
         try:
             sides.append(np.broadcast_to(side, shape))
         except ValueError:
-            raise InputError(f"the {name} bounds have the shape {side.shape}; it must broadcast to x0's {shape}") from None
+            raise InputError(
+                f"the {name} bounds have the shape {side.shape}; it must broadcast to x0's {shape}"
+            ) from None
     return sides
 
 
@@ -162,7 +168,9 @@ def _work(objective: Any, job: Job, threads: int, on_progress: Callable[[], obje
     with ThreadPoolExecutor(threads, "bobyqa") as pool:
         try:
             futures = [pool.submit(objective.work, job, threads, lambda: None) for _ in range(threads)]
-            while (state := wait(futures, 0.1, FIRST_EXCEPTION)).not_done and not any(f.exception() for f in state.done):
+            while (state := wait(futures, 0.1, FIRST_EXCEPTION)).not_done and not any(
+                f.exception() for f in state.done
+            ):
                 on_progress()
         finally:
             job.cancel()

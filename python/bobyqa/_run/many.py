@@ -133,9 +133,13 @@ class Vectorised:
             return np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
         values = np.ma.filled(returned * 1.0, np.nan) if np.ma.isMaskedArray(returned) else np.asarray(returned)
         is_fit = job.problem.least_squares
-        is_shaped = values.shape[:1] == (len(x),) and (values.ndim > 1 and values.size if is_fit else values.size == len(x))
+        is_shaped = values.shape[:1] == (len(x),) and (
+            values.ndim > 1 and values.size if is_fit else values.size == len(x)
+        )
         if values.dtype.kind not in "fiub":
-            raise TypeError(f"fun ({name_of(self.fun)}) returned {shown(returned)}; it must return an array of real numbers")
+            raise TypeError(
+                f"fun ({name_of(self.fun)}) returned {shown(returned)}; it must return an array of real numbers"
+            )
         if not is_shaped:
             wanted = f"({len(x)}, residuals)" if is_fit else f"({len(x)},)"
             raise ValueError(
