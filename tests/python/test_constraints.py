@@ -276,3 +276,11 @@ def test_a_bad_return_loses_nothing(late, words, history):
     assert caught.value.bobyqa_result.nfev == 2
     with pytest.raises(TypeError, match="the pair"):
         minimize(plane, [0, 0], output_bounds=[(0, 1)])
+
+
+def test_a_kink_that_cannot_be_confirmed_is_no_success():
+    starts = np.random.default_rng(0).normal(size=(30, 3))
+    runs = [minimize(lambda x: 3 * abs(x[0] - x[1]) + x @ [1, 2, 1], x0, constraints=DISC) for x0 in starts]
+    stalled = [run for run in runs if run.status is Status.STALLED]
+    assert stalled
+    assert not any(run.success for run in stalled)

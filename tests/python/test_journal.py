@@ -57,7 +57,7 @@ bobyqa.minimize(fun, [-1.2, 1], journal=sys.argv[1])
 
 @pytest.mark.parametrize("finished", [0, 1, 5, 40, 100])
 def test_after_sigkill_nothing_is_repeated_and_the_bits_are_the_same(path, finished):
-    python(KILLED, path, finished, status=-signal.SIGKILL)
+    python(KILLED, path, finished, status=9 if os.name == "nt" else -9)
     unbroken = minimize(rosenbrock, START, history=True)
     result, objective = resume(path, history=True)
     assert np.array_equal(objective.xs, unbroken.history.x[finished:])
@@ -135,9 +135,18 @@ def test_a_journal_in_use_is_refused(path):
 
 def test_a_full_disk_is_a_clear_error_with_the_result_and_whole_rows(path):
     program = """
-import resource, sys, bobyqa
+import errno, os, sys, bobyqa
 from objectives import rosenbrock
-resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+def write(descriptor, data, write=os.write):
+    room = 1000 - os.lseek(descriptor, 0, os.SEEK_CUR)
+    if room <= 0:
+        raise OSError(errno.EFBIG, "File too large")
+    return write(descriptor, data[:room])
+if os.name == "nt":  # which has no limit on the size of a file
+    os.write = write
+else:
+    import resource
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 try:
     bobyqa.minimize(rosenbrock, [-1.2, 1], journal=sys.argv[1])
 except OSError as error:

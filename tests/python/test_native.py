@@ -148,7 +148,7 @@ def test_the_gil_is_released_and_ctrl_c_is_seen(library):
         while flag.value == 0:
             pass
         flag.value = 2
-        os.kill(os.getpid(), signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
 
     thread = threading.Thread(target=interrupt)
     thread.start()

@@ -13,7 +13,7 @@ import pytest
 from objectives import Inline, Recorder, centred_bowl, rosenbrock
 
 import bobyqa._run.known
-from bobyqa import Solver, Status, minimize, read_journal
+from bobyqa import Solver, Status, least_squares, minimize, read_journal
 
 START = [-1.2, 1.0]
 STORED = Path(__file__).parent / "stored"
@@ -188,3 +188,35 @@ def test_rows_on_a_bound_survive_a_spreadsheets_digits(path, digits):
     assert not objective.xs
     assert result.fun == pytest.approx(before.fun, rel=1e-9)
     assert result.x[0] == 1 / 3
+
+
+def decay_and_area(p):
+    t = np.arange(4.0)
+    return p["size"] / (1 + p["rate"] * t) - [3.1, 1.9, 1.55, 1.2], [p["size"] * p["rate"]]
+
+
+@pytest.mark.usefixtures("_either_method")
+class TestVersion2:
+    """A fit with names and a constraint, on three workers. Nine values had come back, in no order."""
+
+    def test_a_solver_with_points_out(self):
+        solver = sample("solver-2.pickle")
+        assert (solver.result.nfev, len(solver.result.history.residuals), len(solver.pending)) == (9, 9, 2)
+        before = solver.result.history.x
+        while not solver.done:
+            solver.ask(3 - len(solver.pending))
+            x = solver.pending[0]
+            assert not shares_a_point([x], before)
+            solver.tell(decay_and_area({"size": x[0], "rate": x[1]}), x)
+        assert solver.result.success
+        assert solver.result.outputs == pytest.approx([1.5])
+        assert list(solver.result.params) == ["size", "rate"]
+
+    def test_a_journal(self, path):
+        shutil.copy(STORED / "journal-2.csv", path)
+        stored, calls = read_journal(path), []
+        settings = {"output_bounds": [(None, 1.5)], "workers": Inline(3), "asynchronous": True, "journal": path}
+        fit = least_squares(lambda p: calls.append([*p.values()]) or decay_and_area(p), {"size": 2, "rate": 1}, **settings)
+        assert (fit.success, fit.nfev) == (True, 9 + len(calls))
+        assert not shares_a_point(calls, stored.x)
+        assert np.array_equal(read_journal(path).outputs[:9], stored.outputs)

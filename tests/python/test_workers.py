@@ -64,7 +64,7 @@ def test_order_of_arrival_does_not_matter_and_the_executor_stays_open():
 
 
 @pytest.mark.usefixtures("nothing_left_behind")
-@pytest.mark.parametrize("has_loky", [True, False])
+@pytest.mark.parametrize("has_loky", [True, False] if sys.platform == "linux" else [True])
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_count_sends_closures_to_processes(has_loky, monkeypatch):
     if not has_loky:
@@ -101,7 +101,7 @@ def test_a_journal_cut_in_mid_round_resumes(tmp_path):
 @pytest.mark.usefixtures("nothing_left_behind")
 @pytest.mark.parametrize("kind", [BrokenExecutor, KeyboardInterrupt, KeyError])
 def test_an_accident_carries_the_result_and_leaves_the_journal_whole(tmp_path, kind):
-    path, valley, parent = tmp_path / "run.csv", portable_valley(), os.getpid()
+    path, valley = tmp_path / "run.csv", portable_valley()
 
     def fun(x):
         if valley(x) > 4:
@@ -110,15 +110,19 @@ def test_an_accident_carries_the_result_and_leaves_the_journal_whole(tmp_path, k
             raise KeyError
         if kind is BrokenExecutor:
             os._exit(1)
-        with open(path.with_name("sent"), "a") as sent:
-            sent.write(".")
-            sent.flush()
-            if sent.tell() == 1:
-                os.kill(parent, signal.SIGINT)
+        path.with_name("waiting").touch()
         return time.sleep(60)
 
+    def interrupt():
+        while kind is KeyboardInterrupt and not path.with_name("waiting").exists():
+            time.sleep(0.01)
+        if kind is KeyboardInterrupt:
+            signal.raise_signal(signal.SIGINT)
+
+    (watcher := threading.Thread(target=interrupt)).start()
     with pytest.raises(kind) as caught:
         minimize(fun, START, workers=2, journal=path)
+    watcher.join()
     assert caught.value.bobyqa_result.fun == read_journal(path).fun.min() < rosenbrock(np.array(START))
     assert repr(minimize(rosenbrock, START, workers=Inline(2), journal=path)) == expected(2)
 
@@ -130,7 +134,7 @@ def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
     def fun(x):
         if valley(x) < 10 and not killed.exists():
             killed.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), 9)
         return valley(x)
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -59,7 +59,8 @@ class Job:
         results = self.x, self.fun, self.roughness, self.errors, self.nfev, self.status
         self.shared = _Job(
             *map(_address, self._inputs), *(n * (len(box) > 1) for box in boxes), *map(_address, results), rows, n,
-            problem.npt, problem.maxfev, problem.least_squares, problem.absolute_sigma, problem.ftarget, problem.errordef,
+            problem.npt, problem.maxfev, problem.least_squares, problem.absolute_sigma, problem.ftarget,
+            problem.errordef,
         )  # fmt: skip
 
     def cancel(self) -> None:
