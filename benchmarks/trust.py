@@ -12,7 +12,7 @@ from scipy import optimize
 
 import bobyqa
 
-SEEDS = 200
+SEEDS, SLOW_SEEDS = 200, 30  # the second for the ODE, each of whose values takes milliseconds
 
 
 def minimize(fun: Any, case: Case, _budget: int) -> tuple[Any, bool, float]:
@@ -61,8 +61,9 @@ def main() -> None:
     with ProcessPoolExecutor() as pool:
         for kind in KINDS:
             rows.append([kind])
+            seeds = SLOW_SEEDS if kind.startswith("ODE") else SEEDS
             for solver in SOLVERS:
-                runs = pool.map(attempt, [solver] * SEEDS, [kind] * SEEDS, range(SEEDS), chunksize=5)
+                runs = pool.map(attempt, [solver] * seeds, [kind] * seeds, range(seeds), chunksize=5)
                 solved, false, calls = np.array(list(runs)).T
                 rows[-1].append(f"{solved.mean():.1%}, {false.mean():.1%}, {geometric_mean(calls):.0f}")
     print_table(f"Solved, false successes and evaluations, over {SEEDS} runs of each kind", ["", *SOLVERS], rows)

@@ -20,11 +20,15 @@ module bobyqa_run
     !> ρ has fallen, or an iteration has ended; `resume` when ready. Made only if the settings ask.
     integer, parameter, public :: wants_monitor = 2, wants_iteration = 3
 
+    !> For each worker in one wait, so that an evaluation which hangs does not use up the budget.
+    integer, parameter :: most_explored = 10
+
     type :: run
         type(settings) :: options
         class(method), allocatable :: search  !! none if every variable is fixed
         type(gate) :: values
         type(pending) :: out, explorers
+        integer :: explored = 0               !! since the search last had a point of its own to give
         real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
         integer, allocatable :: free(:)       !! where in it the free variables are
         real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
@@ -99,6 +103,7 @@ contains
         call hand_out(self%out, self%next, self%why)
         call spread_out(self, self%next, x)
         self%is_ready = .false.
+        self%explored = 0
         id = self%out%issued
     end function ask
 
@@ -113,9 +118,11 @@ contains
             .or. count_out(self) >= self%options%workers) return
         if (self%values%nfev + count_out(self) >= self%options%maxfev &
             .or. reason_to_stop(self%values) /= bobyqa_running) return
+        if (self%explored >= most_explored*self%options%workers) return
         call make_room(self%explorers, size(self%next), stat)
         if (stat /= 0) return
         if (.not. self%search%explore(self%next, is_near)) return
+        self%explored = self%explored + 1
         self%explorers%issued = self%out%issued
         call hand_out(self%explorers, self%next, purpose(kind=merge(1, 0, is_near)))
         self%out%issued = self%explorers%issued

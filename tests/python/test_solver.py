@@ -126,3 +126,28 @@ def test_values_that_were_out_at_a_crash_still_count(tmp_path):
     solver.tell(rosenbrock(points[0]), points[0])
     assert solver.result.nfev == 2
     assert np.array_equal(solver.ask(2), points[[1, 3]])
+
+
+@pytest.mark.parametrize("lost_at", [1, 30])
+def test_a_point_that_never_returns_does_not_use_up_the_budget(lost_at):
+    solver, lost = Solver(np.zeros(4), workers=4), None
+    while not solver.done:
+        solver.ask(4 - len(solver.pending))
+        if solver.result.nfev == lost_at:
+            lost = solver.pending[0]
+        x = next((x for x in solver.pending if not np.array_equal(x, lost)), lost)
+        solver.tell(np.nan if x is lost else rosenbrock(x), x)
+    assert (solver.result.success, solver.result.nfail) == (True, 1)
+    assert solver.result.nfev < 500
+
+
+def test_noisy_values_in_any_order():
+    solver, rng = Solver([2, 2], noisy=True, workers=4), np.random.default_rng(0)
+    while not solver.done:
+        solver.ask(4 - len(solver.pending))
+        if solver.result.nfev % 50 == 3:
+            solver = pickle.loads(pickle.dumps(solver))
+        x = rng.choice(solver.pending)
+        solver.tell(x @ x + rng.normal(0, 0.01), x)
+    assert solver.result.success
+    assert solver.result.x @ solver.result.x < 1e-3

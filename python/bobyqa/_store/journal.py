@@ -85,8 +85,8 @@ class Journal:
                 f"journal {self.name} has no columns run and {VERSION_COLUMN}, so bobyqa did not write it; "
                 "pass it as known, and give journal a new file"
             )
-        ours = [name.lower() for name in self._variables]
-        if self._is_named and history.names and [name.lower() for name in history.names] != ours:
+        ours = [name.strip().lower() for name in self._variables]
+        if self._is_named and history.names and [name.strip().lower() for name in history.names] != ours:
             raise InputError(
                 f"journal {self.name} has the variables {list(history.names)} but x0 has {list(self._variables)}; "
                 "rename its columns, or use another file"

@@ -92,19 +92,21 @@ class NoisySearch:
         self._first_engine.check(value)
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
-        self.note(self._batch[ticket - 1], value, paid)
+        """A batch ends the lists in the order of asking, however it arrives."""
+        self._keep(len(self.x) - sum(told > ticket for told in self._values), self._batch[ticket - 1], value)
+        self.nfev += paid
+        self.nfail += paid and not np.isfinite(value.fun)
         self._values[ticket] = value.fun
         if len(self._values) == len(self._batch) and self.request() == VALUE:
             self.resume()
 
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None:
-        if paid or is_offered:
-            self.x.append(x)
-            self.fun.append(value.fun)
-            self.residuals.append(value.residuals)
-        if paid:
-            self.nfev += 1
-            self.nfail += not np.isfinite(value.fun)
+        self._keep(0, x, value)
+
+    def _keep(self, place: int, x: Array, value: Value) -> None:
+        self.x.insert(place, x)
+        self.fun.insert(place, value.fun)
+        self.residuals.insert(place, value.residuals)
 
     def resume(self) -> None:
         try:
