@@ -5,31 +5,20 @@ module bobyqa_abi
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_problem, only: settings, most_variables, most_points, fewest_points, most_dense_variables
-    use bobyqa_gate, only: failures, count_calls
-    use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives, &
-        expect_outputs, most_outputs, limit_outputs, finish, has_derivatives
+    use bobyqa_gate, only: count_calls
+    use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, expect_outputs, limit_outputs, &
+        finish
     use bobyqa_status, only: bobyqa_infeasible
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints
     use bobyqa_outputs, only: cost_of
-    use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_dispatch, only: new_method, prepare_linear
     use bobyqa_statement, only: statement, variable, variable_of, free_count, read_linear
     implicit none
     private
-    public :: limits, create, duplicate, destroy, count_variables, request_of, ask_point, tell_value, note_value
-    public :: free_variables, count_earlier, learn_values, resume_run, halt_run, summarise, differentiate
-    public :: tell_outputs, count_outputs, best_outputs, cost, uncertainty, fit_covariance, active_bounds, &
-        state_limits, describe_constraints
+    public :: held, limits, create, state_limits, duplicate, destroy, count_variables, free_variables, request_of, &
+        ask_point, tell_value, tell_outputs, cost, note_value, count_earlier, learn_values, resume_run, halt_run
 
     real(wp), parameter :: none(0) = 0
-
-    !> As in abi.h.
-    type, bind(c), public :: summary
-        real(wp) :: f, rho, roughness
-        integer(long) :: nfev, nit, nfail
-        integer(c_int) :: status
-        integer(c_int) :: is_flat  !! nonzero if every value was the same
-    end type summary
 
 contains
 
@@ -152,35 +141,6 @@ contains
         self => held(handle)
         state_limits = merge(1, 0, limit_outputs(self, lower, upper))
     end function state_limits
-
-    !> At the best point, for the nonlinear constraints and then the linear. NaN where they are not known.
-    subroutine describe_constraints(handle, count, values, multipliers, violation, is_feasible) &
-        bind(c, name="bobyqa_private_constraints")
-        integer(long), value :: handle
-        integer(c_int), value :: count
-        real(wp), intent(out) :: values(count), multipliers(count), violation
-        integer(c_int), intent(out) :: is_feasible
-        type(run), pointer :: self
-        integer :: i
-
-        self => held(handle)
-        values = not_a_number
-        multipliers = not_a_number
-        violation = not_a_number
-        is_feasible = 0
-        associate (gate => self%values, limits => self%values%limits)
-            if (.not. is_finite(gate%best_f) .or. count > limits%count) return
-            values = gate%best_outputs(size(gate%best_outputs) - limits%count + 1:size(gate%best_outputs) - &
-                limits%count + count)
-            violation = gate%best_violation
-            is_feasible = merge(1, 0, gate%is_feasible)
-            if (allocated(self%search)) call self%search%multipliers(multipliers)
-            do i = limits%nonlinear + 1, count
-                if (limits%is_kept(i - limits%nonlinear) &
-                    .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
-            end do
-        end associate
-    end subroutine describe_constraints
 
     integer(long) function duplicate(handle) bind(c, name="bobyqa_private_duplicate")
         integer(long), value :: handle
@@ -309,27 +269,6 @@ contains
         call release(host)
     end function cost
 
-    !> Of the residuals. The count is zero until it is known.
-    subroutine count_outputs(handle, count, most) bind(c, name="bobyqa_private_outputs")
-        integer(long), value :: handle
-        integer(c_int), intent(out) :: count, most
-        type(run), pointer :: self
-
-        self => held(handle)
-        count = max(self%width - self%values%limits%nonlinear, 0)
-        most = most_outputs(self)
-    end subroutine count_outputs
-
-    subroutine best_outputs(handle, count, outputs) bind(c, name="bobyqa_private_best_outputs")
-        integer(long), value :: handle
-        integer(c_int), value :: count
-        real(wp), intent(out) :: outputs(count)
-        type(run), pointer :: self
-
-        self => held(handle)
-        if (count > 0) outputs = self%values%best_outputs(:count)
-    end subroutine best_outputs
-
     !> Outputs of the wrong number are left out, and the value with them.
     subroutine note_value(handle, x, f, count, outputs, paid, is_offered) bind(c, name="bobyqa_private_note")
         integer(long), value :: handle
@@ -387,97 +326,5 @@ contains
         self => held(handle)
         call halt(self, calls)
     end subroutine halt_run
-
-    subroutine summarise(handle, x, figures) bind(c, name="bobyqa_private_summary")
-        integer(long), value :: handle
-        real(wp), intent(inout), optional :: x(*)
-        type(summary), intent(out) :: figures
-        type(run), pointer :: self
-
-        self => held(handle)
-        if (present(x)) call best_point(self, x)
-        figures = summary(self%values%best_f, self%rho, 0.0_wp, self%values%nfev, self%nit, failures(self%values), &
-            self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2 .or. self%options%constrained))
-        if (allocated(self%search)) figures%roughness = self%search%roughness
-    end subroutine summarise
-
-    !> For each variable: -1 if the best point is on its lower bound, 1 on its upper, 2 if it is fixed, or else 0.
-    subroutine active_bounds(handle, n, sides) bind(c, name="bobyqa_private_active_bounds")
-        integer(long), value :: handle
-        integer(c_int), value :: n
-        integer(c_int), intent(out) :: sides(n)
-        type(run), pointer :: self
-        real(wp) :: whole(n)
-        integer :: i
-
-        self => held(handle)
-        sides = 2
-        do i = 1, size(self%free)
-            associate (x => self%values%best_x(i))
-                sides(self%free(i)) = merge(-1, merge(1, 0, x >= self%box(i, 2)), x <= self%box(i, 1))
-            end associate
-        end do
-        if (.not. self%options%constrained) return
-        call best_point(self, whole)
-        do i = 1, size(self%linear%dependent)
-            associate (x => whole(self%linear%dependent(i)), box => self%linear%box(:, i))
-                sides(self%linear%dependent(i)) = merge(-1, merge(1, 0, x >= box(2)), x <= box(1))
-            end associate
-        end do
-    end subroutine active_bounds
-
-    !> In the free variables.
-    subroutine differentiate(handle, free, gradient, hessian) bind(c, name="bobyqa_private_derivatives")
-        integer(long), value :: handle
-        integer(c_int), value :: free
-        real(wp), intent(out) :: gradient(free), hessian(free, free)
-        type(host_arithmetic) :: host
-
-        call hold(host)
-        call derivatives(held(handle), gradient, hessian)
-        call release(host)
-    end subroutine differentiate
-
-    !> In the free variables, and NaN where they are not known. A count of zero leaves out the Jacobian.
-    subroutine uncertainty(handle, free, count, jacobian, covariance) bind(c, name="bobyqa_private_uncertainty")
-        integer(long), value :: handle
-        integer(c_int), value :: free, count
-        real(wp), intent(out) :: jacobian(count, free), covariance(free, free)
-        type(run), pointer :: self
-        type(host_arithmetic) :: host
-
-        self => held(handle)
-        jacobian = not_a_number
-        covariance = not_a_number
-        call hold(host)
-        if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
-        call release(host)
-        if (self%options%constrained .and. allocated(self%search)) then
-            if (has_active_constraint(self)) covariance = not_a_number
-        end if
-    end subroutine uncertainty
-
-    logical function has_active_constraint(self)
-        type(run), intent(in) :: self
-        real(wp) :: multipliers(self%values%limits%count)
-
-        multipliers = 0
-        call self%search%multipliers(multipliers)
-        has_active_constraint = any(abs(multipliers) > 0)
-    end function has_active_constraint
-
-    !> For a Jacobian that a door has measured itself: see `covariance_of_fit`.
-    subroutine fit_covariance(n, count, changes, steps, is_held, error, squares, covariance) &
-        bind(c, name="bobyqa_private_fit_covariance")
-        integer(c_int), value :: n, count
-        real(wp), intent(inout) :: changes(count, n)
-        real(wp), intent(in) :: steps(n)
-        integer(c_int), intent(in) :: is_held(n)
-        real(wp), value :: error, squares
-        real(wp), intent(out) :: covariance(n, n)
-
-        covariance = not_a_number
-        call covariance_of_fit(changes, steps, is_held /= 0, error, squares, count, covariance)
-    end subroutine fit_covariance
 
 end module bobyqa_abi

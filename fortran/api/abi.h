@@ -1,5 +1,5 @@
 /* The one way into the core, for the doors that are written in C. It is not installed, and may change.
-   statement.f90 and abi.f90 define and describe it. */
+   statement.f90, abi.f90 and abi_results.f90 define and describe it. */
 #ifndef BOBYQA_ABI_H
 #define BOBYQA_ABI_H
 

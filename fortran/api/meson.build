@@ -1,7 +1,7 @@
 # So that a C++ exception from the objective frees the solver.
 unwinding = cc.get_supported_arguments('-fexceptions')
 
-abi = static_library('abi', 'abi.f90', 'statement.f90', fortran_args: fortran_args, link_with: core_libraries, pic: true)
+abi = static_library('abi', 'abi.f90', 'abi_results.f90', 'statement.f90', fortran_args: fortran_args, link_with: core_libraries, pic: true)
 core_modules = [abi.private_dir_include(), common.private_dir_include(), dispatch.private_dir_include()]
 c_door = static_library(
   'c_door',

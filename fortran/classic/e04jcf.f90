@@ -6,7 +6,8 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
         bobyqa_no_predicted_reduction
     use bobyqa_run, only: wants_nothing
     use bobyqa_statement, only: statement
-    use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run, summarise, summary
+    use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run
+    use bobyqa_abi_results, only: summarise, summary
     use bobyqa_nag_errors, only: message_length, describe_fault, describe_exit, leave
     use bobyqa_classic_width, only: caller, narrowed
     implicit none

@@ -5,7 +5,8 @@ recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, ipr
     use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached, bobyqa_no_finite_value
     use bobyqa_run, only: wants_nothing
     use bobyqa_statement, only: statement, find_fault, no_fault, macheps
-    use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, summarise, summary
+    use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run
+    use bobyqa_abi_results, only: summarise, summary
     use bobyqa_classic_width, only: caller, narrowed
     implicit none
     integer(caller), intent(in) :: n, npt, iprint, maxfun

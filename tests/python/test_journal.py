@@ -4,7 +4,6 @@ import errno
 import os
 import re
 import shutil
-import signal
 import stat
 import time
 

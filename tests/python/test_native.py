@@ -1,7 +1,6 @@
 """Compiled objectives, at both doors."""
 
 import ctypes
-import os
 import signal
 import sys
 import threading

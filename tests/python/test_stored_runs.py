@@ -216,7 +216,9 @@ class TestVersion2:
         shutil.copy(STORED / "journal-2.csv", path)
         stored, calls = read_journal(path), []
         settings = {"output_bounds": [(None, 1.5)], "workers": Inline(3), "asynchronous": True, "journal": path}
-        fit = least_squares(lambda p: calls.append([*p.values()]) or decay_and_area(p), {"size": 2, "rate": 1}, **settings)
+        fit = least_squares(
+            lambda p: calls.append([*p.values()]) or decay_and_area(p), {"size": 2, "rate": 1}, **settings
+        )
         assert (fit.success, fit.nfev) == (True, 9 + len(calls))
         assert not shares_a_point(calls, stored.x)
         assert np.array_equal(read_journal(path).outputs[:9], stored.outputs)
