@@ -15,8 +15,8 @@ import bobyqa
 
 RHOEND, GRADIENTS = 1e-12, 100  # the budget is GRADIENTS * (n + 1)
 
-#: The solvers written in Python take hours on larger problems, so they are left out of that set.
-MOST_FOR_SLOW_SOLVERS = 12
+#: These take minutes on the first set, and hours on all, so they are left out of the others.
+SLOW_SOLVERS = ("COBYQA", "Py-BOBYQA")
 
 
 def minimize(fun: Any, x0: Any, lower: Any, upper: Any, maxfev: int, _rhobeg: None, rhoend: float) -> None:
@@ -90,8 +90,7 @@ def main() -> None:
     figure = Figure((11, 6.4), layout="constrained")
     *panels, legend = figure.subplots(2, 3, sharey=True).flat
     for (set_name, problems), axes in zip(sets.items(), panels, strict=True):
-        is_small = max(problem.x0.size for problem in problems) <= MOST_FOR_SLOW_SOLVERS
-        entered, count = [name for name in names if is_small or name not in ("COBYQA", "Py-BOBYQA")], len(problems)
+        entered, count = [name for name in names if not rows or name not in SLOW_SOLVERS], len(problems)
         with ProcessPoolExecutor() as pool:
             traces = {
                 name: list(pool.map(trace, [name] * count, [set_name] * count, range(count)))

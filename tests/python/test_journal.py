@@ -6,6 +6,7 @@ import re
 import shutil
 import stat
 import time
+from contextlib import suppress
 
 import numpy as np
 import pandas
@@ -175,9 +176,9 @@ def test_a_file_that_is_replaced_during_the_run_loses_no_row(path, change):
         if len(objective.xs) == 10:
             path.with_name("copy").write_bytes(path.read_bytes() + b"# a note\n")
         if len(objective.xs) == 20:
-            {"rename": os.replace, "delete": lambda _, p: p.unlink(), "overwrite": shutil.copyfile}[change](
-                path.with_name("copy"), path
-            )
+            act = {"rename": os.replace, "delete": lambda _, p: p.unlink(), "overwrite": shutil.copyfile}[change]
+            with suppress(*[PermissionError] * (os.name == "nt")):  # Windows itself protects an open file
+                act(path.with_name("copy"), path)
         return rosenbrock(x)
 
     objective = Recorder(fun)
@@ -191,7 +192,7 @@ def test_slow_rows_that_arrive_together_are_each_forced_to_the_disk(path, monkey
     monkeypatch.setattr(os, "fsync", lambda descriptor: forced.append(os.fstat(descriptor)))
     minimize(lambda x: time.sleep(0.21) or rosenbrock(x), START, journal=path, workers=Inline(4), maxfev=5)
     assert len({status.st_size for status in forced if stat.S_ISREG(status.st_mode)}) == 5
-    assert any(stat.S_ISDIR(status.st_mode) for status in forced)
+    assert any(stat.S_ISDIR(status.st_mode) for status in forced) == (os.name == "posix")
     forced.clear()
     resume(path)
     assert forced[0].st_size > 5000  # quick rows wait for the end

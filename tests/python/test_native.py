@@ -1,6 +1,7 @@
 """Compiled objectives, at both doors."""
 
 import ctypes
+import os
 import signal
 import sys
 import threading
@@ -11,31 +12,11 @@ import numba
 import numpy as np
 import pytest
 from numba import types
-from programs import python, run
+from programs import ROOT, python, run
 from scipy import LowLevelCallable
 
 from bobyqa import InputError, Status, e04jcf, minimize
 
-SOURCE = """
-#include <unistd.h>
-double returning(int n, const double *x, void *data) {
-    double a = data ? *(double *)data : 1, u = x[0] - a, v = x[1] - x[0] * x[0];
-    return u * u + 9 * (v * v);
-}
-void informing(int n, const double *x, double *f, void *data, int *inform) { *f = returning(n, x, data); }
-void stopping(int n, const double *x, double *f, void *data, int *inform) {
-    *f = returning(n, x, 0);
-    if (--*(int *)data == 0) *inform = -1;
-}
-/* Goes on only once another thread has changed the flag. */
-double waiting(int n, const double *x, void *data) {
-    volatile int *flag = data;
-    if (*flag == 0) *flag = 1;
-    for (int i = 0; i < 20000 && *flag == 1; i++) usleep(1000);
-    usleep(2000);
-    return returning(n, x, 0);
-}
-"""
 DOUBLES, INTS = ctypes.POINTER(ctypes.c_double), ctypes.POINTER(ctypes.c_int)
 RETURNING = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int, DOUBLES, ctypes.c_void_p)
 INFORMING = ctypes.CFUNCTYPE(None, ctypes.c_int, DOUBLES, DOUBLES, ctypes.c_void_p, INTS)
@@ -53,8 +34,12 @@ jitted = numba.njit(valley)
 
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
-    path = tmp_path_factory.mktemp("native") / "objectives.so"
-    run("cc", "-shared", "-fPIC", "-ffp-contract=off", "-xc", "-", "-o", path, input=SOURCE)
+    """Under wine there is no compiler, so it comes ready built."""
+    path = os.environ.get("BOBYQA_TEST_LIBRARY") or tmp_path_factory.mktemp("native") / "objectives.so"
+    if not os.path.exists(path):
+        run(
+            "cc", "-shared", "-fPIC", "-ffp-contract=off", ROOT / "tests" / "python" / "native_objectives.c", "-o", path
+        )
     return ctypes.CDLL(str(path))
 
 
