@@ -91,8 +91,8 @@ contains
         integer(c_int), value :: n
         integer(c_int), intent(out) :: sides(n)
         type(run), pointer :: self
-        real(wp) :: whole(n)
-        integer :: i
+        real(wp), allocatable :: whole(:)
+        integer :: i, stat
 
         self => held(handle)
         sides = 2
@@ -102,6 +102,8 @@ contains
             end associate
         end do
         if (.not. self%options%constrained) return
+        allocate (whole(n), stat=stat)
+        if (stat /= 0) return
         call best_point(self, whole)
         do i = 1, size(self%linear%dependent)
             associate (x => whole(self%linear%dependent(i)), box => self%linear%box(:, i))

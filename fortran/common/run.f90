@@ -20,7 +20,7 @@ module bobyqa_run
     !> ρ has fallen, or an iteration has ended; `resume` when ready. Made only if the settings ask.
     integer, parameter, public :: wants_monitor = 2, wants_iteration = 3
 
-    !> For each worker in one wait, so that an evaluation which hangs does not use up the budget.
+    !> For each worker, so that an evaluation which hangs does not use up the budget.
     integer, parameter :: most_explored = 10
 
     type :: run
@@ -28,7 +28,7 @@ module bobyqa_run
         class(method), allocatable :: search  !! none if every variable is fixed
         type(gate) :: values
         type(pending) :: out, explorers
-        integer :: explored = 0               !! since the search last had a point of its own to give
+        integer :: explored = 0               !! how many more of those than of the search's own points, of late
         real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
         integer, allocatable :: free(:)       !! where in it the free variables are
         real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
@@ -103,7 +103,7 @@ contains
         call hand_out(self%out, self%next, self%why)
         call spread_out(self, self%next, x)
         self%is_ready = .false.
-        self%explored = 0
+        self%explored = max(self%explored - 1, 0)
         id = self%out%issued
     end function ask
 

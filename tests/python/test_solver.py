@@ -151,3 +151,13 @@ def test_noisy_values_in_any_order():
         solver.tell(x @ x + rng.normal(0, 0.01), x)
     assert solver.result.success
     assert solver.result.x @ solver.result.x < 1e-3
+
+
+@pytest.mark.parametrize(("n", "workers"), [(1, 2), (1, 16), (2, 16)])
+def test_the_newest_point_always_comes_back_first(n, workers):
+    solver = Solver(np.zeros(n), workers=workers)
+    while not solver.done:
+        solver.ask(workers - len(solver.pending))
+        x = solver.pending[-1]
+        solver.tell(rosenbrock(np.r_[x, 1]), x)
+    assert solver.result.success

@@ -56,6 +56,7 @@ module bobyqa_core_descent
         integer(long) :: step_holds_at = 0  !! the move at which a short step need not be found again
         logical :: step_was_short = .false., step_was_barred = .false., evaluated_since_repair = .false.
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
+        integer :: spares_in_a_row = 0
         integer :: restorations = 0, since_reduction = 0  !! such steps at this ρ, and values of any kind
     end type descent
 
@@ -115,12 +116,13 @@ contains
         if (out%count > 0 .and. why%kind /= last_step) then
             if (verdict == proposes) verdict = merge(waits, proposes, is_out(here, out, self%trial))
             ! More spare points than the set can hold would be wasted.
-            if (verdict == waits .and. out%count < max(here%most, 8)) then
+            if (verdict == waits .and. max(out%count, self%spares_in_a_row/2) < max(here%most, 8)) then
                 verdict = propose_spare(self, here, out, luck, why)
             end if
         end if
         if (verdict == waits_for_all) verdict = waits
         if (verdict /= proposes) return
+        self%spares_in_a_row = merge(self%spares_in_a_row + 1, 0, why%kind == spare_point)
         call to_x(here%space, self%trial%point, x)
         why%length = min(why%radius, sqrt(self%trial%length2))
         why%change = self%trial%change/here%model%unit

@@ -87,6 +87,8 @@ class Result(dict[str, Any]):
 
     def summary(self) -> str:
         """A table of each variable's name, value, standard error and active bound, for a terminal or a notebook."""
+        if np.ndim(self.x) > 1:
+            raise ValueError("summary() is for one problem, but this result has many; read its x and stderr")
         from .summary import summarise
 
         stderr, sides = self.get("stderr"), self.get("active_mask", np.zeros(len(self.x), int))
