@@ -215,3 +215,19 @@ def test_pandas_reads_a_row_for_each_evaluation(path):
     table = pandas.read_csv(path)
     assert table.f.tolist() == pytest.approx(objective.fs, rel=1e-15)
     assert table.ending.dropna().tolist() == [table.ending[result.nfev - 1]]
+
+
+def test_ctrl_c_while_a_row_is_written_does_not_lose_it(path, monkeypatch):
+    def interrupt(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    def fun(x):
+        if len(objective.xs) == 7:
+            monkeypatch.setattr(os, "write", interrupt)
+        return rosenbrock(x)
+
+    objective = Recorder(fun)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        minimize(objective, START, journal=path)
+    assert caught.value.bobyqa_result.nfev == len(read_journal(path).fun) == len(objective.xs)

@@ -130,6 +130,8 @@ def ctypes_signature(restype: Any, argtypes: tuple[Any, ...] | None) -> str:
 def _find_form(signature: str) -> int | None:
     """Its data may be a pointer to anything."""
     plain = re.sub(r"\bconst\b|\s", "", signature)
+    if ctypes.c_int is ctypes.c_long:  # type: ignore[comparison-overlap]  # as on Windows, where SciPy says "long"
+        plain = re.sub(r"\blong\b", "int", plain)
     for spelled, form in _FORMS.items():
         if re.fullmatch(re.escape(spelled.replace(" ", "")).replace(r"void\*", r"\w+\*"), plain):
             return form

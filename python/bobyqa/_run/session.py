@@ -182,11 +182,11 @@ class Session:
     def receive(self, ticket: int, value: Value, seconds: float) -> None:
         """Takes a value that cost this long. If it is refused, nothing changes."""
         self.search.check(value)
-        self._values[ticket] = value, True
         try:
             if self.journal is not None:
                 self.journal.append(self.row(self.out[ticket], value), seconds)
         finally:
+            self._values[ticket] = value, True
             if self.plan.problem.asynchronous or len(self._values) == len(self.out):
                 self._tell()
 

@@ -95,8 +95,14 @@ class Journal:
     def append(self, row: Row, seconds: float = inf) -> None:
         """`seconds` is what the evaluation cost. If the write fails, the file is left with whole rows only."""
         with self._writing():
-            self._follow_changes()
-            self._write(row)
+            try:
+                self._follow_changes()
+                self._write(row)
+            except KeyboardInterrupt:  # the row is paid for
+                if self._last is None or self._last[1] is not row:
+                    self._write(row)
+                self._force()
+                raise
             self.rows.append(row)
             self._at_risk = (self._at_risk or 0) + seconds
             if self._at_risk >= SECONDS_AT_RISK:
