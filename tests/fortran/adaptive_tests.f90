@@ -91,7 +91,7 @@ contains
             f(k) = valley(x(:, k))
         end do
         best = minloc(f, dim=1)
-        call note(driver, x(:, best), f(best), none, .false.)
+        call note(driver, x(:, best), f(best), none, .false., .false.)
         call learn(driver, x, f, reshape(none, [0, size(f)]))
     end subroutine give_known_points
 

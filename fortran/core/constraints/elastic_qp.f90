@@ -141,6 +141,7 @@ contains
         gap = value - merge(qp%upper(i), qp%lower(i), side > 0)
         way = sign(1.0_wp, gap)
         own_end = end_of_range(qp, i, side, way)
+        leaving_end = 0
         do
             call directions(qp, i, w, z, v, free2)
             t = abs(own_end - qp%multiplier(i))
