@@ -133,7 +133,10 @@ def solver_time() -> None:
 
 
 def main() -> None:
-    cost, results = compare(names())
+    with ProcessPoolExecutor() as pool:  # COBYQA raises at once on some, which says nothing of its method
+        runs = pool.map(trace, ["COBYQA"] * len(names()), names())
+        problems = [name for name, (values, _) in zip(names(), runs, strict=True) if len(values) > 1]
+    cost, results = compare(problems)
     rows = [
         [name, geometric_mean(cost[:, 0] / cost[:, i]), int(np.sum(cost[:, i] <= GRADIENTS))]
         for i, name in enumerate(("bobyqa", *PEERS))
