@@ -22,35 +22,42 @@ libm = cc.find_library('m', required: false)
 link_language = fc.get_id() == 'gcc' ? 'c' : 'fortran'
 x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
+# Each module comes after those that it uses. As one file, they can be inlined in each other.
+common_source = ''
+foreach name : [
+  'kinds',
+  'status',
+  'arithmetic',
+  'constraints',
+  'linear_rows',
+  'problem',
+  'gate',
+  'pending',
+  'method',
+  'outputs',
+  'singular',
+  'covariance',
+  'run',
+]
+  common_source += fs.read('common' / name + '.f90')
+endforeach
+# Its vectors are short, so setting up a wide loop or a call of memcpy would cost more than it saved.
+short_loops = fc.get_id() == 'gcc' ? ['-O2', '--param=max-inline-insns-auto=100', '-fno-tree-loop-distribute-patterns'] : []
 common = static_library(
   'common',
-  'common/arithmetic.f90',
-  'common/constraints.f90',
-  'common/covariance.f90',
-  'common/gate.f90',
-  'common/kinds.f90',
-  'common/linear_rows.f90',
+  configure_file(input: 'source.f90.in', output: 'common.f90', configuration: {'SOURCE': common_source}),
   'common/machine.c',
-  'common/method.f90',
-  'common/outputs.f90',
-  'common/pending.f90',
-  'common/problem.f90',
-  'common/run.f90',
-  'common/singular.f90',
-  'common/status.f90',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
-  fortran_args: fortran_args,
+  fortran_args: fortran_args + short_loops,
   pic: true,
 )
 
-# Each module comes after those that it uses.
-core_files = files(
+shared_files = files(
   'core/linalg/vectors.f90',
   'core/linalg/short_kernels.f90',
   'core/linalg/long_kernels.f90',
   'core/linalg/kernels.f90',
   'core/linalg/storage.f90',
-  'core/linalg/cholesky.f90',
   'core/model/batch.f90',
   'core/model/frame.f90',
   'core/model/inverse.f90',
@@ -62,6 +69,18 @@ core_files = files(
   'core/model/stencil.f90',
   'core/model/first_model.f90',
   'core/model/derivatives.f90',
+  'core/steps/trust_region.f90',
+  'core/steps/trust_step.f90',
+  'core/steps/geometry_step.f90',
+)
+powell_files = files(
+  'core/powell/first_points.f90',
+  'core/powell/reset_test.f90',
+  'core/powell/rescue.f90',
+  'core/powell/iteration.f90',
+)
+adaptive_files = files(
+  'core/linalg/cholesky.f90',
   'core/outputs/residual_table.f90',
   'core/outputs/residual_model.f90',
   'core/constraints/elastic_qp.f90',
@@ -72,13 +91,6 @@ core_files = files(
   'core/constraints/polytope.f90',
   'core/steps/ball_step.f90',
   'core/steps/squares_step.f90',
-  'core/steps/trust_region.f90',
-  'core/steps/trust_step.f90',
-  'core/steps/geometry_step.f90',
-  'core/powell/first_points.f90',
-  'core/powell/reset_test.f90',
-  'core/powell/rescue.f90',
-  'core/powell/iteration.f90',
   'core/adaptive/shape/fading.f90',
   'core/adaptive/shape/neighbourhood.f90',
   'core/adaptive/shape/steering.f90',
@@ -102,7 +114,6 @@ core_files = files(
   'core/adaptive/finish/error_survey.f90',
   'core/adaptive/finish/fit_errors.f90',
   'core/adaptive/iteration.f90',
-  'core/methods.f90',
 )
 
 subdir('dispatch')

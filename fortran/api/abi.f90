@@ -108,7 +108,7 @@ contains
             self%free(n) = i
             columns(n, :) = columns(i, :)
         end do
-        if (n > 0) call new_method(self%search, options%powell, stat)
+        if (n > 0) call new_method(self%search, options, n, stat)
         if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
         if (stat /= 0 .or. is_possible) return
         self%values%best_x = self%whole(self%free)
@@ -197,9 +197,13 @@ contains
         type(host_arithmetic) :: host
 
         self => held(handle)
-        call hold(host)
-        ask_point = ask(self, x)
-        call release(host)
+        if (self%is_ready .and. .not. self%options%constrained) then  ! the point is only copied
+            ask_point = ask(self, x)
+        else
+            call hold(host)
+            ask_point = ask(self, x)
+            call release(host)
+        end if
     end function ask_point
 
     !> The number zero stands for the oldest point out. Returns the next request, or -1 if no such point is out.

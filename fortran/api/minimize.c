@@ -36,29 +36,45 @@ static int report(bobyqa_solver *solver, double *x, void *data, double *rho)
     return inform >= 0;
 }
 
-/* x is room to work in. Returns 0 if there is no memory. */
-static int drive(bobyqa_solver *solver, const callee *fun, double *x)
+/* Returns 0 if the objective stops the run. */
+static int evaluate(const callee *fun, int n, double *x, double *f, int m, double *outputs)
 {
-    int n = solver->n, m = width_of(solver), status = BOBYQA_RUNNING;
-    double *outputs UNTIL_EXIT(release) = m ? malloc((size_t)m * sizeof *outputs) : NULL;
+    int inform = 0;
+
+    *f = NAN;
+    for (int i = 0; i < m; i++) outputs[i] = NAN;
+    if (fun->objective)
+        fun->objective(n, x, f, fun->data, &inform);
+    else if (fun->residuals)
+        fun->residuals(n, x, m, outputs, fun->data, &inform);
+    else
+        fun->model(n, x, f, m, outputs, fun->data, &inform);
+    return inform >= 0;
+}
+
+/* x is room to work in. Returns 0 if there is no memory. A solver that the caller does not hold needs no tickets or
+   record, so its points go straight to the core. */
+static int drive(bobyqa_solver *solver, int is_held, const callee *fun, double *x)
+{
+    int m = width_of(solver), has_room = 1;
+    double *outputs UNTIL_EXIT(release) = m ? malloc((size_t)m * sizeof *outputs) : NULL, f;
+    run_handle run = solver->run;
     summary start;
 
     if (m && !outputs) return 0;
-    bobyqa_private_summary(solver->run, NULL, &start);
-    while (status != BOBYQA_NO_MEMORY && bobyqa_ask(solver, x)) {
-        double f = NAN;
-        int inform = 0;
-
-        for (int i = 0; i < m; i++) outputs[i] = NAN;
-        if (fun->objective)
-            fun->objective(n, x, &f, fun->data, &inform);
-        else if (fun->residuals)
-            fun->residuals(n, x, m, outputs, fun->data, &inform);
+    bobyqa_private_summary(run, NULL, &start);
+    while (has_room && (is_held ? bobyqa_ask(solver, x) : bobyqa_private_ask(run, x))) {
+        if (!evaluate(fun, solver->n, x, &f, m, outputs)) {
+            is_held ? bobyqa_stop(solver) : bobyqa_private_halt(run, 1);
+            break;
+        }
+        if (is_held)
+            has_room = bobyqa_tell_point(solver, 0, f, outputs) != BOBYQA_NO_MEMORY;
+        else if (m)
+            has_room = bobyqa_private_tell_outputs(run, OLDEST, f, m, outputs, 1) != WRONG_COUNT;
         else
-            fun->model(n, x, &f, m, outputs, fun->data, &inform);
-        if (inform >= 0) status = bobyqa_tell_point(solver, 0, f, outputs);
-        if (inform < 0 || (solver->monitor && !report(solver, x, fun->data, &start.rho))) bobyqa_stop(solver);
-        if (inform < 0) break;
+            bobyqa_private_tell(run, OLDEST, f, 1);
+        if (solver->monitor && !report(solver, x, fun->data, &start.rho)) bobyqa_stop(solver);
     }
     release(&outputs);
     return bobyqa_get_result(solver, NULL, NULL) != BOBYQA_RUNNING;
@@ -68,7 +84,7 @@ int bobyqa_run(bobyqa_solver *solver, bobyqa_model *fun, void *data)
 {
     if (!solver || !fun) return BOBYQA_INVALID_INPUT;
     double *x UNTIL_EXIT(release) = malloc((size_t)solver->n * sizeof *x);
-    int has_ended = x && drive(solver, &(callee){.model = fun, .data = data}, x);
+    int has_ended = x && drive(solver, 1, &(callee){.model = fun, .data = data}, x);
 
     release(&x);
     return has_ended ? bobyqa_get_result(solver, NULL, NULL) : BOBYQA_NO_MEMORY;
@@ -81,7 +97,7 @@ static int solve(const callee *fun, int n, double *x, const double *lower, const
 
     if (!fun->objective && !fun->residuals) INVALID("fun is NULL; it must point to the objective");
     else if (bobyqa_private_begin(&solver, n, x, lower, upper, options, result)) {
-        int has_ended = drive(&solver, fun, x);
+        int has_ended = drive(&solver, 0, fun, x);
         bobyqa_get_result(&solver, x, result);
         if (!has_ended || (covariance && bobyqa_get_covariance(&solver, covariance, NULL) == BOBYQA_NO_MEMORY))
             bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "memory ran out; x is the best point so far");

@@ -88,7 +88,9 @@ contains
         real(wp) :: violation
         logical :: is_feasible
 
-        call judge(self%limits, outputs, violation, is_feasible)
+        violation = 0
+        is_feasible = .true.
+        if (self%limits%count > 0) call judge(self%limits, outputs, violation, is_feasible)
         if (is_finite(self%best_f)) then
             if (f > self%best_f .or. f < self%best_f) self%has_varied = .true.
             if (is_feasible .neqv. self%is_feasible) then

@@ -98,7 +98,8 @@ contains
             if (self%options%asynchronous) id = ask_explorer(self, x)
             return
         end if
-        call make_room(self%out, size(self%next), stat)
+        stat = 0
+        if (self%out%count > 0) call make_room(self%out, size(self%next), stat)
         if (stat /= 0) return
         call hand_out(self%out, self%next, self%why)
         call spread_out(self, self%next, x)
@@ -350,16 +351,18 @@ contains
         integer :: verdict, reason
 
         if (count_out(self) > 0 .and. self%values%nfev + count_out(self) >= self%options%maxfev) return
-        do while (request(self) == wants_value .and. .not. self%is_ready .and. allocated(self%search))
-            call self%search%move(self%values, self%out, self%next, self%why, verdict)
-            self%is_ready = verdict == proposes
-            if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
-            if (self%search%resolution < self%rho) then
-                self%rho = self%search%resolution
-                self%monitor_is_due = self%options%report_resolutions
-            end if
-            if (verdict == waits) return
-        end do
+        if (request(self) == wants_value .and. allocated(self%search)) then
+            do while (self%status == bobyqa_running .and. .not. (self%is_ready .or. self%monitor_is_due))
+                call self%search%move(self%values, self%out, self%next, self%why, verdict)
+                self%is_ready = verdict == proposes
+                if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+                if (self%search%resolution < self%rho) then
+                    self%rho = self%search%resolution
+                    self%monitor_is_due = self%options%report_resolutions
+                end if
+                if (verdict == waits) return
+            end do
+        end if
         if (.not. self%is_ready) return
         reason = reason_to_stop(self%values)
         if (reason /= bobyqa_running) call finish(self, reason)
@@ -391,10 +394,14 @@ contains
         real(wp), intent(inout) :: x(size(self%whole))
         integer :: i
 
-        if (size(self%free) < size(x)) x = self%whole
-        do i = 1, size(self%free)
-            x(self%free(i)) = free_part(i)
-        end do
+        if (size(self%free) == size(x)) then
+            x = free_part
+        else
+            x = self%whole
+            do i = 1, size(self%free)
+                x(self%free(i)) = free_part(i)
+            end do
+        end if
         if (self%options%constrained) call fill_dependents(self%linear, x)
     end subroutine spread_out
 

@@ -1,6 +1,7 @@
-# The whole core is compiled once for each instruction set, as one file, with its modules renamed.
-# Copying the kernels alone is slower for small n: they cannot be inlined, and their wide loads stall
-# on the narrow stores of their callers.
+# The core is compiled many times: each method for each instruction set, and again for each small number of variables.
+# See "Copies of the core" in docs/architecture.md.
+largest_sizes = get_option('sized_copies') ? {'powell': 10, 'adaptive': 8} : {'powell': 1, 'adaptive': 1}
+
 instruction_sets = {'portable': []}
 if x86 and fc.get_id() == 'gcc'
   instruction_sets += {'avx2': ['-mavx2'], 'avx512': ['-mavx512f', '-mprefer-vector-width=512']}
@@ -10,6 +11,7 @@ endif
 
 tuning = fc.get_supported_arguments(
   '-fopenmp-simd',
+  '-ffree-line-length-none',
   # Inlining specialises the short kernels, and saves a call for every four columns in the long ones.
   '--param=max-inline-insns-auto=150',
   '--param=inline-unit-growth=1000',
@@ -24,29 +26,65 @@ if x86 and host_machine.system() == 'windows'
   tuning += '-Wa,-muse-unaligned-vector-move'  # GCC does not align the stack for AVX there
 endif
 
-core_source = ''
-foreach file : core_files
-  core_source += fs.read(file)
+# Where several copies suit a run, the last is chosen.
+copies = []
+foreach method, largest : largest_sizes
+  foreach set, unused : instruction_sets
+    copies += {'name': f'@method@_@set@', 'method': method, 'set': set, 'suits': '.true.', 'constants': []}
+  endforeach
+  foreach n : range(2, largest + 1)
+    if method == 'powell'
+      points = 2 * n + 1
+      suits = f'points == @points@'
+      constants = ['has_metric=.false.', f'm=@points@', f'capacity=@points@', f'rank=@n@']
+    else
+      points = (n + 1) * (n + 2) / 2
+      suits = '.not. options%constrained'
+      constants = ['has_metric=.true.', 'is_constrained=.false.']
+    endif
+    grain = points > 40 ? 8 : 4  # the long kernels take whole lines
+    np = (n + grain - 1) / grain * grain
+    mp = (points + grain - 1) / grain * grain
+    foreach name, value : {'n': n, 'grain': grain, 'np': np, 'mp': mp, 'ld': np + grain, 'ldz': mp + grain}
+      constants += f'@name@=@value@'
+    endforeach
+    copies += {
+      'name': f'@method@_@n@',
+      'method': method,
+      'set': x86 ? 'avx2' : 'portable',
+      'suits': f'n == @n@ .and. @suits@',
+      'constants': constants,
+    }
+  endforeach
 endforeach
 
+join = [find_program('python3', native: true), files('join.py'), '@OUTPUT@']
+method_files = {'powell': powell_files, 'adaptive': adaptive_files}
 core_copies = []
-foreach name, flags : instruction_sets
+uses = []
+choices = []
+foreach copy : copies
+  name = copy['name']
+  method = copy['method']
+  exports = f'new_@method@' + (name == 'adaptive_portable' ? ',prepare_linear' : '')
   source = configure_file(
-    input: 'copy.f90.in',
-    output: 'core_' + name + '.f90',
-    configuration: {'SOURCE': core_source.replace('bobyqa_core_', 'bobyqa_' + name + '_')},
+    input: ['../common/kinds.f90', shared_files, method_files[method]],
+    output: name + '.f90',
+    command: join + [f'bobyqa_@name@', exports, copy['constants'], '@INPUT@'],
   )
-  core_copies += static_library(name, source, fortran_args: fortran_args + tuning + flags, link_with: common, pic: true)
+  flags = fortran_args + tuning + instruction_sets[copy['set']]
+  core_copies += static_library(name, source, fortran_args: flags, link_with: common, pic: true)
+  uses += f'    use bobyqa_@name@, only: @name@ => new_@method@'
+  choices += '        if (@0@ .and. widest >= @1@ .and. @2@) new => @3@'.format(method, copy['set'], copy['suits'], name)
 endforeach
 
-dispatch_source = fs.read('dispatch.f90')
-foreach name : ['avx2', 'avx512', 'portable']
-  module = 'bobyqa_' + (name in instruction_sets ? name : 'portable') + '_methods'
-  dispatch_source = dispatch_source.replace('bobyqa_core_methods, only: new_' + name, module + ', only: new_' + name)
-endforeach
 dispatch = static_library(
   'dispatch',
-  configure_file(input: 'copy.f90.in', output: 'dispatch.f90', configuration: {'SOURCE': dispatch_source}),
+  configure_file(
+    input: 'dispatch.f90.in',
+    output: 'dispatch.f90',
+    configuration: {'USES': '\n'.join(uses), 'CHOICES': '\n'.join(choices)},
+  ),
   fortran_args: fortran_args,
   link_with: core_copies + [common],
   pic: true,

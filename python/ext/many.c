@@ -72,6 +72,17 @@ static void keep(group *g, run_handle run, int64_t row)
         finish(g, run, row);
 }
 
+/* Starts rows until the group has this many solvers, or none is left. */
+static void fill(group *g, int64_t count)
+{
+    job *w = g->work;
+
+    for (int64_t row; !w->is_cancelled && g->count < count && (row = w->taken++) < w->rows;) {
+        run_handle run = start(w, row);
+        if (run) keep(g, run, row);
+    }
+}
+
 /* Tells each solver of the group its `width` values, fills the group, and returns the count of points that it then
    wants. If the core refuses the width, that count is -1. With no values, it only fills. */
 int64_t bobyqa_py_advance(int64_t address, int width, const double *values)
@@ -87,12 +98,10 @@ int64_t bobyqa_py_advance(int64_t address, int width, const double *values)
                                 : bobyqa_private_tell(g->runs[k], OLDEST, *own, 1);
         if (request == WRONG_COUNT) is_refused = 1, bobyqa_private_halt(g->runs[k], 1);
         keep(g, g->runs[k], g->rows[k]);
+        if (!is_refused) fill(g, k + 1); /* at once, so as to get the memory of one that has ended while it is in the cache */
     }
     if (is_refused) return -1;
-    for (int64_t row; !w->is_cancelled && g->count < g->size && (row = w->taken++) < w->rows;) {
-        run_handle run = start(w, row);
-        if (run) keep(g, run, row);
-    }
+    fill(g, g->size);
     return w->is_cancelled ? 0 : g->count;
 }
 

@@ -3,7 +3,7 @@ module harness
     use bobyqa_kinds, only: wp
     use bobyqa_problem, only: settings
     use bobyqa_run, only: run, start
-    use bobyqa_core_methods, only: new_method
+    use bobyqa_dispatch, only: new_method
     use checks, only: check
     implicit none
     private
@@ -21,7 +21,7 @@ contains
 
         allocate (driver%whole(size(x)), source=x)
         allocate (driver%free(size(x)), source=[(i, i=1, size(x))])
-        call new_method(driver%search, options%powell, stat)
+        call new_method(driver%search, options, size(x), stat)
         call start(driver, options, lower, upper, spread(rhobeg, 1, size(x)), spread(rhoend, 1, size(x)), stat)
         call check(stat == 0, "the run starts")
     end subroutine begin

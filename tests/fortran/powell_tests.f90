@@ -4,7 +4,7 @@ program powell_tests
     use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached
     use bobyqa_problem, only: settings
     use bobyqa_run, only: run, ask, tell
-    use bobyqa_core_powell, only: powell_run, trust_phase, geometry_phase, rescue_points
+    use bobyqa_core_powell, only: powell_run, trust_point, geometry_point, rescue_points
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_quadratic, only: measure_rises
     use bobyqa_core_rescue, only: rescue
@@ -40,10 +40,10 @@ contains
         type is (powell_run)
             do while (ask(driver, x) > 0)
                 call check(all(x >= search%space%lower .and. x <= search%space%upper), "x is in the box")
-                if (driver%why%kind == geometry_phase) geometry_steps = geometry_steps + 1
-                if (driver%why%kind == trust_phase .or. driver%why%kind == geometry_phase) then
+                if (driver%why%kind == geometry_point) geometry_steps = geometry_steps + 1
+                if (driver%why%kind == trust_point .or. driver%why%kind == geometry_point) then
                     call check_step(search%trial, search%set, search%space, search%region%radius(), &
-                        driver%why%kind == trust_phase)
+                        driver%why%kind == trust_point)
                     call check_model(search%set, search%model, n < 20 .or. modulo(driver%nit, 50_long) == 0, 1.0_wp)
                     if (search%flat%is_current) call check_interpolant(search)
                 end if
@@ -123,7 +123,7 @@ contains
                 rescuing = driver%why%kind == rescue_points
                 if (rescuing .and. rescued_at == 0) rescued_at = driver%values%nfev
                 call check(tell(driver, 0_long, (x(1) - 1000)**2 + x(2)**2, none, .true.), "the point is out")
-                if (rescuing .and. driver%why%kind == trust_phase) then
+                if (rescuing .and. driver%why%kind == trust_point) then
                     call check(interpolation_error(search%set, search%model) < 1.0e-3_wp, "Q(y_k) = f_k after a rescue")
                 end if
             end do

@@ -39,7 +39,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
     implicit none
     private
-    public :: adaptive_run
+    public :: adaptive_run, new_adaptive
 
     integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
         jacobian_phase = 6
@@ -74,6 +74,15 @@ module bobyqa_core_adaptive
     end type adaptive_run
 
 contains
+
+    subroutine new_adaptive(fresh, stat)
+        class(method), allocatable, intent(inout) :: fresh
+        integer, intent(out) :: stat
+        type(adaptive_run), allocatable :: made  ! which is quicker to initialise than `fresh`
+
+        allocate (made, stat=stat)
+        call move_alloc(made, fresh)
+    end subroutine new_adaptive
 
     subroutine start(self, options, x, lower, upper, rhobeg, rhoend, stat)
         class(adaptive_run), intent(inout) :: self

@@ -172,7 +172,7 @@ contains
             qp%multiplier(qp%members(leaving)) = leaving_end
             call drop(qp, leaving)
         end do
-        if (leaving == 0) call add(qp, i, side, w, z, free2)
+        if (leaving == 0) call activate(qp, i, side, w, z, free2)
     end subroutine bring_in
 
     !> Where the multiplier of a row at this limit must stop, as it moves this way.
@@ -209,7 +209,7 @@ contains
     end subroutine directions
 
     !> A reflection gathers the free part of w into one column of J.
-    subroutine add(qp, i, side, w, z, free2)
+    subroutine activate(qp, i, side, w, z, free2)
         type(elastic_qp), intent(inout) :: qp
         integer, intent(in) :: i, side
         real(wp), intent(inout) :: w(qp%np + 3), z(qp%np)
@@ -227,7 +227,7 @@ contains
         qp%active = k
         qp%members(k) = i
         qp%side(i) = side
-    end subroutine add
+    end subroutine activate
 
     subroutine drop(qp, place)
         type(elastic_qp), intent(inout) :: qp

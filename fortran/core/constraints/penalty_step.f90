@@ -45,10 +45,10 @@ contains
         real(wp) :: p(self%np), gain, gained, surprise
         integer :: iteration, misses
 
-        call begin(self, rows, weights, tilt, heeds_f)
+        call prepare_finder(self, rows, weights, tilt, heeds_f)
         p = d
         d = 0
-        if (any(abs(p) > 0)) call advance(self, rows, p, d)
+        if (any(abs(p) > 0)) call advance_rows(self, rows, p, d)
         gained = 0
         misses = 0
         do iteration = 1, merge(30, 8, any(abs(d) > 0))
@@ -64,7 +64,7 @@ contains
         self%curvature = curvature_along(self, rows, d)
     end subroutine penalty_step
 
-    subroutine begin(self, rows, weights, tilt, heeds_f)
+    subroutine prepare_finder(self, rows, weights, tilt, heeds_f)
         type(step_finder), intent(inout) :: self
         type(output_model), intent(in) :: rows
         type(penalty), intent(in) :: weights
@@ -95,7 +95,7 @@ contains
             self%least(i) = min(self%least(i), 0.0_wp)
             self%most(i) = max(self%most(i), 0.0_wp)
         end do
-    end subroutine begin
+    end subroutine prepare_finder
 
     pure real(wp) function scaled_gap(limit, value, slope) result(gap)
         real(wp), intent(in) :: limit, value, slope
@@ -222,13 +222,13 @@ contains
         real(wp) :: c(self%np), move(self%np), t, straight, curved
         integer :: i, k
 
-        call expand(self, rows, p, along_p, pp)
+        call expand_rows(self, rows, p, along_p, pp)
         call correction(self%elastic_qp, pp(1:), c)
         pc = 0
         do i = 0, rows%limits%nonlinear
             pc(i) = self%factor(i)*dot(self%n, c, rows%products(i*self%n + 1))
         end do
-        call expand(self, rows, c, along_c, cc)
+        call expand_rows(self, rows, c, along_c, cc)
         t = share_of_correction(self, radius, d, p, c, along_p, along_c)
         c = t*c
         pc = t*pc
@@ -246,7 +246,7 @@ contains
         surprise = merge(0.0_wp, surprise - gain, k == 1)
         if (.not. gain > 0) return
         move = t*p + merge(t*t, 0.0_wp, curved >= straight)*c
-        call advance(self, rows, move, d)
+        call advance_rows(self, rows, move, d)
         d = min(max(d, lo), hi)
         do i = 1, self%n
             if (d(i) - lo(i) < 1.0e-12_wp*radius) d(i) = lo(i)
@@ -270,7 +270,7 @@ contains
     end subroutine search_arc
 
     !> The first and second terms of each row's change along v, the box included.
-    subroutine expand(self, rows, v, along, bends)
+    subroutine expand_rows(self, rows, v, along, bends)
         type(step_finder), intent(in) :: self
         type(output_model), intent(inout) :: rows
         real(wp), intent(in) :: v(self%np)
@@ -284,7 +284,7 @@ contains
         bends = 0
         call bend(rows, v, bends)
         bends(:self%count) = bends(:self%count)*self%factor
-    end subroutine expand
+    end subroutine expand_rows
 
     !> As much of it as keeps to the ball, the box and the rows that must hold.
     pure real(wp) function share_of_correction(self, radius, d, p, c, along_p, along_c) result(share)
@@ -306,7 +306,7 @@ contains
         end do
     end function share_of_correction
 
-    subroutine advance(self, rows, move, d)
+    subroutine advance_rows(self, rows, move, d)
         type(step_finder), intent(inout) :: self
         type(output_model), intent(inout) :: rows
         real(wp), intent(in) :: move(self%np)
@@ -314,7 +314,7 @@ contains
         real(wp), dimension(0:self%count + self%n) :: along, bends
         integer :: i
 
-        call expand(self, rows, move, along, bends)
+        call expand_rows(self, rows, move, along, bends)
         self%changes = self%changes + (along(:self%count) + bends(:self%count))
         self%g(:self%n) = self%g(:self%n) + self%factor(0)*rows%products(:self%n)
         do i = 1, rows%limits%nonlinear
@@ -322,7 +322,7 @@ contains
                 i) + self%factor(i)*rows%products(i*self%n + 1:(i + 1)*self%n)
         end do
         d = d + move
-    end subroutine advance
+    end subroutine advance_rows
 
     real(wp) function curvature_along(self, rows, d) result(curvature)
         type(step_finder), intent(in) :: self

@@ -2,7 +2,7 @@
 !> the diagonal and the reciprocals of the pivots on it.
 module bobyqa_core_cholesky
     use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: padded
+    use bobyqa_core_vectors, only: padded, set_entry
     use bobyqa_core_kernels, only: combine
     implicit none
     private
@@ -24,7 +24,7 @@ contains
         row = 0
         is_definite = .true.
         do j = 1, n
-            below(j) = 0
+            call set_entry(n, below, j, 0.0_wp)
             if (free(j) <= 0) then
                 l(:padded(n), j) = 0
                 cycle
@@ -37,9 +37,9 @@ contains
             pivot = column(j) + shift + 1.0e-14_wp*a(j, j)
             is_definite = pivot > max(1.0e-15_wp*(abs(a(j, j)) + shift), 1.0e-280_wp)
             if (.not. is_definite) return
-            pivot = 1/sqrt(pivot)
+            pivot = sqrt(pivot)*(1/pivot)  ! neither waits for the other
             l(:padded(n), j) = (pivot*below)*column
-            l(j, j) = pivot
+            call set_entry(n, l(1, j), j, pivot)
         end do
     end function factorise
 

@@ -4,14 +4,16 @@
 !> its full height and the columns to a multiple of four. The padding holds zeros, so no loop has a tail. The
 !> order of each sum depends on the sizes alone, so every instruction set gives the same bits.
 module bobyqa_core_kernels
-    use bobyqa_kinds, only: wp, long, lanes
-    use bobyqa_core_short_kernels, only: most_short_rows, short_dots, short_combine, short_rank_one, &
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: grain, most_short_rows
+    use bobyqa_core_short_kernels, only: short_dots, short_combine, short_rank_one, &
         short_rank_one_norms, short_rank_two
     use bobyqa_core_long_kernels, only: long_dots, long_combine, long_gram, long_two_sided, long_rank_one, &
         long_rank_one_norms, long_rank_two, long_symmetric_product
     implicit none
     private
     public :: dots, combine, symmetric_product, gram, two_sided, rank_one, rank_one_norms, rank_two, weighted_product
+    public :: outer_products
 
     integer, parameter :: most_short_cols = 256
 
@@ -23,7 +25,7 @@ contains
         real(wp), intent(in) :: a(ld, *), x(*)
         real(wp), intent(inout) :: ax(*)
 
-        select case (ld - lanes)
+        select case (ld - grain)
         case (8)
             call short_dots(8, cols, a, x, ax)
         case (16)
@@ -34,8 +36,10 @@ contains
             call short_dots(32, cols, a, x, ax)
         case (40)
             call short_dots(40, cols, a, x, ax)
-        case default
+        case (most_short_rows + 1:)
             call long_dots(ld, rows, cols, a, x, ax)
+        case default
+            if (grain < 8) call short_dots(ld - grain, cols, a, x, ax)
         end select
     end subroutine dots
 
@@ -45,7 +49,7 @@ contains
         real(wp), intent(in) :: a(ld, *), c(*)
         real(wp), intent(inout) :: y(*)
 
-        select case (ld - lanes)
+        select case (ld - grain)
         case (8)
             call short_combine(8, cols, a, c, y)
         case (16)
@@ -56,8 +60,10 @@ contains
             call short_combine(32, cols, a, c, y)
         case (40)
             call short_combine(40, cols, a, c, y)
-        case default
+        case (most_short_rows + 1:)
             call long_combine(ld, rows, cols, a, c, y)
+        case default
+            if (grain < 8) call short_combine(ld - grain, cols, a, c, y)
         end select
     end subroutine combine
 
@@ -83,7 +89,7 @@ contains
         real(wp) :: scratch(most_short_cols)
         integer(long) :: j, l
 
-        if (ld - lanes > most_short_rows .or. cols > most_short_cols) then
+        if (ld - grain > most_short_rows .or. cols > most_short_cols) then
             call long_gram(ld, rows, cols, a, w, x, ax, y)
         else
             call dots(ld, rows, cols, a, x, ax)
@@ -103,7 +109,7 @@ contains
         real(wp), intent(in) :: a(ld, *), c(*), x(*)
         real(wp), intent(inout) :: ax(*), y(*)
 
-        if (ld - lanes > most_short_rows) then
+        if (ld - grain > most_short_rows) then
             call long_two_sided(ld, rows, cols, a, c, x, ax, y)
         else
             call dots(ld, rows, cols, a, x, ax)
@@ -117,7 +123,7 @@ contains
         real(wp), intent(inout) :: a(ld, *)
         real(wp), intent(in) :: x(*), c(*)
 
-        select case (ld - lanes)
+        select case (ld - grain)
         case (8)
             call short_rank_one(8, cols, a, x, c)
         case (16)
@@ -128,8 +134,10 @@ contains
             call short_rank_one(32, cols, a, x, c)
         case (40)
             call short_rank_one(40, cols, a, x, c)
-        case default
+        case (most_short_rows + 1:)
             call long_rank_one(ld, rows, cols, a, x, c)
+        case default
+            if (grain < 8) call short_rank_one(ld - grain, cols, a, x, c)
         end select
     end subroutine rank_one
 
@@ -139,7 +147,7 @@ contains
         real(wp), intent(inout) :: a(ld, *), norms(*)
         real(wp), intent(in) :: x(*), c(*)
 
-        select case (ld - lanes)
+        select case (ld - grain)
         case (8)
             call short_rank_one_norms(8, cols, a, x, c, norms)
         case (16)
@@ -150,8 +158,10 @@ contains
             call short_rank_one_norms(32, cols, a, x, c, norms)
         case (40)
             call short_rank_one_norms(40, cols, a, x, c, norms)
-        case default
+        case (most_short_rows + 1:)
             call long_rank_one_norms(ld, rows, cols, a, x, c, norms)
+        case default
+            if (grain < 8) call short_rank_one_norms(ld - grain, cols, a, x, c, norms)
         end select
     end subroutine rank_one_norms
 
@@ -161,7 +171,7 @@ contains
         real(wp), intent(inout) :: a(ld, *)
         real(wp), intent(in) :: x(*), c(*), y(*), e(*)
 
-        select case (ld - lanes)
+        select case (ld - grain)
         case (8)
             call short_rank_two(8, cols, a, x, c, y, e)
         case (16)
@@ -172,10 +182,42 @@ contains
             call short_rank_two(32, cols, a, x, c, y, e)
         case (40)
             call short_rank_two(40, cols, a, x, c, y, e)
-        case default
+        case (most_short_rows + 1:)
             call long_rank_two(ld, rows, cols, a, x, c, y, e)
+        case default
+            if (grain < 8) call short_rank_two(ld - grain, cols, a, x, c, y, e)
         end select
     end subroutine rank_two
+
+    !> B += A diag(w) Aᵀ, for few rows. Four rows of B are summed at a time, from the diagonal on, and the rest is their
+    !> mirror image, so that B stays exactly symmetric.
+    pure subroutine outer_products(ld, rows, cols, a, w, b)
+        integer, value :: ld, rows, cols
+        real(wp), intent(in) :: a(ld, *), w(*)
+        real(wp), intent(inout) :: b(ld, *)
+        real(wp) :: s(4, most_short_rows)
+        integer(long) :: first, i, j, k
+
+        !GCC$ unroll 3
+        do first = 0, rows - 1, 4
+            s(:, first + 1:rows) = b(first + 1:first + 4, first + 1:rows)
+            !GCC$ novector
+            do k = 1, cols
+                !GCC$ unroll 12
+                do j = first + 1, rows
+                    !$omp simd
+                    do i = 1, 4
+                        s(i, j) = s(i, j) + (w(k)*a(first + i, k))*a(j, k)
+                    end do
+                end do
+            end do
+            b(first + 1:first + 4, first + 1:rows) = s(:, first + 1:rows)
+        end do
+        !GCC$ unroll 12
+        do j = 2, rows
+            b(j, :j - 1) = b(:j - 1, j)
+        end do
+    end subroutine outer_products
 
     !> B += A diag(w) C for a C of `count` columns, a cache-sized panel of A at a time.
     pure subroutine weighted_product(ld, cols, count, a, w, c, next_row, next_column, b)
@@ -187,14 +229,14 @@ contains
         integer(long) :: first, j, k
         integer :: panel, width
 
-        panel = 4*max(4, 1024/(ld - lanes))
+        panel = 4*max(4, 1024/(ld - grain))
         do first = 0, cols - 1, panel
             width = min(panel, int(cols - first + 3)/4*4)
             do j = 0, count - 1
                 do k = 0, width - 1
                     weights(k) = w(first + k)*c((first + k)*next_row + j*next_column)
                 end do
-                call combine(ld, ld - lanes, width, a(1, first), weights, b(1, j))
+                call combine(ld, ld - grain, width, a(1, first), weights, b(1, j))
             end do
         end do
     end subroutine weighted_product

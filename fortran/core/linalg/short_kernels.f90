@@ -2,18 +2,16 @@
 !> `rows` is a constant at every call, so the compiler unrolls the columns and keeps the vectors in registers.
 module bobyqa_core_short_kernels
     use bobyqa_kinds, only: wp, long, lanes
-    use bobyqa_core_vectors, only: four_totals
+    use bobyqa_core_vectors, only: grain, most_short_rows, nothing, whole_lines, four_totals
     implicit none
     private
-    public :: most_short_rows, short_dots, short_combine, short_rank_one, short_rank_one_norms, short_rank_two
-
-    integer, parameter :: most_short_rows = 40
+    public :: short_dots, short_combine, short_rank_one, short_rank_one_norms, short_rank_two
 
 contains
 
     pure subroutine short_dots(rows, cols, a, x, ax)
         integer, value :: rows, cols
-        real(wp), intent(in) :: a(rows + lanes, *), x(rows)
+        real(wp), intent(in) :: a(rows + grain, *), x(rows)
         real(wp), intent(inout) :: ax(*)
         real(wp) :: s(lanes, 4)
         integer(long) :: i, j, k, l
@@ -21,16 +19,15 @@ contains
         do j = 0, cols - 1, 4
             !GCC$ unroll 4
             do k = 1, 4
-                !$omp simd
-                do l = 1, lanes
-                    s(l, k) = a(l, j + k)*x(l)
-                end do
-                do i = lanes, rows - 1, lanes
+                s(:, k) = nothing
+                do i = 0, whole_lines(rows) - 1, lanes
                     !$omp simd
                     do l = 1, lanes
                         s(l, k) = s(l, k) + a(i + l, j + k)*x(i + l)
                     end do
                 end do
+                i = whole_lines(rows)
+                if (i < rows) s(:grain, k) = s(:grain, k) + a(i + 1:i + grain, j + k)*x(i + 1:i + grain)
             end do
             call four_totals(s, ax(j + 1))
         end do
@@ -38,7 +35,7 @@ contains
 
     pure subroutine short_combine(rows, cols, a, c, y)
         integer, value :: rows, cols
-        real(wp), intent(in) :: a(rows + lanes, *), c(*)
+        real(wp), intent(in) :: a(rows + grain, *), c(*)
         real(wp), intent(inout) :: y(rows)
         real(wp) :: s(most_short_rows)
         integer(long) :: j, l
@@ -61,7 +58,7 @@ contains
 
     pure subroutine short_rank_one(rows, cols, a, x, c)
         integer, value :: rows, cols
-        real(wp), intent(inout) :: a(rows + lanes, *)
+        real(wp), intent(inout) :: a(rows + grain, *)
         real(wp), intent(in) :: x(rows), c(*)
         integer(long) :: j, l
 
@@ -75,7 +72,7 @@ contains
 
     pure subroutine short_rank_one_norms(rows, cols, a, x, c, norms)
         integer, value :: rows, cols
-        real(wp), intent(inout) :: a(rows + lanes, *), norms(rows)
+        real(wp), intent(inout) :: a(rows + grain, *), norms(rows)
         real(wp), intent(in) :: x(rows), c(*)
         integer(long) :: j, l
 
@@ -90,7 +87,7 @@ contains
 
     pure subroutine short_rank_two(rows, cols, a, x, c, y, e)
         integer, value :: rows, cols
-        real(wp), intent(inout) :: a(rows + lanes, *)
+        real(wp), intent(inout) :: a(rows + grain, *)
         real(wp), intent(in) :: x(rows), c(*), y(rows), e(*)
         integer(long) :: j, l
 

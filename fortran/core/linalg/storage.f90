@@ -1,21 +1,22 @@
 !> Matrices laid out as the kernels want them.
 module bobyqa_core_storage
     use, intrinsic :: iso_c_binding, only: c_loc, c_intptr_t
-    use bobyqa_kinds, only: wp, lanes
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: grain, padded
     implicit none
     private
     public :: allocate_matrix, leading_dimension, swap, swap_columns
 
 contains
 
-    !> Padded rows, and one line of slack for the alignment.
+    !> Padded rows, and slack for the alignment.
     elemental integer function leading_dimension(rows)
         integer, intent(in) :: rows
 
-        leading_dimension = (rows + lanes - 1)/lanes*lanes + lanes
+        leading_dimension = int(padded(rows)) + grain
     end function leading_dimension
 
-    !> A zeroed, padded matrix whose row 1 starts a cache line. Does nothing if `stat` is nonzero.
+    !> A zeroed, padded matrix whose row 1 is aligned as its padding is. Does nothing if `stat` is nonzero.
     !>
     !> Fortran cannot ask for alignment, so the lower bound of the rows absorbs the offset: address the
     !> matrix as a(1:rows, j), never a(:, j). The offset is known only after allocating, and an allocator
@@ -33,9 +34,9 @@ contains
             if (stat == 0) allocate (a(1 - slack:leading_dimension(rows) - slack, max(4, (cols + 3)/4*4)), stat=stat)
             if (stat /= 0) return
             address = transfer(c_loc(a(1, 1)), address)
-            excess = int(modulo(address/8, int(lanes, c_intptr_t)))
+            excess = int(modulo(address/8, int(grain, c_intptr_t)))
             if (excess == 0) exit
-            slack = modulo(slack - excess, lanes)
+            slack = modulo(slack - excess, grain)
         end do
         a(:, :) = 0
     end subroutine allocate_matrix

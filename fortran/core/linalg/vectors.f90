@@ -1,4 +1,4 @@
-!> Operations on vectors that are padded with zeros to whole cache lines.
+!> Operations on vectors that are padded with zeros to whole cache lines, or to half lines.
 !>
 !> The iteration runs its loops to `padded(n)` for the same reason that it calls these: the compiler then
 !> knows that there is no tail. For small n, the set-up and the tail of a plain array assignment cost
@@ -7,15 +7,32 @@ module bobyqa_core_vectors
     use bobyqa_kinds, only: wp, long, lanes
     implicit none
     private
-    public :: padded, four_totals, clear, copy, dot, three_dots, rotate, place_of_largest
+    public :: grain, most_short_rows, nothing, padded, whole_lines, four_totals, clear, copy, dot, three_dots, rotate
+    public :: place_of_largest, set_entry, subtract
+
+    !> Short vectors are padded to a multiple of this. A copy of the core for few variables makes it half a line.
+    integer, parameter :: grain = lanes
+    integer, parameter :: most_short_rows = 40
+
+    !> Minus zero, with which a sum begins: adding it changes no number, so the compiler leaves it out.
+    real(wp), parameter :: nothing = sign(0.0_wp, -1.0_wp)
 
 contains
 
     elemental integer(long) function padded(length)
         integer, intent(in) :: length
 
-        padded = lanes*shiftr(int(length + lanes - 1, long), 3)
+        padded = grain*shiftr(int(length + grain - 1, long), trailz(grain))
+        if (length > most_short_rows) padded = lanes*shiftr(int(length + lanes - 1, long), trailz(lanes))
     end function padded
+
+    !> The padded length, less any half line at its end.
+    elemental integer(long) function whole_lines(length)
+        integer, intent(in) :: length
+
+        whole_lines = padded(length)
+        if (grain < lanes) whole_lines = iand(whole_lines, -int(lanes, long))
+    end function whole_lines
 
     !> Adds eight partial sums, in an order that suits every width of register.
     pure real(wp) function total(s)
@@ -74,6 +91,34 @@ contains
         to(:padded(rows)) = from(:padded(rows))
     end subroutine copy
 
+    !> z = factor (x - y)
+    pure subroutine subtract(rows, factor, x, y, z)
+        integer, value :: rows
+        real(wp), value :: factor
+        real(wp), intent(in) :: x(*), y(*)
+        real(wp), intent(inout) :: z(*)
+
+        z(:padded(rows)) = factor*(x(:padded(rows)) - y(:padded(rows)))
+    end subroutine subtract
+
+    !> x(k) = value. A short x is written whole, since a wide load that follows a narrow store has to wait for it to
+    !> reach the cache.
+    pure subroutine set_entry(rows, x, k, value)
+        integer, value :: rows, k
+        real(wp), intent(inout) :: x(*)
+        real(wp), value :: value
+        integer(long) :: i
+
+        if (rows > 2*lanes) then
+            x(k) = value
+        else
+            !$omp simd
+            do i = 1, padded(rows)
+                x(i) = merge(value, x(i), i == k)
+            end do
+        end if
+    end subroutine set_entry
+
     !> x·y
     pure real(wp) function dot(rows, x, y)
         integer, value :: rows
@@ -81,16 +126,15 @@ contains
         real(wp) :: s(lanes)
         integer(long) :: i, l
 
-        !$omp simd
-        do l = 1, lanes
-            s(l) = x(l)*y(l)
-        end do
-        do i = lanes, rows - 1, lanes
+        s = nothing
+        do i = 0, whole_lines(rows) - 1, lanes
             !$omp simd
             do l = 1, lanes
                 s(l) = s(l) + x(i + l)*y(i + l)
             end do
         end do
+        i = whole_lines(rows)
+        if (i < padded(rows)) s(:grain) = s(:grain) + x(i + 1:i + grain)*y(i + 1:i + grain)
         dot = total(s)
     end function dot
 
@@ -102,13 +146,10 @@ contains
         real(wp) :: sa(lanes), sb(lanes), sc(lanes)
         integer(long) :: i, l
 
-        !$omp simd
-        do l = 1, lanes
-            sa(l) = x(l)*a(l)
-            sb(l) = x(l)*b(l)
-            sc(l) = x(l)*c(l)
-        end do
-        do i = lanes, rows - 1, lanes
+        sa = nothing
+        sb = nothing
+        sc = nothing
+        do i = 0, whole_lines(rows) - 1, lanes
             !$omp simd
             do l = 1, lanes
                 sa(l) = sa(l) + x(i + l)*a(i + l)
@@ -116,6 +157,12 @@ contains
                 sc(l) = sc(l) + x(i + l)*c(i + l)
             end do
         end do
+        i = whole_lines(rows)
+        if (i < padded(rows)) then
+            sa(:grain) = sa(:grain) + x(i + 1:i + grain)*a(i + 1:i + grain)
+            sb(:grain) = sb(:grain) + x(i + 1:i + grain)*b(i + 1:i + grain)
+            sc(:grain) = sc(:grain) + x(i + 1:i + grain)*c(i + 1:i + grain)
+        end if
         xa = total(sa)
         xb = total(sb)
         xc = total(sc)

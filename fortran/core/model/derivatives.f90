@@ -65,7 +65,7 @@ contains
         real(wp) :: unused(set%mp)
         integer :: j
 
-        if (allocated(space%axes)) then
+        if (space%has_metric) then
             do j = 1, count
                 call hessian_product(model, set, space%inverse_axes(1, first + j - 1), unused, block(1, j))
             end do

@@ -4,7 +4,8 @@ module bobyqa_core_first_model
     use bobyqa_gate, only: gate, is_penalty, count_penalty
     use bobyqa_core_storage, only: swap
     use bobyqa_core_point_set, only: point_set, centre_on, swap_points
-    use bobyqa_core_quadratic, only: quadratic, stand_in, fit_unit, measure_rises, correct_model, centre_on_best
+    use bobyqa_core_quadratic, only: quadratic, stand_in, fit_unit, measure_rises, correct_model, centre_on_best, &
+        is_explicit
     use bobyqa_core_stencil, only: stencil, sparse_point, stencil_point, lay_point, stencil_inverse
     implicit none
     private
@@ -103,7 +104,7 @@ contains
             end do
         end do
         call correct_model(model, set, errors)
-        call make_explicit(steps, set%m, model)
+        if (.not. is_explicit(set)) call make_explicit(steps, set%m, model)
         call centre_on_best(model, set)
     end subroutine build_first_model
 

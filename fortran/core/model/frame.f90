@@ -15,17 +15,18 @@ module bobyqa_core_frame
     public :: stretch_axis, transform_frame, half_width, reset_frame, set_base, set_box_end, undo_metric, couple, &
         decouple
 
+    !> Stands for no bound in u. Its square is finite.
+    real(wp), parameter :: far = 1.0e150_wp
+
     type :: frame
         integer :: n = 0, np = 0, ld = 0
+        logical :: has_metric = .false.
         real(wp), allocatable :: lower(:), upper(:), base(:), scale(:)
         real(wp), allocatable :: reach(:)      !! how far each x_i can move in a step of unit length
         real(wp), allocatable :: lo(:), hi(:)  !! the box in u
         real(wp), allocatable :: axes(:, :), inverse_axes(:, :)  !! L and its inverse
         logical, allocatable :: coupled(:)
     end type frame
-
-    !> Stands for no bound in u. Its square is finite.
-    real(wp), parameter :: far = 1.0e150_wp
 
     real(wp), parameter :: smallest = tiny(1.0_wp)*epsilon(1.0_wp)
 
@@ -36,26 +37,25 @@ contains
         real(wp), intent(in) :: x(:), lower(:), upper(:)  !! the base, and the bounds
         logical, intent(in) :: with_metric
         integer, intent(inout) :: stat
-        integer :: n
 
-        n = size(x)
-        space%n = n
-        space%np = int(padded(n))
-        space%ld = leading_dimension(n)
+        space%n = size(x)
+        space%np = int(padded(space%n))
+        space%ld = leading_dimension(space%n)
+        space%has_metric = with_metric
         if (stat == 0) then
-            allocate (space%lower(n), space%upper(n), space%base(n), space%scale(n), space%reach(n), source=0.0_wp, &
-                stat=stat)
+            allocate (space%lower(space%n), space%upper(space%n), space%base(space%n), space%scale(space%n), &
+                space%reach(space%n), source=0.0_wp, stat=stat)
         end if
         if (stat == 0) allocate (space%lo(space%np), source=-far, stat=stat)
         if (stat == 0) allocate (space%hi(space%np), source=far, stat=stat)
-        if (stat == 0) allocate (space%coupled(n), source=.false., stat=stat)
+        if (stat == 0) allocate (space%coupled(space%n), source=.false., stat=stat)
         if (stat /= 0) return
         space%base = x
         space%lower = max(lower, -huge(lower))
         space%upper = min(upper, huge(upper))
         if (.not. with_metric) return
-        call allocate_matrix(space%axes, n, n, stat)
-        call allocate_matrix(space%inverse_axes, n, n, stat)
+        call allocate_matrix(space%axes, space%n, space%n, stat)
+        call allocate_matrix(space%inverse_axes, space%n, space%n, stat)
     end subroutine allocate_frame
 
     !> Sets the scale, with no metric. The caller then measures the box.
@@ -66,7 +66,7 @@ contains
 
         space%scale = scale
         space%coupled = .false.
-        if (.not. allocated(space%axes)) return
+        if (.not. space%has_metric) return
         space%axes = 0
         space%inverse_axes = 0
         do i = 1, space%n
@@ -122,7 +122,7 @@ contains
         integer :: i
 
         t = 1
-        if (allocated(space%axes)) then
+        if (space%has_metric) then
             t = 0
             do i = 1, space%n
                 t = t + space%axes(1:space%np, i)**2
@@ -194,7 +194,7 @@ contains
             if (x(i) < space%base(i)) t(i) = -t(i)
         end do
         u = t
-        if (allocated(space%axes)) then
+        if (space%has_metric) then
             u = 0
             call combine(space%ld, space%n, space%n, space%inverse_axes(1, 1), t, u)
         end if
@@ -227,7 +227,7 @@ contains
         real(wp), intent(in) :: u(space%np)
         real(wp), intent(out) :: t(space%np)
 
-        if (allocated(space%axes)) then
+        if (space%has_metric) then
             call clear(space%n, t)
             call combine(space%ld, space%n, space%n, space%axes(1, 1), u, t)
         else
@@ -247,7 +247,7 @@ contains
         do i = 1, space%n
             grain = max(2*epsilon(grain)*abs(sizes(i)), smallest)
             grain = grain/max(space%scale(i), 1.0e-100_wp*grain)
-            if (.not. allocated(space%axes)) then
+            if (.not. space%has_metric) then
                 if (present(axis)) grain = merge(grain, 0.0_wp, i == axis)
             else if (present(axis)) then
                 grain = grain*abs(space%inverse_axes(axis, i))
@@ -276,7 +276,7 @@ contains
         integer, intent(in) :: i
         real(wp), intent(in) :: factor
 
-        if (allocated(space%axes)) then
+        if (space%has_metric) then
             if (any(abs(space%axes(1:i - 1, i)) > 0) .or. any(abs(space%axes(i + 1:space%n, i)) > 0) &
                 .or. space%coupled(i)) then
                 space%axes(:, i) = factor*space%axes(:, i)
@@ -307,7 +307,7 @@ contains
         real(wp), intent(out) :: plain(space%np)
 
         plain = gradient
-        if (allocated(space%axes)) call dots(space%ld, space%n, space%n, space%inverse_axes(1, 1), gradient, plain)
+        if (space%has_metric) call dots(space%ld, space%n, space%n, space%inverse_axes(1, 1), gradient, plain)
     end subroutine undo_metric
 
     !> Frees variable i to turn with the metric.

@@ -4,7 +4,7 @@
 !> where the points are, which lets the rescue use H on points that are not stored.
 module bobyqa_core_inverse
     use bobyqa_kinds, only: wp, long
-    use bobyqa_core_vectors, only: padded, clear, dot
+    use bobyqa_core_vectors, only: padded, clear, dot, set_entry
     use bobyqa_core_kernels, only: combine, gram, two_sided, rank_one, rank_one_norms, rank_two, symmetric_product
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension, swap, swap_columns
     implicit none
@@ -48,9 +48,9 @@ contains
         allocate (h%diagonal(h%mp), h%v(h%mp), h%column(h%mp), h%ones(h%mp), h%row(h%mp), h%p(h%mp), &
             h%q(h%mp), h%vx(h%np), h%px(h%np), h%qx(h%np), source=0.0_wp, stat=stat)
         if (stat == 0) h%ones = 1
-        call allocate_matrix(h%z, capacity, capacity - n - 1, stat)
-        call allocate_matrix(h%xi, n, capacity, stat)
-        call allocate_matrix(h%upsilon, n, n, stat)
+        call allocate_matrix(h%z, h%mp, h%mp - h%n - 1, stat)
+        call allocate_matrix(h%xi, h%n, h%mp, stat)
+        call allocate_matrix(h%upsilon, h%n, h%n, stat)
     end subroutine allocate_inverse
 
     !> Zeroes H, for the caller to fill in for m points.
@@ -58,7 +58,7 @@ contains
         type(inverse), intent(inout) :: h
         integer, intent(in) :: m
 
-        h%z = 0
+        h%z(:, :h%rank) = 0
         h%xi = 0
         h%upsilon = 0
         h%diagonal = 0
@@ -91,8 +91,8 @@ contains
         call gram(h%ldz, h%m, h%rank, h%z(1, 1), h%ones, w, h%row, h%v)
         half_cross = dot(h%n, d, h%vx)
         call symmetric_product(h%ld, h%n, h%upsilon(1, 1), d, h%vx)
-        h%beta = quartic - dot(h%rank, h%row, h%row) - half_cross - dot(h%n, d, h%vx)
-        h%v(centre) = h%v(centre) + 1
+        h%beta = quartic - dot(h%mp - h%n - 1, h%row, h%row) - half_cross - dot(h%n, d, h%vx)
+        call set_entry(h%mp, h%v, centre, h%v(centre) + 1)
     end subroutine lagrange_values
 
     !> σ: how far from singular the system is if the candidate replaces point t.
@@ -143,7 +143,7 @@ contains
         tau = h%v(t)
         sigma = alpha*h%beta + tau**2
         root = sqrt(abs(sigma))
-        h%v(t) = tau - 1  ! v is now -u
+        call set_entry(h%mp, h%v, t, tau - 1)  ! v is now -u
         if (alpha > 0) then
             !$omp simd
             do i = 1, padded(h%mp)
@@ -182,7 +182,7 @@ contains
         h%m = h%m + 1
         h%rank = h%rank + 1
         factor = 1/sqrt(h%beta)
-        h%v(h%m) = -1
+        call set_entry(h%mp, h%v, h%m, -1.0_wp)
         h%p = factor*h%v
         h%px = factor*h%vx
         h%z(1:h%mp, h%rank) = h%p
@@ -237,7 +237,7 @@ contains
         integer(long) :: i
 
         call omega_column(h, t)
-        alpha = dot(h%rank, h%row, h%row)
+        alpha = h%column(t)
         zeta = 0
         if (.not. alpha > 0) return
         zeta = merge(1, -1, h%row(h%rank) >= 0)*sqrt(alpha)
@@ -246,7 +246,7 @@ contains
         do i = 1, padded(h%mp)
             h%p(i) = (-1/pivot)*(h%column(i) + zeta*h%z(i, h%rank))
         end do
-        h%p(t) = -1  ! exactly, so that the row becomes exactly zero
+        call set_entry(h%mp, h%p, t, -1.0_wp)  ! exactly, so that the row becomes exactly zero
         h%row(h%rank) = 0
     end subroutine prepare_reflection
 

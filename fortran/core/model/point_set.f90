@@ -1,7 +1,7 @@
 !> The interpolation set: the points and their H, kept consistent with each other. It holds no values.
 module bobyqa_core_point_set
     use bobyqa_kinds, only: wp, long
-    use bobyqa_core_vectors, only: padded, copy, clear, dot, place_of_largest
+    use bobyqa_core_vectors, only: padded, copy, clear, dot, set_entry, place_of_largest
     use bobyqa_core_kernels, only: dots, combine, rank_one
     use bobyqa_core_storage, only: allocate_matrix, swap, swap_columns
     use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
@@ -41,8 +41,8 @@ contains
         integer, intent(out) :: stat
 
         call allocate_inverse(set%inverse, n, capacity, stat)
-        call allocate_matrix(set%y, n, capacity, stat)
-        call allocate_matrix(set%block, n, min(max(n/8, 8), 32), stat)
+        call allocate_matrix(set%y, set%n, set%mp, stat)
+        call allocate_matrix(set%block, set%n, min(max(set%n/8, 8), 32), stat)
         if (stat == 0) allocate (set%ys(set%mp), set%distance2(set%mp), set%s(set%np), source=0.0_wp, stat=stat)
     end subroutine allocate_set
 
@@ -173,9 +173,9 @@ contains
         type(step), intent(inout) :: trial
 
         call copy(set%n, trial%point, set%y(1, t))
-        set%ys(t) = dot(set%n, trial%point, set%s)
-        trial%yd(t) = dot(set%n, trial%point, trial%d)
-        set%distance2(t) = trial%length2
+        call set_entry(set%mp, set%ys, t, dot(set%n, trial%point, set%s))
+        call set_entry(set%mp, trial%yd, t, dot(set%n, trial%point, trial%d))
+        call set_entry(set%mp, set%distance2, t, trial%length2)
     end subroutine store_point
 
     !> Moves s along the step to point t, without a pass over the points.
@@ -192,7 +192,7 @@ contains
             set%distance2(k) = max(set%distance2(k) - 2*trial%yd(k) + offset, 0.0_wp)
             set%ys(k) = set%ys(k) + trial%yd(k)
         end do
-        set%distance2(t) = 0
+        call set_entry(set%mp, set%distance2, t, 0.0_wp)
         call copy(set%n, trial%point, set%s)
         set%opt = t
     end subroutine advance_centre

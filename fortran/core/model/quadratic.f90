@@ -3,16 +3,16 @@
 module bobyqa_core_quadratic
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_core_vectors, only: padded, clear, dot
-    use bobyqa_core_kernels, only: combine, gram, rank_one, rank_two, symmetric_product
+    use bobyqa_core_kernels, only: gram, rank_one, rank_two, symmetric_product, outer_products
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_inverse, only: apply_inverse
-    use bobyqa_core_point_set, only: point_set, step, centre_on, add_gradient_at_centre
+    use bobyqa_core_point_set, only: point_set, step, project, centre_on, add_gradient_at_centre
     implicit none
     private
     public :: quadratic, allocate_model, clear_model, forget_values, set_value, stand_in, rise, measure_rises
     public :: hessian_product, hessian_diagonal, largest_curvature, predict, fit_unit, fold_point, fold_all
     public :: correct_model, interpolate_again, move_gradient, centre_on_best, replace_model, blend_model
-    public :: transform_model, stretch_model, set_curvature
+    public :: transform_model, stretch_model, set_curvature, is_explicit, add_curvature
 
     type :: quadratic
         real(wp), allocatable :: f(:)  !! in the function's own units
@@ -25,6 +25,13 @@ module bobyqa_core_quadratic
     real(wp), parameter :: widest_range = 2.0_wp**200
 
 contains
+
+    !> Whether M is always the whole Hessian. For few variables that costs an update less than it saves a step.
+    pure logical function is_explicit(set)
+        type(point_set), intent(in) :: set
+
+        is_explicit = set%n <= 10
+    end function is_explicit
 
     subroutine allocate_model(model, set, stat)
         type(quadratic), intent(inout) :: model
@@ -111,6 +118,7 @@ contains
 
         magnitude = maxval(abs(model%f(:set%m)))
         if (.not. magnitude > 0) return
+        if (magnitude*model%unit < widest_range/8 .and. magnitude*model%unit > 8/widest_range) return
         power = max(-1000, min(1000, -exponent(magnitude))) - exponent(model%unit)
         if (abs(power) < exponent(widest_range)) return
         factor = scale(1.0_wp, max(-1000, min(1000, power)))
@@ -120,7 +128,7 @@ contains
         model%explicit = factor*model%explicit
     end subroutine fit_unit
 
-    !> gp = G p, and yp = Yᵀp on the way.
+    !> gp = G p. Unless the model is explicit, yp = Yᵀp on the way.
     subroutine hessian_product(model, set, p, yp, gp)
         type(quadratic), intent(in) :: model
         type(point_set), intent(in) :: set
@@ -130,30 +138,43 @@ contains
 
         call clear(set%n, gp)
         call symmetric_product(set%ld, set%n, model%explicit(1, 1), p, gp)
-        call gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, p, yp, gp)
+        if (.not. is_explicit(set)) call gram(set%ld, set%n, set%m, set%y(1, 1), model%mu, p, yp, gp)
     end subroutine hessian_product
+
+    !> Adds Σ weights_k y_k y_kᵀ to G.
+    pure subroutine add_curvature(model, set, weights)
+        type(quadratic), intent(inout) :: model
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: weights(set%mp)
+
+        if (is_explicit(set)) then
+            call outer_products(set%ld, set%n, set%m, set%y(1, 1), weights, model%explicit(1, 1))
+        else
+            model%mu(:padded(set%mp)) = model%mu(:padded(set%mp)) + weights(:padded(set%mp))
+        end if
+    end subroutine add_curvature
 
     pure real(wp) function hessian_diagonal(model, set, i)
         type(quadratic), intent(in) :: model
         type(point_set), intent(in) :: set
         integer, intent(in) :: i
 
-        hessian_diagonal = model%explicit(i, i) + sum(model%mu(:set%m)*set%y(i, :set%m)**2)
+        hessian_diagonal = model%explicit(i, i)
+        if (.not. is_explicit(set)) hessian_diagonal = hessian_diagonal + sum(model%mu(:set%m)*set%y(i, :set%m)**2)
     end function hessian_diagonal
 
     !> Along any axis, in the units of f.
     pure real(wp) function largest_curvature(model, set)
         type(quadratic), intent(in) :: model
         type(point_set), intent(in) :: set
-        real(wp) :: diagonal(set%np)
+        real(wp) :: diagonal(set%n)
         integer :: k
 
-        diagonal = 0
         do k = 1, set%n
             diagonal(k) = model%explicit(k, k)
         end do
-        do k = 1, set%m
-            diagonal = diagonal + model%mu(k)*set%y(1:set%np, k)**2
+        do k = 1, merge(0, set%m, is_explicit(set))
+            diagonal = diagonal + model%mu(k)*set%y(1:set%n, k)**2
         end do
         largest_curvature = min(maxval(abs(diagonal)), (huge(1.0_wp)/4)*min(model%unit, 1.0_wp))/model%unit
     end function largest_curvature
@@ -165,6 +186,7 @@ contains
         type(step), intent(inout) :: trial
 
         call hessian_product(model, set, trial%d, trial%yd, trial%gd)
+        if (is_explicit(set)) call project(trial, set)
         trial%change = dot(set%n, model%g, trial%d) + dot(set%n, trial%gd, trial%d)/2
     end subroutine predict
 
@@ -176,7 +198,7 @@ contains
         real(wp) :: left(set%np), right(set%np), root, signed_root
         integer(long) :: i
 
-        if (.not. abs(model%mu(t)) > 0) return
+        if (is_explicit(set) .or. .not. abs(model%mu(t)) > 0) return
         root = sqrt(abs(model%mu(t)))
         signed_root = sign(root, model%mu(t))
         !$omp simd
@@ -209,7 +231,7 @@ contains
         errors(set%m + 1:) = 0
         call apply_inverse(set%inverse, errors, weights, gradient)
         call add_gradient_at_centre(set, weights, gradient)
-        model%mu = model%mu + weights
+        call add_curvature(model, set, weights)
         model%g = model%g + gradient
     end subroutine correct_model
 
@@ -254,13 +276,14 @@ contains
     end subroutine centre_on_best
 
     !> By the quadratic with this gradient at s, and no M.
-    pure subroutine replace_model(model, gradient, weights)
+    pure subroutine replace_model(model, set, gradient, weights)
         type(quadratic), intent(inout) :: model
-        real(wp), intent(in) :: gradient(:), weights(:)
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: gradient(set%np), weights(set%mp)
 
+        call clear_model(model)
         model%g = gradient
-        model%mu = weights
-        model%explicit = 0
+        call add_curvature(model, set, weights)
     end subroutine replace_model
 
     !> Makes the Hessian kept × G + added × I, and then corrects it to fit the values.

@@ -1,8 +1,8 @@
 !> Forms H afresh for whatever points are in the set: exactly for a simplex chosen among them, and then
 !> by adding the others one at a time, nearest first.
 module bobyqa_core_rebuild
-    use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: clear, dot
+    use bobyqa_kinds, only: wp, long
+    use bobyqa_core_vectors, only: padded, clear, dot, set_entry, place_of_largest
     use bobyqa_core_kernels, only: dots, combine, gram, rank_one, rank_two
     use bobyqa_core_inverse, only: clear_inverse, lagrange_values, append_row
     use bobyqa_core_point_set, only: point_set, centre_on, swap_points
@@ -20,25 +20,32 @@ contains
         type(quadratic), intent(inout) :: model
         real(wp), intent(in) :: rho
         logical, intent(out) :: poised
-        integer :: order(set%m), k
+        real(wp) :: f(set%mp)
+        integer :: order(set%mp), m, k
 
-        order = [(k, k=1, set%m)]
+        m = set%m
+        do k = 1, set%mp
+            order(k) = k
+        end do
         call exchange(set, order, 1, set%opt)
         call centre_on(set, 1)
         call clear_inverse(set%inverse, set%n + 1)
-        call choose_simplex(set, order, rho, poised)
+        call choose_simplex(set, order, m, rho, poised)
         if (poised) then
             call complete_simplex(set)
-            call add_the_rest(set, order)
+            call add_the_rest(set, order, m)
         end if
-        model%f(:size(order)) = model%f(order)
+        f = model%f
+        do k = 1, m
+            model%f(k) = f(order(k))
+        end do
         if (poised) call interpolate_again(model, set)
     end subroutine rebuild
 
     !> `order` holds the number that each point had at first.
     pure subroutine exchange(set, order, j, k)
         type(point_set), intent(inout) :: set
-        integer, intent(inout) :: order(:)
+        integer, intent(inout) :: order(set%mp)
         integer, value :: j, k
         integer :: held
 
@@ -50,22 +57,25 @@ contains
 
     !> Gram-Schmidt with pivoting moves n independent points, near ones for choice, to places 2 to n + 1,
     !> and leaves their dual basis in Ξ. Υ holds the orthonormal basis meanwhile.
-    subroutine choose_simplex(set, order, rho, found)
+    subroutine choose_simplex(set, order, m, rho, found)
         type(point_set), intent(inout) :: set
-        integer, intent(inout) :: order(:)
+        integer, intent(inout) :: order(set%mp)
+        integer, intent(in) :: m  !! the points to choose from
         real(wp), intent(in) :: rho
         logical, intent(out) :: found
-        real(wp) :: heights2(size(order))  ! above the span of the points chosen
-        real(wp) :: w(set%mp), normal(set%np), height2
-        integer :: j, k, m
+        real(wp) :: heights2(set%mp)  ! above the span of the points chosen
+        real(wp) :: nearness(set%mp), w(set%mp), normal(set%np), height2
+        integer :: j, k
 
-        m = size(order)
-        heights2 = set%distance2(:m)
+        heights2 = set%distance2
+        nearness = 1/max(set%distance2, rho**2)**2
         do j = 1, set%n
-            w(:m) = heights2/max(set%distance2(:m), rho**2)**2
-            k = j + max(1, maxloc(w(j + 1:m), dim=1))
+            w = heights2*nearness
+            k = max(j + 1, place_of_largest(m, w))
             call exchange(set, order, j + 1, k)
-            heights2(k) = heights2(j + 1)
+            call set_entry(set%mp, heights2, k, heights2(j + 1))
+            call set_entry(set%mp, nearness, k, nearness(j + 1))
+            call set_entry(set%mp, nearness, j + 1, 0.0_wp)
             normal = -set%y(1:set%np, j + 1)
             call gram(set%ld, set%n, j - 1, set%upsilon(1, 1), set%ones, set%y(1, j + 1), w, normal)
             height2 = dot(set%n, normal, normal)
@@ -77,7 +87,7 @@ contains
             call rank_one(set%ld, set%n, j, set%xi(1, 1), normal, w)
             set%xi(1:set%np, j + 1) = -normal
             call dots(set%ld, set%n, m, set%y(1, 1), set%upsilon(1, j), w)
-            heights2 = heights2 - w(:m)**2
+            heights2 = heights2 - w**2
         end do
     end subroutine choose_simplex
 
@@ -88,11 +98,11 @@ contains
         integer :: j
 
         set%upsilon = 0
+        w = 0
         do j = 2, set%n + 1
             call dots(set%ld, set%n, j, set%y(1, 1), set%y(1, j), w)
-            w(:j) = -w(:j)**2/2
-            w(j) = w(j)/2
-            w(j + 1:) = 0
+            call half_squares(set, j, -1.0_wp, w)
+            call set_entry(set%mp, w, j, w(j)/2)
             call clear(set%n, u)
             call combine(set%ld, set%n, j, set%xi(1, 1), w, u)
             call rank_two(set%ld, set%n, set%n, set%upsilon(1, 1), u, set%xi(1, j), set%xi(1, j), u)
@@ -102,19 +112,33 @@ contains
         set%xi(1:set%np, 1) = -u
     end subroutine complete_simplex
 
-    subroutine add_the_rest(set, order)
-        type(point_set), intent(inout) :: set
-        integer, intent(inout) :: order(:)
-        real(wp) :: w(set%mp), quartic
-        integer :: k, last
+    !> Each of the first m numbers becomes ± half its square, and the others zero.
+    pure subroutine half_squares(set, m, sign, w)
+        type(point_set), intent(in) :: set
+        integer, value :: m
+        real(wp), value :: sign
+        real(wp), intent(inout) :: w(set%mp)
+        integer(long) :: k
 
-        last = size(order)
+        !$omp simd
+        do k = 1, padded(set%mp)
+            w(k) = merge(sign/2*w(k)**2, 0.0_wp, k <= m)
+        end do
+    end subroutine half_squares
+
+    subroutine add_the_rest(set, order, last)
+        type(point_set), intent(inout) :: set
+        integer, intent(inout) :: order(set%mp)
+        integer, value :: last
+        real(wp) :: w(set%mp), quartic
+        integer :: k
+
+        w = 0
         do while (set%m < last)
             k = set%m + 1
             call exchange(set, order, k, set%m + max(1, minloc(set%distance2(k:last), dim=1)))
             call dots(set%ld, set%n, set%m, set%y(1, 1), set%y(1, k), w)
-            w(:set%m) = w(:set%m)**2/2
-            w(k:) = 0
+            call half_squares(set, set%m, 1.0_wp, w)
             quartic = set%distance2(k)**2/2
             call lagrange_values(set%inverse, w, set%y(1:set%np, k), quartic, 1)
             if (set%beta > 1.0e-8_wp*(quartic + abs(dot(set%n, set%y(1, k), set%vx)))) then

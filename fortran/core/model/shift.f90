@@ -6,7 +6,7 @@ module bobyqa_core_shift
     use bobyqa_core_vectors, only: padded, clear, dot
     use bobyqa_core_kernels, only: combine, rank_one, rank_two, weighted_product
     use bobyqa_core_point_set, only: point_set, step, aim, centre_on
-    use bobyqa_core_quadratic, only: quadratic
+    use bobyqa_core_quadratic, only: quadratic, is_explicit
     use bobyqa_core_frame, only: frame, move_base
     implicit none
     private
@@ -31,9 +31,11 @@ contains
 
         call move_base(space, set%s)
         call subtract_half_of_s(set)
-        call clear(set%n, p)
-        call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, p)
-        call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), p, set%s, set%s, p)
+        if (.not. is_explicit(set)) then
+            call clear(set%n, p)
+            call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, p)
+            call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), p, set%s, set%s, p)
+        end if
         if (with_inverse) call shift_inverse(set)
         call subtract_half_of_s(set)
         set%y(:, set%opt) = 0
@@ -92,7 +94,7 @@ contains
             count = min(size(set%block, 2), (set%rank - first + 4)/4*4)
             do j = 1, count
                 set%block(1:padded(set%n), j) = &
-                    (ss/4*dot(set%m, set%ones, set%z(1, first + j - 1)))*set%s(:padded(set%n))
+                    (ss/4*dot(set%mp, set%ones, set%z(1, first + j - 1)))*set%s(:padded(set%n))
             end do
             call weighted_product(set%ld, set%m, count, set%y(1, 1), set%ys, set%z(1, first), 1, set%ldz, &
                 set%block(1, 1))

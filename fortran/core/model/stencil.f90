@@ -23,12 +23,12 @@ module bobyqa_core_stencil
 
 contains
 
-    subroutine allocate_stencil(steps, n, stat)
+    subroutine allocate_stencil(steps, set, stat)
         type(stencil), intent(inout) :: steps
-        integer, intent(in) :: n
+        type(point_set), intent(in) :: set
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (steps%a(n), steps%b(n), source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (steps%a(set%n), steps%b(set%n), source=0.0_wp, stat=stat)
     end subroutine allocate_stencil
 
     !> Steps of up to `radius` on axis i: one each way if there is room, otherwise both the same way.

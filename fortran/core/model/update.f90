@@ -6,7 +6,7 @@ module bobyqa_core_update
     use bobyqa_core_storage, only: swap
     use bobyqa_core_inverse, only: replace_row, append_row, delete_row
     use bobyqa_core_point_set, only: point_set, step, store_point, advance_centre, swap_points
-    use bobyqa_core_quadratic, only: quadratic, fold_point, rise
+    use bobyqa_core_quadratic, only: quadratic, fold_point, rise, add_curvature
     implicit none
     private
     public :: point_to_replace, replace_point, add_point, remove_point
@@ -88,7 +88,7 @@ contains
         integer, value :: t
         type(step), intent(inout) :: trial
         real(wp), intent(in) :: f
-        real(wp) :: w(set%mp), error
+        real(wp) :: weights(set%mp), w(set%mp), error
         logical :: improves
         integer(long) :: i
 
@@ -99,9 +99,10 @@ contains
         if (improves) call advance_centre(set, t, trial)
         !$omp simd
         do i = 1, padded(set%mp)
-            model%mu(i) = model%mu(i) + error*set%column(i)
-            w(i) = (error*set%column(i))*set%ys(i)
+            weights(i) = error*set%column(i)
+            w(i) = weights(i)*set%ys(i)
         end do
+        call add_curvature(model, set, weights)
         !$omp simd
         do i = 1, padded(set%n)
             model%g(i) = model%g(i) + (merge(1, 0, improves)*trial%gd(i) + error*set%xi(i, t))

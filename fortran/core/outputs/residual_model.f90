@@ -2,7 +2,7 @@
 !> H gives each the interpolant of least curvature: r(s + d) = r + J d + Σ w_k (y_k·d)²/2. Nothing is inherited.
 module bobyqa_core_residual_model
     use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: padded
+    use bobyqa_core_vectors, only: padded, clear, subtract
     use bobyqa_core_kernels, only: dots, gram, combine
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_point_set, only: point_set
@@ -42,13 +42,14 @@ contains
         integer :: k
 
         root = sqrt(unit)
-        associate (rows => padded(fit%rows), centre => set%slot(set%opt))
-            fit%r(:rows) = root*fit%at(1:rows, centre)
-            do k = 1, set%m
-                fit%rises(1:rows, k) = root*(fit%at(1:rows, set%slot(k)) - fit%at(1:rows, centre))
-            end do
-            fit%jacobian(1:rows, :set%n) = 0
-        end associate
+        call clear(fit%rows, fit%jacobian(1, 1))
+        call subtract(fit%rows, root, fit%at(1, set%slot(set%opt)), fit%jacobian(1, 1), fit%r)
+        do k = 1, set%m
+            call subtract(fit%rows, root, fit%at(1, set%slot(k)), fit%at(1, set%slot(set%opt)), fit%rises(1, k))
+        end do
+        do k = 2, set%n
+            call clear(fit%rows, fit%jacobian(1, k))
+        end do
         call move_jacobian(fit, set, set%ys, from_base=.true.)
     end subroutine interpolate_residuals
 
@@ -61,11 +62,10 @@ contains
         real(wp) :: v(set%mp), shares(set%mp), unused(set%mp)
         integer :: i
 
-        v = 0
         do i = 1, set%n
             shares = 0
-            v(:set%m) = along(:set%m)*set%y(i, :set%m)
-            if (from_base) shares(:set%m) = set%xi(i, :set%m)
+            v = along*set%y(i, :set%mp)
+            if (from_base) shares = set%xi(i, :set%mp)
             call gram(set%ldz, set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
             call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, fit%jacobian(1, i))
         end do

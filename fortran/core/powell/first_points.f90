@@ -7,7 +7,7 @@ module bobyqa_core_first_points
     use bobyqa_core_stencil, only: stencil, fit_axis, lay_point
     implicit none
     private
-    public :: choose_frame, lay_axes
+    public :: choose_frame, lay_first_axes
 
 contains
 
@@ -43,7 +43,7 @@ contains
     end subroutine choose_frame
 
     !> The base, and the points at distance ρ along the axes.
-    pure subroutine lay_axes(steps, space, rho, set, model)
+    pure subroutine lay_first_axes(steps, space, rho, set, model)
         type(stencil), intent(inout) :: steps
         type(frame), intent(in) :: space
         real(wp), intent(in) :: rho
@@ -59,6 +59,6 @@ contains
         do k = 2, min(set%m, 2*set%n + 1)
             call lay_point(steps, k, set, k)
         end do
-    end subroutine lay_axes
+    end subroutine lay_first_axes
 
 end module bobyqa_core_first_points

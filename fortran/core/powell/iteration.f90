@@ -20,16 +20,16 @@ module bobyqa_core_powell
     use bobyqa_core_trust_region, only: trust_region, poor_ratio
     use bobyqa_core_trust_step, only: trust_step
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
-    use bobyqa_core_first_points, only: choose_frame, lay_axes
+    use bobyqa_core_first_points, only: choose_frame, lay_first_axes
     use bobyqa_core_reset_test, only: interpolant, allocate_interpolant, follow_replacement, apply_reset_test, outdate
     use bobyqa_core_rescue, only: rescue, complete_rescue
     implicit none
     private
-    public :: powell_run
+    public :: powell_run, new_powell
 
     !> The phases. The first three wait for a batch of values; the others are also the purposes of points.
-    integer, parameter, public :: axis_points = 1, pair_points = 2, rescue_points = 3, trust_phase = 4, &
-        geometry_phase = 5, reduction_phase = 6, last_step = 7
+    integer, parameter, public :: axis_points = 1, pair_points = 2, rescue_points = 3, trust_point = 4, &
+        geometry_point = 5, lowering = 6, last_point = 7
 
     !> A stage of a trust-region step ends when it gains no more than this share.
     real(wp), parameter :: step_tolerance = 0.01_wp
@@ -49,12 +49,22 @@ module bobyqa_core_powell
         integer :: leaving = 0       !! the point that the step is to replace
         logical :: step_is_out = .false., step_was_short = .false., evaluated_since_rescue = .false.
     contains
-        procedure :: start, move, absorb, derivatives
+        procedure :: start => start_powell, move => move_powell, absorb => absorb_powell
+        procedure :: derivatives => powell_derivatives
     end type powell_run
 
 contains
 
-    subroutine start(self, options, x, lower, upper, rhobeg, rhoend, stat)
+    subroutine new_powell(fresh, stat)
+        class(method), allocatable, intent(inout) :: fresh
+        integer, intent(out) :: stat
+        type(powell_run), allocatable :: made  ! which is quicker to initialise than `fresh`
+
+        allocate (made, stat=stat)
+        call move_alloc(made, fresh)
+    end subroutine new_powell
+
+    subroutine start_powell(self, options, x, lower, upper, rhobeg, rhoend, stat)
         class(powell_run), intent(inout) :: self
         type(settings), intent(in) :: options
         real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
@@ -65,7 +75,7 @@ contains
         call allocate_model(self%model, self%set, stat)
         call allocate_frame(self%space, x, lower, upper, .false., stat)
         call allocate_step(self%trial, self%set, stat)
-        call allocate_stencil(self%steps, size(x), stat)
+        call allocate_stencil(self%steps, self%set, stat)
         call allocate_interpolant(self%flat, self%set, stat)
         if (stat == 0) allocate (self%queue%member(options%npt), stat=stat)
         if (stat /= 0) return
@@ -73,11 +83,11 @@ contains
         call self%region%begin(rho, rho)
         self%rhoend = rhoend(1)/self%space%scale(1)
         self%resolution = rhobeg(1)
-        call lay_axes(self%steps, self%space, rho, self%set, self%model)
+        call lay_first_axes(self%steps, self%space, rho, self%set, self%model)
         call enqueue(self%queue, 1, min(options%npt, 2*size(x) + 1))
-    end subroutine start
+    end subroutine start_powell
 
-    subroutine move(self, values, out, x, why, verdict)
+    subroutine move_powell(self, values, out, x, why, verdict)
         class(powell_run), intent(inout) :: self
         type(gate), intent(inout) :: values
         type(pending), intent(in) :: out
@@ -96,21 +106,21 @@ contains
                 call review_first_points(self, values)
             case (rescue_points)
                 call complete_rescue(self%set, self%model, self%queue%member(:self%queue%size), self%trial)
-                self%phase = trust_phase
-            case (trust_phase)
-                call propose_trust(self)
-            case (geometry_phase)
-                call propose_geometry(self)
+                self%phase = trust_point
+            case (trust_point)
+                call plan_trust_step(self)
+            case (geometry_point)
+                call plan_geometry_step(self)
             case default
-                call reduce_resolution(self)
+                call lower_resolution(self)
             end select
             if (self%step_is_out) call to_x(self%space, self%trial%point, x)
             verdict = merge(proposes, moves_on, self%step_is_out)
         end if
         why%kind = self%phase
-    end subroutine move
+    end subroutine move_powell
 
-    subroutine absorb(self, x, why, f, outputs, iterated)
+    subroutine absorb_powell(self, x, why, f, outputs, iterated)
         class(powell_run), intent(inout) :: self
         real(wp), contiguous, intent(in) :: x(:)
         type(purpose), intent(in) :: why
@@ -121,13 +131,13 @@ contains
         iterated = self%step_is_out
         self%step_is_out = .false.
         select case (why%kind)
-        case (trust_phase)
-            call absorb_trust(self, usable(f))
-        case (geometry_phase)
-            call note_error(self, usable(f))
+        case (trust_point)
+            call absorb_trust_step(self, usable(f))
+        case (geometry_point)
+            call note_model_error(self, usable(f))
             call replace_leaving_point(self, usable(f))
-            self%phase = trust_phase
-        case (last_step)
+            self%phase = trust_point
+        case (last_point)
             ! The gate keeps this point if it is better, so the gradient moves there too.
             if (usable(f) < self%model%f(self%set%opt)) call move_gradient(self%model, self%trial)
             self%status = bobyqa_converged
@@ -142,14 +152,14 @@ contains
             usable = value
             if (.not. is_finite(value)) usable = stand_in(self%model%f(:self%set%m))
         end function usable
-    end subroutine absorb
+    end subroutine absorb_powell
 
-    subroutine derivatives(self, gradient, hessian)
+    subroutine powell_derivatives(self, gradient, hessian)
         class(powell_run), intent(in) :: self
         real(wp), contiguous, intent(inout) :: gradient(:), hessian(:, :)
 
         if (self%phase > pair_points) call model_derivatives(self%space, self%set, self%model, gradient, hessian)
-    end subroutine derivatives
+    end subroutine powell_derivatives
 
     pure subroutine enqueue(queue, first, last)
         type(batch), intent(inout) :: queue
@@ -179,10 +189,10 @@ contains
         end if
         call build_first_model(self%steps, self%set, self%model)
         call expect_size(values, maxval(abs(self%model%f)))
-        self%phase = trust_phase
+        self%phase = trust_point
     end subroutine review_first_points
 
-    subroutine propose_trust(self)
+    subroutine plan_trust_step(self)
         type(powell_run), intent(inout) :: self
 
         associate (set => self%set, trial => self%trial, radius => self%region%radius())
@@ -194,7 +204,7 @@ contains
             self%length = min(radius, sqrt(trial%length2))
             self%step_was_short = self%length < self%region%rho()/2
             if (self%step_was_short) then
-                call after_short_step(self)
+                call review_short_step(self)
                 return
             end if
             if (shift_is_due(set, trial%length2)) then
@@ -207,16 +217,16 @@ contains
         end associate
         self%step_is_out = self%leaving > 0
         if (.not. self%step_is_out) call begin_rescue(self)
-    end subroutine propose_trust
+    end subroutine plan_trust_step
 
-    subroutine absorb_trust(self, f)
+    subroutine absorb_trust_step(self, f)
         type(powell_run), intent(inout) :: self
         real(wp), value :: f
         real(wp) :: ratio
         integer :: t
         logical :: has_far_point
 
-        call note_error(self, f)
+        call note_model_error(self, f)
         if (.not. self%trial%change < 0) then
             self%status = bobyqa_no_predicted_reduction
             return
@@ -234,19 +244,19 @@ contains
         self%leaving = furthest_point(self%set)
         has_far_point = self%set%distance2(self%leaving) > max(2*self%region%radius(), 10*self%region%rho())**2
         if (has_far_point) then
-            self%phase = geometry_phase
+            self%phase = geometry_point
         else if (.not. ratio > 0 .and. self%region%is_at_resolution(self%length)) then
-            self%phase = reduction_phase
+            self%phase = lowering
         end if
-    end subroutine absorb_trust
+    end subroutine absorb_trust_step
 
-    pure subroutine note_error(self, f)
+    pure subroutine note_model_error(self, f)
         type(powell_run), intent(inout) :: self
         real(wp), intent(in) :: f
 
         call self%region%note_error(rise(self%model, self%set, f) - self%trial%change, self%length)
         self%evaluated_since_rescue = .true.
-    end subroutine note_error
+    end subroutine note_model_error
 
     subroutine replace_leaving_point(self, f)
         type(powell_run), intent(inout) :: self
@@ -258,20 +268,20 @@ contains
         call follow_replacement(self%flat, self%set, self%model, self%leaving, old_f)
     end subroutine replace_leaving_point
 
-    pure subroutine after_short_step(self)
+    pure subroutine review_short_step(self)
         type(powell_run), intent(inout) :: self
         real(wp) :: distance
 
-        self%phase = reduction_phase
+        self%phase = lowering
         if (self%region%trusts(self%trial, self%set, self%model, self%space%lo, self%space%hi)) return
         self%leaving = furthest_point(self%set)
         distance = sqrt(self%set%distance2(self%leaving))
         if (.not. distance > 10*self%region%rho()) return
         call self%region%contract(min(self%region%radius()/10, distance/2))
-        self%phase = geometry_phase
-    end subroutine after_short_step
+        self%phase = geometry_point
+    end subroutine review_short_step
 
-    subroutine propose_geometry(self)
+    subroutine plan_geometry_step(self)
         type(powell_run), intent(inout) :: self
         real(wp) :: length
 
@@ -287,9 +297,9 @@ contains
         else
             call begin_rescue(self)
         end if
-    end subroutine propose_geometry
+    end subroutine plan_geometry_step
 
-    subroutine reduce_resolution(self)
+    subroutine lower_resolution(self)
         type(powell_run), intent(inout) :: self
 
         if (self%region%rho() > self%rhoend) then
@@ -297,14 +307,14 @@ contains
             call outdate(self%flat)
             call fit_unit(self%model, self%set)
             self%resolution = self%region%rho()*self%space%scale(1)
-            self%phase = trust_phase
+            self%phase = trust_point
         else if (self%step_was_short .and. self%trial%length2 > 0) then
-            self%phase = last_step
+            self%phase = last_point
             self%step_is_out = .true.
         else
             self%status = bobyqa_converged
         end if
-    end subroutine reduce_resolution
+    end subroutine lower_resolution
 
     pure real(wp) function next_resolution(rho, rhoend)
         real(wp), intent(in) :: rho, rhoend

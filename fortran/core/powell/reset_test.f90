@@ -49,7 +49,7 @@ contains
 
         if (.not. flat%is_current) return
         call measure_rises(model, set, rises)
-        call three_dots(set%m, rises, set%p, set%q, rises, along_p, along_q, size2)
+        call three_dots(set%mp, rises, set%p, set%q, rises, along_p, along_q, size2)
         change = model%unit*model%f(t) - model%unit*old_f
         flat%largest_change = max(flat%largest_change, abs(change))
         flat%is_current = (1.0e-6_wp*flat%largest_change)**2 < size2
@@ -82,7 +82,7 @@ contains
         call add_gradient_at_centre(set, flat%mu, gradient)
         flat%passes = merge(flat%passes + 1, 0, is_flatter(set, gradient, model%g, lo, hi))
         if (flat%passes < 3) return
-        call replace_model(model, gradient, flat%mu)
+        call replace_model(model, set, gradient, flat%mu)
         flat%passes = 0
     end subroutine apply_reset_test
 

@@ -32,7 +32,7 @@ contains
             near(count) = i
         end do
 
-        call clear(set%m, slopes)
+        call clear(set%mp, slopes)
         call dots(set%ld, set%n, set%m, set%y(1, 1), gradient, slopes)
         call cauchy_step(set, gradient, slopes, near(:count), lo, hi, radius, cauchy, cauchy_square)
         call line_step(set, slopes, near(:count), lo, hi, t, radius, trial%point)
@@ -72,7 +72,7 @@ contains
         ! few lines need their bounds examined.
         slope_at_s = slopes(set%opt)
         !$omp simd private(most)
-        do i = 1, padded(set%m)
+        do i = 1, padded(set%mp)
             slopes(i) = slopes(i) - slope_at_s
             reach(i) = radius/sqrt(max(set%distance2(i), 1.0e-30_wp*radius**2))
             most = (reach(i)*(1 + reach(i)))**2
@@ -161,7 +161,7 @@ contains
         integer :: sense
         integer(long) :: i, m
 
-        m = padded(set%m)
+        m = padded(set%mp)
         square = 0
         call copy(set%n, set%s, point)
         do sense = 1, -1, -2
@@ -169,7 +169,7 @@ contains
             yd(:m) = multiple*slopes(:m)
             if (.not. multiple > 0) call dots(set%ld, set%n, set%m, set%y(1, 1), d, yd)
             weighted(:m) = set%column(:m)*yd(:m)
-            curvature = sense*dot(set%m, weighted, yd)
+            curvature = sense*dot(set%mp, weighted, yd)
             slope = sense*dot(set%n, gradient, d)
             a = 1
             if (curvature > -slope .and. curvature < -(1 + sqrt(2.0_wp))*slope) a = -slope/curvature

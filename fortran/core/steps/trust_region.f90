@@ -18,7 +18,7 @@ module bobyqa_core_trust_region
         integer :: fresh_errors = 0  !! how many of them speak for the present ρ
     contains
         procedure, non_overridable :: rho, radius, geometry_radius, is_at_resolution, trusts
-        procedure, non_overridable :: begin, judge, contract, keep_pace, note_error, forget_errors
+        procedure, non_overridable :: begin, judge => judge_step, contract, keep_pace, note_error, forget_errors
     end type trust_region
 
 contains
@@ -62,7 +62,7 @@ contains
     end subroutine begin
 
     !> After a step of this length that gained `ratio` of the predicted reduction.
-    pure subroutine judge(self, ratio, length, radius)
+    pure subroutine judge_step(self, ratio, length, radius)
         class(trust_region), intent(inout) :: self
         real(wp), intent(in) :: ratio, length
         real(wp), intent(in), optional :: radius  !! for which the step was made, if that was not Δ
@@ -75,7 +75,7 @@ contains
         else
             call self%contract(min(self%delta/2, length))
         end if
-    end subroutine judge
+    end subroutine judge_step
 
     !> A radius near or below ρ becomes ρ.
     pure subroutine contract(self, radius)

@@ -1,7 +1,7 @@
 !> The trust-region step: conjugate gradients inside the sphere, then rotations on it (Powell 2009,
 !> section 3). A variable that meets a bound is held there for the rest of the step.
 module bobyqa_core_trust_step
-    use bobyqa_kinds, only: wp, long, lanes
+    use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: padded, dot, three_dots, place_of_largest
     use bobyqa_core_point_set, only: point_set, step, aim
     use bobyqa_core_quadratic, only: quadratic, hessian_product
@@ -54,6 +54,7 @@ contains
                 trial%gd(i) = 0
                 free(i) = 1
                 p(i) = 0
+                gp(i) = 0
                 if (min(set%s(i) - lo(i), hi(i) - set%s(i)) <= radius) in_reach = in_reach + 1
             end do
             reduction = 0
@@ -86,7 +87,7 @@ contains
         end subroutine hold
 
         subroutine conjugate_gradients()
-            real(wp) :: free_radius2, room, qq, old_qq, pp, dp, pgp, to_sphere, length, bound, gain
+            real(wp) :: free_radius2, room, qq, over_qq, kept, pp, dp, pgp, length, bound, gain
             integer :: searches, slot
             integer(long) :: i
 
@@ -94,17 +95,21 @@ contains
             free_radius2 = radius**2
             room = free_radius2
             searches = 0
-            old_qq = 1
+            over_qq = 0
             do
                 pq(:n) = free(:n)*(g(:n) + trial%gd(:n))
                 qq = dot(set%n, pq, pq)
                 if (.not. qq*free_radius2 > (tolerance*reduction)**2) return
-                p(:n) = merge(0.0_wp, qq/old_qq, searches == 0)*p(:n) - pq(:n)
-                call hessian_product(model, set, p, trial%yd, gp)
+                ! The product is with the gradient, and not with p, so that it need not wait for qq.
+                call hessian_product(model, set, pq, trial%yd, gpd)
+                kept = merge(0.0_wp, qq*over_qq, searches == 0)
+                p(:n) = kept*p(:n) - pq(:n)
+                gp(:n) = kept*gp(:n) - gpd(:n)
                 call three_dots(set%n, p, p, trial%d, gp, pp, dp, pgp)
-                to_sphere = distance_to_sphere(room, dp, pp)
-                length = to_sphere
-                if (pgp > 0) length = min(length, qq/pgp)
+                length = 0
+                if (pgp > 0) length = qq/pgp
+                on_sphere = .not. (pgp > 0 .and. length*(2*dp + length*pp) < room)
+                if (on_sphere) length = distance_to_sphere(room, dp, pp)
                 call stop_at_bound(near_count, near, set%s, trial%d, p, lo, hi, length, slot, bound)
 
                 !$omp simd
@@ -115,7 +120,7 @@ contains
                 room = room - length*(2*dp + length*pp)
                 gain = max(length*(qq - length*pgp/2), 0.0_wp)
                 reduction = reduction + gain
-                old_qq = qq
+                over_qq = 1/qq
                 searches = searches + 1
                 if (slot > 0) then
                     free_radius2 = free_radius2 - trial%d(near(slot))**2
@@ -124,7 +129,7 @@ contains
                 else if (pgp > 0 .and. length > 0) then
                     if (.not. trial%curvature > 0 .or. pgp < trial%curvature*pp) trial%curvature = pgp/pp
                 end if
-                on_sphere = room <= 0 .or. (slot == 0 .and. length >= to_sphere)
+                on_sphere = room <= 0 .or. (slot == 0 .and. on_sphere)
                 if (on_sphere) return
                 if (slot == 0 .and. (searches >= free_count .or. .not. gain > tolerance*reduction)) return
             end do
@@ -148,7 +153,7 @@ contains
                 spread = dd*qq - dq**2
                 if (.not. spread > (tolerance*reduction)**2) return
                 spread = sqrt(spread)
-                p(:n) = (dq/spread)*pd(:n) - (dd/spread)*pq(:n)
+                p(:n) = (1/spread)*(dq*pd(:n) - dd*pq(:n))
                 call limit_angle(near_count, near, set%s, pd, p, lo, hi, limit, slot, bound)
                 if (limit > 0) then
                     call hessian_product(model, set, p, trial%yd, gp)
@@ -261,7 +266,7 @@ contains
     pure subroutine best_angle(limit, dq, spread, dgd, dgp, pgp, phi, gain)
         real(wp), intent(in) :: limit, dq, spread, dgd, dgp, pgp
         real(wp), intent(out) :: phi, gain
-        integer, parameter :: most = 3*lanes
+        integer, parameter :: most = 24
         real(wp) :: gains(0:most), spacing
         integer :: i, samples, best
 

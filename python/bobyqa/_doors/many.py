@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import InputError, exception_types, flag, shown
+from .._input.checks import InputError, exception_types, flag, shown, unmasked
 from .._input.problem import problem_for_minimize
 from .._report.progress import progress_bar
 from .._report.result import Result
@@ -111,7 +111,7 @@ def minimize_many(
 
 def _numbers(name: str, given: Any, missing: float) -> Array:
     try:
-        array = np.ma.filled(given * 1.0, np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+        array = unmasked(given)
         if array.dtype.kind == "O":
             array = np.where(np.equal(array, np.array(None)), missing, array).astype(float)
         if array.dtype.kind in "fiub":

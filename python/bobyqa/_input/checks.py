@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
     from .._types import Array
 
 
@@ -64,11 +66,16 @@ def objective_value(value: Any, fun: object) -> float:
     return real
 
 
+def unmasked(value: Any) -> NDArray[Any]:
+    """As an array, in which a masked entry is NaN."""
+    return np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+
+
 def residual_values(value: Any, fun: object) -> Array | float:
     """What a residual function returned, flattened; or NaN, which fails the evaluation."""
     is_complex = False
     try:
-        array = np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        array = unmasked(value)
         is_complex = array.dtype.kind == "c"
         is_real = array.dtype.kind in "fiub" or (array.dtype.kind == "O" and None not in array.ravel().tolist())
         residuals: Array | None = np.array(array, float, order="C") if is_real else None

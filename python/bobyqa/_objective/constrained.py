@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import real_value, shown
+from .._input.checks import real_value, shown, unmasked
 from .._report.history import Value
 from .portable import CAUGHT, STOPS, ByName, Call
 from .python import PythonObjective
@@ -68,7 +68,7 @@ class ConstrainedObjective(PythonObjective):
 
 def _values(block: Block, returned: Any) -> Array:
     try:
-        array = np.ma.filled(returned * 1.0, np.nan) if np.ma.isMaskedArray(returned) else np.asarray(returned)
+        array = unmasked(returned)
     except ValueError:  # of mixed shapes
         array = np.hstack(returned)
     if array.dtype.kind not in "fiu":

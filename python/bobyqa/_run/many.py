@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._extension import core
-from .._input.checks import name_of, shown
+from .._input.checks import name_of, shown, unmasked
 from .._objective.portable import describe
 from .._report.status import Status
 
@@ -132,7 +132,7 @@ class Vectorised:
             parts = self._values(job, x[:half], rows[:half]), self._values(job, x[half:], rows[half:])
             width = max(part.shape[1] for part in parts)
             return np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
-        values = np.ma.filled(returned * 1.0, np.nan) if np.ma.isMaskedArray(returned) else np.asarray(returned)
+        values = unmasked(returned)
         is_fit = job.problem.least_squares
         is_shaped = values.shape[:1] == (len(x),) and (
             values.ndim > 1 and values.size if is_fit else values.size == len(x)

@@ -17,7 +17,7 @@ module bobyqa_core_audit
     use bobyqa_core_survey, only: is_held, extent
     implicit none
     private
-    public :: audit, plan_checks, check_point, note_check, judge_checks, ray_point, judge_bottom, ray_noise
+    public :: audit, allocate_audit, plan_checks, place_check, note_check, judge_checks, ray_point, judge_bottom, ray_noise
 
     integer, parameter, public :: ray_points = 7
 
@@ -45,6 +45,14 @@ module bobyqa_core_audit
     end type audit
 
 contains
+
+    subroutine allocate_audit(self, here, stat)
+        type(audit), intent(inout) :: self
+        type(neighbourhood), intent(in) :: here
+        integer, intent(inout) :: stat
+
+        if (stat == 0) allocate (self%far(here%set%np), stat=stat)
+    end subroutine allocate_audit
 
     !> Call when the axes have finite values, and M is still the Hessian that the descent learnt. Returns the
     !> number of points to check.
@@ -146,7 +154,7 @@ contains
         end do
     end subroutine place_far_point
 
-    pure subroutine check_point(self, steps, k, u)
+    pure subroutine place_check(self, steps, k, u)
         type(audit), intent(in) :: self
         type(stencil), intent(in) :: steps
         integer, intent(in) :: k
@@ -154,7 +162,7 @@ contains
 
         u = merge(self%far, 0.0_wp, k == 2)
         if (k == 1) u(self%axis) = inner_share*steps%a(self%axis)
-    end subroutine check_point
+    end subroutine place_check
 
     !> For a check or a point of the ray.
     pure subroutine note_check(self, here, k, f)
@@ -185,7 +193,7 @@ contains
         self%hessian_holds = points < 2
         if (points > 0 .and. is_finite(self%seen(1))) then
             p = parabola_of(steps, here, self%axis)
-            call check_point(self, steps, 1, u)
+            call place_check(self, steps, 1, u)
             t = u(self%axis)
             self%departure = abs(self%seen(1) - t*(p%slope + t*p%bend))
             self%bend = abs(p%bend)*steps%a(self%axis)**2

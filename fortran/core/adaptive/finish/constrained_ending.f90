@@ -33,11 +33,11 @@ module bobyqa_core_constrained_ending
     !> What is to be done next, beside ending with a status.
     integer, parameter, public :: checks_again = -1, starts_again = -2
 
-    integer, parameter :: axes_stage = 1, parabola_stage = 2, saddle_stage = 3, most_refinements = 2
+    integer, parameter :: differences_stage = 1, parabola_stage = 2, cross_stage = 3, most_refinements = 2
 
     type :: constrained_ending
         real(wp) :: roughness = 0
-        integer, private :: stage = axes_stage, refinements = 0, probe = 1
+        integer, private :: stage = differences_stage, refinements = 0, probe = 1
         type(batch), private :: queue
         logical, private :: has_stand_ins = .false., is_smooth = .true., is_poised = .true.
         real(wp), allocatable, private :: x(:)
@@ -73,7 +73,7 @@ contains
         end do
         self%x = here%best_x
         self%f = here%rows%table(0, best)
-        self%stage = axes_stage
+        self%stage = differences_stage
         call self%queue%empty()
         call reset_frame(here%space, lengths)
         call clear_model(here%model)
@@ -97,7 +97,7 @@ contains
             call self%queue%take_next(why%index)
             why%kind = check_point
             u = here%set%y(1:here%set%np, self%probe)/2
-            do i = 1, merge(here%set%n, 0, self%stage == saddle_stage)
+            do i = 1, merge(here%set%n, 0, self%stage == cross_stage)
                 u(i) = merge(0.0_wp, 2*throw(luck) - 1, sizes%has_moved(i))
                 if (u(i) < here%space%lo(i) .or. u(i) > here%space%hi(i)) u(i) = min(max(-u(i), here%space%lo(i)), &
                     here%space%hi(i))
@@ -107,12 +107,12 @@ contains
             verdict = proposes
         end if
         if (verdict /= moves_on) return
-        if (self%stage == axes_stage) then
-            call review_axes(self, trials, here, sizes)
+        if (self%stage == differences_stage) then
+            call review_differences(self, trials, here, sizes)
         else if (self%stage == parabola_stage) then
             ! Variables that never moved may be at a saddle, which only cross terms show.
             still = count(.not. sizes%has_moved)
-            self%stage = saddle_stage
+            self%stage = cross_stage
             call self%queue%count_to(min(still*(still - 1)/2, 3*still))
         else
             verdict = has_audited
@@ -120,7 +120,7 @@ contains
         if (.not. self%is_poised) verdict = has_no_model
     end function check_move
 
-    subroutine review_axes(self, trials, here, sizes)
+    subroutine review_differences(self, trials, here, sizes)
         type(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(neighbourhood), intent(inout) :: here
@@ -151,7 +151,7 @@ contains
         self%stage = parabola_stage
         self%is_smooth = .true.
         call self%queue%count_to(merge(0, 1, self%has_stand_ins .or. is_rhoend_coarser(here, sizes)))
-    end subroutine review_axes
+    end subroutine review_differences
 
     !> The size of these changes in the rows, as they add to the Lagrangian.
     pure real(wp) function lagrangian(here, changes)

@@ -17,9 +17,8 @@ module bobyqa_core_ending
     use bobyqa_core_goal, only: goal, accuracy_in_x, blur, gain, audit_reach
     use bobyqa_core_survey, only: is_squeezed, square_frame, scale_for_audit, least_grains, adjust_axes, pair_point, &
         note_pair, way_down
-    use bobyqa_core_audit, only: audit, plan_checks, check_point, note_check, judge_checks, ray_point, judge_bottom, &
-        ray_noise, &
-        ray_points
+    use bobyqa_core_audit, only: audit, allocate_audit, plan_checks, place_check, note_check, judge_checks, ray_point, &
+        judge_bottom, ray_noise, ray_points
     implicit none
     private
     public :: ending, allocate_ending, forget_ending, void_audit, audit_stands, is_settled, begin_audit, audit_move
@@ -64,7 +63,8 @@ contains
         type(neighbourhood), intent(in) :: here
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (self%x(here%set%n), self%found%far(here%set%np), stat=stat)
+        if (stat == 0) allocate (self%x(here%set%n), stat=stat)
+        call allocate_audit(self%found, here, stat)
     end subroutine allocate_ending
 
     !> For a search that starts again elsewhere.
@@ -288,7 +288,7 @@ contains
             call self%queue%take_next(why%index)
             why%kind = audit_point
             u = self%found%far
-            if (self%stage == checks_stage) call check_point(self%found, trials%steps, why%index, u)
+            if (self%stage == checks_stage) call place_check(self%found, trials%steps, why%index, u)
             if (self%stage == ray_stage .or. self%stage == far_ray_stage) then
                 call ray_point(self%found, trials%steps, self%stage == far_ray_stage, why%index, u)
             end if
@@ -510,7 +510,7 @@ contains
         self%has_pairs = is_coarse(self, here, sizes) &
             .or. (self%found%unmoved > 1 .and. .not. self%found%hessian_holds) .or. self%has_doubt &
             .or. self%holds_ceiling
-        self%has_pairs = self%has_pairs .and. self%queue%size > 0 .and. allocated(here%space%axes) .and. here%set%n > 1
+        self%has_pairs = self%has_pairs .and. self%queue%size > 0 .and. here%space%has_metric .and. here%set%n > 1
         call enter(self, pairs_stage, merge(here%set%n*(here%set%n - 1)/2, 0, self%has_pairs))
     end subroutine choose_pairs
 

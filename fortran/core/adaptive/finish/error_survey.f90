@@ -20,7 +20,7 @@ module bobyqa_core_error_survey
     integer, parameter, public :: survey_point = 15, has_surveyed = 10
 
     integer, parameter :: whole_steps = 1, half_steps = 2, done = 3
-    integer, parameter :: most_rounds = 8, most_turns = 4
+    integer, parameter :: most_survey_rounds = 8, most_turns = 4
 
     !> How many typical steps a direction may grow to before f counts as flat along it.
     real(wp), parameter :: longest = 100
@@ -162,7 +162,7 @@ contains
 
         call self%queue%empty()
         self%rounds = self%rounds + 1
-        do j = 1, merge(self%count, 0, self%rounds <= most_rounds)
+        do j = 1, merge(self%count, 0, self%rounds <= most_survey_rounds)
             factor = 0.4_wp
             if (is_finite(self%whole(j))) factor = sqrt(2/max(abs(self%whole(j)), 2.0e-3_wp))
             if (self%rounds > 3) factor = sqrt(factor)  ! it may rise as a fourth power

@@ -13,7 +13,7 @@ module bobyqa_core_survey
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step, local_step
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes_round_best, next_round, on_axis, ordinary_effects, &
-        parabola, parabola_of, is_wild, avoid_bad_side, retake_axis, may_only_shrink
+        parabola, parabola_of, wild_sides, avoid_bad_side, retake_axis, may_only_shrink
     use bobyqa_core_goal, only: goal, accuracy_in_x, length_for, gain, audit_reach
     implicit none
     private
@@ -123,7 +123,7 @@ contains
         needs_room = .false.
         do i = 1, here%set%n
             axis = on_axis(here, i)
-            wild = is_wild(axis, max(least, level))
+            wild = wild_sides(axis, max(least, level))
             if (avoid_bad_side(trials, here, i, axis, wild)) cycle
             effect = maxval(axis%effect)
             factor = 1

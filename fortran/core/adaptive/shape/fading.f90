@@ -37,7 +37,7 @@ contains
         real(wp) :: rises(set%mp), g, i, e, size2, unused
 
         call measure_rises(model, set, rises)
-        call three_dots(set%m, set%v, rises, set%distance2, set%v, g, i, unused)
+        call three_dots(set%mp, set%v, rises, set%distance2, set%v, g, i, unused)
         g = trial%change - g
         i = (trial%length2 - i)/2
         e = rise(model, set, f) - trial%change

@@ -3,7 +3,7 @@
 !>
 !> The neighbourhood must be unloaded: H is void until it is formed afresh.
 module bobyqa_core_metric
-    use bobyqa_kinds, only: wp
+    use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: dot, rotate
     use bobyqa_core_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width, &
         times_axes, couple, decouple
@@ -176,11 +176,10 @@ contains
         do j = 1, size(values)
             if (.not. values(j) > 0) cycle
             values(j) = max(values(j), floor)
-            mean = mean + (exponent(values(j)) + 2*fraction(values(j)) - 2)  ! near the base-2 logarithm
+            mean = mean + real(transfer(values(j), 0_long), wp)  ! the bits of a number grow nearly as its logarithm
             counted = counted + 1
         end do
-        mean = mean/max(counted, 1)
-        mean = scale(1 + modulo(mean, 1.0_wp), nint(mean - modulo(mean, 1.0_wp)))
+        mean = merge(transfer(int(mean/max(counted, 1), long), mean), 1.0_wp, counted > 0)
         values = mean/merge(values, mean, values > 0)
         do j = 1, roots
             values = sqrt(values)

@@ -75,7 +75,8 @@ contains
         here%is_constrained = options%constrained
         here%follows_valleys = has_metric(size(x)) .and. size(x) > 1 .and. .not. (here%is_fit .or. here%is_constrained)
         call allocate_set(here%set, size(x), max(here%most, 2*size(x) + 1), stat)
-        if (stat == 0) allocate (here%best_x(size(x)), source=x, stat=stat)
+        if (stat == 0) allocate (here%best_x(here%set%n), stat=stat)
+        if (stat == 0) here%best_x = x
         call allocate_model(here%model, here%set, stat)
         call allocate_frame(here%space, x, lower, upper, has_metric(size(x)) .and. .not. here%is_constrained, stat)
         if (.not. (here%is_fit .or. here%is_constrained)) return

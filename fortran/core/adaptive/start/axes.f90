@@ -10,7 +10,7 @@ module bobyqa_core_axes
     implicit none
     private
     public :: axis_trials, axis_values, allocate_axes, lay_axes, lay_axes_round_best, next_round, on_axis
-    public :: parabola, parabola_of, ordinary_effects, is_wild, avoid_bad_side, retake_axis, change_axis
+    public :: parabola, parabola_of, ordinary_effects, wild_sides, avoid_bad_side, retake_axis, change_axis
 
     !> How far an axis has got. The trials end after a few rounds in any case.
     integer, parameter, public :: untried = 0, jumped = 1, may_only_shrink = 2, one_sided = 3, settled = 4
@@ -42,8 +42,9 @@ contains
         type(neighbourhood), intent(in) :: here
         integer, intent(inout) :: stat
 
-        call allocate_stencil(self%steps, here%set%n, stat)
-        if (stat == 0) allocate (self%queue%member(here%set%capacity), self%stage(here%set%n), stat=stat)
+        call allocate_stencil(self%steps, here%set, stat)
+        if (stat == 0) allocate (self%queue%member(here%set%capacity), stat=stat)
+        if (stat == 0) allocate (self%stage(here%set%n), stat=stat)
     end subroutine allocate_axes
 
     !> Starts a set of m points, and queues those on the axes.
@@ -167,7 +168,7 @@ contains
     end subroutine ordinary_effects
 
     !> Whether each point failed, or rose so far beyond `ordinary` that it would swamp the model.
-    pure function is_wild(axis, ordinary) result(wild)
+    pure function wild_sides(axis, ordinary) result(wild)
         type(axis_values), intent(in) :: axis
         real(wp), intent(in) :: ordinary
         logical :: wild(2)
@@ -178,7 +179,7 @@ contains
             if (wild(side) .or. .not. ordinary > 0) cycle
             wild(side) = axis%side(side) > axis%centre .and. axis%effect(side)/wild_ratio > ordinary
         end do
-    end function is_wild
+    end function wild_sides
 
     !> If just one point of the axis is wild, takes it again on the way to the other. A failure there too
     !> looks like chance, so it is taken again and again, each time in a new place.

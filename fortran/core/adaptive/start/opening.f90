@@ -24,7 +24,7 @@ module bobyqa_core_opening
     !> Verdicts beside those of a method.
     integer, parameter, public :: has_model = 8, has_no_value = 9, lacks_poise = 11
 
-    integer, parameter :: axes_stage = 1, check_stage = 2, pairs_stage = 3
+    integer, parameter :: first_axes_stage = 1, check_stage = 2, first_pairs_stage = 3
 
     integer, parameter :: most_searches = 45
 
@@ -33,7 +33,7 @@ module bobyqa_core_opening
 
     type :: opening
         private
-        integer :: stage = axes_stage
+        integer :: stage = first_axes_stage
         logical :: is_first = .true., is_checked = .false., check_is_out = .false.
         integer :: searches = 0
         real(wp) :: expected = 0, seen = 0  !! at the slope check: the change, and the value
@@ -65,7 +65,7 @@ contains
         verdict = merge(waits, moves_on, self%check_is_out)
         if (self%check_is_out) return
         select case (self%stage)
-        case (axes_stage)
+        case (first_axes_stage)
             if (self%is_first) call strike_out_penalties(here%model, here%set%m, values, even_all=trials%round == 0)
             if (.not. any(is_finite(here%model%f(:here%set%m)))) then
                 self%searches = self%searches + 1
@@ -85,7 +85,7 @@ contains
                 if (self%check_is_out) verdict = proposes
             end if
         case (check_stage)
-            call review_check(self, trials, here, sizes)
+            call review_slope_check(self, trials, here, sizes)
         case default
             call build_model(here, trials%steps, poised)
             call expect_size(values, maxval(abs(here%model%f)))
@@ -125,7 +125,7 @@ contains
         self%seen = f
     end subroutine absorb_slope_check
 
-    subroutine review_check(self, trials, here, sizes)
+    subroutine review_slope_check(self, trials, here, sizes)
         type(opening), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(neighbourhood), intent(inout) :: here
@@ -143,13 +143,13 @@ contains
             end do
             call return_to_base(here)
             call lay_axes_round_best(trials, here, here%fewest)
-            self%stage = axes_stage
+            self%stage = first_axes_stage
         else
             if (self%is_first) call note_start(sizes, here)
             call queue_pairs(trials, here)
-            self%stage = pairs_stage
+            self%stage = first_pairs_stage
         end if
-    end subroutine review_check
+    end subroutine review_slope_check
 
     pure subroutine note_start(sizes, here)
         type(scales), intent(inout) :: sizes

@@ -6,7 +6,7 @@ module bobyqa_core_probe
     use bobyqa_core_frame, only: half_width
     use bobyqa_core_neighbourhood, only: neighbourhood
     use bobyqa_core_scales, only: scales, set_first_step
-    use bobyqa_core_axes, only: axis_trials, axis_values, on_axis, ordinary_effects, is_wild, avoid_bad_side, &
+    use bobyqa_core_axes, only: axis_trials, axis_values, on_axis, ordinary_effects, wild_sides, avoid_bad_side, &
         retake_axis, change_axis, untried, jumped, may_only_shrink, settled
     implicit none
     private
@@ -32,7 +32,7 @@ contains
         do i = 1, here%set%n
             if (trials%stage(i) == settled) cycle
             axis = on_axis(here, i)
-            wild = is_wild(axis, least)
+            wild = wild_sides(axis, least)
             if (avoid_bad_side(trials, here, i, axis, wild)) cycle
             factor = keep
             if (any(wild)) then
