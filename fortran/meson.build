@@ -41,14 +41,12 @@ foreach name : [
 ]
   common_source += fs.read('common' / name + '.f90')
 endforeach
-# Its vectors are short, so setting up a wide loop or a call of memcpy would cost more than it saved.
-short_loops = fc.get_id() == 'gcc' ? ['-O2', '--param=max-inline-insns-auto=100', '-fno-tree-loop-distribute-patterns'] : []
 common = static_library(
   'common',
   configure_file(input: 'source.f90.in', output: 'common.f90', configuration: {'SOURCE': common_source}),
   'common/machine.c',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
-  fortran_args: fortran_args + short_loops,
+  fortran_args: fortran_args + fc.get_supported_arguments('--param=max-inline-insns-auto=100'),
   pic: true,
 )
 

@@ -61,7 +61,8 @@ contains
     !> Records f(x), and returns the value for the search to use: NaN if the evaluation failed.
     real(wp) function admit(self, x, f, outputs, paid) result(value)
         type(gate), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:), outputs(:)
+        real(wp), intent(in) :: x(size(self%best_x))
+        real(wp), contiguous, intent(in) :: outputs(:)
         real(wp), intent(in) :: f
         logical, intent(in) :: paid  !! false for a value known beforehand, which is not counted
 
@@ -83,7 +84,8 @@ contains
 
     pure subroutine note_best(self, x, f, outputs)
         type(gate), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:), outputs(:)
+        real(wp), intent(in) :: x(size(self%best_x))
+        real(wp), contiguous, intent(in) :: outputs(:)
         real(wp), intent(in) :: f
         real(wp) :: violation
         logical :: is_feasible

@@ -41,7 +41,7 @@ def fix_shapes(module: str) -> str:
 
     def matrix(call: re.Match[str]) -> str:
         name, rows, columns = call.groups()
-        shapes[name] = f"(({rows} + grain - 1)/grain*grain + grain, ({columns} + 3)/4*4) = 0"
+        shapes[name] = f"(({rows} + grain - 1)/grain*grain + slack, ({columns} + 3)/4*4) = 0"
         return "continue"
 
     def components(line: re.Match[str]) -> str:

@@ -45,7 +45,7 @@ foreach method, largest : largest_sizes
     grain = points > 40 ? 8 : 4  # the long kernels take whole lines
     np = (n + grain - 1) / grain * grain
     mp = (points + grain - 1) / grain * grain
-    foreach name, value : {'n': n, 'grain': grain, 'np': np, 'mp': mp, 'ld': np + grain, 'ldz': mp + grain}
+    foreach name, value : {'n': n, 'grain': grain, 'slack': 0, 'np': np, 'mp': mp, 'ld': np, 'ldz': mp}
       constants += f'@name@=@value@'
     endforeach
     copies += {

@@ -13,7 +13,7 @@ module bobyqa_core_descent
     use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, is_wild, take_in, &
         replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values, recall_outputs, confine
     use bobyqa_core_steering, only: reweigh, restores_feasibility, balance_axes
-    use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
+    use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, guarded_trust_step, plain_trust_step, record_failure, &
         forget_failures
     use bobyqa_core_dice, only: dice
@@ -150,9 +150,10 @@ contains
             else if (here%best_f < centre_value(here)) then
                 call take_in_best(self, here)
             else if (here%follows_valleys .and. self%since_metric >= 1.5_wp*n) then
+                self%since_metric = 0
+                if (is_round(here, radius)) return
                 call unload(here)
                 call follow_valley(here, radius, self%region%rho(), sizes%first_step, gentle)
-                self%since_metric = 0
                 call resume_in_new_frame(self, here)
             else
                 if (self%moves /= self%step_holds_at) then
@@ -309,7 +310,7 @@ contains
             trial%point = min(max(trial%point, here%space%lo), here%space%hi)
             call confine(here, trial%point)
             call aim(trial, set)
-            call foresee(trial, here)
+            call project(trial, set)
             call assess(set, trial)
             usable = keeps_poise(set, self%leaving) .and. trial%length2 > (length/100)**2
         end associate

@@ -4,8 +4,8 @@
 !> its full height and the columns to a multiple of four. The padding holds zeros, so no loop has a tail. The
 !> order of each sum depends on the sizes alone, so every instruction set gives the same bits.
 module bobyqa_core_kernels
-    use bobyqa_kinds, only: wp, long
-    use bobyqa_core_vectors, only: grain, most_short_rows
+    use bobyqa_kinds, only: wp, long, lanes
+    use bobyqa_core_vectors, only: grain, slack, most_short_rows
     use bobyqa_core_short_kernels, only: short_dots, short_combine, short_rank_one, &
         short_rank_one_norms, short_rank_two
     use bobyqa_core_long_kernels, only: long_dots, long_combine, long_gram, long_two_sided, long_rank_one, &
@@ -25,7 +25,7 @@ contains
         real(wp), intent(in) :: a(ld, *), x(*)
         real(wp), intent(inout) :: ax(*)
 
-        select case (ld - grain)
+        select case (ld - slack)
         case (8)
             call short_dots(8, cols, a, x, ax)
         case (16)
@@ -39,7 +39,7 @@ contains
         case (most_short_rows + 1:)
             call long_dots(ld, rows, cols, a, x, ax)
         case default
-            if (grain < 8) call short_dots(ld - grain, cols, a, x, ax)
+            if (grain < lanes) call short_dots(ld - slack, cols, a, x, ax)
         end select
     end subroutine dots
 
@@ -49,7 +49,7 @@ contains
         real(wp), intent(in) :: a(ld, *), c(*)
         real(wp), intent(inout) :: y(*)
 
-        select case (ld - grain)
+        select case (ld - slack)
         case (8)
             call short_combine(8, cols, a, c, y)
         case (16)
@@ -63,7 +63,7 @@ contains
         case (most_short_rows + 1:)
             call long_combine(ld, rows, cols, a, c, y)
         case default
-            if (grain < 8) call short_combine(ld - grain, cols, a, c, y)
+            if (grain < lanes) call short_combine(ld - slack, cols, a, c, y)
         end select
     end subroutine combine
 
@@ -89,7 +89,7 @@ contains
         real(wp) :: scratch(most_short_cols)
         integer(long) :: j, l
 
-        if (ld - grain > most_short_rows .or. cols > most_short_cols) then
+        if (ld - slack > most_short_rows .or. cols > most_short_cols) then
             call long_gram(ld, rows, cols, a, w, x, ax, y)
         else
             call dots(ld, rows, cols, a, x, ax)
@@ -109,7 +109,7 @@ contains
         real(wp), intent(in) :: a(ld, *), c(*), x(*)
         real(wp), intent(inout) :: ax(*), y(*)
 
-        if (ld - grain > most_short_rows) then
+        if (ld - slack > most_short_rows) then
             call long_two_sided(ld, rows, cols, a, c, x, ax, y)
         else
             call dots(ld, rows, cols, a, x, ax)
@@ -123,7 +123,7 @@ contains
         real(wp), intent(inout) :: a(ld, *)
         real(wp), intent(in) :: x(*), c(*)
 
-        select case (ld - grain)
+        select case (ld - slack)
         case (8)
             call short_rank_one(8, cols, a, x, c)
         case (16)
@@ -137,7 +137,7 @@ contains
         case (most_short_rows + 1:)
             call long_rank_one(ld, rows, cols, a, x, c)
         case default
-            if (grain < 8) call short_rank_one(ld - grain, cols, a, x, c)
+            if (grain < lanes) call short_rank_one(ld - slack, cols, a, x, c)
         end select
     end subroutine rank_one
 
@@ -147,7 +147,7 @@ contains
         real(wp), intent(inout) :: a(ld, *), norms(*)
         real(wp), intent(in) :: x(*), c(*)
 
-        select case (ld - grain)
+        select case (ld - slack)
         case (8)
             call short_rank_one_norms(8, cols, a, x, c, norms)
         case (16)
@@ -161,7 +161,7 @@ contains
         case (most_short_rows + 1:)
             call long_rank_one_norms(ld, rows, cols, a, x, c, norms)
         case default
-            if (grain < 8) call short_rank_one_norms(ld - grain, cols, a, x, c, norms)
+            if (grain < lanes) call short_rank_one_norms(ld - slack, cols, a, x, c, norms)
         end select
     end subroutine rank_one_norms
 
@@ -171,7 +171,7 @@ contains
         real(wp), intent(inout) :: a(ld, *)
         real(wp), intent(in) :: x(*), c(*), y(*), e(*)
 
-        select case (ld - grain)
+        select case (ld - slack)
         case (8)
             call short_rank_two(8, cols, a, x, c, y, e)
         case (16)
@@ -185,7 +185,7 @@ contains
         case (most_short_rows + 1:)
             call long_rank_two(ld, rows, cols, a, x, c, y, e)
         case default
-            if (grain < 8) call short_rank_two(ld - grain, cols, a, x, c, y, e)
+            if (grain < lanes) call short_rank_two(ld - slack, cols, a, x, c, y, e)
         end select
     end subroutine rank_two
 
@@ -202,6 +202,7 @@ contains
         do first = 0, rows - 1, 4
             s(:, first + 1:rows) = b(first + 1:first + 4, first + 1:rows)
             !GCC$ novector
+            !GCC$ unroll 3
             do k = 1, cols
                 !GCC$ unroll 12
                 do j = first + 1, rows
@@ -229,14 +230,14 @@ contains
         integer(long) :: first, j, k
         integer :: panel, width
 
-        panel = 4*max(4, 1024/(ld - grain))
+        panel = 4*max(4, 1024/(ld - slack))
         do first = 0, cols - 1, panel
             width = min(panel, int(cols - first + 3)/4*4)
             do j = 0, count - 1
                 do k = 0, width - 1
                     weights(k) = w(first + k)*c((first + k)*next_row + j*next_column)
                 end do
-                call combine(ld, ld - grain, width, a(1, first), weights, b(1, j))
+                call combine(ld, ld - slack, width, a(1, first), weights, b(1, j))
             end do
         end do
     end subroutine weighted_product

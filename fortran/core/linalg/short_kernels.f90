@@ -2,7 +2,7 @@
 !> `rows` is a constant at every call, so the compiler unrolls the columns and keeps the vectors in registers.
 module bobyqa_core_short_kernels
     use bobyqa_kinds, only: wp, long, lanes
-    use bobyqa_core_vectors, only: grain, most_short_rows, nothing, whole_lines, four_totals
+    use bobyqa_core_vectors, only: grain, slack, most_short_rows, nothing, whole_lines, add_half_line, four_totals
     implicit none
     private
     public :: short_dots, short_combine, short_rank_one, short_rank_one_norms, short_rank_two
@@ -11,7 +11,7 @@ contains
 
     pure subroutine short_dots(rows, cols, a, x, ax)
         integer, value :: rows, cols
-        real(wp), intent(in) :: a(rows + grain, *), x(rows)
+        real(wp), intent(in) :: a(rows + slack, *), x(rows)
         real(wp), intent(inout) :: ax(*)
         real(wp) :: s(lanes, 4)
         integer(long) :: i, j, k, l
@@ -27,7 +27,7 @@ contains
                     end do
                 end do
                 i = whole_lines(rows)
-                if (i < rows) s(:grain, k) = s(:grain, k) + a(i + 1:i + grain, j + k)*x(i + 1:i + grain)
+                if (i < rows) call add_half_line(s(1, k), a(i + 1, j + k), x(i + 1))
             end do
             call four_totals(s, ax(j + 1))
         end do
@@ -35,21 +35,30 @@ contains
 
     pure subroutine short_combine(rows, cols, a, c, y)
         integer, value :: rows, cols
-        real(wp), intent(in) :: a(rows + grain, *), c(*)
+        real(wp), intent(in) :: a(rows + slack, *), c(*)
         real(wp), intent(inout) :: y(rows)
         real(wp) :: s(most_short_rows)
-        integer(long) :: j, l
+        integer(long) :: j, l, last
 
+        ! Where the columns are very few, the zeros that pad them are worth leaving out.
+        last = cols
+        if (grain < lanes) last = cols - 2
         !$omp simd
         do l = 1, rows
             s(l) = y(l)
         end do
-        do j = 1, cols, 4
+        do j = 1, last, 4
             !$omp simd
             do l = 1, rows
                 s(l) = s(l) + ((c(j)*a(l, j) + c(j + 1)*a(l, j + 1)) + (c(j + 2)*a(l, j + 2) + c(j + 3)*a(l, j + 3)))
             end do
         end do
+        if (grain < lanes .and. j <= cols) then
+            !$omp simd
+            do l = 1, rows
+                s(l) = s(l) + (c(j)*a(l, j) + c(j + 1)*a(l, j + 1))
+            end do
+        end if
         !$omp simd
         do l = 1, rows
             y(l) = s(l)
@@ -58,7 +67,7 @@ contains
 
     pure subroutine short_rank_one(rows, cols, a, x, c)
         integer, value :: rows, cols
-        real(wp), intent(inout) :: a(rows + grain, *)
+        real(wp), intent(inout) :: a(rows + slack, *)
         real(wp), intent(in) :: x(rows), c(*)
         integer(long) :: j, l
 
@@ -72,7 +81,7 @@ contains
 
     pure subroutine short_rank_one_norms(rows, cols, a, x, c, norms)
         integer, value :: rows, cols
-        real(wp), intent(inout) :: a(rows + grain, *), norms(rows)
+        real(wp), intent(inout) :: a(rows + slack, *), norms(rows)
         real(wp), intent(in) :: x(rows), c(*)
         integer(long) :: j, l
 
@@ -87,7 +96,7 @@ contains
 
     pure subroutine short_rank_two(rows, cols, a, x, c, y, e)
         integer, value :: rows, cols
-        real(wp), intent(inout) :: a(rows + grain, *)
+        real(wp), intent(inout) :: a(rows + slack, *)
         real(wp), intent(in) :: x(rows), c(*), y(rows), e(*)
         integer(long) :: j, l
 

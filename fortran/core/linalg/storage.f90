@@ -2,7 +2,7 @@
 module bobyqa_core_storage
     use, intrinsic :: iso_c_binding, only: c_loc, c_intptr_t
     use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: grain, padded
+    use bobyqa_core_vectors, only: slack, padded
     implicit none
     private
     public :: allocate_matrix, leading_dimension, swap, swap_columns
@@ -13,10 +13,10 @@ contains
     elemental integer function leading_dimension(rows)
         integer, intent(in) :: rows
 
-        leading_dimension = int(padded(rows)) + grain
+        leading_dimension = int(padded(rows)) + slack
     end function leading_dimension
 
-    !> A zeroed, padded matrix whose row 1 is aligned as its padding is. Does nothing if `stat` is nonzero.
+    !> A zeroed, padded matrix whose row 1 starts a cache line, if there is slack. Does nothing if `stat` is nonzero.
     !>
     !> Fortran cannot ask for alignment, so the lower bound of the rows absorbs the offset: address the
     !> matrix as a(1:rows, j), never a(:, j). The offset is known only after allocating, and an allocator
@@ -26,17 +26,17 @@ contains
         integer, intent(in) :: rows, cols
         integer, intent(inout) :: stat
         integer(c_intptr_t) :: address
-        integer :: attempt, slack, excess
+        integer :: attempt, offset, excess
 
-        slack = 0
+        offset = 0
         do attempt = 1, 3
             if (allocated(a)) deallocate (a, stat=excess)
-            if (stat == 0) allocate (a(1 - slack:leading_dimension(rows) - slack, max(4, (cols + 3)/4*4)), stat=stat)
+            if (stat == 0) allocate (a(1 - offset:leading_dimension(rows) - offset, max(4, (cols + 3)/4*4)), stat=stat)
             if (stat /= 0) return
             address = transfer(c_loc(a(1, 1)), address)
-            excess = int(modulo(address/8, int(grain, c_intptr_t)))
+            excess = int(modulo(address/8, int(max(slack, 1), c_intptr_t)))
             if (excess == 0) exit
-            slack = modulo(slack - excess, grain)
+            offset = modulo(offset - excess, max(slack, 1))
         end do
         a(:, :) = 0
     end subroutine allocate_matrix

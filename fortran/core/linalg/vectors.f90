@@ -7,11 +7,13 @@ module bobyqa_core_vectors
     use bobyqa_kinds, only: wp, long, lanes
     implicit none
     private
-    public :: grain, most_short_rows, nothing, padded, whole_lines, four_totals, clear, copy, dot, three_dots, rotate
-    public :: place_of_largest, set_entry, subtract
+    public :: grain, slack, most_short_rows, nothing, padded, whole_lines, four_totals, add_half_line
+    public :: clear, copy, subtract, set_entry, dot, three_dots, rotate, place_of_largest
 
-    !> Short vectors are padded to a multiple of this. A copy of the core for few variables makes it half a line.
+    !> Short vectors are padded to a multiple of `grain`, and each column has `slack` more rows, by which a matrix can be
+    !> aligned. A copy of the core for few variables pads to half a line, and has no slack.
     integer, parameter :: grain = lanes
+    integer, parameter :: slack = lanes
     integer, parameter :: most_short_rows = 40
 
     !> Minus zero, with which a sum begins: adding it changes no number, so the compiler leaves it out.
@@ -119,6 +121,17 @@ contains
         end if
     end subroutine set_entry
 
+    pure subroutine add_half_line(s, x, y)
+        real(wp), intent(inout) :: s(lanes)
+        real(wp), intent(in) :: x(lanes/2), y(lanes/2)
+        integer :: l
+
+        !$omp simd
+        do l = 1, lanes/2
+            s(l) = s(l) + x(l)*y(l)
+        end do
+    end subroutine add_half_line
+
     !> x·y
     pure real(wp) function dot(rows, x, y)
         integer, value :: rows
@@ -133,8 +146,7 @@ contains
                 s(l) = s(l) + x(i + l)*y(i + l)
             end do
         end do
-        i = whole_lines(rows)
-        if (i < padded(rows)) s(:grain) = s(:grain) + x(i + 1:i + grain)*y(i + 1:i + grain)
+        if (whole_lines(rows) < padded(rows)) call add_half_line(s, x(whole_lines(rows) + 1), y(whole_lines(rows) + 1))
         dot = total(s)
     end function dot
 
@@ -159,9 +171,9 @@ contains
         end do
         i = whole_lines(rows)
         if (i < padded(rows)) then
-            sa(:grain) = sa(:grain) + x(i + 1:i + grain)*a(i + 1:i + grain)
-            sb(:grain) = sb(:grain) + x(i + 1:i + grain)*b(i + 1:i + grain)
-            sc(:grain) = sc(:grain) + x(i + 1:i + grain)*c(i + 1:i + grain)
+            call add_half_line(sa, x(i + 1), a(i + 1))
+            call add_half_line(sb, x(i + 1), b(i + 1))
+            call add_half_line(sc, x(i + 1), c(i + 1))
         end if
         xa = total(sa)
         xb = total(sb)

@@ -62,12 +62,11 @@ contains
         type(quadratic), intent(in) :: model
         integer, intent(in) :: first, count
         real(wp), intent(inout) :: block(set%ld, *)
-        real(wp) :: unused(set%mp)
         integer :: j
 
         if (space%has_metric) then
             do j = 1, count
-                call hessian_product(model, set, space%inverse_axes(1, first + j - 1), unused, block(1, j))
+                call hessian_product(model, set, space%inverse_axes(1, first + j - 1), block(1, j))
             end do
         else
             block(:set%np, :count) = model%explicit(1:set%np, first:first + count - 1)

@@ -6,7 +6,7 @@ module bobyqa_core_quadratic
     use bobyqa_core_kernels, only: gram, rank_one, rank_two, symmetric_product, outer_products
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_inverse, only: apply_inverse
-    use bobyqa_core_point_set, only: point_set, step, project, centre_on, add_gradient_at_centre
+    use bobyqa_core_point_set, only: point_set, step, centre_on, add_gradient_at_centre
     implicit none
     private
     public :: quadratic, allocate_model, clear_model, forget_values, set_value, stand_in, rise, measure_rises
@@ -128,13 +128,13 @@ contains
         model%explicit = factor*model%explicit
     end subroutine fit_unit
 
-    !> gp = G p. Unless the model is explicit, yp = Yᵀp on the way.
-    subroutine hessian_product(model, set, p, yp, gp)
+    !> gp = G p
+    subroutine hessian_product(model, set, p, gp)
         type(quadratic), intent(in) :: model
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: p(set%np)
-        real(wp), intent(inout) :: yp(set%mp)
         real(wp), intent(out) :: gp(set%np)
+        real(wp) :: yp(set%mp)
 
         call clear(set%n, gp)
         call symmetric_product(set%ld, set%n, model%explicit(1, 1), p, gp)
@@ -179,14 +179,13 @@ contains
         largest_curvature = min(maxval(abs(diagonal)), (huge(1.0_wp)/4)*min(model%unit, 1.0_wp))/model%unit
     end function largest_curvature
 
-    !> Completes an aimed step with its products and the change that the model predicts.
+    !> Completes an aimed step with `gd` and the change that the model predicts.
     subroutine predict(model, set, trial)
         type(quadratic), intent(in) :: model
         type(point_set), intent(in) :: set
         type(step), intent(inout) :: trial
 
-        call hessian_product(model, set, trial%d, trial%yd, trial%gd)
-        if (is_explicit(set)) call project(trial, set)
+        call hessian_product(model, set, trial%d, trial%gd)
         trial%change = dot(set%n, model%g, trial%d) + dot(set%n, trial%gd, trial%d)/2
     end subroutine predict
 
@@ -262,7 +261,7 @@ contains
     subroutine centre_on_best(model, set)
         type(quadratic), intent(inout) :: model
         type(point_set), intent(inout) :: set
-        real(wp) :: d(set%np), yd(set%mp), gd(set%np)
+        real(wp) :: d(set%np), gd(set%np)
         integer :: k, best
 
         best = set%opt
@@ -270,7 +269,7 @@ contains
             if (model%f(k) < model%f(best)) best = k
         end do
         d = set%y(1:set%np, best) - set%s
-        call hessian_product(model, set, d, yd, gd)
+        call hessian_product(model, set, d, gd)
         model%g = model%g + gd
         call centre_on(set, best)
     end subroutine centre_on_best

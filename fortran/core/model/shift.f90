@@ -27,17 +27,16 @@ contains
         type(point_set), intent(inout) :: set
         type(quadratic), intent(inout) :: model
         logical, intent(in) :: with_inverse  !! false if H is about to be formed afresh
-        real(wp) :: p(set%np)
 
         call move_base(space, set%s)
-        call subtract_half_of_s(set)
-        if (.not. is_explicit(set)) then
-            call clear(set%n, p)
-            call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, p)
-            call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), p, set%s, set%s, p)
+        if (is_explicit(set) .and. .not. with_inverse) then
+            call subtract_s(set, 1.0_wp)
+        else
+            call subtract_s(set, 0.5_wp)
+            if (.not. is_explicit(set)) call shift_curvature(set, model)
+            if (with_inverse) call shift_inverse(set)
+            call subtract_s(set, 0.5_wp)
         end if
-        if (with_inverse) call shift_inverse(set)
-        call subtract_half_of_s(set)
         set%y(:, set%opt) = 0
         call centre_on(set, set%opt)
     end subroutine shift_base
@@ -58,14 +57,27 @@ contains
         call aim(trial, set)
     end subroutine shift_base_under
 
-    subroutine subtract_half_of_s(set)
+    !> From each point.
+    subroutine subtract_s(set, share)
         type(point_set), intent(inout) :: set
+        real(wp), intent(in) :: share
         real(wp) :: shares(set%mp)
 
         call clear(set%mp, shares)
-        shares(:set%m) = -0.5_wp
+        shares(:set%m) = -share
         call rank_one(set%ld, set%n, set%m, set%y(1, 1), set%s, shares)
-    end subroutine subtract_half_of_s
+    end subroutine subtract_s
+
+    !> Keeps G as it was, when the points have moved half of the way.
+    subroutine shift_curvature(set, model)
+        type(point_set), intent(in) :: set
+        type(quadratic), intent(inout) :: model
+        real(wp) :: p(set%np)
+
+        call clear(set%n, p)
+        call combine(set%ld, set%n, set%m, set%y(1, 1), model%mu, p)
+        call rank_two(set%ld, set%n, set%n, model%explicit(1, 1), p, set%s, set%s, p)
+    end subroutine shift_curvature
 
     !> The points are now the c_k of the formulas, and Γ has the columns (s·c_k) c_k + ‖s‖² s/4.
     subroutine shift_inverse(set)

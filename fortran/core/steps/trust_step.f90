@@ -101,7 +101,7 @@ contains
                 qq = dot(set%n, pq, pq)
                 if (.not. qq*free_radius2 > (tolerance*reduction)**2) return
                 ! The product is with the gradient, and not with p, so that it need not wait for qq.
-                call hessian_product(model, set, pq, trial%yd, gpd)
+                call hessian_product(model, set, pq, gpd)
                 kept = merge(0.0_wp, qq*over_qq, searches == 0)
                 p(:n) = kept*p(:n) - pq(:n)
                 gp(:n) = kept*gp(:n) - gpd(:n)
@@ -156,7 +156,7 @@ contains
                 p(:n) = (1/spread)*(dq*pd(:n) - dd*pq(:n))
                 call limit_angle(near_count, near, set%s, pd, p, lo, hi, limit, slot, bound)
                 if (limit > 0) then
-                    call hessian_product(model, set, p, trial%yd, gp)
+                    call hessian_product(model, set, p, gp)
                     call best_angle(limit, dq, spread, dgd, dot(set%n, pd, gp), dot(set%n, p, gp), phi, gain)
                     if (.not. gain > 0) return
                     sine = 2*phi/(1 + phi**2)
@@ -188,7 +188,7 @@ contains
                 p(i) = trial%d(i) - pd(i)
             end do
             if (free_count == set%n) return
-            if (dot(set%n, p, p) > 0) call hessian_product(model, set, pd, trial%yd, gpd)
+            if (dot(set%n, p, p) > 0) call hessian_product(model, set, pd, gpd)
         end subroutine split_off_free_part
     end subroutine trust_step
 

@@ -1,26 +1,52 @@
 !> Changes of variables that make the valley rounder, so that the trust region and the least-change
 !> update follow it. Each is a product of maps u = (I + a bᵀ) u′.
 !>
-!> The neighbourhood must be unloaded: H is void until it is formed afresh.
+!> For a change the neighbourhood must be unloaded: H is void until it is formed afresh.
 module bobyqa_core_metric
     use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: dot, rotate
     use bobyqa_core_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width, &
         times_axes, couple, decouple
     use bobyqa_core_point_set, only: transform_points
-    use bobyqa_core_quadratic, only: transform_model
+    use bobyqa_core_quadratic, only: transform_model, is_explicit
     use bobyqa_core_neighbourhood, only: neighbourhood
     implicit none
     private
-    public :: follow_valley, align_near_bounds
+    public :: is_round, follow_valley, align_near_bounds
 
     !> How far one change goes, as the number of square roots taken of the curvatures: 1 makes the model round.
     integer, parameter, public :: gentle = 3, thorough = 1
 
     integer, parameter :: most_sweeps = 6
     real(wp), parameter :: nearly_orthogonal = 0.001_wp  !! the squared cosine between two columns
+    real(wp), parameter :: slight_spread = 0.4_wp        !! the variance of the curvatures, over their squared mean
 
 contains
+
+    !> Whether the curvatures are so alike that a change would not repay its cost. That is known only if M is the whole
+    !> Hessian. The cross terms of a variable that is to stay aligned do not count, since no change would remove them.
+    pure logical function is_round(here, radius)
+        type(neighbourhood), intent(in) :: here
+        real(wp), intent(in) :: radius
+        logical :: may_turn(here%set%n)
+        real(wp) :: trace, squares
+        integer :: j
+
+        is_round = .false.
+        if (.not. is_explicit(here%set)) return
+        trace = 0
+        squares = 0
+        do j = 1, here%set%n
+            may_turn(j) = here%space%coupled(j)
+            if (.not. may_turn(j)) may_turn(j) = room(here%space, j) > 2*radius
+            associate (column => here%model%explicit(1:j, j))
+                trace = trace + abs(column(j))
+                squares = squares + column(j)**2
+                if (may_turn(j)) squares = squares + 2*sum(column(:j - 1)**2, may_turn(:j - 1))
+            end associate
+        end do
+        is_round = here%set%n*squares < (1 + slight_spread)*trace**2
+    end function is_round
 
     !> Stretches each principal axis of the Hessian by a negative power of its curvature.
     subroutine follow_valley(here, radius, rho, typical, roots)
