@@ -22,34 +22,28 @@ libm = cc.find_library('m', required: false)
 link_language = fc.get_id() == 'gcc' ? 'c' : 'fortran'
 x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
-# Each module comes after those that it uses. As one file, they can be inlined in each other.
-common_source = ''
-foreach name : [
-  'kinds',
-  'status',
-  'arithmetic',
-  'constraints',
-  'linear_rows',
-  'problem',
-  'gate',
-  'pending',
-  'method',
-  'outputs',
-  'singular',
-  'covariance',
-  'run',
-]
-  common_source += fs.read('common' / name + '.f90')
-endforeach
 common = static_library(
   'common',
-  configure_file(input: 'source.f90.in', output: 'common.f90', configuration: {'SOURCE': common_source}),
+  'common/arithmetic.f90',
+  'common/constraints.f90',
+  'common/covariance.f90',
+  'common/gate.f90',
+  'common/kinds.f90',
+  'common/linear_rows.f90',
   'common/machine.c',
+  'common/method.f90',
+  'common/outputs.f90',
+  'common/pending.f90',
+  'common/problem.f90',
+  'common/run.f90',
+  'common/singular.f90',
+  'common/status.f90',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
-  fortran_args: fortran_args + fc.get_supported_arguments('--param=max-inline-insns-auto=100'),
+  fortran_args: fortran_args,
   pic: true,
 )
 
+# Each module comes after those that it uses.
 shared_files = files(
   'core/linalg/vectors.f90',
   'core/linalg/short_kernels.f90',
@@ -91,6 +85,7 @@ adaptive_files = files(
   'core/steps/squares_step.f90',
   'core/adaptive/shape/fading.f90',
   'core/adaptive/shape/neighbourhood.f90',
+  'core/adaptive/shape/intake.f90',
   'core/adaptive/shape/steering.f90',
   'core/adaptive/shape/metric.f90',
   'core/adaptive/failures/barrier.f90',

@@ -47,7 +47,9 @@ def fix_shapes(module: str) -> str:
     def components(line: re.Match[str]) -> str:
         kind, access = line[1], line[2] or ""
         return "\n".join(
-            f"{kind}{access} :: {name}{shapes.pop(name)}" if name in shapes else f"{kind}, allocatable{access} :: {whole}"
+            f"{kind}{access} :: {name}{shapes.pop(name)}"
+            if name in shapes
+            else f"{kind}, allocatable{access} :: {whole}"
             for whole, name in re.findall(r"((\w+)(?:\([:, ]+\))?)", line[3])
         )
 
@@ -56,7 +58,9 @@ def fix_shapes(module: str) -> str:
     head, body = module.split("\ncontains\n")
     head = re.sub(r"(?m)^( +\S+), allocatable(, private)? :: (.*)", components, head)
     if shapes:
-        raise ValueError(f"{module.split()[1]} allocates {', '.join(shapes)}; leave that to the module that declares it")
+        raise ValueError(
+            f"{module.split()[1]} allocates {', '.join(shapes)}; leave that to the module that declares it"
+        )
     return f"{head}\ncontains\n{body}"
 
 

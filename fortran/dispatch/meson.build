@@ -12,6 +12,8 @@ endif
 tuning = fc.get_supported_arguments(
   '-fopenmp-simd',
   '-ffree-line-length-none',
+  '-Wno-unused-function',  # no copy needs all of the source
+  '-Wno-integer-division',
   # Inlining specialises the short kernels, and saves a call for every four columns in the long ones.
   '--param=max-inline-insns-auto=150',
   '--param=inline-unit-growth=1000',

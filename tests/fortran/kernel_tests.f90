@@ -3,7 +3,8 @@ program kernel_tests
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded, dot, place_of_largest
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
-    use bobyqa_core_kernels, only: dots, combine, gram, two_sided, symmetric_product, rank_one, rank_one_norms, rank_two
+    use bobyqa_core_kernels, only: dots, combine, gram, two_sided, symmetric_product, rank_one, rank_one_norms, &
+        rank_two, outer_products
     use checks, only: check
     implicit none
     integer, parameter :: widths(*) = [1, 3, 4, 5, 8, 9, 13, 300]
@@ -13,6 +14,7 @@ program kernel_tests
         do k = 1, size(widths)
             call test_products(rows, widths(k))
             call test_updates(rows, widths(k))
+            if (rows <= 12) call test_outer_products(rows, widths(k))
         end do
         call test_symmetric(rows)
     end do
@@ -105,6 +107,25 @@ contains
         end do
         call check(same(norms, sum(plain**2, dim=2)), "the rows' norms")
     end subroutine test_updates
+
+    subroutine test_outer_products(rows, cols)
+        integer, intent(in) :: rows, cols
+        real(wp), allocatable :: a(:, :), b(:, :)
+        real(wp) :: w(padded(cols)), plain(rows, rows)
+        integer :: j
+
+        call fill(a, rows, cols)
+        call fill(b, rows, rows)
+        b(1:rows, :rows) = b(1:rows, :rows) + transpose(b(1:rows, :rows))
+        w = vector(cols, 5)
+        plain = b(1:rows, :rows) + matmul(a(1:rows, :cols)*spread(w(:cols), 1, rows), transpose(a(1:rows, :cols)))
+        call outer_products(leading_dimension(rows), rows, cols, a(1, 1), w, b(1, 1))
+        do j = 1, rows
+            call check(same(b(1:padded(rows), j), plain(:, j)), "outer_products")
+        end do
+        call outer_products(leading_dimension(rows), rows, cols, a(1, 1), w/7, b(1, 1))
+        call check(all(abs(b(1:rows, :rows) - transpose(b(1:rows, :rows))) <= 0), "rounding keeps it symmetric")
+    end subroutine test_outer_products
 
     subroutine test_symmetric(n)
         integer, intent(in) :: n

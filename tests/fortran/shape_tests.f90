@@ -3,12 +3,12 @@ program shape_tests
     use bobyqa_kinds, only: wp
     use bobyqa_problem, only: settings
     use bobyqa_core_frame, only: reset_frame, measure_box, to_x
-    use bobyqa_core_point_set, only: step, allocate_step, empty_set, place_point, centre_on, assess
+    use bobyqa_core_point_set, only: step, allocate_step, empty_set, place_point, centre_on, project, assess
     use bobyqa_core_quadratic, only: forget_values, set_value
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_fading, only: note_prediction, fade_if_stale
     use bobyqa_core_neighbourhood, only: neighbourhood, allocate_neighbourhood, aim_at, unload, reload
-    use bobyqa_core_metric, only: follow_valley, align_near_bounds, gentle
+    use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, record_failure, guarded_trust_step
     use invariants, only: interpolation_error
     use checks, only: check
@@ -78,6 +78,7 @@ contains
         integer :: k
 
         call make_model(here, trial, 1.0_wp)
+        call check(.not. is_round(here, 0.1_wp), "a valley is worth following")
         do k = 1, 30
             call unload(here)
             call follow_valley(here, 0.1_wp, 0.001_wp, ones, gentle)
@@ -85,6 +86,7 @@ contains
         end do
         round = here%model%explicit(1:3, :3)/here%model%explicit(1, 1)
         call check(norm2(round - reshape([1, 0, 0, 0, 1, 0, 0, 0, 1], [3, 3])) < 0.3_wp, "the valley becomes round")
+        call check(is_round(here, 0.1_wp), "and then needs no further change")
         call check(hessian_error(here) < 1.0e-8_wp, "the model is the same function of x")
 
         call unload(here)
@@ -137,6 +139,7 @@ contains
         do k = 1, 12
             x = sin(k*[1.0_wp, 2.3_wp, 3.9_wp])
             call aim_at(trial, here, x)
+            call project(trial, here%set)
             call assess(here%set, trial)
             call note_prediction(here%past, here%set, here%model, trial, truth(x))
         end do

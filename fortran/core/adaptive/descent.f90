@@ -10,8 +10,9 @@ module bobyqa_core_descent
     use bobyqa_core_quadratic, only: move_gradient
     use bobyqa_core_trust_region, only: trust_region, poor_ratio
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
-    use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, is_wild, take_in, &
-        replace, shed_far_points, shift_if_due, unload, reload, review_model, rescale_values, recall_outputs, confine
+    use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, shift_if_due, unload, &
+        reload, rescale_values, recall_outputs, confine
+    use bobyqa_core_intake, only: is_wild, take_in, replace, shed_far_points, review_model
     use bobyqa_core_steering, only: reweigh, restores_feasibility, balance_axes
     use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds, gentle
     use bobyqa_core_barrier, only: barrier, allocate_barrier, guarded_trust_step, plain_trust_step, record_failure, &

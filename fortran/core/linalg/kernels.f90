@@ -2,7 +2,7 @@
 !>
 !> A matrix has the leading dimension `ld` and is read as `rows` by `cols`, the rows rounded up at most to
 !> its full height and the columns to a multiple of four. The padding holds zeros, so no loop has a tail. The
-!> order of each sum depends on the sizes alone, so every instruction set gives the same bits.
+!> short and long kernels add in the same order, so every copy of the core gives the same bits.
 module bobyqa_core_kernels
     use bobyqa_kinds, only: wp, long, lanes
     use bobyqa_core_vectors, only: grain, slack, most_short_rows
@@ -230,7 +230,7 @@ contains
         integer(long) :: first, j, k
         integer :: panel, width
 
-        panel = 4*max(4, 1024/(ld - slack))
+        panel = 4*max(4, 1024/max(ld - slack, lanes))
         do first = 0, cols - 1, panel
             width = min(panel, int(cols - first + 3)/4*4)
             do j = 0, count - 1

@@ -118,7 +118,7 @@ contains
                     a(l, j + 1) = a2
                     a(l, j + 2) = a3
                     a(l, j + 3) = a4
-                    norms(l) = norms(l) + ((a1*a1 + a2*a2) + (a3*a3 + a4*a4))
+                    norms(l) = (((norms(l) + a1*a1) + a2*a2) + a3*a3) + a4*a4
                 end do
             end do
         end do

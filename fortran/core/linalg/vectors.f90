@@ -10,8 +10,8 @@ module bobyqa_core_vectors
     public :: grain, slack, most_short_rows, nothing, padded, whole_lines, four_totals, add_half_line
     public :: clear, copy, subtract, set_entry, dot, three_dots, rotate, place_of_largest
 
-    !> Short vectors are padded to a multiple of `grain`, and each column has `slack` more rows, by which a matrix can be
-    !> aligned. A copy of the core for few variables pads to half a line, and has no slack.
+    !> Short vectors are padded to a multiple of `grain`, and each column has `slack` more rows, by which a matrix can
+    !> be aligned. A copy of the core for few variables pads to half a line, and has no slack.
     integer, parameter :: grain = lanes
     integer, parameter :: slack = lanes
     integer, parameter :: most_short_rows = 40

@@ -17,7 +17,8 @@ module bobyqa_core_audit
     use bobyqa_core_survey, only: is_held, extent
     implicit none
     private
-    public :: audit, allocate_audit, plan_checks, place_check, note_check, judge_checks, ray_point, judge_bottom, ray_noise
+    public :: audit, allocate_audit, plan_checks, place_check, note_check, judge_checks
+    public :: ray_point, judge_bottom, ray_noise
 
     integer, parameter, public :: ray_points = 7
 

@@ -14,9 +14,9 @@ module bobyqa_core_constrained_ending
     use bobyqa_core_quadratic, only: clear_model
     use bobyqa_core_output_model, only: bend, foretell
     use bobyqa_core_penalty, only: raise_weights, rounding_of
-    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, aim_at, take_in, is_wild, unload, &
-        reload, &
-        confine, newest, best
+    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, aim_at, unload, reload, confine, &
+        newest, best
+    use bobyqa_core_intake, only: take_in, is_wild
     use bobyqa_core_steering, only: steered_step, reweigh
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, local_step

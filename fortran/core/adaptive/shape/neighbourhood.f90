@@ -1,38 +1,30 @@
-!> The points round the best, their coordinates and their model, which `minimize` changes together: points
-!> come and go, the metric follows the valley, and H is formed afresh when rounding has had its way.
+!> The points round the best, their coordinates and their model, which `minimize` changes together.
 module bobyqa_core_neighbourhood
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_problem, only: settings, fewest_points, set_capacity, has_metric
     use bobyqa_core_vectors, only: copy
     use bobyqa_core_frame, only: frame, allocate_frame, to_u, to_x, stretch_axis, scale_frame
-    use bobyqa_core_point_set, only: point_set, step, allocate_set, aim, project, assess, furthest_point, &
-        store_point, centre_on, empty_set
+    use bobyqa_core_point_set, only: point_set, step, allocate_set, aim, centre_on, empty_set
     use bobyqa_core_quadratic, only: quadratic, allocate_model, set_value, fold_all, fit_unit, rise, predict, &
-        move_gradient, forget_values, stretch_model, clear_model
-    use bobyqa_core_update, only: point_to_replace, replace_point, add_point, remove_point
-    use bobyqa_core_shift, only: shift_is_due, shift_base, shift_base_under
+        forget_values, stretch_model, clear_model
+    use bobyqa_core_shift, only: shift_is_due, shift_base
     use bobyqa_core_rebuild, only: rebuild
     use bobyqa_core_stencil, only: stencil
     use bobyqa_core_first_model, only: lay_pairs, build_first_model
-    use bobyqa_core_fading, only: hindsight, note_prediction, fade_if_stale
+    use bobyqa_core_fading, only: hindsight
     use bobyqa_core_residual_table, only: enter_residuals
     use bobyqa_core_residual_model, only: residual_model, allocate_residuals
     use bobyqa_constraints, only: constraints
-    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, learn_point, recentre, foretell, &
-        interpolate_afresh
+    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, recentre, foretell
     use bobyqa_core_penalty, only: penalty, allocate_penalty, merit, weighted_violation
     use bobyqa_core_penalty_step, only: step_finder, allocate_finder
     use bobyqa_core_confinement, only: draw_inside
     implicit none
     private
-    public :: neighbourhood, allocate_neighbourhood, note_value, centre_value, rise_of, aim_at, foresee, is_wild
-    public :: forget_points, store_value, recall_best, order_axes, build_model, take_in, replace, shed_far_points
-    public :: review_model, rescale_values, shift_if_due, unload, reload, stretch, rescale_frame, return_to_base, &
-        step_box
+    public :: neighbourhood, allocate_neighbourhood, note_value, centre_value, rise_of, aim_at, foresee
+    public :: forget_points, store_value, recall_best, order_axes, build_model, keep_outputs
+    public :: rescale_values, shift_if_due, unload, reload, stretch, rescale_frame, return_to_base, step_box
     public :: note_outputs, recall_outputs, impose, newest_value, rank_points, confine, model_the_objective
-
-    !> A value that rises this many times as far as those round it would swamp the model.
-    real(wp), parameter, public :: wild_ratio = 1000
 
     !> The slots for outputs that come before those of the points.
     integer, parameter, public :: newest = 1, best = 2
@@ -204,18 +196,6 @@ contains
         if (allocated(here%set%slot)) call copy_outputs(here, newest, here%set%slot(k))
     end subroutine keep_outputs
 
-    !> When the step has become point t, and H has followed.
-    subroutine learn_outputs(here, t, trial)
-        type(neighbourhood), intent(inout) :: here
-        integer, value :: t
-        type(step), intent(in) :: trial
-
-        call keep_outputs(here, t)
-        if (.not. here%is_constrained) return
-        call learn_point(here%rows, here%set, t, trial%d)
-        call model_the_objective(here)
-    end subroutine learn_outputs
-
     pure subroutine note_value(here, x, f)
         type(neighbourhood), intent(inout) :: here
         real(wp), intent(in) :: x(here%set%n), f
@@ -357,113 +337,6 @@ contains
         call aim(trial, here%set)
         call foresee(trial, here)
     end subroutine aim_at
-
-    !> Whether the step's value failed, or lies so far above those in the set that it would swamp the model.
-    pure logical function is_wild(here, trial, f)
-        type(neighbourhood), intent(in) :: here
-        type(step), intent(in) :: trial
-        real(wp), intent(in) :: f
-        real(wp) :: spread
-
-        is_wild = .not. is_finite(f)
-        if (is_wild) return
-        associate (model => here%model, set => here%set)
-            if (f <= model%f(set%opt)) return
-            spread = rise(model, set, maxval(model%f(:set%m))) + abs(trial%change) &
-                + 1.0e-6_wp*model%unit*abs(model%f(set%opt))
-            is_wild = spread > 0 .and. rise(model, set, f) > wild_ratio*spread
-        end associate
-    end function is_wild
-
-    !> Puts the point of a predicted step into the set: as an extra point if there is room and it tells
-    !> something new, otherwise in place of another.
-    subroutine take_in(here, trial, f, radius, sound)
-        type(neighbourhood), intent(inout) :: here
-        type(step), intent(inout) :: trial
-        real(wp), intent(in) :: f, radius
-        logical, intent(out) :: sound  !! false if H is damaged, and must be formed afresh
-        integer :: t
-
-        here%youth = max(here%youth - 1, 0)
-        associate (set => here%set, model => here%model)
-            if (shift_is_due(set, trial%length2)) call shift_base_under(trial, here%space, set, model)
-            call project(trial, set)
-            call assess(set, trial)
-            if (.not. allocated(set%slot)) call note_prediction(here%past, set, model, trial, f)
-            sound = .true.
-            if (set%m < here%most .and. set%beta > 1.0e-4_wp*trial%length2**2/2) then
-                if (here%is_constrained) call interpolate_afresh(here%rows, set)
-                call add_point(set, model, trial, f)
-                call learn_outputs(here, set%m, trial)
-                return
-            end if
-            t = point_to_replace(set, trial, radius, improves=f < model%f(set%opt), is_strict=.true.)
-            sound = t > 0
-            if (sound) then
-                call replace(here, t, trial, f)
-            else
-                t = furthest_point(set)
-                call force_in(set, model, t, trial, f)
-                call keep_outputs(here, t)
-            end if
-        end associate
-    end subroutine take_in
-
-    !> The assessed and predicted step takes the place of point t.
-    subroutine replace(here, t, trial, f)
-        type(neighbourhood), intent(inout) :: here
-        integer, value :: t
-        type(step), intent(inout) :: trial
-        real(wp), intent(in) :: f
-
-        if (here%is_constrained) call interpolate_afresh(here%rows, here%set)
-        call replace_point(here%set, here%model, t, trial, f)
-        call learn_outputs(here, t, trial)
-    end subroutine replace
-
-    !> In place of point t, leaving H behind.
-    subroutine force_in(set, model, t, trial, f)
-        type(point_set), intent(inout) :: set
-        type(quadratic), intent(inout) :: model
-        integer, intent(in) :: t
-        type(step), intent(inout) :: trial
-        real(wp), intent(in) :: f
-
-        call fold_all(model, set)
-        call store_point(set, t, trial)
-        call set_value(model, t, f)
-        if (f < model%f(set%opt)) then
-            call move_gradient(model, trial)
-            call centre_on(set, t)
-        end if
-    end subroutine force_in
-
-    !> Drops the points beyond this distance, which costs no evaluation.
-    subroutine shed_far_points(here, far, found, needed)
-        type(neighbourhood), intent(inout) :: here
-        real(wp), intent(in) :: far
-        logical, intent(out) :: found   !! whether there was such a point at all
-        integer, intent(out) :: needed  !! one that cannot be spared, or zero
-
-        found = .false.
-        do
-            needed = furthest_point(here%set)
-            if (.not. here%set%distance2(needed) > far**2) exit
-            found = .true.
-            ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
-            if (here%set%m <= here%fewest) return
-            if (.not. here%set%diagonal(needed)*here%set%distance2(needed)**2 > 20) return
-            call remove_point(here%set, here%model, needed)
-        end do
-        needed = 0
-    end subroutine shed_far_points
-
-    !> After a trust-region step.
-    subroutine review_model(here)
-        type(neighbourhood), intent(inout) :: here
-
-        call fade_if_stale(here%past, here%set, here%model)
-    end subroutine review_model
 
     !> Keeps the model's numbers in range as f changes in size.
     pure subroutine rescale_values(here)

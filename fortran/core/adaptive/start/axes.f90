@@ -6,7 +6,8 @@ module bobyqa_core_axes
     use bobyqa_core_frame, only: stretch_axis, measure_box, set_base
     use bobyqa_core_point_set, only: empty_set
     use bobyqa_core_stencil, only: stencil, allocate_stencil, fit_axis, lay_point
-    use bobyqa_core_neighbourhood, only: neighbourhood, wild_ratio, forget_points, recall_best, stretch
+    use bobyqa_core_neighbourhood, only: neighbourhood, forget_points, recall_best, stretch
+    use bobyqa_core_intake, only: wild_ratio
     implicit none
     private
     public :: axis_trials, axis_values, allocate_axes, lay_axes, lay_axes_round_best, next_round, on_axis
