@@ -278,9 +278,16 @@ def test_a_bad_return_loses_nothing(late, words, history):
         minimize(plane, [0, 0], output_bounds=[(0, 1)])
 
 
-def test_a_kink_that_cannot_be_confirmed_is_no_success():
-    starts = np.random.default_rng(0).normal(size=(30, 3))
+def test_a_kink_does_not_pass_for_a_smooth_minimum():
+    """A finer check can miss it by chance."""
+    starts = np.random.default_rng(0).normal(size=(100, 3))
     runs = [minimize(lambda x: 3 * abs(x[0] - x[1]) + x @ [1, 2, 1], x0, constraints=DISC) for x0 in starts]
+    assert sum(run.success and not run.roughness and run.fun > 1e-6 - 11**0.5 for run in runs) <= 1
+
+
+def test_a_point_that_cannot_be_confirmed_is_no_success():
+    ragged_circle = NonlinearConstraint(lambda x: x @ x + 1e-4 * np.sin(1e9 * x[0]), 2, 2)
+    runs = [minimize(plane, x0, constraints=ragged_circle) for x0 in np.random.default_rng(0).normal(size=(30, 2))]
     stalled = [run for run in runs if run.status is Status.STALLED]
     assert stalled
     assert not any(run.success for run in stalled)

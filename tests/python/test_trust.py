@@ -77,6 +77,12 @@ def test_the_minimum_of_a_kinked_function_is_a_success(n, norm):
     assert result.roughness > 0
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_many_kinks_are_not_taken_for_noise(seed):
+    result = minimize(lambda x: abs(x - centre(6)).max(), np.random.default_rng(seed).normal(size=6))
+    assert result.fun < 1e-4
+
+
 @pytest.mark.parametrize("n", [1, 3, 12])
 @pytest.mark.parametrize("deviation", [1e-6, 1e-3])
 def test_noise_is_measured_and_its_cure_named(n, deviation):

@@ -178,7 +178,7 @@ contains
             verdict = descend(self%walk, self%here, self%last%aims, self%sizes, out, self%luck, x, why)
             if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
         else if (self%phase == audit_phase .and. self%here%is_constrained) then
-            verdict = check_move(self%check, self%trials, self%here, self%sizes, self%luck, x, why)
+            verdict = check_move(self%check, self%trials, self%here, self%sizes, self%luck, self%walk%trial, x, why)
         else if (self%phase == audit_phase) then
             verdict = audit_move(self%last, self%trials, self%here, self%sizes, self%luck, x, why)
         else if (self%phase == opening_phase) then

@@ -58,7 +58,7 @@ contains
         type(inverse), intent(inout) :: h
         integer, intent(in) :: m
 
-        h%z(:, :h%rank) = 0
+        h%z = 0
         h%xi = 0
         h%upsilon = 0
         h%diagonal = 0

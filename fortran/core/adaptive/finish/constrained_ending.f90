@@ -39,11 +39,12 @@ module bobyqa_core_constrained_ending
         real(wp) :: roughness = 0
         integer, private :: stage = differences_stage, refinements = 0, probe = 1
         type(batch), private :: queue
-        logical, private :: has_stand_ins = .false., is_smooth = .true., is_poised = .true.
+        logical, private :: has_stand_ins = .false., is_smooth = .true., is_poised = .true., was_stationary = .false.
         real(wp), allocatable, private :: x(:)
-        real(wp), private :: f = 0
-        !> Of the Lagrangian over one unit: its second difference, and its first departure from a parabola.
-        real(wp), private :: curvature = 0, first_departure = 0
+        real(wp), private :: f = 0, slope = 0  !! where the differences were taken
+        !> Of the Lagrangian over one unit: its second difference; and before any refinement, that and its departure
+        !> from a parabola.
+        real(wp), private :: curvature = 0, first_curvature = 0, first_departure = 0
         !> When the search last started again.
         real(wp), private :: f_at_start = huge(1.0_wp), violation_at_start = huge(1.0_wp)
     end type constrained_ending
@@ -81,12 +82,13 @@ contains
     end subroutine begin_check
 
     !> One move, once the axes have their values.
-    integer function check_move(self, trials, here, sizes, luck, x, why) result(verdict)
+    integer function check_move(self, trials, here, sizes, luck, trial, x, why) result(verdict)
         type(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(neighbourhood), intent(inout) :: here
         type(scales), intent(in) :: sizes
         type(dice), intent(inout) :: luck
+        type(step), intent(inout) :: trial  !! room to work in
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         real(wp) :: u(here%set%np)
@@ -108,7 +110,7 @@ contains
         end if
         if (verdict /= moves_on) return
         if (self%stage == differences_stage) then
-            call review_differences(self, trials, here, sizes)
+            call review_differences(self, trials, here, sizes, trial)
         else if (self%stage == parabola_stage) then
             ! Variables that never moved may be at a saddle, which only cross terms show.
             still = count(.not. sizes%has_moved)
@@ -120,11 +122,12 @@ contains
         if (.not. self%is_poised) verdict = has_no_model
     end function check_move
 
-    subroutine review_differences(self, trials, here, sizes)
+    subroutine review_differences(self, trials, here, sizes, trial)
         type(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(neighbourhood), intent(inout) :: here
         type(scales), intent(in) :: sizes
+        type(step), intent(inout) :: trial
         type(axis_values) :: axis
         real(wp) :: bends(0:here%rows%limits%count)
         logical :: unused
@@ -141,6 +144,7 @@ contains
         call build_model(here, trials%steps, self%is_poised)
         if (.not. self%is_poised) return
         call reweigh(here, 1.0_wp, sizes%first_step)
+        self%slope = here%weights%slope(0)
         self%curvature = -1
         do k = 2, here%set%m
             call bend(here%rows, here%set%y(1, k), bends)
@@ -148,10 +152,24 @@ contains
             self%curvature = lagrangian(here, bends)
             self%probe = k
         end do
+        self%was_stationary = has_no_slope(self, here, trial)
         self%stage = parabola_stage
         self%is_smooth = .true.
         call self%queue%count_to(merge(0, 1, self%has_stand_ins .or. is_rhoend_coarser(here, sizes)))
     end subroutine review_differences
+
+    !> Whether the models gain next to nothing by a step so short that only their gradients count.
+    logical function has_no_slope(self, here, trial)
+        type(constrained_ending), intent(in) :: self
+        type(neighbourhood), intent(inout) :: here
+        type(step), intent(inout) :: trial
+        real(wp), parameter :: short = 0.03_wp
+
+        here%seeks_saddles = .false.
+        call steered_step(here, short, trial)
+        has_no_slope = trial%length2 < (short/2)**2 .or. -trial%change/here%model%unit &
+            <= short*(1.0e-3_wp*self%slope + self%curvature) + rounding(here)
+    end function has_no_slope
 
     !> The size of these changes in the rows, as they add to the Lagrangian.
     pure real(wp) function lagrangian(here, changes)
@@ -178,7 +196,7 @@ contains
         type(scales), intent(in) :: sizes
         type(step), intent(inout) :: trial  !! room to work in
         real(wp), intent(in) :: x(here%set%n), f
-        real(wp) :: errors(0:here%rows%limits%count), departure, negligible
+        real(wp) :: errors(0:here%rows%limits%count), departure, negligible, fall
         logical :: sound
 
         call self%queue%note_told()
@@ -189,11 +207,16 @@ contains
             errors = (here%rows%table(:, newest) - here%rows%centre) - errors
             departure = lagrangian(here, errors)
             negligible = max(rounding(here), 1.0e-14_wp*min(abs(sizes%first_f), 1.0e16_wp*self%curvature))
-            self%is_smooth = departure <= max(0.01_wp*self%curvature, 1.0e-7_wp*here%weights%slope(0), negligible)
-            if (self%refinements == 0) self%first_departure = departure
-            ! A kink's departure falls as the steps do, and noise's does not fall.
-            if (self%refinements > 0) self%is_smooth = departure <= min(negligible, self%first_departure/30) &
-                .or. departure < self%first_departure/merge(1.0e3_wp, 1.0e5_wp, self%refinements == 1)
+            self%is_smooth = departure <= max(0.01_wp*self%curvature, 1.0e-7_wp*self%slope, negligible)
+            if (self%refinements == 0) then
+                self%first_curvature = self%curvature
+                self%first_departure = departure
+            else
+                ! At a kink both fall as the steps do, though either may be small by chance. Noise does not fall.
+                fall = merge(1.0e3_wp, 1.0e5_wp, self%refinements == 1)
+                self%is_smooth = departure <= min(negligible, self%first_departure/30) &
+                    .or. departure < self%first_departure/fall .and. self%curvature < self%first_curvature/fall
+            end if
         end if
         if (trial%length2 < 0.01_wp .or. is_wild(here, trial, f)) return
         if (self%stage == parabola_stage .and. f > here%best_f) return
@@ -211,7 +234,6 @@ contains
         type(goal), intent(inout) :: aims
         type(step), intent(inout) :: trial  !! room to work in
         logical, intent(in) :: has_failures
-        real(wp), parameter :: short = 0.03_wp  ! so that only the gradients count
         real(wp) :: f, violation
         logical :: is_feasible, is_stationary, unused
 
@@ -224,17 +246,17 @@ contains
                 aims%fineness = aims%fineness/100
                 return
             end if
-            if (any(abs(here%best_x/2 - self%x/2) > here%space%scale) &
-                .and. abs(f - self%f) > max(rounding(here), 1.0e-4_wp*here%weights%slope(0))) return
+            ! A finer check may have lain wholly to one side of a kink, so it speaks only for its very centre.
+            if (any(abs(here%best_x/2 - self%x/2) > merge(1.0_wp, 0.02_wp, self%refinements == 0)*here%space%scale) &
+                .and. abs(f - self%f) > max(rounding(here), 1.0e-4_wp*self%slope)) return
         end if
         self%roughness = merge(0.0_wp, self%first_departure, self%is_smooth)
         call judge(here%rows%limits, here%rows%table(:, best), violation, is_feasible)
         is_stationary = .not. self%has_stand_ins
         if (is_stationary .and. is_feasible .and. .not. is_rhoend_coarser(here, sizes)) then
-            here%seeks_saddles = .false.
-            call steered_step(here, short, trial)
-            is_stationary = trial%length2 < (short/2)**2 .or. -trial%change/here%model%unit &
-                <= short*(1.0e-3_wp*here%weights%slope(0) + self%curvature) + rounding(here)
+            ! The descent's points lie closer than the differences, so an error or a kink among them spoils its models.
+            is_stationary = self%was_stationary
+            if (self%refinements == 0 .and. .not. is_stationary) is_stationary = has_no_slope(self, here, trial)
         end if
         if (.not. is_feasible) then
             verdict = merge(starts_again, bobyqa_infeasible, violation < 0.9_wp*self%violation_at_start)

@@ -53,6 +53,7 @@ module bobyqa_core_ending
         real(wp), private :: kink = 0       !! the first departure that finer audits did not resolve
         real(wp), private :: noisy_f = 0    !! the size of f where the noise was measured
         logical, private :: is_kinked = .false., has_doubt = .false.
+        logical, private :: has_creases = .false.  !! whether what was taken for noise has since looked like kinks
         integer, private :: boldness = 0
     end type ending
 
@@ -75,6 +76,7 @@ contains
         self%found%relief = huge(1.0_wp)
         if (.not. self%is_kinked) self%kink = 0
         self%has_doubt = .false.
+        self%has_creases = .false.
         self%boldness = 0
     end subroutine forget_ending
 
@@ -140,7 +142,7 @@ contains
 
         worth = self%f_at_start/2 &
             - here%best_f/2 > max(self%kink, merge(1.0e-4_wp, 1.0e-6_wp, is_blocked)*stake(self, here, sizes))
-        worth = worth .and. (self%is_kinked .or. is_blocked)
+        worth = worth .and. (self%is_kinked .or. self%has_creases .or. is_blocked)
         if (worth) self%f_at_start = here%best_f
     end function is_worth_another_start
 
@@ -421,6 +423,7 @@ contains
             is_nearly_parabola = departure < max(0.03_wp*self%found%bend, 30*rounding) .and. .not. self%kink > 0
         end associate
         if (is_rough(self, here, sizes)) then
+            if (self%found%departure > max(1.0e6_wp*noise, 10*self%aims%noise)) self%has_creases = .true.
             ! A jump need not show on the ray, and at this scale the bends of f may.
             noise = min(max(noise, self%aims%noise/1.5_wp), 100*self%aims%noise)
             call work_above(self, trials, here, sizes, merge(noise, self%aims%noise, self%boldness == 0))
