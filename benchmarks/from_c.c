@@ -1,5 +1,5 @@
 /* Whole solves from C, by bobyqa_minimize and by NLopt in turn. For each n among the arguments it prints the
-   geometric means, over the objectives, of their least microseconds and of their evaluations. */
+   geometric means, over the objectives and starts, of their least microseconds and of their evaluations. */
 #include "objectives.c"
 
 #include <bobyqa.h>
@@ -19,14 +19,16 @@ static double microseconds(void)
     return 1e6 * now.tv_sec + 1e-3 * now.tv_nsec;
 }
 
+enum { OBJECTIVES = 4, STARTS = 8 }; /* from one start, the count of evaluations is partly luck */
+
 /* The problems of compiled.py. */
-static void solve(int is_ours, int k, counted *c)
+static void solve(int is_ours, int k, const double *wobble, counted *c)
 {
     int n = c->n;
     double x[n], lower[n], upper[n], f;
 
     for (int i = 0; i < n; i++) {
-        x[i] = 0.1 * sin(2.4 * i) + (k == 1) - (k == 0);
+        x[i] = wobble[i] + (k == 1) - (k == 0);
         lower[i] = k == 2 ? -0.35 : -10;
         upper[i] = k == 2 ? 0.35 : k == 3 && i % 3 == 0 ? 0.8 : 10;
     }
@@ -51,16 +53,18 @@ int main(int count, char **arguments)
 
     for (int argument = 1; argument < count; argument++) {
         double times[2] = {1, 1}, calls[2] = {1, 1};
-        for (int k = 0; k < 4; k++) {
-            counted c[2] = {{objectives[k], atoi(arguments[argument])}, {objectives[k], atoi(arguments[argument])}};
-            double least[2] = {INFINITY, INFINITY}, end = microseconds() + 2e5;
+        for (int problem = 0; problem < OBJECTIVES * STARTS; problem++) {
+            int k = problem % OBJECTIVES, n = atoi(arguments[argument]);
+            counted c[2] = {{objectives[k], n}, {objectives[k], n}};
+            double wobble[n], least[2] = {INFINITY, INFINITY}, end = microseconds() + 1e5, share = 1.0 / (OBJECTIVES * STARTS);
+            for (int i = 0; i < n; i++) wobble[i] = 0.1 * sin(2.4 * i + problem / OBJECTIVES);
             for (int turn = 0; turn < 6 || microseconds() < end; turn++) {
                 int who = turn / 3 % 2;
                 double began = microseconds();
-                solve(who, k, c + who);
+                solve(who, k, wobble, c + who);
                 least[who] = fmin(least[who], microseconds() - began);
             }
-            for (int who = 0; who < 2; who++) times[who] *= pow(least[who], 0.25), calls[who] *= pow(c[who].calls, 0.25);
+            for (int who = 0; who < 2; who++) times[who] *= pow(least[who], share), calls[who] *= pow(c[who].calls, share);
         }
         printf("%.2f %.2f %.1f %.1f\n", times[1], times[0], calls[1], calls[0]);
     }

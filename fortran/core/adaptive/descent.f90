@@ -8,7 +8,7 @@ module bobyqa_core_descent
     use bobyqa_core_frame, only: to_x, leaves_box
     use bobyqa_core_point_set, only: step, allocate_step, aim, project, assess
     use bobyqa_core_quadratic, only: move_gradient
-    use bobyqa_core_trust_region, only: trust_region, poor_ratio
+    use bobyqa_core_trust_region, only: trust_region, poor_ratio, good_ratio
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
     use bobyqa_core_neighbourhood, only: neighbourhood, centre_value, rise_of, aim_at, foresee, shift_if_due, unload, &
         reload, rescale_values, recall_outputs, confine
@@ -57,6 +57,7 @@ module bobyqa_core_descent
         integer(long) :: step_holds_at = 0  !! the move at which a short step need not be found again
         logical :: step_was_short = .false., step_was_barred = .false., evaluated_since_repair = .false.
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
+        logical :: metric_was_idle = .false.  !! whether the last step was good, and owed nothing to it
         integer :: spares_in_a_row = 0
         integer :: restorations = 0, since_reduction = 0  !! such steps at this ρ, and values of any kind
     end type descent
@@ -152,7 +153,7 @@ contains
                 call take_in_best(self, here)
             else if (here%follows_valleys .and. self%since_metric >= 1.5_wp*n) then
                 self%since_metric = 0
-                if (is_round(here, radius)) return
+                if (self%metric_was_idle .or. is_round(here, radius)) return
                 call unload(here)
                 call follow_valley(here, radius, self%region%rho(), sizes%first_step, gentle)
                 call resume_in_new_frame(self, here)
@@ -448,6 +449,9 @@ contains
         ! A step from a centre that has since been bettered says little of the radius, unless it is better still.
         is_judged = min(f, why%from) <= centre_value(here)
         if (f >= centre_value(here)) is_judged = is_judged .and. why%length <= 1.01_wp*self%region%radius()
+        ! A full quadratic is the same in any metric, and so is a step that stops short of the radius.
+        self%metric_was_idle = ratio > good_ratio .and. why%length < 0.95_wp*why%radius &
+            .and. 2*here%set%m == (here%set%n + 1)*(here%set%n + 2)
         self%failures_in_a_row = 0
         if (is_judged) call self%region%judge(ratio, why%length, why%radius)
         call take_in_trial(self, here, f)

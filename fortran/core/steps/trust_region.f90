@@ -6,7 +6,7 @@ module bobyqa_core_trust_region
     use bobyqa_core_quadratic, only: quadratic, hessian_diagonal
     implicit none
     private
-    public :: trust_region, poor_ratio
+    public :: trust_region, poor_ratio, good_ratio
 
     !> Of the actual to the predicted reduction.
     real(wp), parameter :: poor_ratio = 0.1_wp, good_ratio = 0.7_wp

@@ -24,28 +24,32 @@ module bobyqa_core_metric
 contains
 
     !> Whether the curvatures are so alike that a change would not repay its cost. That is known only if M is the whole
-    !> Hessian. The cross terms of a variable that is to stay aligned do not count, since no change would remove them.
+    !> Hessian. The cross terms of a variable that is to stay aligned do not count, since no change would remove them;
+    !> nor does a variable that is on a bound.
     pure logical function is_round(here, radius)
         type(neighbourhood), intent(in) :: here
         real(wp), intent(in) :: radius
         logical :: may_turn(here%set%n)
         real(wp) :: trace, squares
-        integer :: j
+        integer :: j, counted
 
         is_round = .false.
         if (.not. is_explicit(here%set)) return
         trace = 0
         squares = 0
+        counted = 0
         do j = 1, here%set%n
             may_turn(j) = here%space%coupled(j)
             if (.not. may_turn(j)) may_turn(j) = room(here%space, j) > 2*radius
+            if (here%set%s(j) <= here%space%lo(j) .or. here%set%s(j) >= here%space%hi(j)) cycle
+            counted = counted + 1
             associate (column => here%model%explicit(1:j, j))
                 trace = trace + abs(column(j))
                 squares = squares + column(j)**2
                 if (may_turn(j)) squares = squares + 2*sum(column(:j - 1)**2, may_turn(:j - 1))
             end associate
         end do
-        is_round = here%set%n*squares < (1 + slight_spread)*trace**2
+        is_round = counted*squares <= (1 + slight_spread)*trace**2
     end function is_round
 
     !> Stretches each principal axis of the Hessian by a negative power of its curvature.
