@@ -237,7 +237,7 @@ contains
         integer(long) :: i
 
         call omega_column(h, t)
-        alpha = h%column(t)
+        alpha = h%diagonal(t)
         zeta = 0
         if (.not. alpha > 0) return
         zeta = merge(1, -1, h%row(h%rank) >= 0)*sqrt(alpha)

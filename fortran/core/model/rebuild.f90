@@ -68,7 +68,10 @@ contains
         integer :: j, k
 
         heights2 = set%distance2
-        nearness = 1/max(set%distance2, rho**2)**2
+        !$omp simd
+        do k = 1, set%mp
+            nearness(k) = merge(1, 0, k <= m)/max(set%distance2(k), rho**2)**2
+        end do
         do j = 1, set%n
             w = heights2*nearness
             k = max(j + 1, place_of_largest(m, w))
