@@ -1,5 +1,6 @@
-/* Whole solves from C, by bobyqa_minimize and by NLopt in turn. For each n among the arguments it prints the
-   geometric means, over the objectives and starts, of their least microseconds and of their evaluations. */
+/* Whole solves from C, by us and by NLopt in turn. The arguments are `minimize` or `e04jcf`, and then sizes. For each
+   size it prints the geometric means, over the objectives and starts, of our and its least microseconds, and then of
+   our and its evaluations. */
 #include "objectives.c"
 
 #include <bobyqa.h>
@@ -7,9 +8,78 @@
 #include <nlopt.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <time.h>
 
-static void for_bobyqa(int n, const double *x, double *f, void *data, int *inform) { *f = for_nlopt(n, x, 0, data); }
+enum { OBJECTIVES = 4, STARTS = 8, MOST = 100 }; /* from one start, the count of evaluations is partly luck */
+
+static const double RHOBEG = 0.2, RHOEND = 1e-6;
+
+typedef struct {
+    counted fun;
+    int maxfev;
+    double x[MOST], lower[MOST], upper[MOST];
+} problem;
+
+typedef void solver(problem *p);
+
+/* Those of compiled.py, which has the first start. */
+static problem make_problem(int n, int k, int start)
+{
+    double (*objectives[])(int, const double *, void *) = {rosenbrock, arrowhead, chain, coupled};
+    problem p = {{objectives[k], n}, 100 * (n + 1)};
+
+    for (int i = 0; i < n; i++) {
+        p.x[i] = 0.1 * sin(2.4 * i + start) + (k == 1) - (k == 0);
+        p.lower[i] = k == 2 ? -0.35 : -10;
+        p.upper[i] = k == 2 ? 0.35 : k == 3 && i % 3 == 0 ? 0.8 : 10;
+    }
+    return p;
+}
+
+static void for_minimize(int n, const double *x, double *f, void *data, int *inform) { *f = for_nlopt(n, x, 0, data); }
+
+static void minimize(problem *p)
+{
+    bobyqa_options options = {.rhoend = RHOEND, .maxfev = p->maxfev};
+
+    bobyqa_minimize(for_minimize, &p->fun, p->fun.n, p->x, p->lower, p->upper, &options, NULL);
+}
+
+static void objfun(int *n, double *x, double *f, int *iuser, void *ruser, int *inform) { *f = for_nlopt(*n, x, 0, ruser); }
+
+static void monfun(int *n, int *nf, double *x, double *f, double *rho, int *iuser, void *ruser, int *inform) {}
+
+void e04jcf_(__typeof__(objfun), int *n, int *npt, double *x, double *bl, double *bu, const double *rhobeg,
+             const double *rhoend, __typeof__(monfun), int *maxcal, double *f, int *nf, int *iuser, void *ruser, int *ifail);
+
+static void e04jcf(problem *p)
+{
+    int npt = 2 * p->fun.n + 1, nf, iuser, ifail = 1;
+    double f;
+
+    e04jcf_(objfun, &p->fun.n, &npt, p->x, p->lower, p->upper, &RHOBEG, &RHOEND, monfun, &p->maxfev, &f, &nf, &iuser,
+            &p->fun, &ifail);
+}
+
+static void run_nlopt(problem *p, double rhobeg)
+{
+    nlopt_opt peer = nlopt_create(NLOPT_LN_BOBYQA, p->fun.n);
+    double f;
+
+    nlopt_set_lower_bounds(peer, p->lower);
+    nlopt_set_upper_bounds(peer, p->upper);
+    nlopt_set_maxeval(peer, p->maxfev);
+    nlopt_set_xtol_abs1(peer, RHOEND);
+    if (rhobeg) nlopt_set_initial_step1(peer, rhobeg);
+    nlopt_set_min_objective(peer, for_nlopt, &p->fun);
+    nlopt_optimize(peer, p->x, &f);
+    nlopt_destroy(peer);
+}
+
+static void nlopt_by_default(problem *p) { run_nlopt(p, 0); }
+
+static void nlopt_as_e04jcf(problem *p) { run_nlopt(p, RHOBEG); }
 
 static double microseconds(void)
 {
@@ -19,54 +89,34 @@ static double microseconds(void)
     return 1e6 * now.tv_sec + 1e-3 * now.tv_nsec;
 }
 
-enum { OBJECTIVES = 4, STARTS = 8 }; /* from one start, the count of evaluations is partly luck */
-
-/* The problems of compiled.py. */
-static void solve(int is_ours, int k, const double *wobble, counted *c)
+/* Each has three runs in a row, so as to find its code in the cache. */
+static void race(solver *solvers[2], const problem *stated, double least[2], double calls[2])
 {
-    int n = c->n;
-    double x[n], lower[n], upper[n], f;
+    double end = microseconds() + 1e5;
 
-    for (int i = 0; i < n; i++) {
-        x[i] = wobble[i] + (k == 1) - (k == 0);
-        lower[i] = k == 2 ? -0.35 : -10;
-        upper[i] = k == 2 ? 0.35 : k == 3 && i % 3 == 0 ? 0.8 : 10;
+    least[0] = least[1] = INFINITY;
+    for (int turn = 0; turn < 6 || microseconds() < end; turn++) {
+        int who = turn / 3 % 2;
+        problem p = *stated;
+        double began = microseconds();
+        solvers[who](&p);
+        least[who] = fmin(least[who], microseconds() - began);
+        calls[who] = p.fun.calls;
     }
-    c->calls = 0;
-    if (is_ours) {
-        bobyqa_minimize(for_bobyqa, c, n, x, lower, upper, &(bobyqa_options){.rhoend = 1e-6, .maxfev = 100 * (n + 1)}, NULL);
-        return;
-    }
-    nlopt_opt peer = nlopt_create(NLOPT_LN_BOBYQA, n);
-    nlopt_set_lower_bounds(peer, lower);
-    nlopt_set_upper_bounds(peer, upper);
-    nlopt_set_maxeval(peer, 100 * (n + 1));
-    nlopt_set_xtol_abs1(peer, 1e-6);
-    nlopt_set_min_objective(peer, for_nlopt, c);
-    nlopt_optimize(peer, x, &f);
-    nlopt_destroy(peer);
 }
 
 int main(int count, char **arguments)
 {
-    double (*objectives[])(int, const double *, void *) = {rosenbrock, arrowhead, chain, coupled};
+    solver *pairs[][2] = {{minimize, nlopt_by_default}, {e04jcf, nlopt_as_e04jcf}};
 
-    for (int argument = 1; argument < count; argument++) {
-        double times[2] = {1, 1}, calls[2] = {1, 1};
-        for (int problem = 0; problem < OBJECTIVES * STARTS; problem++) {
-            int k = problem % OBJECTIVES, n = atoi(arguments[argument]);
-            counted c[2] = {{objectives[k], n}, {objectives[k], n}};
-            double wobble[n], least[2] = {INFINITY, INFINITY}, end = microseconds() + 1e5, share = 1.0 / (OBJECTIVES * STARTS);
-            for (int i = 0; i < n; i++) wobble[i] = 0.1 * sin(2.4 * i + problem / OBJECTIVES);
-            for (int turn = 0; turn < 6 || microseconds() < end; turn++) {
-                int who = turn / 3 % 2;
-                double began = microseconds();
-                solve(who, k, wobble, c + who);
-                least[who] = fmin(least[who], microseconds() - began);
-            }
-            for (int who = 0; who < 2; who++) times[who] *= pow(least[who], share), calls[who] *= pow(c[who].calls, share);
+    for (int argument = 2; argument < count; argument++) {
+        double means[4] = {1, 1, 1, 1}, found[4];
+        for (int k = 0; k < OBJECTIVES * STARTS; k++) {
+            problem p = make_problem(atoi(arguments[argument]), k % OBJECTIVES, k / OBJECTIVES);
+            race(pairs[strcmp(arguments[1], "e04jcf") == 0], &p, found, found + 2);
+            for (int i = 0; i < 4; i++) means[i] *= pow(found[i], 1.0 / (OBJECTIVES * STARTS));
         }
-        printf("%.2f %.2f %.1f %.1f\n", times[1], times[0], calls[1], calls[0]);
+        printf("%.2f %.2f %.1f %.1f\n", means[0], means[1], means[2], means[3]);
     }
     return 0;
 }

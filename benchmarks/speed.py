@@ -92,20 +92,26 @@ def against_npt(n: int = 20) -> None:
     print_table(f"Time against npt, for n = {n}", ["npt", *counts], rows)
 
 
-def whole_solves() -> None:
-    sizes, program = (2, 3, 5, 8, 20, 50), BUILD / "from_c"
+def from_c() -> None:
+    sizes, program = (2, 3, 5, 8, 10, 20, 50), BUILD / "from_c"
     flags = subprocess.check_output([sys.executable, "-m", "bobyqa", "--cflags", "--libs"], text=True).split()
     subprocess.run(["cc", "-O2", HERE / "from_c.c", *flags, "-lnlopt", "-o", program], check=True)
-    ours, theirs, calls, their_calls = np.loadtxt(subprocess.check_output([program, *map(str, sizes)]).splitlines()).T
+
+    def measure(door: str) -> np.ndarray:
+        return np.loadtxt(subprocess.check_output([program, door, *map(str, sizes)]).splitlines()).T
+
+    ours, theirs, calls, their_calls = measure("minimize")
     rows = [
-        ["µs", *ours],
+        ["a whole minimize, µs", *ours],
         ["times as fast as NLopt", *(theirs / ours)],
-        ["evaluations over NLopt's", *(calls / their_calls)],
+        ["its evaluations over NLopt's", *(calls / their_calls)],
     ]
-    print_table("A whole minimize from C", ["n", *sizes], rows)
+    ours, theirs, calls, their_calls = measure("e04jcf")
+    rows.append(["E04JCF, times less time an evaluation", *(theirs / their_calls / (ours / calls))])
+    print_table("From C", ["n", *sizes], rows)
 
 
 def main() -> None:
     against_n()
     against_npt()
-    whole_solves()
+    from_c()
