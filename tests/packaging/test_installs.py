@@ -25,7 +25,7 @@ def test_pip_install(source, dist, tmp_path):
     what = {
         "wheel": [*dist.glob("*.whl"), *oldest_numpy],
         "sdist": [*dist.glob("*.tar.gz"), f"--config-settings=setup-args={QUICK}"],
-        "git": [f"git+{ROOT.as_uri()}", f"--config-settings=setup-args={QUICK}"],
+        "git": [f"git+{ROOT.as_uri()}", f"-Csetup-args={QUICK}", "-Csetup-args=-Dsized_copies=false"],
     }
     python = tmp_path / "venv" / "bin" / "python"
     run(sys.executable, "-m", "venv", tmp_path / "venv")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, addressof, c_double, c_int64, c_void_p
+from ctypes import Structure, addressof, c_double, c_int64, c_void_p, sizeof
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,11 +76,16 @@ class Group:
 
     def __init__(self, job: Job, size: int) -> None:
         n = job.x.shape[1]
-        self.job, self.rows, self.x = job, np.zeros(size, np.int64), np.zeros((size, n))
-        self._room = np.zeros(size, np.int64), np.zeros(n * n if job.errors is not None else 1), np.zeros(n, np.intc)
-        arrays = self._room[0], self.rows, self.x, *self._room[1:]
-        self.shared = _Group(addressof(job.shared), *map(_address, arrays), size)
-        self.address = addressof(self.shared)
+        parts = [
+            ("runs", np.int64, (size,)), ("rows", np.int64, (size,)), ("x", float, (size, n)),
+            ("covariance", float, (1 if job.errors is None else n * n,)), ("free", np.intc, (n,)),
+        ]  # fmt: skip
+        # In one block with margins, since threads that write to the same cache line stall each other.
+        self._room = np.zeros((), [("before", "V128"), ("shared", f"V{sizeof(_Group)}"), *parts, ("after", "V128")])
+        self.job, self.rows, self.x = job, self._room["rows"], self._room["x"]
+        shared = _Group(addressof(job.shared), *(_address(self._room[part[0]]) for part in parts), size)
+        self._room["shared"] = bytes(shared)
+        self.address = self._room["shared"].ctypes.data
 
     def advance(self, values: Array | None = None) -> int:
         """`values` has a row for each point."""
