@@ -25,10 +25,10 @@ module bobyqa_core_adaptive
     use bobyqa_core_warm_start, only: warm_start
     use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, &
-        forgive_failures, at_floor, needs_new_points, runs_away, spare_point
+        forgive_failures, at_floor, runs_away, spare_point
     use bobyqa_core_ending, only: ending, allocate_ending, forget_ending, void_audit, audit_stands, is_settled, &
         begin_audit, audit_move, absorb_audit, roughness, has_promise, way_ahead, is_worth_another_start, audit_point, &
-        has_audited, has_no_model
+        has_audited
     use bobyqa_core_escape, only: last_tries, begin_tries, next_try, note_try, lengthen_steps, last_try, has_gained, &
         has_found_scale, mirror_image, mirror_try
     use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance, &

@@ -3,8 +3,7 @@
 module bobyqa_core_axes
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_core_batch, only: batch
-    use bobyqa_core_frame, only: stretch_axis, measure_box, set_base
-    use bobyqa_core_point_set, only: empty_set
+    use bobyqa_core_frame, only: measure_box, set_base
     use bobyqa_core_stencil, only: stencil, allocate_stencil, fit_axis, lay_point
     use bobyqa_core_neighbourhood, only: neighbourhood, forget_points, recall_best, stretch
     use bobyqa_core_intake, only: wild_ratio
