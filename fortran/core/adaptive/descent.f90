@@ -2,6 +2,7 @@
 !> valley. It goes on until ρ is as low as the goal asks. docs/method.md gives the reason for each rule.
 module bobyqa_core_descent
     use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_problem, only: full_quadratic
     use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: moves_on, proposes, waits
     use bobyqa_core_inverse, only: denominator
@@ -451,7 +452,7 @@ contains
         if (f >= centre_value(here)) is_judged = is_judged .and. why%length <= 1.01_wp*self%region%radius()
         ! A full quadratic is the same in any metric, and so is a step that stops short of the radius.
         self%metric_was_idle = ratio > good_ratio .and. why%length < 0.95_wp*why%radius &
-            .and. 2*here%set%m == (here%set%n + 1)*(here%set%n + 2)
+            .and. here%set%m == full_quadratic(here%set%n)
         self%failures_in_a_row = 0
         if (is_judged) call self%region%judge(ratio, why%length, why%radius)
         call take_in_trial(self, here, f)
