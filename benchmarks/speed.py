@@ -59,7 +59,7 @@ def microseconds(*makers: Callable[[Compiled], Callable[[], int]], n: int, take:
 
 
 def against_n() -> None:
-    kernels = KERNELS[bobyqa._core.instruction_set() :: -1]
+    kernels = KERNELS[max(bobyqa._core.instruction_set(), 0) :: -1]
     ours = [partial(e04jcf, kernels=name) for name in kernels]
     sizes = [*SIZES, 1000]
     times = np.array(

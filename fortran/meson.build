@@ -20,95 +20,40 @@ endif
 libm = cc.find_library('m', required: false)
 # Built by gfortran, the core needs no Fortran run time, and linking as C keeps it out.
 link_language = fc.get_id() == 'gcc' ? 'c' : 'fortran'
+# Only the entry points of a shared library are kept.
+slim_link_args = cc.get_supported_link_arguments('-Wl,--gc-sections', '-Wl,--exclude-libs,ALL')
+if get_option('buildtype') == 'release'
+  slim_link_args += cc.get_supported_link_arguments('-Wl,--strip-all')
+endif
 x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
+# Every evaluation passes through these, so they are read as one file, in which their calls can be inlined.
+driver = []
+foreach name : ['kinds', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gate', 'pending', 'method', 'run']
+  driver += fs.read(f'common/@name@.f90')
+endforeach
+
+# All that does not touch the set of points is compiled once.
 common = static_library(
   'common',
+  configure_file(input: 'source.f90.in', output: 'driver.f90', configuration: {'SOURCE': ''.join(driver)}),
+  'common/adoption.f90',
   'common/arithmetic.f90',
-  'common/constraints.f90',
   'common/covariance.f90',
-  'common/gate.f90',
-  'common/kinds.f90',
-  'common/linear_rows.f90',
   'common/machine.c',
-  'common/method.f90',
   'common/outputs.f90',
-  'common/pending.f90',
-  'common/problem.f90',
-  'common/run.f90',
+  'common/pairs.f90',
   'common/singular.f90',
-  'common/status.f90',
+  'core/tuning.f90',
+  'core/model/batch.f90',
+  'core/adaptive/signals.f90',
+  'core/adaptive/finish/error_survey.f90',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
   fortran_args: fortran_args,
   pic: true,
 )
 
-# Each module comes after those that it uses.
-shared_files = files(
-  'core/linalg/vectors.f90',
-  'core/linalg/short_kernels.f90',
-  'core/linalg/long_kernels.f90',
-  'core/linalg/kernels.f90',
-  'core/linalg/storage.f90',
-  'core/model/batch.f90',
-  'core/model/frame.f90',
-  'core/model/inverse.f90',
-  'core/model/point_set.f90',
-  'core/model/quadratic.f90',
-  'core/model/update.f90',
-  'core/model/shift.f90',
-  'core/model/rebuild.f90',
-  'core/model/stencil.f90',
-  'core/model/first_model.f90',
-  'core/model/derivatives.f90',
-  'core/steps/trust_region.f90',
-  'core/steps/trust_step.f90',
-  'core/steps/geometry_step.f90',
-)
-powell_files = files(
-  'core/powell/first_points.f90',
-  'core/powell/reset_test.f90',
-  'core/powell/rescue.f90',
-  'core/powell/iteration.f90',
-)
-adaptive_files = files(
-  'core/linalg/cholesky.f90',
-  'core/outputs/residual_table.f90',
-  'core/outputs/residual_model.f90',
-  'core/constraints/elastic_qp.f90',
-  'core/constraints/output_model.f90',
-  'core/constraints/penalty.f90',
-  'core/constraints/penalty_step.f90',
-  'core/constraints/confinement.f90',
-  'core/constraints/polytope.f90',
-  'core/steps/ball_step.f90',
-  'core/steps/squares_step.f90',
-  'core/adaptive/shape/fading.f90',
-  'core/adaptive/shape/neighbourhood.f90',
-  'core/adaptive/shape/intake.f90',
-  'core/adaptive/shape/steering.f90',
-  'core/adaptive/shape/metric.f90',
-  'core/adaptive/failures/barrier.f90',
-  'core/adaptive/start/dice.f90',
-  'core/adaptive/start/scales.f90',
-  'core/adaptive/start/axes.f90',
-  'core/adaptive/start/probe.f90',
-  'core/adaptive/start/opening.f90',
-  'core/adaptive/start/warm_start.f90',
-  'core/adaptive/finish/goal.f90',
-  'core/adaptive/spare_points.f90',
-  'core/adaptive/explorers.f90',
-  'core/adaptive/descent.f90',
-  'core/adaptive/finish/survey.f90',
-  'core/adaptive/finish/audit.f90',
-  'core/adaptive/finish/ending.f90',
-  'core/adaptive/finish/constrained_ending.f90',
-  'core/adaptive/finish/escape.f90',
-  'core/adaptive/finish/error_survey.f90',
-  'core/adaptive/finish/fit_errors.f90',
-  'core/adaptive/iteration.f90',
-)
-
+subdir('core')
 subdir('dispatch')
 core_libraries = [dispatch] + core_copies + [common]
 

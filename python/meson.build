@@ -20,6 +20,7 @@ py.extension_module(
   include_directories: '../fortran/api',
   c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1], '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
   link_with: [abi] + core_libraries,
+  link_args: slim_link_args,
   link_language: link_language,
   dependencies: libm,
   install: true,

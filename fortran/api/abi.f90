@@ -2,12 +2,13 @@
 !> None of it is public.
 module bobyqa_abi
     use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_null_ptr, c_loc, c_f_pointer
-    use bobyqa_kinds, only: wp, long, not_a_number, is_finite
+    use bobyqa_kinds, only: wp, long
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
-    use bobyqa_problem, only: settings, most_variables, most_points, fewest_points, most_dense_variables
-    use bobyqa_gate, only: count_calls
-    use bobyqa_run, only: run, start, request, ask, tell, note, learn, resume, halt, expect_outputs, limit_outputs, &
-        finish
+    use bobyqa_options, only: settings, settings_of
+    use bobyqa_problem, only: most_variables, most_points, most_dense_variables, full_quadratic
+    use bobyqa_shelf, only: take
+    use bobyqa_run, only: run, start, request, ask, tell, note, allows, resume, halt, read_value, limit_outputs, finish
+    use bobyqa_adoption, only: adopt
     use bobyqa_status, only: bobyqa_infeasible
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints
     use bobyqa_outputs, only: cost_of
@@ -15,8 +16,7 @@ module bobyqa_abi
     use bobyqa_statement, only: statement, variable, variable_of, free_count, read_linear
     implicit none
     private
-    public :: held, limits, create, state_limits, duplicate, destroy, count_variables, free_variables, request_of, &
-        ask_point, tell_value, tell_outputs, cost, note_value, count_earlier, learn_values, resume_run, halt_run
+    public :: held, create, destroy, request_of, ask_point, tell_value, resume_run, halt_run
 
     real(wp), parameter :: none(0) = 0
 
@@ -60,16 +60,11 @@ contains
         type(host_arithmetic) :: host
 
         handle = 0
-        options = settings(problem%powell /= 0, problem%npt, max(problem%workers, 1), problem%maxfev, &
-            merge(problem%maxtime, huge(1.0_wp), problem%maxtime > 0), problem%ftarget, &
-            problem%least_squares /= 0, problem%absolute_sigma /= 0, problem%errordef, problem%constrained /= 0, &
-            problem%asynchronous /= 0, &
-            problem%report_iterations /= 0, problem%report_resolutions /= 0)
+        options = settings_of(problem%options)
         n = free_count(problem)
         if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 &
             .or. options%constrained)) return
-        if (problem%linear > most_constraints) return
-        if (fewest_points(options, n) > most_points) return
+        if (problem%linear > most_constraints .or. min(int(options%npt, long), full_quadratic(n)) > most_points) return
         allocate (self, stat=stat)
         if (stat /= 0) return
         allocate (self%whole(problem%n), stat=stat)
@@ -98,7 +93,8 @@ contains
             columns(i, :) = [max(v%lower, -huge(v%x0)), min(v%upper, huge(v%x0)), v%rhobeg, v%rhoend]
         end do
         is_possible = .true.
-        if (options%constrained) call take_linear(self, problem, columns(:, 1), columns(:, 2), is_possible, stat)
+        if (options%constrained) call take_linear(self, problem, options%ctol, columns(:, 1), columns(:, 2), &
+            is_possible, stat)
         if (stat == 0) allocate (self%free(count(columns(:, 1) < columns(:, 2))), stat=stat)
         if (stat /= 0) return
         n = 0
@@ -108,7 +104,7 @@ contains
             self%free(n) = i
             columns(n, :) = columns(i, :)
         end do
-        if (n > 0) call new_method(self%search, options, n, stat)
+        call new_method(self%search, options, n, stat)
         if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
         if (stat /= 0 .or. is_possible) return
         self%values%best_x = self%whole(self%free)
@@ -116,15 +112,16 @@ contains
     end subroutine start_without_fixed
 
     !> The bounds of a variable that follows from the others are made equal.
-    subroutine take_linear(self, problem, lower, upper, is_possible, stat)
+    subroutine take_linear(self, problem, ctol, lower, upper, is_possible, stat)
         type(run), intent(inout) :: self
         type(statement), intent(in) :: problem
+        real(wp), intent(in) :: ctol
         real(wp), intent(inout) :: lower(:), upper(:)
         logical, intent(out) :: is_possible
         integer, intent(out) :: stat
         type(constraints) :: linear
 
-        linear%ctol = problem%ctol
+        linear%ctol = ctol
         call read_linear(problem, self%linear, stat)
         if (stat == 0) call prepare_linear(self%linear, self%whole, lower, upper, linear, is_possible, stat)
         if (stat == 0) call copy_constraints(linear, none, none, self%values%limits, stat)
@@ -136,10 +133,8 @@ contains
         integer(long), value :: handle
         integer(c_int), value :: count
         real(wp), intent(in) :: lower(count), upper(count)
-        type(run), pointer :: self
 
-        self => held(handle)
-        state_limits = merge(1, 0, limit_outputs(self, lower, upper))
+        state_limits = merge(1, 0, limit_outputs(held(handle), lower, upper))
     end function state_limits
 
     integer(long) function duplicate(handle) bind(c, name="bobyqa_private_duplicate")
@@ -197,7 +192,7 @@ contains
         type(host_arithmetic) :: host
 
         self => held(handle)
-        if (self%is_ready .and. .not. self%options%constrained) then  ! the point is only copied
+        if (self%is_ready .and. .not. allocated(self%linear%lower)) then  ! the point is only copied
             ask_point = ask(self, x)
         else
             call hold(host)
@@ -211,18 +206,8 @@ contains
         integer(long), value :: handle, id
         real(wp), value :: f
         integer(c_int), value :: paid
-        type(run), pointer :: self
-        type(host_arithmetic) :: host
 
-        self => held(handle)
-        if (self%options%constrained .and. is_finite(f)) then
-            tell_value = tell_outputs(handle, id, f, 0, none, paid)
-        else
-            tell_value = -1
-            call hold(host)
-            if (tell(self, id, f, none, paid /= 0)) tell_value = request(self)
-            call release(host)
-        end if
+        tell_value = tell_outputs(handle, id, f, 0, none, paid)
     end function tell_value
 
     !> The same with a fit's residuals, which replace f, and then the values of the nonlinear constraints. Returns -2,
@@ -247,22 +232,6 @@ contains
         call release(host)
     end function tell_outputs
 
-    !> False if the number of outputs is wrong. One that is not finite fails the evaluation, and none are then `given`.
-    logical function read_value(self, f, outputs, given) result(fits)
-        type(run), intent(inout) :: self
-        real(wp), intent(inout) :: f
-        real(wp), contiguous, intent(in) :: outputs(:)
-        integer, intent(out) :: given
-        integer :: residuals
-
-        residuals = max(size(outputs) - self%values%limits%nonlinear, 0)
-        if (self%options%least_squares .and. residuals > 0) f = cost_of(outputs(:residuals))
-        if (.not. all(is_finite(outputs(residuals + 1:)))) f = not_a_number
-        given = merge(size(outputs), 0, is_finite(f))
-        fits = .not. is_finite(f) .or. .not. (self%options%least_squares .or. self%options%constrained)
-        if (.not. fits) fits = expect_outputs(self, size(outputs))
-    end function read_value
-
     real(wp) function cost(count, residuals) bind(c, name="bobyqa_private_cost")
         integer(c_int), value :: count
         real(wp), intent(in) :: residuals(count)
@@ -273,8 +242,9 @@ contains
         call release(host)
     end function cost
 
-    !> Outputs of the wrong number are left out, and the value with them.
-    subroutine note_value(handle, x, f, count, outputs, paid, is_offered) bind(c, name="bobyqa_private_note")
+    !> A value that was not asked for. Returns 0, and ignores it, if the run could not have asked for that point.
+    integer(c_int) function note_value(handle, x, f, count, outputs, paid, is_offered) &
+        bind(c, name="bobyqa_private_note")
         integer(long), value :: handle
         integer(c_int), value :: count, paid, is_offered
         real(wp), intent(in) :: x(*), outputs(count)
@@ -285,50 +255,65 @@ contains
 
         self => held(handle)
         call hold(host)
-        if (read_value(self, f, outputs, given)) call note(self, x, f, outputs(:given), paid /= 0, is_offered /= 0)
+        note_value = merge(1, 0, allows(self, x))
+        if (note_value > 0) note_value = merge(1, 0, read_value(self, f, outputs, given))
+        if (note_value > 0) call note(self, x, f, outputs(:given), paid /= 0, is_offered /= 0)
         call release(host)
-    end subroutine note_value
+    end function note_value
 
-    !> Charges the budget with evaluations that a stored run has made.
-    subroutine count_earlier(handle, calls, failed) bind(c, name="bobyqa_private_count")
-        integer(long), value :: handle, calls, failed
+    !> See `adopt`. Returns 1 if the run begins with the best of them, 0 if none has a value, or -1 if there is no
+    !> memory. `is_paid` becomes the numbers of the usable ones, from 1 and best first, and then zeros.
+    integer(c_int) function adopt_values(handle, count, width, x, f, outputs, is_paid) result(outcome) &
+        bind(c, name="bobyqa_private_adopt")
+        integer(long), value :: handle
+        integer(c_int), value :: count, width
+        real(wp), intent(in), target :: x(*), f(count), outputs(width, count)
+        integer(c_int), intent(inout) :: is_paid(count)
         type(run), pointer :: self
+        real(wp), pointer, contiguous :: points(:, :)
+        logical, allocatable :: counts(:)
+        integer :: stat
+        type(host_arithmetic) :: host
 
         self => held(handle)
-        call count_calls(self%values, calls, failed)
-    end subroutine count_earlier
+        call c_f_pointer(c_loc(x), points, [size(self%whole), count])
+        allocate (counts(count), stat=stat)
+        if (stat == 0) counts = is_paid /= 0
+        call hold(host)
+        if (stat == 0) call adopt(self, points, f, outputs, counts, stat)
+        call release(host)
+        outcome = merge(merge(1, 0, self%begins_with_known), -1, stat == 0)
+        is_paid = 0
+        if (stat == 0) is_paid(:size(self%known%ranking)) = self%known%ranking
+    end function adopt_values
 
-    subroutine learn_values(handle, n, count, width, x, f, outputs) bind(c, name="bobyqa_private_learn")
+    !> The number of an adopted evaluation that answers this point, or zero.
+    integer(c_int) function recall(handle, x) bind(c, name="bobyqa_private_recall")
         integer(long), value :: handle
-        integer(c_int), value :: n, count, width
-        real(wp), intent(in) :: x(n, count), f(count), outputs(width, count)
+        real(wp), intent(in) :: x(*)
         type(run), pointer :: self
         type(host_arithmetic) :: host
 
         self => held(handle)
         call hold(host)
-        call learn(self, x, f, outputs)
+        recall = take(self%known, x(:size(self%whole)))
         call release(host)
-    end subroutine learn_values
+    end function recall
 
     subroutine resume_run(handle) bind(c, name="bobyqa_private_resume")
         integer(long), value :: handle
-        type(run), pointer :: self
         type(host_arithmetic) :: host
 
-        self => held(handle)
         call hold(host)
-        call resume(self)
+        call resume(held(handle))
         call release(host)
     end subroutine resume_run
 
     subroutine halt_run(handle, calls) bind(c, name="bobyqa_private_halt")
         integer(long), value :: handle
         integer(c_int), value :: calls
-        type(run), pointer :: self
 
-        self => held(handle)
-        call halt(self, calls)
+        call halt(held(handle), calls)
     end subroutine halt_run
 
 end module bobyqa_abi

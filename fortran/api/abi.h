@@ -7,17 +7,17 @@
 
 typedef int64_t run_handle;
 
+/* Places among the options, each one less than its id, as far as C needs to name them. */
+enum { NPT, MAXFEV, MAXTIME, FTARGET, ERRORDEF, CTOL, ABSOLUTE_SIGMA, WORKERS, LEAST_SQUARES, CONSTRAINED, ASYNCHRONOUS, POWELL };
+enum { OPTION_ROOM = 32, NAME_LENGTH = 20, CURE_LENGTH = 80 };
+
 typedef struct {
     const double *x0, *lower, *upper, *rhobeg_each, *rhoend_each;
-    double rhobeg, rhoend, maxtime, ftarget;
-    int64_t maxfev;
-    int n, npt, workers, powell, report_iterations, report_resolutions;
-    int least_squares, absolute_sigma;
-    double errordef;
+    double rhobeg, rhoend;
     const double *matrix, *linear_lower, *linear_upper;
     const int *keep;
-    int constrained, linear, asynchronous;
-    double ctol;
+    int n, linear;
+    double options[OPTION_ROOM];
 } statement;
 
 typedef struct {
@@ -26,19 +26,7 @@ typedef struct {
     int status, is_flat;
 } summary;
 
-enum fault {
-    NO_FAULT,
-    BAD_MAXFEV,
-    BAD_RHOBEG,
-    BAD_RHOEND,
-    RHOEND_ABOVE_RHOBEG,
-    BAD_MAXTIME,
-    BAD_FTARGET,
-    BAD_START,
-    BAD_BOUNDS,
-    TOO_FEW_FREE,
-    BAD_NPT
-};
+enum fault { NO_FAULT, BAD_OPTION, BAD_RHOBEG, BAD_RHOEND, RHOEND_ABOVE_RHOBEG, BAD_START, BAD_BOUNDS, TOO_FEW_FREE, BAD_NPT };
 
 enum request { WRONG_COUNT = -2, NOT_OUT, WANTS_NOTHING, WANTS_VALUE, WANTS_MONITOR, WANTS_ITERATION };
 
@@ -46,7 +34,9 @@ enum { OLDEST = 0 }; /* of the points that are out */
 
 double bobyqa_private_seconds(void);
 void bobyqa_private_limits(int *variables, int *points, int *dense_variables, int *constraints);
-int bobyqa_private_find_fault(const statement *problem, int *variable);
+void bobyqa_private_default_options(double *options);
+int bobyqa_private_option(int id, char *name, char *cure, double numbers[3]);
+int bobyqa_private_find_fault(const statement *problem, int *place);
 int bobyqa_private_free_count(const statement *problem);
 run_handle bobyqa_private_create(const statement *problem);
 run_handle bobyqa_private_duplicate(run_handle run);
@@ -64,9 +54,9 @@ void bobyqa_private_best_outputs(run_handle run, int count, double *outputs);
 void bobyqa_private_derivatives(run_handle run, int free, double *gradient, double *hessian);
 void bobyqa_private_uncertainty(run_handle run, int free, int count, double *jacobian, double *covariance);
 void bobyqa_private_free_variables(run_handle run, int free, int *places);
-void bobyqa_private_note(run_handle run, const double *x, double f, int count, const double *outputs, int paid, int is_offered);
-void bobyqa_private_learn(run_handle run, int n, int count, int width, const double *x, const double *f, const double *outputs);
-double bobyqa_private_cost(int count, const double *residuals);
+int bobyqa_private_note(run_handle run, const double *x, double f, int count, const double *outputs, int paid, int is_offered);
+int bobyqa_private_adopt(run_handle run, int count, int width, const double *x, const double *f, const double *outputs, int *is_paid);
+int bobyqa_private_recall(run_handle run, const double *x);
 void bobyqa_private_resume(run_handle run);
 void bobyqa_private_halt(run_handle run, int calls);
 void bobyqa_private_summary(run_handle run, double *x, summary *figures);

@@ -9,8 +9,7 @@ module bobyqa_abi_results
     use bobyqa_abi, only: held
     implicit none
     private
-    public :: describe_constraints, count_outputs, best_outputs, summarise, active_bounds, differentiate, &
-        uncertainty, fit_covariance
+    public :: summarise
 
     !> As in abi.h.
     type, bind(c), public :: summary
@@ -43,7 +42,7 @@ contains
                 limits%count + count)
             violation = gate%best_violation
             is_feasible = merge(1, 0, gate%is_feasible)
-            if (allocated(self%search)) call self%search%multipliers(multipliers)
+            if (size(self%free) > 0) call self%search%multipliers(multipliers)
             do i = limits%nonlinear + 1, count
                 if (limits%is_kept(i - limits%nonlinear) &
                     .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
@@ -80,9 +79,9 @@ contains
 
         self => held(handle)
         if (present(x)) call best_point(self, x)
-        figures = summary(self%values%best_f, self%rho, 0.0_wp, self%values%nfev, self%nit, failures(self%values), &
+        figures = summary(self%values%best_f, self%rho, self%search%roughness, self%values%nfev, self%nit, &
+            failures(self%values), &
             self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2 .or. self%options%constrained))
-        if (allocated(self%search)) figures%roughness = self%search%roughness
     end subroutine summarise
 
     !> For each variable: -1 if the best point is on its lower bound, 1 on its upper, 2 if it is fixed, or else 0.
@@ -101,7 +100,7 @@ contains
                 sides(self%free(i)) = merge(-1, merge(1, 0, x >= self%box(i, 2)), x <= self%box(i, 1))
             end associate
         end do
-        if (.not. self%options%constrained) return
+        if (.not. allocated(self%linear%dependent)) return
         allocate (whole(n), stat=stat)
         if (stat /= 0) return
         call best_point(self, whole)
@@ -138,19 +137,18 @@ contains
         call hold(host)
         if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
         call release(host)
-        if (self%options%constrained .and. allocated(self%search)) then
-            if (has_active_constraint(self)) covariance = not_a_number
-        end if
     end subroutine uncertainty
 
-    logical function has_active_constraint(self)
-        type(run), intent(in) :: self
-        real(wp) :: multipliers(self%values%limits%count)
+    !> Before any value: see `method`.
+    subroutine first_steps(handle, free, steps) bind(c, name="bobyqa_private_first_steps")
+        integer(long), value :: handle
+        integer(c_int), value :: free
+        real(wp), intent(inout) :: steps(free)
+        type(run), pointer :: self
 
-        multipliers = 0
-        call self%search%multipliers(multipliers)
-        has_active_constraint = any(abs(multipliers) > 0)
-    end function has_active_constraint
+        self => held(handle)
+        if (free > 0) call self%search%first_steps(steps)
+    end subroutine first_steps
 
     !> For a Jacobian that a door has measured itself: see `covariance_of_fit`.
     subroutine fit_covariance(n, count, changes, steps, is_held, error, squares, covariance) &

@@ -5,7 +5,7 @@ abi = static_library('abi', 'abi.f90', 'abi_results.f90', 'statement.f90', fortr
 core_modules = [abi.private_dir_include(), common.private_dir_include(), dispatch.private_dir_include()]
 c_door = static_library(
   'c_door',
-  ['minimize.c', 'record.c', 'results.c', 'solver.c', 'wording.c'],
+  ['minimize.c', 'record.c', 'results.c', 'solver.c', 'task.c', 'wording.c'],
   c_args: unwinding,
   pic: true,
 )
@@ -36,9 +36,9 @@ elif host_machine.system() == 'windows'
 endif
 shared_library(
   'bobyqa',
-  link_whole: c_door,
-  link_with: [abi] + core_libraries,
-  link_args: export_args,
+  objects: [c_door.extract_all_objects(recursive: false), abi.extract_all_objects(recursive: false)],
+  link_with: [dispatchers['dispatch_adaptive']] + core_copies + [common],
+  link_args: export_args + slim_link_args,
   link_depends: 'exports.map',
   link_language: link_language,
   dependencies: libm,

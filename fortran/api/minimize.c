@@ -94,9 +94,11 @@ static int solve(const callee *fun, int n, double *x, const double *lower, const
                  const bobyqa_options *options, bobyqa_result *result, double *covariance)
 {
     bobyqa_solver solver UNTIL_EXIT(bobyqa_private_end) = {0};
+    task stated;
 
     if (!fun->objective && !fun->residuals) INVALID("fun is NULL; it must point to the objective");
-    else if (bobyqa_private_begin(&solver, n, x, lower, upper, options, result)) {
+    else if (bobyqa_private_translate(&stated, n, x, lower, upper, options, result) && bobyqa_private_begin(&solver, &stated, result)) {
+        solver.monitor = options->monitor;
         int has_ended = drive(&solver, 0, fun, x);
         bobyqa_get_result(&solver, x, result);
         if (!has_ended || (covariance && bobyqa_get_covariance(&solver, covariance, NULL) == BOBYQA_NO_MEMORY))

@@ -7,39 +7,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { VERSION = 1 };
 static const char MARK[8] = "BOBYQA\r\n";
-
-enum head {
-    FORMAT, VARIABLES, RESIDUALS, OUTPUTS, LINEAR, NPT, WORKERS, MAXFEV, ABSOLUTE_SIGMA, FTARGET, ERRORDEF, CTOL, HEAD
-};
 
 /* These end the record, after the points that are out. */
 enum tail { ROWS, ADOPTED, PENDING, ALL_ASKS, TICKETS, SECONDS_LEFT, STATUS, STOPPED_CALLS, RHO, ROUGHNESS, TAIL };
-
-static int append_or(numbers *list, const double *values, double missing, size_t count)
-{
-    if (!bobyqa_private_append(list, values, count)) return 0;
-    for (size_t i = 1; !values && i <= count; i++) list->at[list->size - i] = missing;
-    return 1;
-}
-
-void bobyqa_private_begin_record(bobyqa_solver *solver, const double *x0, const double *lower, const double *upper,
-                                 const bobyqa_options *o)
-{
-    double head[HEAD] = {VERSION, solver->n, o->residuals, o->outputs, o->linear, o->npt, o->workers, fmin((double)o->maxfev, 4e18),
-                         o->absolute_sigma != 0, o->has_ftarget ? o->ftarget : -INFINITY, o->errordef, o->ctol};
-    size_t n = (size_t)solver->n, outputs = (size_t)o->outputs, linear = (size_t)o->linear;
-    numbers *r = &solver->record;
-    int is_whole = append_or(r, head, 0, HEAD) && append_or(r, x0, 0, n) && append_or(r, lower, -INFINITY, n) &&
-                   append_or(r, upper, INFINITY, n) && append_or(r, o->rhobeg_each, o->rhobeg, n) &&
-                   append_or(r, o->rhoend_each, o->rhoend, n) && append_or(r, o->output_lower, -INFINITY, outputs) &&
-                   append_or(r, o->output_upper, INFINITY, outputs) && append_or(r, o->matrix, 0, n * linear) &&
-                   append_or(r, o->linear_lower, 0, linear) && append_or(r, o->linear_upper, 0, linear);
-
-    for (size_t i = 0; i < linear; i++) is_whole = is_whole && append_or(r, NULL, o->keep_feasible && o->keep_feasible[i], 1);
-    solver->first_row = r->size = is_whole ? r->size : 0;
-}
 
 /* Returns the length of the whole record. If `mirror` can hold it, it is brought up to date there: the numbers before
    *settled never change, and are not written again. */
@@ -104,87 +75,48 @@ size_t bobyqa_save(const bobyqa_solver *solver, void *bytes, size_t capacity)
     return size;
 }
 
-static int is_count(double value, double most) { return isgreaterequal(value, 0) && value <= most && value == floor(value); }
-
-static int has_sound_sizes(const double *head, size_t size)
+/* `size` is that of the rows, the points that are out, and the tail. */
+static int has_sound_tail(const task *stated, const double *tail, size_t size)
 {
-    const double *tail = head + size - TAIL;
+    double n = stated->problem.n;
 
-    for (int i = VARIABLES; i <= WORKERS; i++)
-        if (!is_count(head[i], INT_MAX / 2)) return 0;
     for (int i = ROWS; i <= TICKETS; i++)
-        if (!is_count(tail[i], 4e15)) return 0;
-    double n = head[VARIABLES], settings = HEAD + 5 * n + 2 * head[OUTPUTS] + (n + 3) * head[LINEAR];
-    return is_count(head[MAXFEV], 4e18) && is_count(tail[STATUS], 99) && is_count(tail[STOPPED_CALLS], INT_MAX) &&
-           tail[ADOPTED] <= tail[ROWS] &&
-           settings + tail[ROWS] * (ROW_X + n + head[RESIDUALS] + head[OUTPUTS]) + tail[PENDING] * (OUT_X + n) + TAIL == (double)size;
+        if (!is_count(tail[i], i <= ADOPTED ? INT_MAX : 4e15)) return 0;
+    return is_count(tail[STATUS], 99) && is_count(tail[STOPPED_CALLS], INT_MAX) && tail[ADOPTED] <= tail[ROWS] &&
+           tail[ROWS] * (ROW_X + n + stated->residuals + stated->outputs) + tail[PENDING] * (OUT_X + n) + TAIL == (double)size;
 }
 
-/* A solver with the settings of the record, and no evaluations. */
-static bobyqa_solver *create_from(const double *head, double seconds, bobyqa_result *result)
+/* The search starts from these rows, which count against the budget. x is room to work in. */
+static int adopt(bobyqa_solver *solver, const double *rows, size_t count, double *x)
 {
-    size_t n = (size_t)head[VARIABLES], outputs = (size_t)head[OUTPUTS], linear = (size_t)head[LINEAR];
-    const double *x0 = head + HEAD, *limits = x0 + 5 * n, *matrix = limits + 2 * outputs, *sides = matrix + n * linear;
-    int *keep = malloc((linear + 1) * sizeof *keep);
-    bobyqa_options o = {.maxfev = (int64_t)head[MAXFEV], .maxtime = seconds, .ftarget = head[FTARGET], .has_ftarget = 1,
-                        .npt = (int)head[NPT], .errordef = head[ERRORDEF], .ctol = head[CTOL], .output_lower = limits,
-                        .output_upper = limits + outputs, .matrix = matrix, .linear_lower = sides,
-                        .linear_upper = sides + linear, .keep_feasible = keep, .outputs = (int)outputs, .linear = (int)linear,
-                        .residuals = (int)head[RESIDUALS], .absolute_sigma = head[ABSOLUTE_SIGMA] != 0,
-                        .workers = (int)head[WORKERS]};
+    size_t n = (size_t)solver->n, width = (size_t)width_of(solver);
+    double *points = malloc((count * (n + width + 2) + 1) * sizeof *points);
 
-    for (size_t i = 0; i < n; i++) { /* zero for all is the default */
-        if (x0[3 * n + i] != 0) o.rhobeg_each = x0 + 3 * n;
-        if (x0[4 * n + i] != 0) o.rhoend_each = x0 + 4 * n;
+    if (!points || !bobyqa_private_append(&solver->record, rows, count * row_size(solver))) return free(points), 0;
+    double *f = points + count * n, *outputs = f + count;
+    int *is_paid = (int *)(outputs + count * width);
+    for (size_t k = 0; k < count; k++, rows += row_size(solver)) {
+        memcpy(points + k * n, rows + ROW_X, n * sizeof *x);
+        memcpy(outputs + k * width, rows + ROW_X + n, width * sizeof *x);
+        f[k] = rows[VALUE], is_paid[k] = 1;
     }
-    for (size_t i = 0; keep && i < linear; i++) keep[i] = sides[2 * linear + i] != 0;
-    bobyqa_solver *solver = keep ? bobyqa_create((int)n, x0, x0 + n, x0 + 2 * n, &o, result) : NULL;
-    free(keep);
-    return solver;
-}
-
-static const double *outputs_of(const bobyqa_solver *solver, const double *row) { return row + ROW_X + solver->n; }
-
-/* If an adopted row has this point, the core is told its value for nothing. */
-int bobyqa_private_recall(bobyqa_solver *solver, int64_t id, const double *x)
-{
-    const double *row = solver->record.at + solver->first_row;
-
-    for (int64_t k = 0; k < solver->adopted; k++, row += row_size(solver))
-        if (memcmp(row + ROW_X, x, (size_t)solver->n * sizeof *x) == 0)
-            return bobyqa_private_tell_outputs(solver->run, id, row[VALUE], width_of(solver), outputs_of(solver, row), 0) >= 0;
-    return 0;
-}
-
-/* Counts these rows, and starts the search from them. */
-static int adopt(bobyqa_solver *solver, const double *rows, size_t count)
-{
-    size_t n = (size_t)solver->n, width = (size_t)width_of(solver), used = 0;
-    double *x = malloc((count * (n + 1 + width) + 1) * sizeof *x);
-
-    if (!x || !bobyqa_private_append(&solver->record, rows, count * row_size(solver))) return free(x), 0;
-    double *f = x + count * n, *outputs = f + count;
     solver->adopted = (int64_t)count;
-    for (size_t k = count; k-- > 0;) { /* the latest are about the best, which the core wants first */
-        const double *row = rows + k * row_size(solver), *own = outputs_of(solver, row);
-        bobyqa_private_note(solver->run, row + ROW_X, row[VALUE], (int)width, own, 1, 0);
-        f[used] = solver->residuals ? bobyqa_private_cost(solver->residuals, own) : row[VALUE];
-        int is_sound = isfinite(f[used]);
-        for (size_t i = 0; i < width; i++) is_sound = is_sound && isfinite(outputs[used * width + i] = own[i]);
-        memcpy(x + used * n, row + ROW_X, n * sizeof *x);
-        used += (size_t)is_sound;
-    }
-    if (used) bobyqa_private_learn(solver->run, (int)n, (int)used, (int)width, x, f, outputs);
-    free(x);
-    return 1;
+    int begins_with_best = bobyqa_private_adopt(solver->run, (int)count, (int)width, points, f, outputs, is_paid);
+    free(points);
+    if (begins_with_best > 0) bobyqa_private_answer(solver, bobyqa_private_ask(solver->run, x), x);
+    return begins_with_best >= 0;
 }
 
-/* The row of `out` that has this point, or NULL. */
-static double *find(const bobyqa_solver *solver, const double *x)
+/* The row of `out` that has this point, or NULL. Where several have, it is the one with this number in the core. */
+static double *find(const bobyqa_solver *solver, const double *x, double id)
 {
-    for (size_t place = 0; place < solver->out.size; place += out_size(solver))
-        if (memcmp(solver->out.at + place + OUT_X, x, (size_t)solver->n * sizeof *x) == 0) return solver->out.at + place;
-    return NULL;
+    double *found = NULL;
+
+    for (size_t place = 0; place < solver->out.size; place += out_size(solver)) {
+        double *row = solver->out.at + place;
+        if (memcmp(row + OUT_X, x, (size_t)solver->n * sizeof *x) == 0 && (!found || row[CORE_ID] == id)) found = row;
+    }
+    return found;
 }
 
 static double *add_stray(bobyqa_solver *solver, const double *x)
@@ -200,9 +132,9 @@ static int replay(bobyqa_solver *solver, const double *row, const double *tail, 
 {
     for (double k = tail[ADOPTED]; k < tail[ROWS]; k++, row += row_size(solver)) {
         while (isless((double)solver->asks, row[ASKS]) && bobyqa_ask_new(solver, x)) continue;
-        const double *point = row[SOURCE] == STRAY ? add_stray(solver, row + ROW_X) : find(solver, row + ROW_X);
+        const double *point = row[SOURCE] == STRAY ? add_stray(solver, row + ROW_X) : find(solver, row + ROW_X, -row[SOURCE]);
         if (!point) return 0;
-        bobyqa_tell_point(solver, (int64_t)point[TICKET], row[VALUE], outputs_of(solver, row));
+        bobyqa_tell_point(solver, (int64_t)point[TICKET], row[VALUE], row + ROW_X + solver->n);
     }
     while ((double)solver->asks < tail[ALL_ASKS] && bobyqa_ask_new(solver, x)) continue;
     return 1;
@@ -216,7 +148,7 @@ static int restore_pending(bobyqa_solver *solver, const double *row, const doubl
 
     if (!bobyqa_private_append(&out, row, (size_t)tail[PENDING] * out_size(solver))) return 0;
     for (size_t place = 0; place < out.size; place += out_size(solver)) {
-        double *point = find(solver, out.at + place + OUT_X);
+        double *point = find(solver, out.at + place + OUT_X, out.at[place + CORE_ID]);
         out.at[place + CORE_ID] = point ? point[CORE_ID] : 0;
         if (point) point[OUT_X] = NAN, found += out_size(solver);
     }
@@ -235,54 +167,60 @@ static void restore_ending(bobyqa_solver *solver, const double *tail)
     solver->ending = (summary){.rho = tail[RHO], .roughness = tail[ROUGHNESS], .status = (int)tail[STATUS]};
 }
 
+/* NULL if the search departs from the rows that it has not adopted, or if there is no memory. */
+static bobyqa_solver *restore(const task *stated, const double *rows, const double *tail, bobyqa_result *result)
+{
+    bobyqa_solver *solver = bobyqa_private_new(stated, result);
+
+    if (!solver) return NULL;
+    double *x = malloc((size_t)solver->n * sizeof *x);
+    int is_whole = x && solver->first_row && (!tail[ADOPTED] || adopt(solver, rows, (size_t)tail[ADOPTED], x)) &&
+                   replay(solver, rows + (size_t)tail[ADOPTED] * row_size(solver), tail, x) &&
+                   restore_pending(solver, rows + (size_t)tail[ROWS] * row_size(solver), tail);
+    free(x);
+    if (!is_whole) return bobyqa_destroy(solver), NO_MEMORY_FOR_RECORD, NULL;
+    restore_ending(solver, tail);
+    bobyqa_get_result(solver, NULL, result);
+    return solver;
+}
+
 bobyqa_solver *bobyqa_private_revive(const double *record, size_t size, bobyqa_result *result)
 {
+    bobyqa_solver *solver = NULL;
     double tail[TAIL];
+    task stated;
+    int *keep = NULL;
 
-    if (size < HEAD + TAIL || !has_sound_sizes(record, size)) return INVALID("the record is damaged; load an earlier one"), NULL;
+    if (size < TAIL) return DAMAGED, NULL;
     memcpy(tail, record + size - TAIL, sizeof tail);
-    for (int attempt = 0; attempt < 2; attempt++) {
-        bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for the record");
-        bobyqa_solver *solver = create_from(record, tail[SECONDS_LEFT], result);
-        if (!solver) return NULL;
-        const double *rows = record + solver->first_row;
-        double *x = malloc((size_t)solver->n * sizeof *x);
-        int is_whole = x && solver->first_row && adopt(solver, rows, (size_t)tail[ADOPTED]) &&
-                       replay(solver, rows + (size_t)tail[ADOPTED] * row_size(solver), tail, x) &&
-                       restore_pending(solver, rows + (size_t)tail[ROWS] * row_size(solver), tail);
-        free(x);
-        if (is_whole) {
-            restore_ending(solver, tail);
-            bobyqa_get_result(solver, NULL, result);
-            return solver;
-        }
-        bobyqa_destroy(solver);
+    size_t first = bobyqa_private_read_task(&stated, record, size - TAIL, &keep, result);
+    if (first && !has_sound_tail(&stated, tail, size - first)) first = (size_t)DAMAGED;
+    if (first && tail[SECONDS_LEFT] != 0) stated.problem.options[MAXTIME] = tail[SECONDS_LEFT];
+    if (first && !(solver = restore(&stated, record + first, tail, result))) {
         tail[ADOPTED] = tail[ROWS], tail[ALL_ASKS] = 0;
+        solver = restore(&stated, record + first, tail, result);
     }
-    return bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for the record"), NULL;
+    free(keep);
+    return solver;
 }
 
 bobyqa_solver *bobyqa_load(const void *bytes, size_t size, bobyqa_result *result)
 {
     const unsigned char *from = bytes;
     bobyqa_result unwanted;
-    bobyqa_solver *solver = NULL;
-
+    
     if (!result) result = &unwanted;
     if (!bytes || size < 24 || memcmp(from, MARK, 8) != 0) return INVALID("these bytes are no record; give those of bobyqa_save"), NULL;
     if (size % 8 || word_at(from + size - 8) != checksum(from, size - 8))
         return INVALID("the record of %llu bytes is damaged or cut short; load an earlier one", (unsigned long long)size), NULL;
     size_t count = size / 8 - 2;
     double *record = malloc(count * sizeof *record);
-    if (!record) return bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for the record"), NULL;
+    if (!record) return NO_MEMORY_FOR_RECORD, NULL;
     for (size_t i = 0; i < count; i++) {
         uint64_t word = word_at(from + 8 + 8 * i);
         memcpy(record + i, &word, 8);
     }
-    if (record[FORMAT] == VERSION)
-        solver = bobyqa_private_revive(record, count, result);
-    else
-        INVALID("the record has the format version %g; upgrade bobyqa to load it", record[FORMAT]);
+    bobyqa_solver *solver = bobyqa_private_revive(record, count, result);
     free(record);
     return solver;
 }

@@ -5,20 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Without `values`, it appends NaN. Returns 0, with nothing changed, if there is no memory. */
-int bobyqa_private_append(numbers *list, const double *values, size_t count)
-{
-    if (list->size + count > list->capacity) {
-        size_t capacity = 2 * list->capacity + count;
-        double *at = realloc(list->at, capacity * sizeof *at);
-        if (!at) return 0;
-        list->at = at, list->capacity = capacity;
-    }
-    for (size_t i = 0; i < count; i++) list->at[list->size++] = values ? values[i] : NAN;
-    return 1;
-}
-
-static int limit_outputs(run_handle run, const bobyqa_options *o)
+static int limit_outputs(run_handle run, const task *o)
 {
     size_t count = (size_t)o->outputs;
     double *limits = malloc(2 * count * sizeof *limits);
@@ -33,22 +20,16 @@ static int limit_outputs(run_handle run, const bobyqa_options *o)
 }
 
 /* Returns 0 if it is refused. It keeps no record yet. */
-int bobyqa_private_begin(bobyqa_solver *solver, int n, const double *x0, const double *lower, const double *upper,
-                         const bobyqa_options *o, bobyqa_result *result)
+int bobyqa_private_begin(bobyqa_solver *solver, const task *o, bobyqa_result *result)
 {
-    statement problem = {x0, lower, upper, o->rhobeg_each, o->rhoend_each, o->rhobeg, o->rhoend, o->maxtime,
-                         o->has_ftarget ? o->ftarget : -INFINITY, o->maxfev, .n = n, .npt = o->npt,
-                         .workers = o->workers, .least_squares = o->residuals != 0, .absolute_sigma = o->absolute_sigma,
-                         .errordef = o->errordef, .matrix = o->matrix, .linear_lower = o->linear_lower,
-                         .linear_upper = o->linear_upper, .keep = o->keep_feasible, .constrained = o->outputs || o->linear,
-                         .linear = o->linear, .asynchronous = 1, .ctol = o->ctol};
+    const statement *problem = &o->problem;
     int variables, points, dense, unused, most = 0;
 
-    *solver = (bobyqa_solver){0, n, o->residuals, o->outputs, o->linear, 0, o->monitor, .ending.status = BOBYQA_RUNNING};
-    if (!bobyqa_private_is_valid(&problem, o, result)) return 0;
-    solver->has_errors = o->residuals || o->errordef > 0;
-    if (o->maxtime > 0) solver->deadline = bobyqa_private_seconds() + o->maxtime;
-    if ((solver->run = bobyqa_private_create(&problem))) {
+    *solver = (bobyqa_solver){0, problem->n, o->residuals, o->outputs, problem->linear, .ending.status = BOBYQA_RUNNING};
+    if (!bobyqa_private_is_valid(o, result)) return 0;
+    solver->has_errors = o->residuals || problem->options[ERRORDEF] > 0;
+    if (problem->options[MAXTIME] < INFINITY) solver->deadline = bobyqa_private_seconds() + problem->options[MAXTIME];
+    if ((solver->run = bobyqa_private_create(problem))) {
         if (o->residuals) bobyqa_private_outputs(solver->run, &unused, &most);
         if (o->residuals <= most && (!o->outputs || limit_outputs(solver->run, o))) return 1;
     }
@@ -57,7 +38,7 @@ int bobyqa_private_begin(bobyqa_solver *solver, int n, const double *x0, const d
     return bobyqa_private_refuse(result, BOBYQA_NO_MEMORY,
                                  "no memory for %d free variables and %d outputs; fix some or lower npt (the limits are "
                                  "%d and %d, and %d variables for a fit, errordef or constraints)",
-                                 bobyqa_private_free_count(&problem), o->residuals + o->outputs, variables, points, dense);
+                                 bobyqa_private_free_count(problem), o->residuals + o->outputs, variables, points, dense);
 }
 
 void bobyqa_private_end(bobyqa_solver *solver)
@@ -68,22 +49,29 @@ void bobyqa_private_end(bobyqa_solver *solver)
     *solver = (bobyqa_solver){0};
 }
 
+/* One that keeps a record. */
+bobyqa_solver *bobyqa_private_new(const task *stated, bobyqa_result *result)
+{
+    bobyqa_solver *solver = malloc(sizeof *solver);
+
+    if (!solver) bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for a solver");
+    if (!solver || !bobyqa_private_begin(solver, stated, result)) return free(solver), NULL;
+    if (!bobyqa_private_write_task(stated, &solver->record)) solver->record.size = 0;
+    solver->first_row = solver->record.size;
+    bobyqa_get_result(solver, NULL, result);
+    return solver;
+}
+
 bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const double *upper,
                              const bobyqa_options *options, bobyqa_result *result)
 {
-    static const bobyqa_options defaults;
     bobyqa_result unwanted;
-    bobyqa_solver *solver = malloc(sizeof *solver);
+    task stated;
 
     if (!result) result = &unwanted;
-    if (!options) options = &defaults;
-    if (!solver) bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for a solver");
-    if (!solver || !bobyqa_private_begin(solver, n, x0, lower, upper, options, result)) {
-        free(solver);
-        return NULL;
-    }
-    bobyqa_private_begin_record(solver, x0, lower, upper, options);
-    bobyqa_get_result(solver, NULL, result);
+    if (!bobyqa_private_translate(&stated, n, x0, lower, upper, options, result)) return NULL;
+    bobyqa_solver *solver = bobyqa_private_new(&stated, result);
+    if (solver && options) solver->monitor = options->monitor;
     return solver;
 }
 
@@ -108,15 +96,25 @@ void bobyqa_destroy(bobyqa_solver *solver)
     free(solver);
 }
 
+/* If an adopted row has this point, the core is told its value for nothing. */
+int bobyqa_private_answer(bobyqa_solver *solver, int64_t id, const double *x)
+{
+    int number = solver->adopted ? bobyqa_private_recall(solver->run, x) : 0;
+
+    if (!number) return 0;
+    const double *row = solver->record.at + solver->first_row + (size_t)(number - 1) * row_size(solver);
+    return bobyqa_private_tell_outputs(solver->run, id, row[VALUE], width_of(solver), row + ROW_X + solver->n, 0) >= 0;
+}
+
 /* The core's number for a point that needs a value, or 0. Asking changes the search even then, so it is counted. */
-int64_t bobyqa_private_next_point(bobyqa_solver *solver, double *x)
+static int64_t next_point(bobyqa_solver *solver, double *x)
 {
     int64_t id;
 
     if (solver->is_waiting || bobyqa_private_request(solver->run) != WANTS_VALUE) return 0;
     solver->asks++;
     do id = bobyqa_private_ask(solver->run, x);
-    while (id && solver->adopted && bobyqa_private_recall(solver, id, x));
+    while (id && bobyqa_private_answer(solver, id, x));
     solver->is_waiting = !id;
     return id;
 }
@@ -125,7 +123,7 @@ int64_t bobyqa_ask_new(bobyqa_solver *solver, double *x)
 {
     if (!solver || !x || !bobyqa_private_append(&solver->out, NULL, out_size(solver))) return 0;
     double *row = solver->out.at + solver->out.size - out_size(solver);
-    if (!(row[CORE_ID] = (double)bobyqa_private_next_point(solver, row + OUT_X))) {
+    if (!(row[CORE_ID] = (double)next_point(solver, row + OUT_X))) {
         solver->out.size -= out_size(solver);
         return 0;
     }
@@ -147,7 +145,7 @@ int bobyqa_ask(bobyqa_solver *solver, double *x) { return x && (bobyqa_pending(s
 /* If memory runs out the record is given up, and the run goes on. */
 static void record_value(bobyqa_solver *solver, const double *point, double f, const double *outputs)
 {
-    double head[ROW_X] = {(double)solver->asks, point[CORE_ID] > 0 ? ASKED : STRAY, f};
+    double head[ROW_X] = {(double)solver->asks, point[CORE_ID] > 0 ? -point[CORE_ID] : STRAY, f};
     numbers *record = &solver->record;
 
     if (!record->size) return;

@@ -1,9 +1,11 @@
-/* What the files of the C door share. It is not installed. */
+/* What the files of the C door share. Each calls only those that are declared before it. It is not installed. */
 #ifndef BOBYQA_SOLVER_H
 #define BOBYQA_SOLVER_H
 
 #include "abi.h"
 #include "bobyqa.h"
+
+#include <math.h>
 
 /* A list of doubles that grows. Counts are held as doubles too, which is exact. */
 typedef struct {
@@ -15,8 +17,16 @@ typedef struct {
 enum { TICKET, CORE_ID, OUT_X };
 enum { ASKS, SOURCE, VALUE, ROW_X };
 
-/* A stray was asked for by a search that has since been replaced. */
-enum source { ASKED, STRAY };
+/* A row's source is minus the core's number for its point; 0 if that was not kept; or this, if it was asked for by a
+   search that has since been replaced. */
+enum { STRAY = 1 };
+
+/* All that a caller states. */
+typedef struct {
+    statement problem;
+    int residuals, outputs;
+    const double *output_lower, *output_upper;
+} task;
 
 struct bobyqa_solver {
     run_handle run;
@@ -33,22 +43,27 @@ struct bobyqa_solver {
     summary ending;        /* of a loaded run that had ended; its status is BOBYQA_RUNNING otherwise */
 };
 
-int bobyqa_private_append(numbers *list, const double *values, size_t count);
+/* wording.c */
 int bobyqa_private_refuse(bobyqa_result *result, int status, const char *format, ...);
-int bobyqa_private_is_valid(const statement *problem, const bobyqa_options *options, bobyqa_result *result);
+int bobyqa_private_is_valid(const task *stated, bobyqa_result *result);
 void bobyqa_private_word_outcome(const summary *figures, bobyqa_result *result);
-int bobyqa_private_begin(bobyqa_solver *solver, int n, const double *x0, const double *lower, const double *upper,
-                         const bobyqa_options *options, bobyqa_result *result);
+/* task.c */
+int bobyqa_private_append(numbers *list, const double *values, size_t count);
+int bobyqa_private_translate(task *stated, int n, const double *x0, const double *lower, const double *upper,
+                             const bobyqa_options *options, bobyqa_result *result);
+int bobyqa_private_write_task(const task *stated, numbers *record);
+size_t bobyqa_private_read_task(task *stated, const double *record, size_t size, int **keep, bobyqa_result *result);
+/* results.c has only public functions. Then solver.c */
+int bobyqa_private_begin(bobyqa_solver *solver, const task *stated, bobyqa_result *result);
+bobyqa_solver *bobyqa_private_new(const task *stated, bobyqa_result *result);
 void bobyqa_private_end(bobyqa_solver *solver);
-int64_t bobyqa_private_next_point(bobyqa_solver *solver, double *x);
-void bobyqa_private_begin_record(bobyqa_solver *solver, const double *x0, const double *lower, const double *upper,
-                                 const bobyqa_options *options);
-int bobyqa_private_recall(bobyqa_solver *solver, int64_t id, const double *x);
-size_t bobyqa_private_mirror(const bobyqa_solver *solver, double *mirror, size_t capacity, size_t *settled);
-bobyqa_solver *bobyqa_private_revive(const double *record, size_t size, bobyqa_result *result);
+int bobyqa_private_answer(bobyqa_solver *solver, int64_t id, const double *x);
 
 #define INVALID(...) bobyqa_private_refuse(result, BOBYQA_INVALID_INPUT, __VA_ARGS__)
+#define DAMAGED INVALID("the record is damaged; load an earlier one")
+#define NO_MEMORY_FOR_RECORD bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for the record")
 
+static inline int is_count(double value, double most) { return isgreaterequal(value, 0) && value <= most && value == floor(value); }
 static inline int width_of(const bobyqa_solver *solver) { return solver->residuals + solver->outputs; }
 static inline size_t out_size(const bobyqa_solver *solver) { return OUT_X + (size_t)solver->n; }
 static inline size_t row_size(const bobyqa_solver *solver) { return ROW_X + (size_t)solver->n + (size_t)width_of(solver); }

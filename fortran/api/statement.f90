@@ -1,27 +1,23 @@
 !> A problem as a door states it, and the one check that the compiled doors share. Each words the fault itself.
 module bobyqa_statement
     use, intrinsic :: iso_c_binding, only: c_int, c_ptr, c_null_ptr, c_associated, c_f_pointer
-    use bobyqa_kinds, only: wp, long, is_finite, is_nan, infinity
+    use bobyqa_kinds, only: wp, is_finite, is_nan, infinity
+    use bobyqa_options, only: option_room, default_options, faulty_option, npt_id, maxfev_id, powell_id, resolutions_id
     use bobyqa_problem, only: full_quadratic
     use bobyqa_linear_rows, only: linear_rows
     implicit none
     private
-    public :: statement, variable, variable_of, free_count, find_fault, macheps, read_linear
+    public :: statement, variable, variable_of, free_count, find_fault, macheps, read_linear, powells_statement
 
-    !> As in abi.h. Zero asks for the default, except under Powell's rules. An array that is null is not given.
+    !> As in abi.h. A length of zero asks for the default, except under Powell's rules. A null array is not given.
     type, bind(c) :: statement
         type(c_ptr) :: x0 = c_null_ptr, lower = c_null_ptr, upper = c_null_ptr
         type(c_ptr) :: rhobeg_each = c_null_ptr, rhoend_each = c_null_ptr
-        real(wp) :: rhobeg = 0, rhoend = 0, maxtime = 0, ftarget = -infinity
-        integer(long) :: maxfev = 0
-        integer(c_int) :: n = 0, npt = 0, workers = 0, powell = 0, report_iterations = 0, report_resolutions = 0
-        integer(c_int) :: least_squares = 0, absolute_sigma = 0
-        real(wp) :: errordef = 0
-        !> The matrix has the n coefficients of each linear constraint together. `constrained` must be set for them,
-        !> and for any that `limit_outputs` is to state.
+        real(wp) :: rhobeg = 0, rhoend = 0
+        !> The matrix has the n coefficients of each linear constraint together.
         type(c_ptr) :: matrix = c_null_ptr, linear_lower = c_null_ptr, linear_upper = c_null_ptr, keep = c_null_ptr
-        integer(c_int) :: constrained = 0, linear = 0, asynchronous = 0
-        real(wp) :: ctol = 0
+        integer(c_int) :: n = 0, linear = 0
+        real(wp) :: options(option_room) = default_options  !! by id
     end type statement
 
     type :: variable
@@ -29,14 +25,23 @@ module bobyqa_statement
     end type variable
 
     !> The faults, as in abi.h.
-    integer(c_int), parameter, public :: no_fault = 0, bad_maxfev = 1, bad_rhobeg = 2, bad_rhoend = 3, &
-        rhoend_above_rhobeg = 4, bad_maxtime = 5, bad_ftarget = 6, bad_start = 7, bad_bounds = 8, too_few_free = 9, &
-        bad_npt = 10
+    integer(c_int), parameter, public :: no_fault = 0, bad_option = 1, bad_rhobeg = 2, bad_rhoend = 3, &
+        rhoend_above_rhobeg = 4, bad_start = 5, bad_bounds = 6, too_few_free = 7, bad_npt = 8
 
     !> X02AJF, the least RHOEND under Powell's rules.
     real(wp), parameter :: macheps = epsilon(1.0_wp)/2
 
 contains
+
+    !> For the classic calls, whose arrays are at these addresses.
+    pure type(statement) function powells_statement(n, npt, x, lower, upper, rhobeg, rhoend, maxfev) result(problem)
+        integer, intent(in) :: n
+        real(wp), intent(in) :: npt, rhobeg, rhoend, maxfev
+        type(c_ptr), intent(in) :: x, lower, upper
+
+        problem = statement(x, lower, upper, rhobeg=rhobeg, rhoend=rhoend, n=n)
+        problem%options([npt_id, maxfev_id, powell_id, resolutions_id]) = [npt, maxfev, 1.0_wp, 1.0_wp]
+    end function powells_statement
 
     type(variable) function variable_of(problem, i) result(v)
         type(statement), intent(in) :: problem
@@ -97,11 +102,12 @@ contains
     !> No NaN is compared, since that would trap in a program that enables traps.
     integer(c_int) function find_fault(problem, i) result(fault) bind(c, name="bobyqa_private_find_fault")
         type(statement), intent(in) :: problem
-        integer(c_int), intent(out) :: i  !! the variable at fault, or zero
+        integer(c_int), intent(out) :: i  !! the option or the variable at fault, or zero
         integer :: free
 
-        i = 0
-        fault = fault_in_settings(problem)
+        i = faulty_option(problem%options)
+        if (problem%options(powell_id) > 0 .and. problem%options(maxfev_id) < 1) i = maxfev_id
+        fault = merge(bad_option, fault_in_lengths(problem), i > 0)
         if (fault /= no_fault) return
         do i = 1, problem%n
             fault = fault_in_variable(problem, variable_of(problem, i))
@@ -109,35 +115,31 @@ contains
         end do
         i = 0
         free = free_count(problem)
-        if (problem%powell /= 0) then
-            if (problem%npt - 2 < free .or. problem%npt > full_quadratic(free)) fault = bad_npt
-            if (free < 2) fault = too_few_free
-        else if (problem%npt /= 0) then
-            if (problem%npt - 2_long < free .or. problem%npt > full_quadratic(problem%n)) fault = bad_npt
-        end if
+        associate (npt => problem%options(npt_id))
+            if (problem%options(powell_id) > 0) then
+                if (npt - 2 < free .or. npt > full_quadratic(free)) fault = bad_npt
+                if (free < 2) fault = too_few_free
+            else if (abs(npt) > 0) then
+                if (npt - 2 < free .or. npt > full_quadratic(problem%n)) fault = bad_npt
+            end if
+        end associate
     end function find_fault
 
-    pure integer function fault_in_settings(problem) result(fault)
+    pure integer function fault_in_lengths(problem) result(fault)
         type(statement), intent(in) :: problem
         logical :: strict
 
-        strict = problem%powell /= 0
-        if (problem%maxfev < merge(1, 0, strict)) then
-            fault = bad_maxfev
-        else if (.not. is_length(problem%rhobeg, strict)) then
+        strict = problem%options(powell_id) > 0
+        if (.not. is_length(problem%rhobeg, strict)) then
             fault = bad_rhobeg
         else if (.not. is_length(problem%rhoend, strict)) then
             fault = bad_rhoend
         else if (strict .and. problem%rhoend < macheps) then
             fault = bad_rhoend
-        else if (strict .and. problem%rhoend > problem%rhobeg) then
-            fault = rhoend_above_rhobeg
-        else if (is_nan(problem%maxtime)) then
-            fault = bad_maxtime
         else
-            fault = merge(bad_ftarget, merge(bad_maxtime, no_fault, problem%maxtime < 0), is_nan(problem%ftarget))
+            fault = merge(rhoend_above_rhobeg, no_fault, strict .and. problem%rhoend > problem%rhobeg)
         end if
-    end function fault_in_settings
+    end function fault_in_lengths
 
     pure integer function fault_in_variable(problem, v) result(fault)
         type(statement), intent(in) :: problem
@@ -148,7 +150,7 @@ contains
         if (v%lower > v%upper .or. v%lower >= infinity .or. v%upper <= -infinity) return
         if (v%lower >= v%upper) then
             fault = no_fault
-        else if (problem%powell /= 0) then
+        else if (problem%options(powell_id) > 0) then
             if (v%upper/2 - v%lower/2 >= v%rhobeg) fault = no_fault
         else if (.not. is_length(v%rhobeg, c_associated(problem%rhobeg_each))) then
             fault = bad_rhobeg

@@ -50,6 +50,21 @@ int bobyqa_private_refuse(bobyqa_result *result, int status, const char *format,
     return 0;
 }
 
+static int unpadded(const char *text, int length)
+{
+    while (length > 0 && text[length - 1] == ' ') length--;
+    return length;
+}
+
+static int word_option(int id, double value, bobyqa_result *result)
+{
+    char name[NAME_LENGTH], cure[CURE_LENGTH];
+    double range[3];
+
+    bobyqa_private_option(id, name, cure, range);
+    return INVALID("%.*s is %.15g; %.*s", unpadded(name, NAME_LENGTH), name, value, unpadded(cure, CURE_LENGTH), cure);
+}
+
 static void word_fault(int fault, int variable, const statement *p, bobyqa_result *result)
 {
     int i = variable - 1;
@@ -59,19 +74,16 @@ static void word_fault(int fault, int variable, const statement *p, bobyqa_resul
 
     if (variable) snprintf(where, sizeof where, " for variable %d (counting from 1)", variable);
     switch (fault) {
-    case BAD_MAXFEV: INVALID("maxfev is %lld; it must be at least 1", (long long)p->maxfev); break;
     case BAD_RHOBEG: INVALID("rhobeg is %g%s; it must be positive and finite", rhobeg, where); break;
     case BAD_RHOEND: INVALID("rhoend is %g%s; it must be positive and finite", rhoend, where); break;
     case RHOEND_ABOVE_RHOBEG: INVALID("rhoend is %g but rhobeg is %g%s; make rhoend no larger", rhoend, rhobeg, where); break;
-    case BAD_MAXTIME: INVALID("maxtime is %g; it must be positive", p->maxtime); break;
-    case BAD_FTARGET: INVALID("ftarget is nan; it must be a number"); break;
     case BAD_START: INVALID("x is %g%s; the start must be finite", p->x0[i], where); break;
     case BAD_BOUNDS:
         INVALID("lower is %g and upper is %g%s; lower must not exceed upper", p->lower ? p->lower[i] : -INFINITY,
                 p->upper ? p->upper[i] : INFINITY, where);
         break;
     default:
-        INVALID("npt is %d; it must be from %lld to %lld here, or be left unset", p->npt, bobyqa_private_free_count(p) + 2LL,
+        INVALID("npt is %.0f; it must be from %lld to %lld here, or be left unset", p->options[NPT], bobyqa_private_free_count(p) + 2LL,
                 (p->n + 1LL) * (p->n + 2LL) / 2);
     }
 }
@@ -87,36 +99,34 @@ static int are_limits(const char *name, int count, const double *lower, const do
     return 1;
 }
 
-static int is_valid_kind(int n, const bobyqa_options *o, bobyqa_result *result)
+static int is_valid_kind(const task *t, bobyqa_result *result)
 {
+    const statement *p = &t->problem;
     int unused, most;
 
     bobyqa_private_limits(&unused, &unused, &unused, &most);
-    if (o->residuals < 0 || o->residuals > INT_MAX - most) return INVALID("residuals (m) is %d; it must be positive", o->residuals);
-    if (o->outputs < 0 || o->linear < 0 || o->outputs > most - o->linear)
-        return INVALID("outputs is %d and linear is %d; there may be from 0 to %d constraints", o->outputs, o->linear, most);
-    if (o->workers < 0 || o->workers > 4096) return INVALID("workers is %d; it must be from 1 to 4096", o->workers);
-    if (!isfinite(o->ctol) || o->ctol < 0) return INVALID("ctol is %g; it must be positive and finite", o->ctol);
-    if (!isfinite(o->errordef) || o->errordef < 0) return INVALID("errordef is %g; give 0.5 or 1", o->errordef);
-    if (o->errordef > 0 && (o->residuals || o->outputs || o->linear))
-        return INVALID("errordef is %g; leave it unset for a fit, or with constraints", o->errordef);
-    if (o->linear && !(o->matrix && o->linear_lower && o->linear_upper))
-        return INVALID("linear is %d, but matrix, linear_lower or linear_upper is NULL; give all three", o->linear);
-    for (int64_t i = 0; i < (int64_t)n * o->linear; i++)
-        if (!isfinite(o->matrix[i])) return INVALID("matrix holds %g; its entries must be finite", o->matrix[i]);
-    return are_limits("output", o->outputs, o->output_lower, o->output_upper, result) &&
-           are_limits("linear", o->linear, o->linear_lower, o->linear_upper, result);
+    if (t->residuals < 0 || t->residuals > INT_MAX - most) return INVALID("residuals (m) is %d; it must be positive", t->residuals);
+    if (t->outputs < 0 || p->linear < 0 || t->outputs > most - p->linear)
+        return INVALID("outputs is %d and linear is %d; there may be from 0 to %d constraints", t->outputs, p->linear, most);
+    if (p->options[ERRORDEF] > 0 && (t->residuals || t->outputs || p->linear))
+        return INVALID("errordef is %g; leave it unset for a fit, or with constraints", p->options[ERRORDEF]);
+    if (p->linear && !(p->matrix && p->linear_lower && p->linear_upper))
+        return INVALID("linear is %d, but matrix, linear_lower or linear_upper is NULL; give all three", p->linear);
+    for (int64_t i = 0; i < (int64_t)p->n * p->linear; i++)
+        if (!isfinite(p->matrix[i])) return INVALID("matrix holds %g; its entries must be finite", p->matrix[i]);
+    return are_limits("output", t->outputs, t->output_lower, t->output_upper, result) &&
+           are_limits("linear", p->linear, p->linear_lower, p->linear_upper, result);
 }
 
-int bobyqa_private_is_valid(const statement *problem, const bobyqa_options *options, bobyqa_result *result)
+int bobyqa_private_is_valid(const task *stated, bobyqa_result *result)
 {
-    static const bobyqa_options defaults;
-    int fault, variable;
+    const statement *problem = &stated->problem;
+    int place;
 
     if (problem->n < 1) return INVALID("n is %d; there must be at least one variable", problem->n);
     if (!problem->x0) return INVALID("x is NULL; it must hold the start");
-    if (memcmp(options->reserved, defaults.reserved, sizeof options->reserved) != 0 || options->reserved_too)
-        return INVALID("options->reserved is not zero; start from `bobyqa_options options = {0};`");
-    if ((fault = bobyqa_private_find_fault(problem, &variable))) word_fault(fault, variable, problem, result);
-    return !fault && is_valid_kind(problem->n, options, result);
+    int fault = bobyqa_private_find_fault(problem, &place);
+    if (fault == BAD_OPTION) return word_option(place, problem->options[place - 1], result);
+    if (fault) word_fault(fault, place, problem, result);
+    return !fault && is_valid_kind(stated, result);
 }

@@ -5,7 +5,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
     use bobyqa_status, only: bobyqa_converged, bobyqa_invalid_input, bobyqa_no_memory, bobyqa_no_finite_value, &
         bobyqa_no_predicted_reduction
     use bobyqa_run, only: wants_nothing
-    use bobyqa_statement, only: statement
+    use bobyqa_statement, only: statement, powells_statement
     use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run
     use bobyqa_abi_results, only: summarise, summary
     use bobyqa_nag_errors, only: message_length, describe_fault, describe_exit, leave
@@ -30,9 +30,8 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
 
     f = not_a_number
     nf = 0
-    problem = statement(c_loc(x), c_loc(bl), c_loc(bu), rhobeg=rhobeg, rhoend=rhoend, maxfev=maxcal, n=narrowed(n), &
-        npt=narrowed(npt), &
-        powell=1, report_resolutions=1)
+    problem = powells_statement(narrowed(n), real(narrowed(npt), wp), c_loc(x), c_loc(bl), c_loc(bu), rhobeg, rhoend, &
+        real(maxcal, wp))
     call describe_fault(problem, text)
     if (text /= "") then
         call leave(ifail, bobyqa_invalid_input, "On entry, "//text)

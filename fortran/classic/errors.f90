@@ -4,9 +4,11 @@ module bobyqa_nag_errors
     use, intrinsic :: iso_fortran_env, only: error_unit
     use bobyqa_status, only: bobyqa_maxfev_reached, bobyqa_no_predicted_reduction, bobyqa_rescue_failed, &
         bobyqa_no_finite_value, bobyqa_no_memory
+    use bobyqa_kinds, only: long
+    use bobyqa_options, only: npt_id, maxfev_id
     use bobyqa_problem, only: full_quadratic, most_variables, most_points
     use bobyqa_statement, only: statement, variable, variable_of, free_count, find_fault, macheps, no_fault, &
-        bad_maxfev, bad_rhobeg, bad_rhoend, rhoend_above_rhobeg, bad_start, bad_bounds, too_few_free
+        bad_option, bad_rhobeg, bad_rhoend, rhoend_above_rhobeg, bad_start, bad_bounds, too_few_free
     use bobyqa_classic_width, only: caller
     implicit none
     private
@@ -36,12 +38,13 @@ contains
         integer :: i, fault
 
         fault = find_fault(problem, i)
-        if (i > 0) v = variable_of(problem, i)
+        if (i > 0 .and. fault /= bad_option) v = variable_of(problem, i)
         select case (fault)
         case (no_fault)
             text = ""
-        case (bad_maxfev)
-            write (text, words_and_values) "MAXCAL = ", problem%maxfev, ". Constraint: MAXCAL >= 1."
+        case (bad_option)
+            write (text, words_and_values) "MAXCAL = ", int(problem%options(maxfev_id), long), &
+                ". Constraint: MAXCAL >= 1."
         case (bad_rhobeg)
             write (text, words_and_values) "RHOBEG = ", problem%rhobeg, ". Constraint: RHOBEG > 0, and finite."
         case (bad_rhoend)
@@ -59,8 +62,8 @@ contains
             write (text, words_and_values) "N = ", problem%n, " with n_r = ", free_count(problem), &
                 " unequal bounds. Constraint: n_r >= 2."
         case default
-            write (text, words_and_values) "NPT = ", problem%npt, " with n_r = ", free_count(problem), &
-                " unequal bounds. Constraint: n_r + 2 <= NPT <= (n_r + 1)(n_r + 2)/2 = ", &
+            write (text, words_and_values) "NPT = ", int(problem%options(npt_id), long), " with n_r = ", &
+                free_count(problem), " unequal bounds. Constraint: n_r + 2 <= NPT <= (n_r + 1)(n_r + 2)/2 = ", &
                 full_quadratic(free_count(problem)), "."
         end select
     end subroutine describe_fault

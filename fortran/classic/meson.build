@@ -12,7 +12,7 @@ nag = static_library('bobyqa_nag', 'e04jcf.f90', 'errors.f90', 'nag_library.f90'
 wide = {}
 foreach name : ['width', 'e04jcf', 'errors', 'utilities', 'powell_call', 'powell_external', 'nag_library', 'bobyqa_module']
   text = fs.read(name + '.f90').replace('c_int32_t', 'c_int64_t').replace('classic_width', 'classic_width64').strip()
-  wide += {name: configure_file(input: 'source.f90.in', output: name + '_ilp64.f90', configuration: {'SOURCE': text})}
+  wide += {name: configure_file(input: '../source.f90.in', output: name + '_ilp64.f90', configuration: {'SOURCE': text})}
 endforeach
 static_library(
   'bobyqa_ilp64',

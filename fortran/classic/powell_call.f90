@@ -4,7 +4,7 @@ recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, ipr
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached, bobyqa_no_finite_value
     use bobyqa_run, only: wants_nothing
-    use bobyqa_statement, only: statement, find_fault, no_fault, macheps
+    use bobyqa_statement, only: statement, powells_statement, find_fault, no_fault, macheps
     use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run
     use bobyqa_abi_results, only: summarise, summary
     use bobyqa_classic_width, only: caller, narrowed
@@ -29,8 +29,8 @@ recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, ipr
     real(wp) :: f
     integer :: unused
 
-    problem = statement(c_loc(x), c_loc(xl), c_loc(xu), rhobeg=rhobeg, rhoend=rhoend, maxfev=maxfun, n=narrowed(n), &
-        npt=narrowed(npt), powell=1, report_resolutions=1)
+    problem = powells_statement(narrowed(n), real(narrowed(npt), wp), c_loc(x), c_loc(xl), c_loc(xu), rhobeg, rhoend, &
+        real(maxfun, wp))
     if (is_finite(rhobeg) .and. is_finite(rhoend)) problem%rhoend = min(max(rhoend, macheps), rhobeg)
     run = 0
     if (find_fault(problem, unused) == no_fault) run = create(problem)

@@ -25,15 +25,15 @@ module bobyqa_constraints
 
 contains
 
-    !> With these nonlinear constraints in front.
+    !> The linear constraints, with these nonlinear ones in front.
     subroutine copy_constraints(from, lower, upper, to, stat)
         type(constraints), intent(in) :: from
         real(wp), intent(in) :: lower(:), upper(:)
         type(constraints), intent(out) :: to
         integer, intent(out) :: stat
 
-        to%count = from%count + size(lower)
-        to%nonlinear = from%nonlinear + size(lower)
+        to%count = from%count - from%nonlinear + size(lower)
+        to%nonlinear = size(lower)
         to%ctol = from%ctol
         allocate (to%lower(to%count), to%upper(to%count), to%tolerance(to%count), &
             source=merge(from%ctol, default_tolerance, from%ctol > 0), stat=stat)
@@ -44,8 +44,8 @@ contains
         if (stat /= 0) return
         to%lower(:size(lower)) = max(lower, -huge(lower))
         to%upper(:size(lower)) = min(upper, huge(upper))
-        to%lower(size(lower) + 1:) = from%lower
-        to%upper(size(lower) + 1:) = from%upper
+        to%lower(size(lower) + 1:) = from%lower(from%nonlinear + 1:)
+        to%upper(size(lower) + 1:) = from%upper(from%nonlinear + 1:)
     end subroutine copy_constraints
 
     elemental real(wp) function violation(value, lower, upper)

@@ -7,7 +7,8 @@ module bobyqa_gate
     use bobyqa_constraints, only: constraints, judge
     implicit none
     private
-    public :: gate, seconds, open_gate, name_start, admit, count_calls, expect_size, is_penalty, count_penalty
+    public :: gate, seconds, open_gate, name_start, admit, count_calls, count_earlier, expect_size, is_penalty, &
+        count_penalty
     public :: reached_target, reason_to_stop, failures, set_tolerance
 
     type :: gate
@@ -119,13 +120,33 @@ contains
     end subroutine set_tolerance
 
     !> Calls of the objective whose values do not pass here.
-    pure subroutine count_calls(self, calls, failed)
+    pure subroutine count_calls(self, calls)
         type(gate), intent(inout) :: self
-        integer(long), intent(in) :: calls, failed
+        integer, intent(in) :: calls
 
         self%nfev = self%nfev + calls
-        self%not_finite = self%not_finite + failed
     end subroutine count_calls
+
+    !> Those of a stored run, in their order. A penalty dwarfs the two smallest of its first values.
+    pure subroutine count_earlier(self, f, is_paid, first)
+        type(gate), intent(inout) :: self
+        real(wp), intent(in) :: f(:)
+        logical, intent(in) :: is_paid(:)
+        integer, intent(in) :: first
+        real(wp) :: least(2)
+        integer :: k, seen
+
+        least = huge(least)
+        seen = 0
+        do k = 1, size(f)
+            if (.not. (is_paid(k) .and. is_finite(f(k))) .or. seen == first) cycle
+            seen = seen + 1
+            least = [min(least(1), abs(f(k))), min(least(2), max(least(1), abs(f(k))))]
+        end do
+        self%nfev = self%nfev + count(is_paid)
+        self%not_finite = self%not_finite + count(is_paid .and. .not. is_finite(f))
+        if (seen > 0) self%penalties = self%penalties + count(is_paid .and. is_penalty(f, least(min(seen, 2))))
+    end subroutine count_earlier
 
     !> Values of this size are real ones, so that from now on penalties can be told from them.
     pure subroutine expect_size(self, magnitude)

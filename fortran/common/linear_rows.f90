@@ -2,9 +2,10 @@
 !> because equalities must hold at every point.
 module bobyqa_linear_rows
     use bobyqa_kinds, only: wp
+    use bobyqa_constraints, only: violation
     implicit none
     private
-    public :: linear_rows, linear_values, fill_dependents
+    public :: linear_rows, join, keeps_to, fill_dependents
 
     type :: linear_rows
         real(wp), allocatable :: matrix(:, :)  !! a column for each constraint
@@ -17,7 +18,31 @@ module bobyqa_linear_rows
 
 contains
 
-    !> Of the constraints, and then of the dependent variables. One that only rounding puts past a limit is on it.
+    !> These outputs, and then the values of the constraints and of the dependent variables, if there are any. One that
+    !> only rounding puts past a limit is on it.
+    pure subroutine join(self, x, outputs, joined)
+        type(linear_rows), intent(in) :: self
+        real(wp), intent(in) :: x(:), outputs(:)
+        real(wp), intent(out) :: joined(:)
+
+        joined(:size(outputs)) = outputs
+        if (size(joined) > size(outputs)) call linear_values(self, x, joined(size(outputs) + 1:))
+    end subroutine join
+
+    !> Whether x satisfies the constraints that are kept, to this share of their terms.
+    pure logical function keeps_to(self, x, share)
+        type(linear_rows), intent(in) :: self
+        real(wp), intent(in) :: x(:), share
+        integer :: i
+
+        keeps_to = all(x(self%dependent) >= self%box(1, :) .and. x(self%dependent) <= self%box(2, :))
+        do i = 1, size(self%lower)
+            if (.not. (keeps_to .and. self%is_kept(i))) cycle
+            keeps_to = violation(sum(self%matrix(:, i)*x), self%lower(i), self%upper(i)) &
+                <= share*sum(abs(self%matrix(:, i)*x))
+        end do
+    end function keeps_to
+
     pure subroutine linear_values(self, x, values)
         type(linear_rows), intent(in) :: self
         real(wp), intent(in) :: x(:)

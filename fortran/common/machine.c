@@ -15,7 +15,7 @@
 #include <fenv.h>
 #endif
 
-enum { PORTABLE, AVX2, AVX512 }; /* as in dispatch.f90 */
+enum { PLAINEST = -1, PORTABLE, AVX2, AVX512 }; /* as in dispatch.f90.in */
 
 static int widest_supported(void)
 {
@@ -27,15 +27,16 @@ static int widest_supported(void)
     return PORTABLE;
 }
 
-/* The kernels that BOBYQA_KERNELS names, if this CPU can run them; otherwise the widest it can. */
+/* The kernels that BOBYQA_KERNELS names, if this CPU can run them; otherwise the widest it can. Naming the portable ones also
+   turns off the copies for each size. */
 int bobyqa_private_instruction_set(void)
 {
     static const char *const names[] = {"portable", "avx2", "avx512"};
     const char *wanted = getenv("BOBYQA_KERNELS");
     int widest = widest_supported();
 
-    for (int set = PORTABLE; wanted && set < widest; set++)
-        if (strcmp(wanted, names[set]) == 0) return set;
+    for (int set = PORTABLE; wanted && set <= widest; set++)
+        if (strcmp(wanted, names[set]) == 0) return set == PORTABLE ? PLAINEST : set;
     return widest;
 }
 

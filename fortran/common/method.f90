@@ -1,9 +1,9 @@
 !> A method of minimising, as the driver sees it: it proposes points and absorbs their values. It knows
 !> only the free variables, and nothing of the budget.
 module bobyqa_method
-    use bobyqa_kinds, only: wp
+    use bobyqa_kinds, only: wp, not_a_number
     use bobyqa_status, only: bobyqa_running
-    use bobyqa_problem, only: settings
+    use bobyqa_options, only: settings
     use bobyqa_constraints, only: constraints
     use bobyqa_gate, only: gate
     use bobyqa_pending, only: purpose, pending
@@ -17,6 +17,7 @@ module bobyqa_method
     !> The core extends this for Powell's method and for `minimize`'s, once for each instruction set.
     type, abstract :: method
         integer :: status = bobyqa_running
+        integer :: capacity = 1     !! the most points whose outputs it keeps
         real(wp) :: resolution = 0  !! ρ, in the units of x
         real(wp) :: roughness = 0   !! by which f was seen to depart from a smooth function
     contains
@@ -24,7 +25,7 @@ module bobyqa_method
         procedure(move_method), deferred :: move
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
-        procedure :: constrain, learn, uncertainty, multipliers, explore, offer
+        procedure :: cost, first_steps, constrain, learn, uncertainty, multipliers, explore, offer
     end type method
 
     abstract interface
@@ -70,6 +71,20 @@ module bobyqa_method
     end interface
 
 contains
+
+    !> The f of an evaluation that gave these residuals. It needs no start.
+    pure real(wp) function cost(self, residuals)
+        class(method), intent(in) :: self
+        real(wp), contiguous, intent(in) :: residuals(:)
+
+        cost = not_a_number
+    end function cost
+
+    !> Before any value: how far from the start it means to move each variable.
+    subroutine first_steps(self, steps)
+        class(method), intent(in) :: self
+        real(wp), intent(inout) :: steps(:)
+    end subroutine first_steps
 
     !> Before any value, if the settings say that there are constraints; again when more of them are known.
     subroutine constrain(self, limits, stat)

@@ -21,9 +21,15 @@ contains
         last = modulo(size(residuals), lanes)
         sums(:last) = sums(:last) + residuals(size(residuals) - last + 1:)**2
         cost = sum(sums)/2
-        if (cost < largest**2/4) return
-        if (any(abs(residuals) > largest)) cost = infinity
-        if (.not. all(is_finite(residuals))) cost = not_a_number
+        ! NaN is never compared, which would stop a program that traps invalid operations.
+        if (is_finite(cost)) then
+            if (cost < largest**2/4) return
+        end if
+        if (.not. all(is_finite(residuals))) then
+            cost = not_a_number
+        else if (any(abs(residuals) > largest)) then
+            cost = infinity
+        end if
     end function cost_of
 
 end module bobyqa_outputs

@@ -5,15 +5,17 @@ module bobyqa_run
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
         bobyqa_no_finite_value, bobyqa_infeasible
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
-    use bobyqa_linear_rows, only: linear_rows, linear_values, fill_dependents
-    use bobyqa_problem, only: settings, default_budget, set_capacity, most_residual_entries
+    use bobyqa_linear_rows, only: linear_rows, join, keeps_to, fill_dependents
+    use bobyqa_options, only: settings
+    use bobyqa_problem, only: default_budget, most_residual_entries
+    use bobyqa_shelf, only: shelf, same_point
     use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back
     use bobyqa_method, only: method, proposes, waits
     implicit none
     private
-    public :: run, start, request, ask, tell, note, learn, resume, halt, best_point, derivatives
-    public :: expect_outputs, most_outputs, limit_outputs, finish, has_derivatives
+    public :: run, start, request, ask, tell, note, allows, resume, halt, best_point, derivatives
+    public :: read_value, most_outputs, limit_outputs, finish, has_derivatives
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
     integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
@@ -22,10 +24,12 @@ module bobyqa_run
 
     !> For each worker, so that an evaluation which hangs does not use up the budget.
     integer, parameter :: most_explored = 10
+    !> Known values are trusted to this many times the change in the best when it is evaluated again.
+    real(wp), parameter :: doubt_ratio = 1000
 
     type :: run
         type(settings) :: options
-        class(method), allocatable :: search  !! none if every variable is fixed
+        class(method), allocatable :: search  !! never started if every variable is fixed
         type(gate) :: values
         type(pending) :: out, explorers
         integer :: explored = 0               !! how many more of those than of the search's own points, of late
@@ -33,6 +37,11 @@ module bobyqa_run
         integer, allocatable :: free(:)       !! where in it the free variables are
         real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
         type(linear_rows) :: linear
+        !> Evaluations that it has adopted. The first point is then the best of them, and has this number once it is
+        !> out.
+        type(shelf) :: known
+        logical :: begins_with_known = .false.
+        integer(long) :: known_id = 0
         !> How many outputs the door gives with each value, once that is known. The values of the linear constraints
         !> follow them in `joined`.
         integer :: width = -1
@@ -63,6 +72,7 @@ contains
         if (stat == 0) allocate (self%next(size(lower)), self%box(size(lower), 2), stat=stat)
         call open_gate(self%values, size(lower), self%options%maxfev, options%maxtime, options%ftarget, stat)
         if (stat /= 0) return
+        if (.not. (options%least_squares .or. options%constrained)) self%width = 0
         self%box(:, 1) = lower
         self%box(:, 2) = upper
         self%is_ready = size(lower) == 0
@@ -93,6 +103,14 @@ contains
         integer :: stat
 
         id = 0
+        if (self%begins_with_known) then
+            if (self%known_id > 0 .or. self%status /= bobyqa_running) return
+            x = self%known%x(:, self%known%ranking(1))
+            self%out%issued = self%out%issued + 1
+            self%known_id = self%out%issued
+            id = self%known_id
+            return
+        end if
         if (.not. self%is_ready) call prepare(self)
         if (.not. self%is_ready) then
             if (self%options%asynchronous) id = ask_explorer(self, x)
@@ -115,7 +133,7 @@ contains
         integer :: stat
 
         id = 0
-        if (request(self) /= wants_value .or. .not. allocated(self%search) &
+        if (request(self) /= wants_value .or. size(self%free) == 0 &
             .or. count_out(self) >= self%options%workers) return
         if (self%values%nfev + count_out(self) >= self%options%maxfev &
             .or. reason_to_stop(self%values) /= bobyqa_running) return
@@ -138,6 +156,23 @@ contains
         count_out = self%out%count + self%explorers%count
     end function count_out
 
+    !> Works out f, and how many of the outputs are `given`: none if the evaluation failed. False if their number is
+    !> wrong.
+    logical function read_value(self, f, outputs, given) result(fits)
+        type(run), intent(inout) :: self
+        real(wp), intent(inout) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        integer, intent(out) :: given
+        integer :: residuals
+
+        residuals = max(size(outputs) - self%values%limits%nonlinear, 0)
+        if (residuals > 0) f = self%search%cost(outputs(:residuals))
+        if (.not. all(is_finite(outputs(residuals + 1:)))) f = not_a_number
+        given = merge(size(outputs), 0, is_finite(f))
+        fits = .not. is_finite(f) .or. size(outputs) == self%width
+        if (.not. fits) fits = expect_outputs(self, size(outputs))
+    end function read_value
+
     !> The first evaluation that has outputs shows how many there are. False if this is not their number, or they
     !> cannot be held.
     logical function expect_outputs(self, count) result(fits)
@@ -149,9 +184,9 @@ contains
             fits = merge(residuals > 0 .and. residuals <= most_outputs(self), residuals == 0, &
                 self%options%least_squares)
             if (self%width < 0 .and. fits) then
-                allocate (self%values%best_outputs(residuals + limits%count), &
-                    self%joined(merge(residuals + limits%count, 0, self%options%constrained)), source=not_a_number, &
-                        stat=stat)
+                allocate (self%values%best_outputs(residuals + limits%count), source=not_a_number, stat=stat)
+                if (stat == 0 .and. allocated(self%linear%lower)) allocate (self%joined(residuals + limits%count), &
+                    stat=stat)
                 if (stat == 0) self%width = count
             end if
         end associate
@@ -163,33 +198,40 @@ contains
     logical function limit_outputs(self, lower, upper) result(is_done)
         type(run), intent(inout) :: self
         real(wp), intent(in) :: lower(:), upper(:)
-        type(constraints) :: before
+        type(constraints) :: linear
         integer :: stat
 
-        is_done = self%options%constrained .and. self%width < 0 .and. self%values%limits%nonlinear == 0 &
-            .and. self%values%limits%count + size(lower) <= most_constraints + size(self%whole) &
+        is_done = self%options%constrained .and. self%width < 0
+        if (is_done) is_done = size(self%linear%lower) + size(lower) <= most_constraints &
             .and. size(lower)*real(size(self%free), wp)**2 <= most_hessian_entries
         if (.not. is_done) return
-        call copy_constraints(self%values%limits, lower(:0), upper(:0), before, stat)
-        if (stat == 0) call copy_constraints(before, lower, upper, self%values%limits, stat)
-        if (stat == 0 .and. allocated(self%search)) call self%search%constrain(self%values%limits, stat)
+        call copy_constraints(self%values%limits, lower(:0), upper(:0), linear, stat)
+        if (stat == 0) call copy_constraints(linear, lower, upper, self%values%limits, stat)
+        if (stat == 0 .and. size(self%free) > 0) call self%search%constrain(self%values%limits, stat)
         is_done = stat == 0
     end function limit_outputs
 
-    !> Puts these outputs, and the values of the linear constraints at x, in `joined`.
-    pure subroutine join(self, x, outputs)
-        type(run), intent(inout) :: self
-        real(wp), intent(in) :: x(:), outputs(:)
+    !> Whether x lies in the box, and satisfies the constraints that are kept.
+    pure logical function allows(self, x)
+        type(run), intent(in) :: self
+        real(wp), intent(in) :: x(size(self%whole))
+        logical :: is_right(size(x))
 
-        self%joined(:size(outputs)) = outputs
-        call linear_values(self%linear, x, self%joined(size(outputs) + 1:))
-    end subroutine join
+        allows = all(is_finite(x))
+        if (.not. allows) return
+        is_right = abs(x - self%whole) <= 0
+        is_right(self%free) = x(self%free) >= self%box(:, 1) .and. x(self%free) <= self%box(:, 2)
+        if (allocated(self%linear%dependent)) then
+            is_right(self%linear%dependent) = .true.
+            allows = keeps_to(self%linear, x, 10*same_point)
+        end if
+        allows = allows .and. all(is_right)
+    end function allows
 
     pure integer function most_outputs(self)
         type(run), intent(in) :: self
 
-        most_outputs = int(most_residual_entries/(max(set_capacity(self%options, size(self%free)), &
-            2*size(self%free) + 1) + 10))
+        most_outputs = int(most_residual_entries/(self%search%capacity + 10))
     end function most_outputs
 
     !> Takes the value of a point that is out. False, with nothing changed, if it is not.
@@ -199,18 +241,18 @@ contains
         real(wp), intent(in) :: f
         real(wp), contiguous, intent(in) :: outputs(:)  !! as many as are expected, or none with an f that is not finite
         logical, intent(in) :: paid      !! false if the value was known beforehand, and is not to be counted
-        real(wp) :: x(merge(size(self%whole), 0, self%options%constrained))
+        real(wp) :: x(merge(size(self%whole), 0, allocated(self%linear%lower)))
         integer :: place
 
         place = place_of(self%out, id)
         told = place > 0
         if (.not. told) then
-            told = tell_explorer(self, id, f, outputs, paid)
-            return
-        end if
-        if (self%options%constrained .and. is_finite(f)) then
+            if (self%known_id > 0) told = id == 0 .or. id == self%known_id
+            if (told) call start_from_known(self, f, outputs, paid)
+            if (.not. told) told = tell_explorer(self, id, f, outputs, paid)
+        else if (size(x) > 0 .and. is_finite(f)) then
             call spread_out(self, self%out%x(:, place), x)
-            call join(self, x, outputs)
+            call join(self%linear, x, outputs, self%joined)
             call take_value(self, place, f, self%joined, paid)
         else
             call take_value(self, place, f, outputs, paid)
@@ -249,7 +291,7 @@ contains
         logical :: iterated
 
         value = admit(self%values, self%out%x(:, place), f, outputs, paid)
-        if (self%status == bobyqa_running .and. .not. allocated(self%search)) then
+        if (self%status == bobyqa_running .and. size(self%free) == 0) then
             call finish(self, bobyqa_converged)
         else if (self%status == bobyqa_running) then
             call self%search%absorb(self%out%x(:, place), self%out%why(place), value, outputs, iterated)
@@ -270,60 +312,73 @@ contains
         real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(in) :: paid
         logical, intent(in) :: is_offered  !! to the search too
-        real(wp) :: free_part(size(self%free))
-        integer :: i
+        real(wp) :: free_part(size(self%free)), value
 
-        do i = 1, size(self%free)
-            free_part(i) = x(self%free(i))
-        end do
-        if (self%options%constrained .and. is_finite(f)) then
-            call join(self, x, outputs)
+        free_part = x(self%free)
+        if (is_finite(f) .and. allocated(self%joined)) then
+            call join(self%linear, x, outputs, self%joined)
             call pass_on(self%joined)
         else
             call pass_on(outputs)
         end if
+
     contains
+
         subroutine pass_on(whole)
             real(wp), contiguous, intent(in) :: whole(:)
-            real(wp) :: value
 
             value = admit(self%values, free_part, f, whole, paid)
-            if (self%status /= bobyqa_running .or. .not. allocated(self%search)) return
+            if (self%status /= bobyqa_running .or. size(self%free) == 0) return
             call self%search%offer(free_part, value, whole, is_offered)
             if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
         end subroutine pass_on
+
     end subroutine note
 
-    !> Before the first `ask`: see `method`.
-    subroutine learn(self, x, f, outputs)
+    !> Takes the value of the best known point, and gives the search the others that agree with it. If it has failed,
+    !> the search begins as usual.
+    subroutine start_from_known(self, f, outputs, paid)
         type(run), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
-        real(wp), allocatable :: free_parts(:, :), joined(:, :)
-        integer :: k, stat
+        real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        logical, intent(in) :: paid
+        real(wp), allocatable :: x(:, :), values(:), joined(:, :)
+        real(wp) :: doubt, gap
+        integer :: rank, used, stat
 
-        if (.not. allocated(self%search)) then
-            call finish(self, bobyqa_converged)
-            return
-        end if
-        allocate (free_parts(size(self%free), size(f)), joined(merge(size(outputs, &
-            1) + self%values%limits%count - self%values%limits%nonlinear, 0, self%options%constrained), size(f)), &
-                stat=stat)
-        if (stat /= 0) return
-        do k = 1, size(f)
-            free_parts(:, k) = x(self%free, k)
-            if (.not. self%options%constrained) cycle
-            call join(self, x(:, k), outputs(:, k))
-            joined(:, k) = self%joined
-        end do
-        if (self%options%constrained) then
-            call self%search%learn(self%values, free_parts, f, joined)
-        else
-            call self%search%learn(self%values, free_parts, f, outputs)
-        end if
-        if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
-        self%is_ready = .false.
+        self%begins_with_known = .false.
+        self%known_id = 0
+        associate (known => self%known, order => self%known%ranking, limits => self%values%limits)
+            call note(self, known%x(:, order(1)), f, outputs, paid, is_offered=.false.)
+            allocate (x(size(self%free), size(order)), values(size(order)), &
+                joined(size(outputs) + limits%count - limits%nonlinear, size(order)), source=0.0_wp, stat=stat)
+            if (is_finite(f) .and. size(self%free) == 0) call finish(self, bobyqa_converged)
+            if (allocated(joined) .and. is_finite(f) .and. self%status == bobyqa_running) then
+                doubt = doubt_ratio*abs(f - known%f(order(1)))
+                used = 0
+                do rank = 2, size(order)
+                    if (all(abs(known%x(:, order(rank)) - known%x(:, order(rank - 1))) <= 0)) cycle
+                    if (is_finite(known%f(order(rank)))) then
+                        ! A point that is not feasible may well be lower.
+                        gap = known%f(order(rank)) - f
+                        if (merge(abs(gap), gap, self%options%constrained) < doubt) cycle
+                        if (size(known%outputs, 1) /= size(outputs)) cycle
+                        if (.not. all(is_finite(known%outputs(:, order(rank))))) cycle
+                        call join(self%linear, known%x(:, order(rank)), known%outputs(:, order(rank)), &
+                            joined(:, used + 1))
+                    end if
+                    used = used + 1
+                    x(:, used) = known%x(self%free, order(rank))
+                    values(used) = known%f(order(rank))
+                end do
+                call self%search%learn(self%values, x(:, :used), values(:used), joined(:, :used))
+                if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+                self%is_ready = .false.
+            end if
+            deallocate (known%outputs, stat=stat)
+        end associate
         call prepare(self)
-    end subroutine learn
+    end subroutine start_from_known
 
     !> Answers `wants_monitor` or `wants_iteration`.
     subroutine resume(self)
@@ -339,7 +394,7 @@ contains
         type(run), intent(inout) :: self
         integer, intent(in) :: calls  !! of the objective that asked to stop, and gave no value
 
-        call count_calls(self%values, int(calls, long), 0_long)
+        call count_calls(self%values, calls)
         self%monitor_is_due = .false.
         self%iteration_is_due = .false.
         call finish(self, bobyqa_stopped)
@@ -351,7 +406,7 @@ contains
         integer :: verdict, reason
 
         if (count_out(self) > 0 .and. self%values%nfev + count_out(self) >= self%options%maxfev) return
-        if (request(self) == wants_value .and. allocated(self%search)) then
+        if (request(self) == wants_value .and. size(self%free) > 0) then
             do while (self%status == bobyqa_running .and. .not. (self%is_ready .or. self%monitor_is_due))
                 call self%search%move(self%values, self%out, self%next, self%why, verdict)
                 self%is_ready = verdict == proposes
@@ -402,15 +457,15 @@ contains
                 x(self%free(i)) = free_part(i)
             end do
         end if
-        if (self%options%constrained) call fill_dependents(self%linear, x)
+        if (allocated(self%linear%dependent)) call fill_dependents(self%linear, x)
     end subroutine spread_out
 
     !> Where some variables follow the others, nothing is known of how f changes with each alone.
     pure logical function has_derivatives(self)
         type(run), intent(in) :: self
 
-        has_derivatives = allocated(self%search)
-        if (has_derivatives .and. self%options%constrained) has_derivatives = size(self%linear%dependent) == 0
+        has_derivatives = size(self%free) > 0
+        if (has_derivatives .and. allocated(self%linear%dependent)) has_derivatives = size(self%linear%dependent) == 0
     end function has_derivatives
 
     !> Those of the model, in the free variables. NaN while there is no model.

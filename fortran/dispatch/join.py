@@ -1,92 +1,71 @@
-"""Makes one copy of the core. docs/architecture.md says why.
+"""Writes one unit of a copy of the core. docs/architecture.md says why.
 
-usage: join.py OUTPUT MODULE EXPORT,... [NAME=VALUE ...] SOURCE.f90 ...
+usage: join.py OUTPUT UNIT ENTRY,... [MACRO=VALUE ...] [UNIT: SOURCE ...] ...
 
-Each source holds one module, and comes after those that it uses. They are joined into one, so that the compiler sees
-every call, and drops what none can reach.
+Each source holds one module, and comes after those that it uses. A unit joins its modules into one, so that the
+compiler sees every call, and drops what none can reach. Only `module`, `use` and access statements are changed.
 """
 
 import re
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
-#: The variables that hold the set, its inverse, the frame and the neighbourhood.
-OWNERS = r"\b(?:\w+%)*(?:set|h|space|here)%"
-CONSTANT = r"(?:[\d\s+*/(),-]|min|max)+"
+USE = re.compile(r" +use (\w+)(?:, only: (.*))?")
 
 
-def read(path: str) -> str:
+class Module(NamedTuple):
+    name: str
+    head: list[str]
+    procedures: list[str]
+
+
+def read(path: str) -> Module:
     """With each statement on one line, and no comments other than directives."""
     text = re.sub(r"!(?!\$omp|GCC\$).*", "", Path(path).read_text("utf-8"))
-    return "\n".join(line.rstrip() for line in re.sub(r"&\s*\n\s*", "", text).splitlines() if line.strip())
+    lines = [line.rstrip() for line in re.sub(r"&\s*\n\s*", "", text).splitlines() if line.strip()]
+    first = next(i for i, line in enumerate(lines) if line.startswith("module "))
+    middle = lines.index("contains")
+    return Module(lines[first].split()[1], lines[first + 1 : middle], lines[middle + 1 : -1])
 
 
-def fix_value(module: str, name: str, value: str) -> str:
-    """For a parameter, or wherever a field of that name is read."""
-    module = re.sub(rf"(parameter :: {name} = )\w+", rf"\g<1>{value}", module)
-    return re.sub(rf"{OWNERS}{name}\b(?! = )", value, module)
+def join(unit: str, entries: list[str], units: dict[str, list[Module]]) -> list[str]:
+    def home(module: str, user: str) -> str | None:
+        """The unit from which another gets this module: the last that has it, up to itself."""
+        earlier = [*units][: [*units].index(user) + 1]
+        return next((each for each in earlier[::-1] if any(own.name == module for own in units[each])), None)
 
-
-def fix_shapes(module: str) -> str:
-    """An array whose shape has become constant is put in its type, and so needs no allocation or descriptor."""
-    shapes: dict[str, str] = {}
-
-    def vectors(statement: re.Match[str]) -> str:
-        arrays = dict(re.findall(r"(\w+)\((\d+)\)", statement[1]))
-        if any(re.search(rf"allocated\(\w+%{name}\)", module) for name in arrays):
-            return statement[0]
-        start = f" = {statement[2]}" if statement[2] else ""
-        shapes.update({name: f"({length}){start}" for name, length in arrays.items()})
-        return "stat = 0"
-
-    def matrix(call: re.Match[str]) -> str:
-        name, rows, columns = call.groups()
-        shapes[name] = f"(({rows} + grain - 1)/grain*grain + slack, ({columns} + 3)/4*4) = 0"
-        return "continue"
-
-    def components(line: re.Match[str]) -> str:
-        kind, access = line[1], line[2] or ""
-        return "\n".join(
-            f"{kind}{access} :: {name}{shapes.pop(name)}"
-            if name in shapes
-            else f"{kind}, allocatable{access} :: {whole}"
-            for whole, name in re.findall(r"((\w+)(?:\([:, ]+\))?)", line[3])
-        )
-
-    module = re.sub(r"allocate \(((?:\w+%\w+\(\d+\), )+)(?:source=(\S+), )?stat=stat\)", vectors, module)
-    module = re.sub(rf"call allocate_matrix\(\w+%(\w+), (\d+), ({CONSTANT}), stat\)", matrix, module)
-    head, body = module.split("\ncontains\n")
-    head = re.sub(r"(?m)^( +\S+), allocatable(, private)? :: (.*)", components, head)
-    if shapes:
-        raise ValueError(
-            f"{module.split()[1]} allocates {', '.join(shapes)}; leave that to the module that declares it"
-        )
-    return f"{head}\ncontains\n{body}"
-
-
-def join(name: str, exports: str, modules: list[str]) -> str:
-    joined = {module.split()[1] for module in modules}
-    uses: list[str] = []
-    declarations: list[str] = []
-    procedures: list[str] = []
-    for lines in map(str.splitlines, modules):
-        middle = lines.index("contains")
-        procedures += lines[middle + 1 : -1]
-        for line in lines[1:middle]:
-            if used := re.match(r" +use[ ,]+(\w+)", line):
-                uses += [] if used[1] in joined else [line]
+    exports = {entry for entry in entries if any(f"subroutine {entry}(" in "".join(m.procedures) for m in units[unit])}
+    uses, declarations = [], []
+    for user, modules in units.items():
+        for line in (line for module in modules for line in module.head):
+            used = USE.fullmatch(line)
+            source = used and home(used[1], user)
+            if user != unit:
+                exports.update(used[2].split(", ") if used and source == unit else ())
+            elif used and source:
+                uses += [] if source == unit else [f"    use bobyqa_{source}, only: {used[2]}"]
+            elif line.startswith(("    use", "#")):  # a condition may enclose either kind of line
+                uses.append(line)
+                declarations += [line] if line.startswith("#") else []
             elif not re.match(r"    (implicit none|private|public )", line):
                 declarations.append(line.replace(", public ::", " ::"))
-    head = [f"module {name}", *uses, "    implicit none", "    private", f"    public :: {exports}"]
-    return "\n".join([*head, *declarations, "contains", *procedures, f"end module {name}", ""])
+    name, procedures = f"bobyqa_{unit}", [line for module in units[unit] for line in module.procedures]
+    head = [f"module {name}", *uses, "    implicit none", "    private", f"    public :: {', '.join(sorted(exports))}"]
+    return [*head, *declarations, "contains", *procedures, f"end module {name}"]
 
 
-def main(output: str, name: str, exports: str, *rest: str) -> None:
-    modules = [read(word) for word in rest if word.endswith(".f90")]
-    for constant in (word.split("=") for word in rest if not word.endswith(".f90")):
-        modules = [fix_value(module, *constant) for module in modules]
-    text, target = join(name, exports, list(map(fix_shapes, modules))), Path(output)
-    if not target.exists() or target.read_text("utf-8") != text:  # or it would be compiled again
+def main(output: str, unit: str, entries: str, *words: str) -> None:
+    macros, units = [], dict[str, list[Module]]()
+    for word in words:
+        if word.endswith(":"):
+            modules = units[word[:-1]] = []
+        elif units:
+            modules.append(read(word))
+        else:
+            macros.append(f"#define {word.replace('=', ' ')}")
+    text = "\n".join([*macros, '#include "sizes.h"', *join(unit, entries.split(","), units), ""])
+    if not (target := Path(output)).exists() or target.read_text("utf-8") != text:  # or it would be compiled again
         target.write_text(text, "utf-8")
 
 

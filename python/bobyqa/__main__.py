@@ -70,7 +70,7 @@ def main() -> None:
         print(*dict.fromkeys(flags))
         return
 
-    kernels = KERNELS[_core.instruction_set()]
+    kernels = KERNELS[max(_core.instruction_set(), 0)]
     print(f"bobyqa {__version__}, {kernels} kernels")
     if (wanted := os.environ.get("BOBYQA_KERNELS") or kernels) != kernels:
         cause = "this CPU cannot run them" if wanted in KERNELS else f"it must be one of {', '.join(KERNELS)}"

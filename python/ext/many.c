@@ -4,19 +4,18 @@
 
 #include <math.h>
 #include <stdatomic.h>
-#include <stddef.h>
+#include <string.h>
 
 enum { INVALID_INPUT = 1, NO_MEMORY = -999 };
 
 /* As in many.py, which owns all the memory. A stride is in numbers, and is zero if all rows are alike. */
 typedef struct {
-    const double *x0, *lower, *upper, *rhobeg, *rhoend;
+    const double *x0, *lower, *upper, *rhobeg, *rhoend, *options;
     int64_t x0_stride, lower_stride, upper_stride;
     double *x, *fun, *roughness, *errors;
     int64_t *nfev;
     int *status;
-    int64_t rows, n, npt, maxfev, is_fit, absolute_sigma;
-    double ftarget, errordef;
+    int64_t rows, n;
     _Atomic int64_t taken, finished, is_cancelled;
 } job;
 
@@ -55,9 +54,10 @@ static void finish(const group *g, run_handle run, int64_t row)
 static run_handle start(job *w, int64_t row)
 {
     statement s = {w->x0 + row * w->x0_stride, w->lower + row * w->lower_stride, w->upper + row * w->upper_stride,
-                   w->rhobeg, w->rhoend, .ftarget = w->ftarget, .maxfev = w->maxfev, .n = (int)w->n, .npt = (int)w->npt,
-                   .least_squares = (int)w->is_fit, .absolute_sigma = (int)w->absolute_sigma, .errordef = w->errordef};
+                   .n = (int)w->n};
+    memcpy(s.options, w->options, sizeof s.options);
     int variable, fault = bobyqa_private_find_fault(&s, &variable);
+    s.rhobeg_each = w->rhobeg, s.rhoend_each = w->rhoend; /* Python has checked these, and a zero is the default */
     run_handle run = fault ? 0 : bobyqa_private_create(&s);
 
     if (!run) w->status[row] = fault ? INVALID_INPUT : NO_MEMORY, w->finished++;
@@ -94,7 +94,7 @@ int64_t bobyqa_py_advance(int64_t address, int width, const double *values)
     if (width) g->count = 0;
     for (int64_t k = 0; k < told; k++) {
         const double *own = values + k * width;
-        int request = w->is_fit ? bobyqa_private_tell_outputs(g->runs[k], OLDEST, 0, width, own, 1)
+        int request = w->options[LEAST_SQUARES] ? bobyqa_private_tell_outputs(g->runs[k], OLDEST, 0, width, own, 1)
                                 : bobyqa_private_tell(g->runs[k], OLDEST, *own, 1);
         if (request == WRONG_COUNT) is_refused = 1, bobyqa_private_halt(g->runs[k], 1);
         keep(g, g->runs[k], g->rows[k]);

@@ -8,25 +8,20 @@
 
 /* `rows` holds the lower limits of the linear constraints, their upper limits, and their matrix. */
 run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const double *upper, const double *rhobeg,
-                            const double *rhoend, int powell, int npt, int workers, int64_t maxfev, double maxtime,
-                            double ftarget, int report_iterations, int report_resolutions, int least_squares,
-                            int absolute_sigma, double errordef, int linear, const double *rows, const int *keep,
-                            int constrained, int asynchronous, double ctol)
+                            const double *rhoend, const double *options, int linear, const double *rows, const int *keep)
 {
-    statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, maxtime, ftarget, maxfev,
-                         n,  npt,   workers, powell, report_iterations, report_resolutions,
-                         least_squares, absolute_sigma, errordef,
-                         rows + 2 * linear, rows, rows + linear, keep, constrained, linear, asynchronous, ctol};
+    statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, rows + 2 * linear, rows, rows + linear, keep, n, linear, {0}};
 
+    memcpy(problem.options, options, sizeof problem.options);
     return bobyqa_private_create(&problem);
 }
 
 enum { MOST = 64 }; /* variables; with more, the checks in Python cost nothing beside the solve */
 
-enum kind { PLAIN, POWELL, FIT }; /* as in engine.py */
+enum kind { PLAIN, CLASSIC, FIT }; /* as in engine.py */
 
 /* The arguments that the shortcut reads. */
-enum { X0, BOUNDS, LOWER, UPPER, RHOBEG, RHOEND, NPT, MAXFEV, READ };
+enum { X0, BOUNDS, LOWER, UPPER, RHOBEG, RHOEND, POINTS, BUDGET, READ };
 static const char *const NAMES[READ] = {"x0", "bounds", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev"};
 
 typedef struct {
@@ -128,7 +123,7 @@ PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py
 {
     PyObject *given[READ];
     problem p;
-    statement s = {p.x, p.lower, p.upper, .ftarget = -INFINITY};
+    statement s = {p.x, p.lower, p.upper};
     long long npt, maxfev;
     int variable;
 
@@ -136,14 +131,13 @@ PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py
     if (count != 3 || !PyDict_Check(arguments[0]) || !PyDict_Check(arguments[1]))
         return PyErr_Format(PyExc_TypeError, "start_plain takes (given, defaults, kind)");
     long kind = PyLong_AsLong(arguments[2]);
-    s.powell = kind == POWELL;
-    s.least_squares = kind == FIT;
     if (!(sort_arguments(arguments[0], arguments[1], given) && (s.n = p.n = read_vector(given[X0], NAN, p.x)) &&
-          read_box(given[BOUNDS], given[LOWER], given[UPPER], s.powell, &p) && read_length(given[RHOBEG], &s.rhobeg) &&
-          read_length(given[RHOEND], &s.rhoend) && read_count(given[NPT], &npt) && read_count(given[MAXFEV], &maxfev)))
+          read_box(given[BOUNDS], given[LOWER], given[UPPER], kind == CLASSIC, &p) && read_length(given[RHOBEG], &s.rhobeg) &&
+          read_length(given[RHOEND], &s.rhoend) && read_count(given[POINTS], &npt) && read_count(given[BUDGET], &maxfev)))
         return PyLong_FromLong(0);
-    s.npt = (int)npt;
-    s.maxfev = maxfev;
+    bobyqa_private_default_options(s.options);
+    s.options[NPT] = (double)npt, s.options[MAXFEV] = (double)maxfev;
+    s.options[POWELL] = kind == CLASSIC, s.options[LEAST_SQUARES] = kind == FIT;
     /* Fixed variables, or a start outside two pairs, may be a box that was written the other way round. */
     int is_plain = !bobyqa_private_find_fault(&s, &variable) && bobyqa_private_free_count(&s) == s.n;
     for (int i = 0; i < 2 && s.n == 2 && given[BOUNDS] != Py_None; i++)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from objectives import solve_reference_kinds, solve_reference_problem
 from programs import ROOT, link, run
+from scipy.optimize import LinearConstraint
 
 import bobyqa
 
@@ -46,24 +47,62 @@ def sealed(numbers):
     return data + checksum.to_bytes(8, "little")
 
 
+def load(kinds, folder, numbers):
+    """What the program prints on loading the record and on finishing its run, and the record that it then saves."""
+    (folder / "old").write_bytes(sealed(numbers))
+    printed = run(kinds, folder / "old", folder / "new").stdout.splitlines()
+    return [list(map(float, line.split())) for line in printed], np.fromfile(folder / "new", "<f8")[1:-1]
+
+
+def sample(version):
+    return np.fromfile(ROOT / "tests" / "python" / "stored" / f"record-{version}.bin", "<f8")[1:-1]
+
+
+def parts(numbers):
+    """Views of the first steps, and of all from the first row on."""
+    head = 12 if numbers[0] == 1 else 6 + int(numbers[5])
+    return numbers[head + 9 : head + 12], numbers[head + 23 :]
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("departs", [False, True])
-def test_the_stored_record_loads_whole_under_any_method(kinds, tmp_path, departs):
+def test_the_stored_record_loads_whole_under_any_method(kinds, tmp_path, departs, version):
     """Other first steps stand for another method."""
-
-    def load(numbers):
-        (tmp_path / "old").write_bytes(sealed(numbers))
-        printed = run(kinds, tmp_path / "old", tmp_path / "new").stdout.splitlines()
-        return [list(map(float, line.split())) for line in printed], np.fromfile(tmp_path / "new", "<f8")[1:-1]
-
-    numbers = np.fromfile(ROOT / "tests" / "python" / "stored" / "record-1.bin", "<f8")[1:-1]
-    numbers[21:24] = 0.37 * departs
-    (loaded, ended), finished = load(numbers)
+    numbers = sample(version)
+    parts(numbers)[0][:] = 0.37 * departs
+    (loaded, ended), finished = load(kinds, tmp_path, numbers)
     assert loaded[:3] == [bobyqa.Status.RUNNING, 12, 1]
     assert ended == [0, ended[1], pytest.approx(-0.5 - (5 * 1.75) ** 0.5)]
-    points = finished[35 : 35 + 7 * int(ended[1])].reshape(-1, 7)[:, 3:6]
-    assert np.array_equal(finished[35 : 35 + 7 * 12], numbers[35 : 35 + 7 * 12])
-    assert not (points[12:, None] == points[:12]).all(axis=2).any()
-    finished[21:24] = 0.11 * departs
-    assert load(finished)[0] == [[0, ended[1], 0, ended[2]], ended]
-    numbers[0] = 2
-    assert load(numbers)[0][0][0] == bobyqa.Status.INVALID_INPUT
+    rows = parts(finished)[1][: 7 * int(ended[1])].reshape(-1, 7)
+    kept = [0, 2, 3, 4, 5, 6]  # version 1 lacks each point's number
+    assert np.array_equal(rows[:12, kept], parts(numbers)[1][: 7 * 12].reshape(-1, 7)[:, kept])
+    assert not (rows[12:, None, 3:6] == rows[:12, 3:6]).all(axis=2).any()
+    parts(finished)[0][:] = 0.11 * departs
+    assert load(kinds, tmp_path, finished)[0] == [[0, ended[1], 0, ended[2]], ended]
+
+
+@pytest.mark.parametrize(("place", "value"), [(0, 3), (1, 1e9), (5, 1e9), (5, 4), (6, 31), (6, 0), (7, 2), (8, -1)])
+def test_a_record_that_is_later_or_damaged_is_refused(kinds, tmp_path, place, value):
+    numbers = sample(2)
+    numbers[place] = value
+    assert load(kinds, tmp_path, numbers)[0][0][0] == bobyqa.Status.INVALID_INPUT
+
+
+def test_c_and_python_adopt_stored_rows_alike(kinds, tmp_path):
+    """One of them failed. Python gets them in the other order."""
+
+    numbers = sample(2)
+    stored = parts(numbers)[1][: 7 * 12].reshape(-1, 7)
+    parts(numbers)[0][:], stored[4, 2] = 0.37, np.nan
+    numbers[-8] = 0  # no point is out
+    numbers = np.r_[numbers[: len(numbers) - parts(numbers)[1].size + 7 * 12], numbers[-10:]]
+    rows = parts(load(kinds, tmp_path, numbers)[1])[1][: 7 * 16].reshape(-1, 7)
+    solver = bobyqa.Solver(
+        [1, 1, 3],
+        output_bounds=[(None, 2)],
+        constraints=LinearConstraint([0, 0, 1], ub=0.5),
+        rhobeg=0.37,
+        workers=4,
+        known=(stored[::-1, 3:6], stored[::-1, 2], stored[::-1, 6]),
+    )
+    assert rows[12, 3:6].tolist() in solver.ask(4).tolist()

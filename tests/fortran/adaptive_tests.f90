@@ -3,10 +3,11 @@
 program adaptive_tests
     use bobyqa_kinds, only: wp, long, not_a_number
     use bobyqa_status, only: bobyqa_converged, bobyqa_running
-    use bobyqa_problem, only: settings
-    use bobyqa_run, only: run, ask, tell, note, learn
+    use bobyqa_options, only: settings
+    use bobyqa_run, only: run, ask, tell
+    use bobyqa_adoption, only: adopt
     use bobyqa_core_adaptive, only: adaptive_run
-    use bobyqa_core_descent, only: trust_phase, geometry_phase, spare_point
+    use bobyqa_signals, only: for_trust, for_geometry, for_spare
     use bobyqa_core_dice, only: dice, throw
     use harness, only: none, begin_valley, valley
     use invariants, only: check_model, check_step
@@ -68,21 +69,21 @@ contains
         integer, intent(in) :: purpose, workers
         logical, intent(in) :: is_plain
 
-        if (purpose == geometry_phase) geometry_steps = geometry_steps + 1
-        if (all(purpose /= [trust_phase, geometry_phase, spare_point])) return
+        if (purpose == for_geometry) geometry_steps = geometry_steps + 1
+        if (all(purpose /= [for_trust, for_geometry, for_spare])) return
         call check_model(search%here%set, search%here%model, .true., merge(1.0_wp, 300.0_wp, is_plain))
         if (workers > 1) return
         call check_step(search%walk%trial, search%here%set, search%here%space, search%walk%region%radius(), &
-            purpose == trust_phase)
+            purpose == for_trust)
     end subroutine check_state
 
-    !> Scattered round the start, with the best one apart.
+    !> Scattered round the start, in no order.
     subroutine give_known_points(driver, n)
         type(run), intent(inout) :: driver
         integer, intent(in) :: n
         real(wp) :: x(n, 3*n + 2), f(3*n + 2)
         type(dice) :: luck
-        integer :: i, k, best
+        integer :: i, k, stat
 
         do k = 1, size(f)
             do i = 1, n
@@ -90,9 +91,10 @@ contains
             end do
             f(k) = valley(x(:, k))
         end do
-        best = minloc(f, dim=1)
-        call note(driver, x(:, best), f(best), none, .false., .false.)
-        call learn(driver, x, f, reshape(none, [0, size(f)]))
+        call adopt(driver, x, f, reshape(none, [0, size(f)]), spread(.false., 1, size(f)), stat)
+        call check(ask(driver, x(:, 1)) > 0, "there is a first point")
+        call check(abs(valley(x(:, 1)) - minval(f)) <= 0, "it is the best that is known")
+        call check(tell(driver, 0_long, minval(f), none, .false.), "its value is taken")
     end subroutine give_known_points
 
 end program adaptive_tests

@@ -1,9 +1,10 @@
 !> Starts runs of the core for the tests that look inside it.
 module harness
     use bobyqa_kinds, only: wp
-    use bobyqa_problem, only: settings
+    use bobyqa_options, only: settings
+    use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_run, only: run, start
-    use bobyqa_dispatch, only: new_method
+    use bobyqa_dispatch, only: new_method, prepare_linear
     use checks, only: check
     implicit none
     private
@@ -17,10 +18,18 @@ contains
         type(run), intent(out) :: driver
         type(settings), intent(in) :: options
         real(wp), intent(in) :: x(:), lower(:), upper(:), rhobeg, rhoend
+        type(constraints) :: linear
+        logical :: is_possible
         integer :: i, stat
 
         allocate (driver%whole(size(x)), source=x)
         allocate (driver%free(size(x)), source=[(i, i=1, size(x))])
+        if (options%constrained) then
+            allocate (driver%linear%matrix(size(x), 0), driver%linear%lower(0), driver%linear%upper(0), &
+                driver%linear%is_kept(0))
+            call prepare_linear(driver%linear, driver%whole, lower, upper, linear, is_possible, stat)
+            call copy_constraints(linear, none, none, driver%values%limits, stat)
+        end if
         call new_method(driver%search, options, size(x), stat)
         call start(driver, options, lower, upper, spread(rhobeg, 1, size(x)), spread(rhoend, 1, size(x)), stat)
         call check(stat == 0, "the run starts")

@@ -52,7 +52,8 @@ contains
         w(m + 2:, :m) = y
         w(:m, m + 1:) = transpose(w(m + 1:, :m))
         call invert(w)
-        error = maxval(abs(matmul(z, transpose(z)) - w(:m, :m)))/maxval(abs(w(:m, :m)))
+        error = maxval(abs(matmul(z, transpose(z)) - w(:m, :m)))
+        if (set%rank > 0) error = error/maxval(abs(w(:m, :m)))  ! Ω is zero while the models are linear
         error = max(error, maxval(abs(set%xi(1:n, :m)*unit - w(m + 2:, :m)))/maxval(abs(w(m + 2:, :m))))
         error = max(error, maxval(abs(set%upsilon(1:n, :n)/unit**2 - w(m + 2:, m + 2:))) &
             /(1 + maxval(abs(w(m + 2:, m + 2:)))))

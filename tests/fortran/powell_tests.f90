@@ -2,7 +2,7 @@
 program powell_tests
     use bobyqa_kinds, only: wp, long
     use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached
-    use bobyqa_problem, only: settings
+    use bobyqa_options, only: settings
     use bobyqa_run, only: run, ask, tell
     use bobyqa_core_powell, only: powell_run, trust_point, geometry_point, rescue_points
     use bobyqa_core_inverse, only: apply_inverse

@@ -1,21 +1,24 @@
 !> The barrier, the fading and the metric, each on a model whose truth is known.
 program shape_tests
     use bobyqa_kinds, only: wp
-    use bobyqa_problem, only: settings
+    use bobyqa_options, only: settings
     use bobyqa_core_frame, only: reset_frame, measure_box, to_x
     use bobyqa_core_point_set, only: step, allocate_step, empty_set, place_point, centre_on, project, assess
     use bobyqa_core_quadratic, only: forget_values, set_value
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_fading, only: note_prediction, fade_if_stale
-    use bobyqa_core_neighbourhood, only: neighbourhood, allocate_neighbourhood, aim_at, unload, reload
+    use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, unload, reload
+    use bobyqa_core_merit, only: merit_function, plain_merit, aim_at
     use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds, gentle
-    use bobyqa_core_barrier, only: barrier, allocate_barrier, record_failure, guarded_trust_step
+    use bobyqa_core_barrier, only: barrier, record_failure, guarded_trust_step
     use invariants, only: interpolation_error
     use checks, only: check
     implicit none
     real(wp), parameter :: hessian(3, 3) = reshape([50, 45, 5, 45, 42, 4, 5, 4, 2], [3, 3])
     real(wp), parameter :: slope(3) = [-0.01_wp, 0.0_wp, 0.0_wp], ones(3) = 1
+    type(merit_function) :: merit
 
+    merit = plain_merit(3)
     call test_metric()
     call test_barrier()
     call test_fading(1.0_wp, fades=.false.)
@@ -31,13 +34,13 @@ contains
 
     !> Seven points on the axes, and a model that began with this multiple of the true Hessian.
     subroutine make_model(here, trial, multiple)
-        type(neighbourhood), intent(out) :: here
+        type(surrogate), intent(out) :: here
         type(step), intent(out) :: trial
         real(wp), intent(in) :: multiple
         real(wp) :: u(8)
         integer :: k, stat
 
-        call allocate_neighbourhood(here, settings(), 0*ones, -9*ones, 9*ones, stat)
+        call allocate_surrogate(here, merit%shape, settings(), 0*ones, -9*ones, 9*ones, stat)
         call allocate_step(trial, here%set, stat)
         call reset_frame(here%space, ones)
         call measure_box(here%space)
@@ -55,7 +58,7 @@ contains
     end subroutine make_model
 
     subroutine fit(here)
-        type(neighbourhood), intent(inout) :: here
+        type(surrogate), intent(inout) :: here
         logical :: poised
 
         call reload(here, 1.0_wp, poised)
@@ -64,7 +67,7 @@ contains
     end subroutine fit
 
     real(wp) function hessian_error(here)
-        type(neighbourhood), intent(in) :: here
+        type(surrogate), intent(in) :: here
         real(wp) :: g(3), h(3, 3)
 
         call model_derivatives(here%space, here%set, here%model, g, h)
@@ -72,7 +75,7 @@ contains
     end function hessian_error
 
     subroutine test_metric()
-        type(neighbourhood) :: here
+        type(surrogate) :: here
         type(step) :: trial
         real(wp) :: x(3), round(3, 3)
         integer :: k
@@ -101,35 +104,33 @@ contains
     end subroutine test_metric
 
     subroutine test_barrier()
-        type(neighbourhood) :: here
+        type(surrogate) :: here
         type(step) :: trial
         type(barrier) :: wall
         real(wp) :: free_step(3)
-        integer :: k, stat
+        integer :: k
         logical :: binding
 
         call make_model(here, trial, 1.0_wp)
         here%model%g(:3) = [-30, 0, -30]
-        stat = 0
-        call allocate_barrier(wall, here%set, stat)
         do k = 1, 3
-            call guarded_trust_step(wall, here, 5.0_wp, trial, binding)
+            call guarded_trust_step(wall, here, merit, 5.0_wp, trial, binding)
             call check(.not. binding, "two failures may be chance")
             free_step = trial%d(:3)
             call record_failure(wall, [3*cos(2.1_wp*k), 3*sin(2.1_wp*k), 2.0_wp])
         end do
-        call guarded_trust_step(wall, here, 5.0_wp, trial, binding)
+        call guarded_trust_step(wall, here, merit, 5.0_wp, trial, binding)
         call check(free_step(3) > 2 .and. binding, "three failures bar the way")
         call check(trial%d(3) < 2 .and. trial%d(3) > 1 .and. trial%change < 0, &
             "the step gains, and stops short of them")
-        call guarded_trust_step(wall, here, 0.01_wp, trial, binding)
+        call guarded_trust_step(wall, here, merit, 0.01_wp, trial, binding)
         call check(.not. binding .and. wall%count == 0, "failures out of reach are forgotten")
     end subroutine test_barrier
 
     subroutine test_fading(multiple, fades)
         real(wp), intent(in) :: multiple
         logical, intent(in) :: fades
-        type(neighbourhood) :: here
+        type(surrogate) :: here
         type(step) :: trial
         real(wp) :: x(3), before
         integer :: k
@@ -138,7 +139,7 @@ contains
         before = hessian_error(here)
         do k = 1, 12
             x = sin(k*[1.0_wp, 2.3_wp, 3.9_wp])
-            call aim_at(trial, here, x)
+            call aim_at(trial, here, merit, x)
             call project(trial, here%set)
             call assess(here%set, trial)
             call note_prediction(here%past, here%set, here%model, trial, truth(x))

@@ -1,4 +1,4 @@
-"""The script that writes each copy of the core."""
+"""The script that writes each unit of a copy of the core."""
 
 import sys
 
@@ -6,27 +6,31 @@ import pytest
 from programs import FC, ROOT, run
 
 OWNER = """\
+#include "sizes.h"
 module owner
     implicit none
     private
     public :: points, lay
-
     type :: points
         integer :: n = 0  ! set by `lay`
-        real, allocatable :: sizes(:), spare(:)
+#ifdef FIXED_N
+        real :: sizes(FIXED_N) = 2
+#else
+        real, allocatable :: sizes(:)
+#endif
     end type points
 contains
-    subroutine lay(set, n, stat)
+    subroutine lay(set, n)
         type(points), intent(inout) :: set
         integer, intent(in) :: n
-        integer, intent(out) :: stat
         set%n = n
-        allocate (set%sizes(set%n), &
-            source=2.0, stat=stat)
+#ifndef FIXED_N
+        allocate (set%sizes(n), &
+            source=2.0)
+#endif
     end subroutine lay
 end module owner
 """
-
 USER = """\
 module user
     use owner, only: points, lay
@@ -35,31 +39,23 @@ contains
     subroutine report(n)
         integer, intent(in) :: n
         type(points) :: set
-        integer :: stat
-        call lay(set, n, stat)
-        print "(2(i0, 1x), i0)", set%n, nint(sum(set%sizes)), stat
+        call lay(set, n)
+        print "(2(i0, 1x), i0)", N(set), set%n, nint(sum(set%sizes))
     end subroutine report
 end module user
 """
 
 
-def join(directory, *constants, user=USER, status=0):
-    (directory / "owner.f90").write_text(OWNER)
-    (directory / "user.f90").write_text(user)
-    script = ROOT / "fortran" / "dispatch" / "join.py"
-    words = "copy.f90", "copy", "report", *constants, "owner.f90", "user.f90"
-    return run(sys.executable, script, *words, cwd=directory, status=status)
-
-
-@pytest.mark.parametrize(("constants", "printed"), [((), "5 10 0"), (("n=3",), "3 6 0")])
-def test_a_constant_fixes_the_shapes(constants, printed, tmp_path):
-    join(tmp_path, *constants)
-    assert ("allocate (" in (tmp_path / "copy.f90").read_text()) == (not constants)
-    (tmp_path / "main.f90").write_text("use copy\ncall report(5)\nend\n")
-    run(FC, "copy.f90", "main.f90", "-o", "program", cwd=tmp_path)
+@pytest.mark.parametrize(("sizes", "printed"), [((), "5 5 10"), (("FIXED_N=3",), "3 5 6")])
+@pytest.mark.parametrize("units", [["cold:", "owner.F90", "user.F90"], ["hot:", "owner.F90", "cold:", "user.F90"]])
+def test_only_a_size_that_the_source_marks_is_fixed(sizes, printed, units, tmp_path):
+    (tmp_path / "owner.F90").write_text(OWNER)
+    (tmp_path / "user.F90").write_text(USER)
+    (tmp_path / "main.f90").write_text("use bobyqa_cold\ncall report(5)\nend\n")
+    names = [word[:-1] for word in units if word.endswith(":")]
+    for unit in names:
+        words = f"{unit}.F90", unit, "report", *sizes, *units
+        run(sys.executable, ROOT / "fortran" / "dispatch" / "join.py", *words, cwd=tmp_path)
+    sources = [f"{unit}.F90" for unit in names]
+    run(FC, f"-I{ROOT / 'fortran' / 'core'}", *sources, "main.f90", "-o", "program", cwd=tmp_path)
     assert run(tmp_path / "program").stdout.strip() == printed
-
-
-def test_an_array_that_another_module_allocates_is_refused(tmp_path):
-    user = USER.replace("call lay(set, n, stat)", "allocate (set%spare(set%n), stat=stat)")
-    assert "user allocates spare" in join(tmp_path, "n=3", user=user, status=1).stderr

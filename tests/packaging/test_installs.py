@@ -8,7 +8,8 @@ from programs import FC, ROOT, link, run
 
 EXAMPLES = ROOT / "examples"
 PROGRAMS = {"minimize.c": "f = 0.250000", "minimize.f90": "f = 0.250000", "e04jcf_beacons.f90": "(3.00000, 4.00000)"}
-QUICK = "-Doptimization=0"  # only the wheel is built as users get it
+#: Only the wheel is built as users get it. The sdist that it is built from is the same.
+QUICK = ["-Doptimization=0", "-Dsized_copies=false"]
 
 
 @pytest.fixture(scope="module")
@@ -24,8 +25,8 @@ def test_pip_install(source, dist, tmp_path):
     oldest_numpy = ["numpy==1.26.*"] if sys.version_info < (3, 13) else []
     what = {
         "wheel": [*dist.glob("*.whl"), *oldest_numpy],
-        "sdist": [*dist.glob("*.tar.gz"), f"--config-settings=setup-args={QUICK}"],
-        "git": [f"git+{ROOT.as_uri()}", f"-Csetup-args={QUICK}", "-Csetup-args=-Dsized_copies=false"],
+        "sdist": [*dist.glob("*.tar.gz"), *(f"-Csetup-args={option}" for option in QUICK)],
+        "git": [f"git+{ROOT.as_uri()}", *(f"-Csetup-args={option}" for option in QUICK)],
     }
     python = tmp_path / "venv" / "bin" / "python"
     run(sys.executable, "-m", "venv", tmp_path / "venv")
@@ -48,7 +49,7 @@ def test_the_wheel_is_manylinux_with_nothing_bundled(dist, tmp_path):
 
 def test_meson_install_without_python(tmp_path):
     prefix = tmp_path / "prefix"
-    run("meson", "setup", tmp_path / "build", ROOT, f"--prefix={prefix}", "--libdir=lib", QUICK)
+    run("meson", "setup", tmp_path / "build", ROOT, f"--prefix={prefix}", "--libdir=lib", *QUICK)
     run("meson", "install", "-C", tmp_path / "build")
     moved = prefix.rename(tmp_path / "moved")
     build_consumers(moved / "lib" / "pkgconfig", moved / "lib" / "cmake" / "bobyqa", tmp_path)
@@ -91,7 +92,7 @@ def test_meson_subproject(tmp_path):
     lines = ["project('user', 'c', 'fortran')", "bobyqa = dependency('bobyqa', fallback: 'bobyqa')"]
     lines += [f"executable('{name}.out', '{EXAMPLES / name}', dependencies: bobyqa)" for name in PROGRAMS]
     (tmp_path / "meson.build").write_text("\n".join(lines))
-    run("meson", "setup", "build", "-Dbobyqa:buildtype=debug", cwd=tmp_path)
+    run("meson", "setup", "build", "-Dbobyqa:buildtype=debug", "-Dbobyqa:sized_copies=false", cwd=tmp_path)
     run("meson", "compile", "-C", "build", cwd=tmp_path)
     for name, expected in PROGRAMS.items():
         assert expected in run(tmp_path / "build" / f"{name}.out").stdout

@@ -81,12 +81,15 @@ def test_linear_constraints_that_are_kept(seed):
 @pytest.mark.parametrize("keep", [False, True])
 @pytest.mark.parametrize("n", [1, 10, 50])
 def test_weights_that_sum_to_one(n, keep):
+    """A point may gain by a violation below ctol, which costs digits of x; so those need a lower ctol."""
     scores = np.linspace(1, 2, n)
-    total = LinearConstraint(np.ones(n), 1, 1, keep_feasible=keep)
-    result = minimize(lambda w: scores @ w**2, np.zeros(n), lower=0, constraints=total)
-    assert result.success
-    assert result.x == pytest.approx(1 / scores / np.sum(1 / scores), abs=1e-6)
-    assert result.nfev < (40 if n > 10 else 15) * (n + 1)
+    total, least = LinearConstraint(np.ones(n), 1, 1, keep_feasible=keep), 1 / np.sum(1 / scores)
+    for x0 in np.zeros(n), *np.random.default_rng(n).uniform(0, 2 / n, (2, n)):
+        usual, fine = (minimize(lambda w: scores @ w**2, x0, lower=0, constraints=total, ctol=c) for c in (None, 1e-14))
+        assert (usual.success, fine.success) == (True, True)
+        assert usual.fun == pytest.approx(least, rel=2.1e-8)  # the multiplier is twice f
+        assert fine.x == pytest.approx(least / scores, abs=1e-6)
+        assert usual.nfev < (40 if n > 10 else 15) * (n + 1) or x0.any()
 
 
 @pytest.mark.parametrize("keep", [False, True])
@@ -142,7 +145,9 @@ def test_roughness_is_reported(seed):
     rounded = minimize(lambda x: round(np.sum((x - 2) ** 2), 6), start, constraints=DISC)
     assert rounded.fun == pytest.approx((12**0.5 - 2**0.5) ** 2, abs=1e-3)
     kinked = minimize(lambda x: 3 * abs(x[0] - x[1]) + x @ [1, 2, 1], start, constraints=DISC)
-    assert kinked.roughness > 0 or not kinked.success or kinked.fun == pytest.approx(-(11**0.5), abs=1e-6)
+    assert (kinked.success, kinked.feasible) == (True, True)
+    assert kinked.roughness > 0 or kinked.fun == pytest.approx(-(11**0.5), abs=1e-6)
+    assert kinked.fun < 0.97 * -(11**0.5)
 
 
 def test_variables_far_from_zero():
@@ -283,6 +288,8 @@ def test_a_kink_does_not_pass_for_a_smooth_minimum():
     starts = np.random.default_rng(0).normal(size=(100, 3))
     runs = [minimize(lambda x: 3 * abs(x[0] - x[1]) + x @ [1, 2, 1], x0, constraints=DISC) for x0 in starts]
     assert sum(run.success and not run.roughness and run.fun > 1e-6 - 11**0.5 for run in runs) <= 1
+    assert sum(run.success for run in runs) >= 95
+    assert np.median([run.fun for run in runs]) < 0.99 * -(11**0.5)
 
 
 def test_a_point_that_cannot_be_confirmed_is_no_success():

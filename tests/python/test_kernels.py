@@ -19,7 +19,7 @@ for problem in map(Mixed, range(30)):
     print(bobyqa.minimize(problem, problem.x0, lower=problem.lower, upper=problem.upper).x.tolist())
 """
 
-#: Each kind of run, at each size that has its own copy. The portable kernels have none, and so are the reference.
+#: Each kind of run, at each size that has its own copy. Naming the portable kernels turns those off, on any CPU.
 SMALL_RUNS = """
 import hashlib, numpy as np, bobyqa
 from objectives import Recorder, rosenbrock
@@ -53,7 +53,6 @@ def report(kernels):
     return run(sys.executable, "-m", "bobyqa", env={"BOBYQA_KERNELS": kernels})
 
 
-@pytest.mark.skipif(bobyqa._core.instruction_set() == 0, reason="this CPU runs only the portable kernels")
 @pytest.mark.parametrize("program", [PROGRAM, SMALL_RUNS], ids=["instruction sets", "small sizes"])
 def test_same_bits(program):
     outputs = {python(program, env={"BOBYQA_KERNELS": name}) for name in ("portable", "avx2", "avx512")}

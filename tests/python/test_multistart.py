@@ -89,7 +89,7 @@ def test_unbounded_variables_need_given_starts():
     ("arguments", "message"),
     [
         ({"starts": 0}, "starts is 0"),
-        ({"starts": [[1, 2, 3]]}, "rows of length 3"),
+        ({"starts": [[1, 2, 3]]}, "starts.0. has length 3"),
         ({"seed": -1}, "seed is -1"),
         ({"maxfev": 0}, "maxfev is 0"),
         ({"x0": [1, 2]}, "no setting 'x0'"),

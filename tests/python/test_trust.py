@@ -28,7 +28,7 @@ def test_each_kind_of_disguise(kind):
         false += result.success and not is_right and not (may_be_rough and result.roughness > 0)
         assert result.roughness == 0 or kind not in ("easy and smooth", "one variable", "constant added")
     assert false <= len(seeds) // 50
-    assert solved >= (0.4 if kind == "kinks" else 0.9) * len(seeds)
+    assert solved >= (0.55 if kind == "kinks" else 0.96) * len(seeds)
 
 
 T = np.linspace(0, 5, 30)

@@ -7,7 +7,7 @@ module bobyqa_core_penalty_step
     use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, &
         hard, no_limit
     use bobyqa_core_output_model, only: output_model, bend
-    use bobyqa_core_penalty, only: penalty
+    use bobyqa_core_weights, only: penalty_weights
     implicit none
     private
     public :: step_finder, allocate_finder, penalty_step, adopt_multipliers
@@ -37,7 +37,7 @@ contains
     subroutine penalty_step(self, rows, weights, tilt, lo, hi, radius, heeds_f, d)
         type(step_finder), intent(inout) :: self
         type(output_model), intent(inout) :: rows
-        type(penalty), intent(in) :: weights
+        type(penalty_weights), intent(in) :: weights
         real(wp), intent(in) :: tilt(self%np)            !! to add to the gradient of f
         real(wp), intent(in) :: lo(self%np), hi(self%np), radius  !! the box is on d
         logical, intent(in) :: heeds_f                   !! false for the least violation
@@ -67,7 +67,7 @@ contains
     subroutine prepare_finder(self, rows, weights, tilt, heeds_f)
         type(step_finder), intent(inout) :: self
         type(output_model), intent(in) :: rows
-        type(penalty), intent(in) :: weights
+        type(penalty_weights), intent(in) :: weights
         real(wp), intent(in) :: tilt(self%np)
         logical, intent(in) :: heeds_f
         real(wp) :: unit
@@ -111,7 +111,7 @@ contains
     !> Makes those of the last step the penalty's.
     pure subroutine adopt_multipliers(self, weights)
         type(step_finder), intent(in) :: self
-        type(penalty), intent(inout) :: weights
+        type(penalty_weights), intent(inout) :: weights
 
         weights%multiplier = self%multiplier(:self%count)*(self%factor(1:)*weights%slope(0))
         weights%is_active = self%side(:self%count) /= 0

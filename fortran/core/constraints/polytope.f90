@@ -3,6 +3,7 @@
 module bobyqa_core_polytope
     use bobyqa_kinds, only: wp
     use bobyqa_problem, only: default_first_step
+    use bobyqa_tuning, only: first_share_of_x
     use bobyqa_constraints, only: constraints
     use bobyqa_linear_rows, only: linear_rows, fill_dependents
     use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, no_limit
@@ -68,7 +69,7 @@ contains
             rows), stat=stat)
         if (stat /= 0) return
         do i = 1, n
-            self%step(i) = max(default_first_step(x(i), upper(i)/2 - lower(i)/2, .false.), 0.0_wp)
+            self%step(i) = max(default_first_step(x(i), upper(i)/2 - lower(i)/2, first_share_of_x), 0.0_wp)
             self%qp%hessian(i, i) = 1
         end do
         k = 0

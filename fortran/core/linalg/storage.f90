@@ -5,7 +5,7 @@ module bobyqa_core_storage
     use bobyqa_core_vectors, only: slack, padded
     implicit none
     private
-    public :: allocate_matrix, leading_dimension, swap, swap_columns
+    public :: allocate_matrix, leading_dimension
 
 contains
 
@@ -40,25 +40,5 @@ contains
         end do
         a(:, :) = 0
     end subroutine allocate_matrix
-
-    elemental subroutine swap(a, b)
-        real(wp), intent(inout) :: a, b
-        real(wp) :: held
-
-        held = a
-        a = b
-        b = held
-    end subroutine swap
-
-    pure subroutine swap_columns(a, j, k)
-        real(wp), contiguous, intent(inout) :: a(:, :)
-        integer, intent(in) :: j, k
-        integer :: i
-
-        if (j == k) return
-        do i = 1, size(a, 1)
-            call swap(a(i, j), a(i, k))
-        end do
-    end subroutine swap_columns
 
 end module bobyqa_core_storage

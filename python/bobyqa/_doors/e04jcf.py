@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._extension import core
 from .._input.checks import InputError, integer, number, numbers, optional_callable, start_point
-from .._input.problem import UNLIMITED, Problem, check_size, clipped
+from .._input.options import DEFAULTS, UNLIMITED
+from .._input.problem import Problem, check_size, clipped
 from .._objective.recognise import as_objective
 from .._report.result import Result, set_status
 from .._report.status import Status
@@ -111,8 +112,8 @@ def _problem(npt: Any, x: Any, bl: Any, bu: Any, rhobeg: Any, rhoend: Any, maxca
     if not n_free + 2 <= npt <= most:
         raise InputError(f"npt = {npt} with n_r = {n_free} free variables; it must be from {n_free + 2} to {most}")
     check_size("x", n_free, npt)
-    budget = min(maxcal, UNLIMITED)
-    return Problem(clipped(x, lower, upper), lower, upper, [rhobeg] * n, [rhoend] * n, npt, budget, powell=True)
+    options = DEFAULTS | {"npt": npt, "maxfev": min(maxcal, UNLIMITED), "powell": True}
+    return Problem(clipped(x, lower, upper), lower, upper, [rhobeg] * n, [rhoend] * n, options)
 
 
 def _count_free(lower: list[float], upper: list[float], rhobeg: float) -> int:

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._extension import core
 from .._input.checks import InputError, flag, shown
-from .._input.problem import UNLIMITED
+from .._input.names import Names, has_labels, named_start
+from .._input.options import UNLIMITED
 from .._report.history import History, new_history
 from .._report.present import present
 from .._run.dispatch import Dispatcher
@@ -52,7 +53,7 @@ def run_session(
     if flag("asynchronous", asynchronous):
         if workers is None:
             raise InputError("asynchronous is True, but there are no workers to keep busy; give workers too")
-        problem = problem._replace(asynchronous=True)
+        problem = problem.with_options(asynchronous=True)
     with ExitStack() as stack:
         pool = stack.enter_context(open_pool(workers, objective.evaluate, objective.native, timeout, objective))
         plan = make_plan(problem, known, noisy, pool.size)
@@ -88,7 +89,7 @@ def open_journal(path: Any, problem: Problem) -> Journal:
 
 def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Plan:
     if flag("noisy", noisy):
-        if problem.errordef:
+        if problem.options["errordef"]:
             raise InputError("errordef needs curvature to many digits, which noisy=True cannot give; leave one out")
         if problem.limits:
             raise InputError(
@@ -96,7 +97,7 @@ def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Pla
             )
         if problem.maxfev >= UNLIMITED:
             raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
-        problem = problem._replace(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
+        problem = problem.with_options(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
     return Plan(problem, as_history(known, problem), bool(noisy), workers)
 
 
@@ -154,8 +155,10 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
         (outputs,) = rest or [None]
     except (TypeError, ValueError):
         return None, "", None, None, None, None
-    if isinstance(xs, (list, tuple)) and xs and all(isinstance(x, dict) and x.keys() == xs[0].keys() for x in xs):
-        return [[x[name] for name in xs[0]] for x in xs], fs, None, outputs, list(xs[0]), None
+    points = [xs] if has_labels(xs) and not hasattr(xs, "columns") and np.size(fs) == 1 < len(xs) else xs
+    if isinstance(points, (list, tuple)) and points and all(map(has_labels, points)):
+        names = Names(named_start("known", points[0])[0].labels)
+        return [names.in_order("known", x) for x in points], fs, None, outputs, names.labels or None, None
     return xs, fs, None, outputs, getattr(xs, "columns", None), None
 
 

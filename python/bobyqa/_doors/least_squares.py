@@ -5,11 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError
+from .._input.options import takes_options, unknown_options
 from .solve import solve
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
 
+    from typing_extensions import Unpack
+
+    from .._input.options import Options
     from .._report.result import Result
     from .._types import Monitor, Path
     from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
@@ -28,25 +32,20 @@ _INSTEAD = {
 }
 
 
+@takes_options("errordef")
 def least_squares(
     fun: Objective,
     x0: Start,
     *,
     args: Any = (),
     bounds: Bounds | tuple[Limit, Limit] = None,
-    absolute_sigma: bool = False,
     m: int | None = None,
     lower: Limit = None,
     upper: Limit = None,
     constraints: Constraints = None,
     output_bounds: Sequence[Pair] | None = None,
-    ctol: float | None = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
-    npt: int | None = None,
-    maxfev: float | None = None,
-    maxtime: float | None = None,
-    ftarget: float | None = None,
     callback: Callable[..., object] | None = None,
     monitor: Monitor | None = None,
     catch: Catch = (),
@@ -58,7 +57,7 @@ def least_squares(
     timeout: float | None = None,
     progress: bool = False,
     history: bool = False,
-    **others: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise a sum of squares within bounds, without derivatives, and give standard errors.
 
@@ -95,7 +94,7 @@ def least_squares(
     (array([3.03, 0.51]), array([0.06, 0.02]))
     """
     given = dict(locals())
-    for name in given.pop("others"):
+    for name in options and unknown_options(least_squares, options):
         cure = _INSTEAD.get(name, "leave it out; help(bobyqa.least_squares) lists the arguments")
         raise InputError(f"least_squares has no argument {name!r}; {cure}")
     return solve(given, _DEFAULTS, is_fit=True)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from math import inf
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import InputError, exception_types, flag, shown, unmasked
-from .._input.problem import problem_for_minimize
+from .._input.checks import InputError, exception_types, flag, shown
+from .._input.names import NamedStart
+from .._input.options import takes_options, unknown_options
+from .._input.problem import read_problem
+from .._input.rows import read_rows
 from .._report.progress import progress_bar
 from .._report.result import Result
 from .._report.status import Status
@@ -20,11 +22,13 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from numpy.typing import ArrayLike
+    from typing_extensions import Unpack
 
-    from .._types import Array
+    from .._input.options import Options
     from .types import Catch, Objective
 
 
+@takes_options("maxtime", "ctol")
 def minimize_many(
     fun: Objective,
     x0: ArrayLike,
@@ -37,14 +41,9 @@ def minimize_many(
     workers: int | None = None,
     rhobeg: ArrayLike | None = None,
     rhoend: ArrayLike | None = None,
-    npt: int | None = None,
-    maxfev: float | None = None,
-    ftarget: float | None = None,
-    absolute_sigma: bool = False,
-    errordef: float | None = None,
     catch: Catch = (),
     progress: bool = False,
-    **others: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Solve many problems of one size, each as `minimize` or `least_squares` would, bit for bit.
 
@@ -56,7 +55,7 @@ def minimize_many(
         ``fun(x, rows, *args)`` gets the next point of each of some problems, one a row, and their row numbers. It
         returns a value, or a row of residuals, for each. A Numba function is ``fun(x, row, *args)`` for one problem.
     x0 : array_like
-        The starts, a row for each problem.
+        The starts, a row for each problem. The columns of a DataFrame name the variables, for the bounds and steps.
     bounds, lower, upper : array_like, optional
         They broadcast against `x0`. `bounds` has (low, high) pairs; for a fit it may be ``(lower, upper)``, and
         with two variables it is.
@@ -80,16 +79,12 @@ def minimize_many(
     >>> minimize_many(lambda x, rows: (x[:, 0] - aims[rows]) ** 2, np.zeros((3, 1))).x.round(6).ravel()
     array([1., 2., 3.])
     """
-    for name in others:
+    for name in unknown_options(minimize_many, options):
         raise InputError(f"minimize_many has no argument {name!r}; for that, call minimize for each problem")
-    is_fit, starts = flag("least_squares", least_squares), _numbers("x0", x0, np.nan)
-    if starts.ndim != 2 or not starts.shape[1]:
-        raise InputError(
-            f"x0 has the shape {starts.shape}; it needs a row for each problem, as from np.tile(x0, (count, 1))"
-        )
-    low, high = _box(bounds, lower, upper, starts.shape, is_fit)
-    settings = rhobeg, rhoend, npt, maxfev, None, ftarget, is_fit, absolute_sigma, errordef
-    job = Job(starts, low, high, problem_for_minimize([0.0] * starts.shape[1], None, None, None, *settings))
+    is_fit = flag("least_squares", least_squares)
+    names, starts, low, high = read_rows(x0, bounds, lower, upper, is_fit)
+    settings: dict[str, Any] = {"least_squares": is_fit, "rhobeg": rhobeg, "rhoend": rhoend, **options}
+    job = Job(starts, low, high, read_problem(NamedStart(names, [0.0] * starts.shape[1]), **settings))
     objective = _objective(fun, args if isinstance(args, tuple) else (args,), exception_types(catch), is_fit)
     threads = 1 if workers is None else min(worker_count(workers), max(len(starts), 1))
     bar = progress_bar(len(starts), " problems") if flag("progress", progress) else None
@@ -105,46 +100,8 @@ def minimize_many(
         if bar is not None:
             bar.close()
     if len(starts) and (job.status == Status.INVALID_INPUT).all():
-        problem_for_minimize(starts[0], None, low[0], high[0], *settings)  # which says why
+        read_problem(NamedStart(names, starts[0]), None, low[0], high[0], **settings)  # which says why
     return _result(job)
-
-
-def _numbers(name: str, given: Any, missing: float) -> Array:
-    try:
-        array = unmasked(given)
-        if array.dtype.kind == "O":
-            array = np.where(np.equal(array, np.array(None)), missing, array).astype(float)
-        if array.dtype.kind in "fiub":
-            return array.astype(float, copy=False)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} is {shown(given)}; it must be an array of real numbers")
-
-
-def _box(bounds: Any, lower: Any, upper: Any, shape: tuple[int, ...], is_fit: bool) -> list[Array]:
-    if bounds is not None:
-        if lower is not None or upper is not None:
-            raise InputError("bounds was given together with lower or upper; give the box in one way only")
-        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-            lower, upper = bounds.lb, bounds.ub
-        elif is_fit and hasattr(bounds, "__len__") and len(bounds) == 2 and not isinstance(bounds, dict):
-            lower, upper = bounds
-        elif _numbers("bounds", bounds, 0).shape[-2:] == (shape[1], 2):
-            lower, upper = _numbers("bounds", bounds, -inf)[..., 0], _numbers("bounds", bounds, inf)[..., 1]
-        else:
-            raise InputError(
-                f"bounds is {shown(bounds)}; give a (low, high) pair for each variable, or lower= and upper="
-            )
-    sides = []
-    for name, given, missing in (("lower", lower, -inf), ("upper", upper, inf)):
-        side = _numbers(name, given, missing)
-        try:
-            sides.append(np.broadcast_to(side, shape))
-        except ValueError:
-            raise InputError(
-                f"the {name} bounds have the shape {side.shape}; it must broadcast to x0's {shape}"
-            ) from None
-    return sides
 
 
 def _objective(fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> Any:

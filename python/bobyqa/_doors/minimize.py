@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from .._input.options import takes_options, unknown_options
 from .solve import solve
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
 
+    from typing_extensions import Unpack
+
+    from .._input.options import Options
     from .._report.result import Result
     from .._types import Monitor, Path
     from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
 
 
+@takes_options("absolute_sigma")
 def minimize(
     fun: Objective,
     x0: Start,
@@ -24,17 +29,11 @@ def minimize(
     upper: Limit = None,
     constraints: Constraints = None,
     output_bounds: Sequence[Pair] | None = None,
-    ctol: float | None = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
-    npt: int | None = None,
-    maxfev: float | None = None,
-    maxtime: float | None = None,
-    ftarget: float | None = None,
     callback: Callable[..., object] | None = None,
     monitor: Monitor | None = None,
     catch: Catch = (),
-    errordef: float | None = None,
     noisy: bool = False,
     journal: Path | None = None,
     known: Known = None,
@@ -43,6 +42,7 @@ def minimize(
     timeout: float | None = None,
     progress: bool = False,
     history: bool = False,
+    **options: Unpack[Options],
 ) -> Result:
     """Find a local minimum of a function within bounds, without derivatives.
 
@@ -131,7 +131,10 @@ def minimize(
     >>> result.x.round(6)
     array([ 1., -1.])
     """
-    return solve(locals(), _DEFAULTS)
+    given = dict(locals())
+    for name in options and unknown_options(minimize, options):
+        raise TypeError(f"minimize() got an unexpected keyword argument {name!r}")
+    return solve(given, _DEFAULTS)
 
 
 minimize.__module__ = "bobyqa"

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.bounds import as_sides
+from .._input.bounds import Reading
 from .._input.checks import InputError, exception_types, flag, optional_callable
 from .._input.names import NamedStart, Names
-from .._input.problem import PROBLEM_ARGUMENTS, problem_for_minimize
-from .._input.starts import starting_points, without_names
+from .._input.problem import SETTINGS, read_problem
+from .._input.starts import starting_points
 from .._objective.portable import RETURNED, describe
 from .._objective.recognise import objective_for
 from .._report.progress import progress_bar
@@ -91,23 +91,19 @@ def multistart(
         raise InputError(
             f"{name} is for single evaluations, but each worker of multistart takes whole runs; see maxtime"
         )
-    for name in settings.keys() - (
-        signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known", "others"}
-    ):
+    for name in settings.keys() - (signature(fit if is_fit else minimize).parameters.keys() - {"x0", "known"}):
         raise InputError(
             f"multistart has no setting {name!r}; it takes starts, and minimize's settings but x0 and known"
         )
-    if is_fit and (sides := as_sides(bounds)) and lower is upper is None and max(map(np.size, sides)) != 2:
-        bounds, (lower, upper) = None, sides
-    names, (bounds, lower, upper, starts) = without_names(bounds, lower, upper, starts)
-    points, low, high = starting_points(bounds, lower, upper, starts, seed)
+    points, (names, _, *box) = starting_points(bounds, lower, upper, starts, seed, Reading.usual(is_fit))
+    low, high = np.array(box)
     width = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.abs(points).max(axis=0) / 2)
     if settings.get("rhobeg") is None and settings.get("rhoend") is None and (starts is None or np.ndim(starts) == 0):
         settings["rhobeg"] = np.maximum(width / 5, 5e-324)  # a scattered start says nothing about scale
 
     # Everything is checked here, once, so that a slip is not reported as many failed runs.
-    stated = {name: settings[name] for name in PROBLEM_ARGUMENTS if name in settings}
-    problem = problem_for_minimize(NamedStart(names, points[0]), None, low, high, least_squares=is_fit, **stated)
+    stated = {name: settings[name] for name in SETTINGS if name in settings}
+    problem = read_problem(NamedStart(names, points[0]), None, low, high, least_squares=is_fit, **stated)
     for name in ("callback", "monitor"):
         optional_callable(name, settings.get(name))
     args = args if isinstance(args, tuple) else (args,)
@@ -178,7 +174,7 @@ class _Run:
 
 
 def _unstarted(x0: ArrayLike) -> Result:
-    return Engine(start(problem_for_minimize(x0))).result()
+    return Engine(start(read_problem(x0))).result()
 
 
 def _failed(result: Result, x0: Array, error: Exception) -> Result:

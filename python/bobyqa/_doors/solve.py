@@ -6,8 +6,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._extension import core
+from .._input.bounds import Reading
 from .._input.checks import exception_types, optional_callable
-from .._input.problem import PROBLEM_ARGUMENTS, Problem, problem_for_minimize
+from .._input.problem import SETTINGS, Problem, read_problem
 from .._objective.recognise import as_objective, objective_for
 from .._report.present import present
 from .._run.drive import as_iteration_callback, drive
@@ -23,13 +24,14 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     them, so that none can be dropped unread."""
     fun, args, catch, m = given.pop("fun"), given.pop("args"), exception_types(given.pop("catch")), given.pop("m", None)
     args = args if isinstance(args, tuple) else (args,)
+    given |= given.pop("options")
     is_plain = not is_fit or given["bounds"] is None
     if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
         engine, objective = Engine(handle, None, is_fit), as_objective("fun", fun, args, catch, is_fit, m)
         result = drive(engine, objective.drive, None, None, present)
     else:
-        stated = {name: given.pop(name) for name in PROBLEM_ARGUMENTS if name in given}
-        problem = problem_for_minimize(**stated, least_squares=is_fit, prefers_sides=is_fit)
+        stated = {name: given.pop(name) for name in ("x0", "bounds", "lower", "upper", *SETTINGS) if name in given}
+        problem = read_problem(**stated, least_squares=is_fit, reading=Reading.SIDES if is_fit else Reading.PAIRS)
         objective = objective_for(problem, fun, args, catch, m)
         result = _watch(problem, objective, defaults, **given)
     if objective.cause and not result["success"]:

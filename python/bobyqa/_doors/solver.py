@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.checks import InputError, flag, integer, shown, start_point
-from .._input.names import Names
-from .._input.problem import problem_for_minimize
+from .._input.names import Names, has_labels
+from .._input.options import takes_options, unknown_options
+from .._input.problem import read_problem
 from .._objective.constrained import ConstrainedObjective
 from .._objective.recognise import objective_for
 from .._report.present import present
@@ -28,7 +29,9 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from numpy.typing import ArrayLike
+    from typing_extensions import Unpack
 
+    from .._input.options import Options
     from .._report.history import Value
     from .._report.result import Result
     from .._store.rows import Ending
@@ -55,6 +58,7 @@ class Solver:
 
     __module__ = "bobyqa"
 
+    @takes_options()
     def __init__(
         self,
         x0: Start,
@@ -64,43 +68,23 @@ class Solver:
         upper: Limit = None,
         constraints: Constraints = None,
         output_bounds: Sequence[Pair] | None = None,
-        ctol: float | None = None,
         rhobeg: Lengths = None,
         rhoend: Lengths = None,
-        npt: int | None = None,
-        maxfev: float | None = None,
-        maxtime: float | None = None,
-        ftarget: float | None = None,
         least_squares: bool = False,
-        absolute_sigma: bool = False,
-        errordef: float | None = None,
         noisy: bool = False,
         journal: Path | None = None,
         known: Known = None,
         workers: int | None = None,
         progress: bool = False,
         history: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        problem = problem_for_minimize(
-            x0,
-            bounds,
-            lower,
-            upper,
-            rhobeg,
-            rhoend,
-            npt,
-            maxfev,
-            maxtime,
-            ftarget,
-            least_squares,
-            absolute_sigma,
-            errordef,
-            constraints,
-            output_bounds,
-            ctol,
-        )
+        for name in unknown_options(Solver.__init__, options):
+            raise TypeError(f"Solver() got an unexpected keyword argument {name!r}")
+        settings = {"rhobeg": rhobeg, "rhoend": rhoend, "constraints": constraints, "output_bounds": output_bounds}
+        problem = read_problem(x0, bounds, lower, upper, least_squares, None, **settings, **options)
         size = 1 if workers is None else worker_count(workers)
-        self._plan = make_plan(problem._replace(asynchronous=True), known, noisy, size)
+        self._plan = make_plan(problem.with_options(asynchronous=True), known, noisy, size)
         self._progress, self._history = flag("progress", progress), flag("history", history)
         self._journal = None if journal is None else open_journal(journal, problem)
         self._path = None if self._journal is None else os.path.abspath(self._journal.name)
@@ -216,7 +200,7 @@ class Solver:
             if len(self._pending) > 1:
                 raise RuntimeError(f"tell() was called without x, but {len(self._pending)} points are out; say which")
             return self._pending[0], ""
-        is_row = np.ndim(x) == 2 and len(x) == 1
+        is_row = np.ndim(x) == 2 and len(x) == 1 and not has_labels(x)
         point = np.array(start_point("x", Names(problem.names or ()).in_order("x", np.ravel(x) if is_row else x)))
         if point.size != len(problem.x0):
             raise InputError(f"x has length {point.size} but there are {len(problem.x0)} variables; give one point")
@@ -252,7 +236,7 @@ class Solver:
     def _replay(self, ending: Ending | None) -> None:
         self._session = Session(self._plan, self._rows, ending, self._history)
         self._last_told = monotonic()
-        self._session.deadline = self._began + self._plan.problem.maxtime
+        self._session.deadline = self._began + self._plan.problem.options["maxtime"]
         if self._progress:
             self._session.show_progress()
         self._settle()
@@ -289,7 +273,7 @@ class Solver:
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
         state = unpack(packed)
-        self._plan = Plan(state.problem._replace(asynchronous=True), state.known, state.noisy, state.workers)
+        self._plan = Plan(state.problem.with_options(asynchronous=True), state.known, state.noisy, state.workers)
         self._progress, self._history = state.progress, state.history
         self._journal, self._path, self._rows = None, state.journal, state.rows
         if state.journal is None:  # so that the rows are surely its own

@@ -1,91 +1,122 @@
-"""The box, from any of the ways of writing it."""
+"""The variables and their box, from any of the ways of writing them."""
 
 from __future__ import annotations
 
-import warnings
+from enum import Enum, auto
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
-from .checks import InputError, number, numbers, per_variable, shown
-from .names import Names
+import numpy as np
+
+from .checks import InputError, number, numbers, per_variable, shown, start_point, warn
+from .names import Names, has_labels, named_start, names_of_box
 
 _USE_LOWER_UPPER = "If you meant bounds=(lower, upper), write lower=..., upper=... instead"
 
 
-def box(bounds: Any, lower: Any, upper: Any, x0: list[float], names: Names) -> tuple[list[float], list[float]]:
-    """The lower and upper bounds, one each for the variables of x0."""
-    n = len(x0)
-    bounds = names.in_order("bounds", bounds, (None, None))
-    lower, upper = names.in_order("lower", lower), names.in_order("upper", upper)
-    if bounds is None:
-        low = [-inf] * n if lower is None else per_variable("lower", lower, n, -inf)
-        high = [inf] * n if upper is None else per_variable("upper", upper, n, inf)
-    elif lower is not None or upper is not None:
-        raise InputError("bounds was given together with lower or upper; give the box in one way only")
-    elif hasattr(bounds, "A") or hasattr(bounds, "fun"):
-        raise InputError(f"bounds is a {type(bounds).__name__}, which is no box; give it as constraints=")
-    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        low, high = _side("bounds.lb", bounds.lb, n, -inf), _side("bounds.ub", bounds.ub, n, inf)
-    else:
-        low, high = _pairs(bounds, x0)
+class Reading(Enum):
+    """What a door makes of `bounds` that has two entries."""
+
+    #: A pair for each of two variables, as in SciPy's minimize.
+    PAIRS = auto()
+    #: (lower, upper), as in SciPy's least_squares.
+    SIDES = auto()
+    #: Pairs if there are two variables, and otherwise sides.
+    EITHER = auto()
+
+    @classmethod
+    def usual(cls, is_fit: bool) -> Reading:
+        return cls.EITHER if is_fit else cls.PAIRS
+
+
+class Variables(NamedTuple):
+    names: Names
+    #: Empty if there is no start.
+    x0: list[float]
+    lower: list[float]
+    upper: list[float]
+
+
+def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, reading: Reading) -> Variables:
+    """Without a `name` there is no start, and the box tells the number of the variables and their names."""
+    names, entries = named_start(name, x0) if name else (names_of_box(bounds, lower, upper), [])
+    is_lmfit = names.is_dict and bool(name) and all(hasattr(entry, "vary") for entry in entries)
+    x = start_point(name, entries) if name else []
+    n = len(x or names.labels) or _dimension(bounds, lower, upper, reading)
+    sides, are_pairs = read_sides(bounds, lower, upper, names, n, reading, name)
+    labels = ("lower", "upper") if bounds is None else ("bounds[0]", "bounds[1]")
+    low, high = (
+        [missing] * n if side is None else per_variable(label, side, n, missing)
+        for label, side, missing in zip(labels, sides, (-inf, inf), strict=True)
+    )
+    for i, parameter in enumerate(entries if is_lmfit else ()):
+        if parameter.expr:
+            raise InputError(f"{name}[{names.labels[i]!r}] has the expr {parameter.expr!r}; compute it in fun instead")
+        least, most = (parameter.min, parameter.max) if parameter.vary else (x[i], x[i])
+        low[i], high[i] = max(low[i], least), min(high[i], most)
     for i in range(n):
         if not low[i] <= high[i] or low[i] == inf or high[i] == -inf:
-            which = f"lower[{i}] and upper[{i}] are" if bounds is None else f"bounds[{i}] is"
+            which = f"bounds[{i}] is" if are_pairs else f"lower[{i}] and upper[{i}] are"
             which = f"the bounds of {names.labels[i]!r} are" if names.text() else which
-            hint = f". {_USE_LOWER_UPPER}" if bounds is not None and _valid_transposed(low, high) else ""
+            hint = f". {_USE_LOWER_UPPER}" if are_pairs and n == 2 and low[0] <= low[1] and high[0] <= high[1] else ""
             raise InputError(
                 f"{which} ({low[i]}, {high[i]}), which holds no point; the lower bound must not exceed the upper{hint}"
             )
-    return low, high
+    check_reading(bounds, (low, high), are_pairs, x, reading)
+    return Variables(names, x, low, high)
 
 
-def _holds(low: Any, high: Any, x0: list[float]) -> bool:
-    return all(a <= x <= b for a, x, b in zip(low, x0, high, strict=True))
+def read_sides(
+    bounds: Any, lower: Any, upper: Any, names: Names, n: int, reading: Reading, start: str = "x0"
+) -> tuple[list[Any], bool]:
+    """The lower and the upper side in the order of the variables, and whether they were written as pairs."""
+    if bounds is None:
+        return [names.in_order("lower", lower), names.in_order("upper", upper)], False
+    if lower is not None or upper is not None:
+        raise InputError("bounds was given together with lower or upper; give the box in one way only")
+    if not has_labels(bounds) and (hasattr(bounds, "A") or hasattr(bounds, "fun")):
+        raise InputError(f"bounds is a {type(bounds).__name__}, which is no box; give it as constraints=")
+    if not has_labels(bounds) and hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = bounds.lb, bounds.ub
+    elif _has_two(bounds) and (reading is Reading.SIDES or (reading is Reading.EITHER and n != 2)):
+        sides = bounds
+    else:
+        return _pairs(names.in_order("bounds", bounds, (None, None)), n, start or "the box"), True
+    ordered = (names.in_order(f"bounds[{i}]", side) for i, side in enumerate(sides))
+    # SciPy keeps a scalar as an array of length one.
+    return [side[0] if _is_sequence(side) and len(side) == 1 else side for side in ordered], False
 
 
-def warn_if_transposed(bounds: Any, low: list[float], high: list[float], x0: list[float]) -> None:
-    """Two pairs can also be read as the lower and the upper bounds."""
-    is_ambiguous = len(x0) == 2 and (isinstance(bounds, (list, tuple)) or type(bounds).__name__ == "ndarray")
-    if is_ambiguous and not _holds(low, high, x0) and _holds((low[0], high[0]), (low[1], high[1]), x0):
-        text = f"bounds is {shown(bounds)}, read as a (low, high) pair for each variable, and x0 lies outside them"
-        warnings.warn(f"{text}. {_USE_LOWER_UPPER}", stacklevel=5)
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, (list, tuple)) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def as_sides(bounds: Any) -> tuple[Any, Any] | None:
-    """SciPy's (lower, upper), if `bounds` can be that."""
-    is_sequence = isinstance(bounds, (list, tuple)) or (type(bounds).__name__ == "ndarray" and bounds.ndim > 0)
-    return (bounds[0], bounds[1]) if is_sequence and len(bounds) == 2 else None
+def _has_two(value: Any) -> bool:
+    return _is_sequence(value) and len(value) == 2
 
 
-def box_of_sides(sides: tuple[Any, Any], x0: list[float], names: Names) -> tuple[list[float], list[float]]:
-    low = _side("bounds[0]", names.in_order("bounds[0]", sides[0]), len(x0), -inf)
-    high = _side("bounds[1]", names.in_order("bounds[1]", sides[1]), len(x0), inf)
-    if len(x0) == 2 and all(isinstance(side, (list, tuple)) or type(side).__name__ == "ndarray" for side in sides):
-        pairs = [numbers("bounds", side, x) for side, x in zip(sides, x0, strict=True)]
-        is_in_pairs = all(len(pair) == 2 and pair[0] <= x <= pair[1] for pair, x in zip(pairs, x0, strict=True))
-        if is_in_pairs and not _holds(low, high, x0):
-            raise InputError(
-                f"bounds is {shown(sides)}, which least_squares reads as (lower, upper), and x0 lies outside them. "
-                "If you meant a pair for each variable, write lower=..., upper=... instead"
-            )
-    return box(None, low, high, x0, names)
+def _dimension(bounds: Any, lower: Any, upper: Any, reading: Reading) -> int:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub") and not has_labels(bounds):
+        lower, upper = bounds.lb, bounds.ub
+    elif _has_two(bounds) and reading is not Reading.PAIRS:
+        lower, upper = bounds
+    elif hasattr(bounds, "__len__") and len(bounds):
+        return len(bounds)
+    sides = [(name, side) for name, side in (("lower", lower), ("upper", upper)) if hasattr(side, "__len__")]
+    if not (n := max((len(numbers(name, side, 0.0)) for name, side in sides), default=0)):
+        raise InputError("bounds does not tell how many variables there are; give a pair for each, or give starts")
+    return n
 
 
-def _side(name: str, value: Any, n: int, missing: float) -> list[float]:
-    """SciPy's Bounds keeps a scalar as an array of length one."""
-    entries = numbers(name, value, missing)
-    return entries * n if len(entries) == 1 else per_variable(name, entries, n)
-
-
-def _pairs(bounds: Any, x0: list[float]) -> tuple[list[float], list[float]]:
+def _pairs(bounds: Any, n: int, start: str) -> list[Any]:
     try:
         pairs = list(bounds)
     except TypeError:
         raise InputError(f"bounds is {shown(bounds)}; give one (low, high) pair for each variable") from None
     hint = f". {_USE_LOWER_UPPER}" if len(pairs) == 2 else ""
-    if len(pairs) != len(x0):
+    if len(pairs) != n:
         raise InputError(
-            f"bounds has length {len(pairs)} but x0 has length {len(x0)}; "
+            f"bounds has length {len(pairs)} but {start} has length {n}; "
             f"give one (low, high) pair for each variable{hint}"
         )
     low, high = [], []
@@ -96,16 +127,41 @@ def _pairs(bounds: Any, x0: list[float]) -> tuple[list[float], list[float]]:
             raise InputError(f"bounds[{i}] is {shown(pair)}; it must be a (low, high) pair{hint}") from None
         low.append(-inf if a is None else a if type(a) is float and a == a else number(f"bounds[{i}][0]", a))
         high.append(inf if b is None else b if type(b) is float and b == b else number(f"bounds[{i}][1]", b))
-    if low == high and _is_box_round(bounds, pairs, low, x0):
-        raise InputError(f"bounds is {shown(bounds)}, which fixes both variables away from x0{hint}")
-    return low, high
+    return [low, high]
 
 
-def _valid_transposed(low: list[float], high: list[float]) -> bool:
-    return len(low) == 2 and low[0] <= low[1] and high[0] <= high[1]
+def _holds(box: Any, x0: list[float]) -> bool:
+    return all(a <= x <= b for a, x, b in zip(box[0], x0 or box[0], box[1], strict=True))
 
 
-def _is_box_round(bounds: object, pairs: list[Any], values: list[float], x0: list[float]) -> bool:
-    """Whether ([a, a], [b, b]) is surely the square from a to b, and not two fixed variables."""
-    written_as_pairs = isinstance(bounds, list) and isinstance(pairs[0], tuple)
-    return len(x0) == 2 and not written_as_pairs and x0 != values and values[0] <= min(x0) <= max(x0) <= values[1]
+def check_reading(
+    bounds: Any, box: Any, are_pairs: bool, x0: list[float], reading: Reading, may_refuse: bool = True
+) -> None:
+    """Two variables can read two pairs in either way. Speaks up if the other way may be the one that was meant."""
+    if len(box[0]) != 2 or not (_has_two(bounds) and all(_has_two(row) and not _is_sequence(row[0]) for row in bounds)):
+        return
+    absent = [(-inf, -inf), (inf, inf)] if are_pairs else [(-inf, inf)] * 2
+    first, second = (
+        [a if v is None else float(v) for v, a in zip(*row, strict=True)] for row in zip(bounds, absent, strict=True)
+    )
+    other = (first, second) if are_pairs else tuple(zip(first, second, strict=True))
+    if first[1] == second[0] or not _holds(other, x0):
+        return
+    start = f"bounds is {shown(bounds)}"
+    looks_like_pairs = isinstance(bounds, list) and isinstance(bounds[0], tuple)
+    is_outside = bool(x0) and not _holds(box, x0)
+    if is_outside and not are_pairs:
+        text = f"{start}, which least_squares reads as (lower, upper), and x0 lies outside them. "
+        text += "If you meant a pair for each variable, write lower=..., upper=... instead"
+        if may_refuse:
+            raise InputError(text)
+        warn(text)
+    elif is_outside and box[0] == box[1] and may_refuse and not looks_like_pairs:
+        raise InputError(f"{start}, which fixes both variables away from x0. {_USE_LOWER_UPPER}")
+    elif is_outside:
+        warn(f"{start}, read as a (low, high) pair for each variable, and x0 lies outside them. {_USE_LOWER_UPPER}")
+    elif reading is Reading.EITHER and sum(a < b for a, b in zip(*other, strict=True)) > looks_like_pairs:
+        warn(
+            f"{start}, read here as a (low, high) pair for each variable, though least_squares would read it as "
+            "(lower, upper); write lower=..., upper=... to say which"
+        )

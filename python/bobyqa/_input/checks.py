@@ -6,6 +6,8 @@ They work on lists, not arrays: for a small fit a NumPy call costs as much as an
 from __future__ import annotations
 
 import reprlib
+import sys
+import warnings
 from math import inf, isfinite
 from operator import index
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,14 @@ class InputError(ValueError):
     """An argument is invalid. Raised before any evaluation; this is E04JCF's IFAIL = 1."""
 
     __module__ = "bobyqa"
+
+
+def warn(text: str) -> None:
+    """At the user's line, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("bobyqa."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def shown(value: object) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._extension import core
-from .checks import InputError, number, numbers, shown
+from .checks import InputError, numbers, shown
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -39,7 +39,6 @@ class Limits(NamedTuple):
     """All the constraints. The core has the nonlinear ones first."""
 
     blocks: list[Block]
-    ctol: float = 0  # for the default
 
     def linear(self) -> list[Block]:
         return [block for block in self.blocks if block.matrix is not None]
@@ -80,19 +79,16 @@ class Limits(NamedTuple):
         return places
 
 
-def read_limits(constraints: Any, output_bounds: Any, ctol: Any, n: int) -> Limits | None:
+def read_limits(constraints: Any, output_bounds: Any, n: int) -> Limits | None:
     is_one = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
     given = [] if constraints is None else [constraints] if is_one else list(constraints)
     blocks = [] if output_bounds is None else _output_block(output_bounds)
     blocks += [_block("constraints" if is_one else f"constraints[{i}]", each, n) for i, each in enumerate(given)]
-    tolerance = 0 if ctol is None else number("ctol", ctol)
-    if not 0 <= tolerance < inf:
-        raise InputError(f"ctol is {tolerance}; give the violation that counts as feasible, such as 1e-6")
     if (count := sum(len(block.lower) for block in blocks)) > MOST_CONSTRAINTS:
         raise InputError(
             f"constraints has {count} rows; the limit is {MOST_CONSTRAINTS}, so leave out those that never bind"
         )
-    return Limits(blocks, 0 if ctol is None else max(tolerance, 5e-324)) if blocks else None
+    return Limits(blocks) if blocks else None
 
 
 def _output_block(pairs: Any) -> list[Block]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .checks import InputError, shown
+from .checks import InputError, shown, warn
+
+_LOWER, _UPPER = re.compile(r"lo.*|min.*|lb?|left|from|start"), re.compile(r"up.*|hi.*|max.*|ub?|right|to|stop|end")
 
 
 class Names(NamedTuple):
@@ -19,7 +22,7 @@ class Names(NamedTuple):
 
     def in_order(self, name: str, value: Any, missing: Any = None) -> Any:
         """An argument that has labels, as a list with an entry for each variable. Any other comes back as it is."""
-        labels, entries = _labelled(value)
+        labels, entries = _labelled(_by_variable(name, value, self.labels))
         if labels is None:
             return value
         is_positional = not self.labels or (_are_numbers(labels) and not {*labels} <= {*self.labels})
@@ -37,6 +40,43 @@ class Names(NamedTuple):
 
 def _are_numbers(labels: Any) -> bool:
     return list(labels) == list(range(len(labels)))
+
+
+def has_labels(value: Any) -> bool:
+    return isinstance(value, Mapping) or hasattr(value, "iloc")
+
+
+def _side_order(labels: Any) -> list[int] | None:
+    """The places of the lower and the upper bound, if that is what these two labels say."""
+    words = [str(label).strip().lower() for label in labels]
+    orders = ([0, 1], [1, 0]) if len(words) == 2 else ()
+    return next((o for o in orders if _LOWER.fullmatch(words[o[0]]) and _UPPER.fullmatch(words[o[1]])), None)
+
+
+def _by_variable(name: str, table: Any, labels: tuple[Any, ...]) -> Any:
+    """A table, turned if need be to have a row for each variable. With one entry for each, it becomes a Series."""
+    if not hasattr(table, "iloc") or table.ndim != 2:
+        return table
+    in_rows, in_columns = (not _are_numbers(axis) and not {*axis}.isdisjoint(labels) for axis in table.axes)
+    if not (in_rows or in_columns) and name == "bounds":
+        in_columns = len(table) == 2 and (table.shape[1] != 2 or _side_order(table.index) is not None)
+        if table.shape == (2, 2) and not (in_columns or _are_numbers(table.columns) or _side_order(table.columns)):
+            warn(f"bounds has the columns {list(table.columns)}, read as lower and upper; call them so, or the rows")
+    elif not (in_rows or in_columns):
+        in_columns = True
+    table = table.T if in_columns and not in_rows else table
+    if name == "bounds" and (order := _side_order(table.columns)):
+        table = table.iloc[:, order]
+    return table.iloc[:, 0] if table.shape[1] == 1 else table
+
+
+def names_of_box(bounds: Any, lower: Any, upper: Any) -> Names:
+    sides = [*bounds] if isinstance(bounds, tuple) and len(bounds) == 2 else []
+    for name, side in zip(("bounds", "lower", "upper", "lower", "upper"), (bounds, lower, upper, *sides), strict=False):
+        if has_labels(side):
+            table = _by_variable(name, side, ())
+            return named_start(name, table.iloc[:, 0] if getattr(table, "ndim", 1) > 1 else table)[0]
+    return Names()
 
 
 def _labelled(value: Any) -> tuple[list[Any] | None, list[Any]]:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .bounds import box
-from .checks import InputError, count, numbers, shown, start_point
-from .names import Names, named_start
+from .bounds import Reading, Variables, read_variables
+from .checks import InputError, count, shown, start_point
+from .names import NamedStart, has_labels, names_of_box
 
 if TYPE_CHECKING:
     from .._types import Array
@@ -16,31 +16,18 @@ if TYPE_CHECKING:
 MOST_STARTS = 1_000_000
 
 
-def without_names(bounds: Any, lower: Any, upper: Any, starts: Any) -> tuple[Names, list[Any]]:
-    """The names are those of the starts, if they have any, or else of the box."""
-    names = Names()
-    if hasattr(starts, "columns"):
-        names = Names(tuple(starts.columns))
-    elif isinstance(starts, (list, tuple)) and starts:
-        names = named_start("starts[0]", starts[0])[0]
-        starts = [names.in_order(f"starts[{i}]", start) for i, start in enumerate(starts)]
-    labelled = next((side for side in (bounds, lower, upper) if isinstance(side, dict) or hasattr(side, "iloc")), None)
-    if labelled is not None and not names.labels:
-        names = named_start("bounds", labelled.iloc[:, 0] if getattr(labelled, "ndim", 1) > 1 else labelled)[0]
-    box = names.in_order("bounds", bounds, (None, None)), names.in_order("lower", lower), names.in_order("upper", upper)
-    return names, [*box, starts]
-
-
-def starting_points(bounds: Any, lower: Any, upper: Any, starts: Any, seed: Any) -> tuple[Array, Array, Array]:
-    """The starts, one a row, and the lower and upper bounds. None of the arguments may have labels."""
+def starting_points(
+    bounds: Any, lower: Any, upper: Any, starts: Any, seed: Any, reading: Reading
+) -> tuple[Array, Variables]:
+    """The starts, one a row. The names are those of the starts, if they have any, or else of the box."""
     try:
         generator = np.random.default_rng(0 if seed is None else seed)
     except (TypeError, ValueError):
         raise InputError(f"seed is {shown(seed)}; give a whole number from 0 up, or a NumPy Generator") from None
     if hasattr(starts, "__len__") and getattr(starts, "ndim", 1) > 0:
-        return _given(bounds, lower, upper, starts)
-
-    low, high = map(np.array, box(bounds, lower, upper, [0.0] * _dimension(bounds, lower, upper), Names()))
+        return _given(bounds, lower, upper, starts, reading)
+    variables = read_variables("", None, bounds, lower, upper, reading)
+    low, high = np.array(variables.lower), np.array(variables.upper)
     for i in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))):
         raise InputError(
             f"variable {i} has the bounds ({low[i]}, {high[i]}), over which no starts can be spread; "
@@ -52,32 +39,21 @@ def starting_points(bounds: Any, lower: Any, upper: Any, starts: Any, seed: Any)
     # A Latin hypercube: each variable takes one value in each of `number` equal slices.
     slices = generator.permuted(np.tile(np.arange(number), (low.size, 1)), axis=1).T
     share = (slices + generator.random(slices.shape)) / number
-    return np.clip((1 - share) * low + share * high, low, high), low, high
+    return np.clip((1 - share) * low + share * high, low, high), variables
 
 
-def _given(bounds: Any, lower: Any, upper: Any, starts: Any) -> tuple[Array, Array, Array]:
-    rows = np.asarray(starts) if hasattr(starts, "ndim") else starts
-    points = [start_point(f"starts[{i}]", row) for i, row in enumerate(rows)]
-    if not points:
+def _given(bounds: Any, lower: Any, upper: Any, starts: Any, reading: Reading) -> tuple[Array, Variables]:
+    if not len(starts):
         raise InputError("starts is empty; give a count, or one point a row")
+    rows = list(np.asarray(starts) if hasattr(starts, "ndim") else starts)
+    first = starts.iloc[0] if hasattr(starts, "columns") else rows[0]
+    if not has_labels(first):
+        first = NamedStart(names_of_box(bounds, lower, upper), first)
+    variables = read_variables("starts[0]", first, bounds, lower, upper, reading)
+    points = [variables.x0]
+    for i, row in enumerate(rows[1:], 1):
+        points.append(start_point(f"starts[{i}]", variables.names.in_order(f"starts[{i}]", row)))
     for i, point in enumerate(points):
         if len(point) != len(points[0]):
             raise InputError(f"starts[{i}] has length {len(point)} but starts[0] has {len(points[0])}; make them equal")
-    if (n := _dimension(bounds, lower, upper, len(points[0]))) not in (1, len(points[0])):
-        raise InputError(
-            f"starts has rows of length {len(points[0])} but the box has {n} variables; give one point a row"
-        )
-    low, high = map(np.array, box(bounds, lower, upper, points[0], Names()))
-    return np.clip(points, low, high), low, high
-
-
-def _dimension(bounds: Any, lower: Any, upper: Any, default: int = 0) -> int:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = bounds.lb, bounds.ub
-    elif hasattr(bounds, "__len__") and len(bounds):
-        return len(bounds)
-    sides = [(name, side) for name, side in (("lower", lower), ("upper", upper)) if hasattr(side, "__len__")]
-    n = max((len(numbers(name, side, 0.0)) for name, side in sides), default=default)
-    if not n:
-        raise InputError("bounds does not tell how many variables there are; give a pair for each, or give starts")
-    return n
+    return np.clip(points, variables.lower, variables.upper), variables

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from math import inf, isfinite
+from math import isfinite
 from typing import TYPE_CHECKING, NoReturn, Protocol
 
 import numpy as np
 
 from .._extension import core
+from .._input.options import by_id
 from .._input.problem import MOST_VARIABLES
 from .._report.result import Result, outcome
 from .._report.status import MESSAGES, Status
@@ -49,7 +50,7 @@ class Search(Run, Protocol):
     def ask(self) -> tuple[int, Array] | None: ...
     def check(self, value: Value) -> None: ...
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None: ...
-    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None: ...
+    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool: ...
 
 
 def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
@@ -59,15 +60,17 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
     if limits:
         matrix, lower, upper, keep = limits.linear_rows(len(problem.x0))
         rows = np.r_[lower, upper, matrix.ravel(), 0]
-    handle = core.create(
-        problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, problem.powell, problem.npt,
-        workers, problem.maxfev, problem.maxtime if problem.maxtime < inf else 0, problem.ftarget, iterations,
-        resolutions, problem.least_squares, problem.absolute_sigma, problem.errordef, len(keep), rows, [*keep, 0],
-        bool(limits), problem.asynchronous, limits.ctol if limits else 0,
-    )  # fmt: skip
+    options = problem.options | {
+        "least_squares": problem.least_squares,
+        "constrained": bool(limits),
+        "workers": workers,
+    }
+    options |= {"report_iterations": iterations, "report_resolutions": resolutions}
+    vectors = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend
+    handle = core.create(*vectors, by_id(options), len(keep), rows, [*keep, 0])
     if not handle:
         n = len(problem.free())
-        npt = problem.npt or 2 * n + 1
+        npt = options["npt"] or 2 * n + 1
         raise MemoryError(
             f"no memory for {n} free variables and npt = {npt}, which need about "
             f"{8e-9 * (npt * (npt + n) + 2 * n * n):.2g} GB; fix some variables or lower npt"
@@ -80,7 +83,7 @@ class Engine:
 
     def __init__(self, handle: int, problem: Problem | None = None, is_fit: bool = False) -> None:
         self.handle, self.is_fit = handle, problem.least_squares if problem else is_fit
-        self.has_errors = self.is_fit or bool(problem and problem.errordef)
+        self.has_errors = problem.has_errors if problem else is_fit
         self.n, self.n_free = core.sizes(handle)
         self.constraints: Constraints | None = None
         if problem and problem.limits:
@@ -135,10 +138,11 @@ class Engine:
         elif core.tell_outputs(self.handle, ticket, value.fun, outputs, paid) == -2:
             self.refuse_count(0 if value.residuals is None else value.residuals.size)
 
-    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None:
-        """Counts a value that was not asked for. The search sees it only if it is offered."""
-        outputs = self._outputs(value)
-        core.note(self.handle, x, value.fun, outputs.size, outputs if outputs.size else NO_OUTPUTS, paid, is_offered)
+    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
+        """Counts a value that was not asked for, unless the run could not have asked. The search sees it only if it
+        is offered."""
+        given = self._outputs(value)
+        return bool(core.note(self.handle, x, value.fun, given.size, np.r_[given, 0], paid, is_offered))
 
     def _outputs(self, value: Value) -> Array:
         """As the core takes them."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, addressof, c_double, c_int64, c_void_p, sizeof
+from ctypes import Structure, addressof, c_int64, c_void_p, sizeof
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._extension import core
 from .._input.checks import name_of, shown, unmasked
+from .._input.options import by_id
 from .._objective.portable import describe
 from .._report.status import Status
 
@@ -30,12 +31,10 @@ def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
 
 class _Job(Structure):
     _fields_ = _fields(
-        (c_void_p, "x0 lower upper rhobeg rhoend"),
+        (c_void_p, "x0 lower upper rhobeg rhoend options"),
         (c_int64, "x0_stride lower_stride upper_stride"),
         (c_void_p, "x fun roughness errors nfev status"),
-        (c_int64, "rows n npt maxfev is_fit absolute_sigma"),
-        (c_double, "ftarget errordef"),
-        (c_int64, "taken finished is_cancelled"),
+        (c_int64, "rows n taken finished is_cancelled"),
     )
 
 
@@ -50,18 +49,16 @@ class Job:
         self.problem, (rows, n) = problem, x0.shape
         self.x, self.fun, self.roughness = np.array(x0, order="C"), np.full(rows, np.nan), np.zeros(rows)
         self.nfev, self.status = np.zeros(rows, np.int64), np.full(rows, Status.RUNNING, np.intc)
-        self.errors = np.full((rows, n), np.nan) if problem.least_squares or problem.errordef else None
+        self.errors = np.full((rows, n), np.nan) if problem.has_errors else None
         #: Of the last evaluation that failed by an exception.
         self.cause = ""
         boxes = [self.x, *(np.ascontiguousarray(side if side.strides[0] else side[:1]) for side in (lower, upper))]
         steps = [np.array(lengths) if any(lengths) else None for lengths in (problem.rhobeg, problem.rhoend)]
-        self._inputs = [*boxes, *steps]
+        self._inputs = [*boxes, *steps, np.array(by_id(problem.options | {"least_squares": problem.least_squares}))]
         results = self.x, self.fun, self.roughness, self.errors, self.nfev, self.status
         self.shared = _Job(
-            *map(_address, self._inputs), *(n * (len(box) > 1) for box in boxes), *map(_address, results), rows, n,
-            problem.npt, problem.maxfev, problem.least_squares, problem.absolute_sigma, problem.ftarget,
-            problem.errordef,
-        )  # fmt: skip
+            *map(_address, self._inputs), *(n * (len(box) > 1) for box in boxes), *map(_address, results), rows, n
+        )
 
     def cancel(self) -> None:
         self.shared.is_cancelled = 1

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._report.status import Status
-from .known import usable
+from .known import WarmEngine
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
@@ -29,15 +29,17 @@ class Plan(NamedTuple):
     def settings(self) -> int:
         """A number for the task that was set, whatever the limits and the workers. It is stored, so its
         recipe can never change. The last digits are left out, since they vary between machines."""
-        problem, known = self.problem, usable(self.known, self.problem)
-        parts = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, [problem.npt, self.noisy]
-        numbers = np.concatenate([*parts, [known.fun.size], known.x[:1].ravel(), known.fun[:1]]) + 0.0
-        if any(kind := [problem.least_squares, problem.absolute_sigma, problem.errordef]):
+        problem, options = self.problem, self.problem.options
+        known = WarmEngine(problem, self.known).usable if self.known.fun.size else []
+        best = [np.r_[x, value.fun if np.isfinite(value.fun) else np.nan] for x, value in known[:1]]
+        parts = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, [options["npt"], self.noisy]
+        numbers = np.concatenate([*parts, [len(known)], *best]) + 0.0
+        if any(kind := [problem.least_squares, options["absolute_sigma"], options["errordef"]]):
             numbers = np.concatenate([numbers, kind])
         for block in problem.limits.blocks if problem.limits else ():
             numbers = np.r_[numbers, block.lower, block.upper, np.ravel(block.matrix or ()), block.keep or ()]
         if problem.limits:
-            numbers = np.r_[numbers, problem.limits.ctol]
+            numbers = np.r_[numbers, options["ctol"]]
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
 
     def own_rows(self, rows: list[Row], settings: int) -> list[Row]:

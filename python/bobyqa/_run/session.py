@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.problem import UNLIMITED
-from .._report.history import Value, gathered, values_of
+from .._input.options import UNLIMITED
+from .._report.history import Value
 from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
 from .._store.rows import KNOWN, Ending, Row, as_fields, ending_of, history_of
 from .engine import DONE, VALUE, Search
-from .known import Shelf, joined, looks_rounded, start_engine, usable
+from .known import WarmEngine, joined, looks_rounded, onto_bounds
 from .plan import FINAL, Plan
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Session:
         self.keeps_history = history
         self.journal: Journal | None = None
         self.bar: Any = None
-        self.deadline = monotonic() + plan.problem.maxtime
+        self.deadline = monotonic() + plan.problem.options["maxtime"]
         #: Fields of the result that the search does not know.
         self.ending: Ending | None = None
         #: The points that have been asked for and need their values, by ticket.
@@ -68,11 +68,13 @@ class Session:
         if present and present[0].settings is None:
             self.told = []
         stored = history_of(earlier, n)
-        known = usable(joined(plan.known, stored), plan.problem)
+        known, counted = joined(plan.known, stored), set(map(id, self.told))
+        is_paid = [id(row) in counted for row in earlier]
         is_spent = has_ended or 0 < plan.problem.maxfev <= len(self.told)
         is_rounded = looks_rounded(plan.known.fun) or (looks_rounded(stored.fun) and looks_rounded(stored.x))
-        free_values = history_of([], n) if is_rounded and not is_spent else known
-        self._shelf = Shelf(history_of([], n) if plan.noisy else free_values, plan.problem)  # noise wants fresh ones
+        # A value that was rounded down would look like a minimum, so it is evaluated again.
+        is_trusted = is_spent or not is_rounded
+        self._shelf: WarmEngine | None = None
         self._replay: dict[bytes, deque[Row]] = defaultdict(deque)
         self._in_order = deque(row for row in present if row.asked is not None)
         for row in present:
@@ -85,15 +87,15 @@ class Session:
         self.out.clear()
         self._values: dict[int, tuple[Value, bool]] = {}  # of points that are out, and whether they were paid for
 
-        problem = plan.problem._replace(maxtime=inf)  # replaying must not depend on the clock
-        paid = history_of(self.told, n)
+        problem = plan.problem.with_options(maxtime=inf)  # replaying must not depend on the clock
         self.search: Search
         if plan.noisy:
             from .noise.search import NoisySearch
 
-            self.search = NoisySearch(problem, known, Shelf(free_values, problem), paid, *reports, plan.workers)
+            self.search = NoisySearch(problem, known, is_paid, is_trusted, *reports, plan.workers)
         else:
-            self.search = start_engine(problem, known, *reports, plan.workers, paid.fun)
+            self.search = engine = WarmEngine(problem, known, is_paid, *reports, plan.workers)
+            self._shelf = engine if is_trusted else None
 
     def _follows_the_rows(self, has_ended: bool) -> bool:
         """Replays them. Only a lower budget or a target may leave some over."""
@@ -193,8 +195,7 @@ class Session:
     def offer(self, x: Array, value: Value) -> None:
         """A value that was never asked for. It does not count."""
         self._is_waiting = False
-        if len(usable(gathered([x], [value], x.size), self.plan.problem).fun):
-            self.search.note(x, value, False, True)
+        if self.search.note(onto_bounds(x[None], self.plan.problem)[0], value, False, True):
             self._offered[x.tobytes()] = value
 
     def flush(self, is_final: bool = True) -> None:
@@ -214,7 +215,7 @@ class Session:
 
     def _recall(self, x: Array) -> tuple[Value, bool] | None:
         """The value, and whether this run paid for it. Each is used once: a noisy run repeats points."""
-        if (value := self._shelf.take(x) or self._offered.pop(x.tobytes(), None)) is not None:
+        if (value := (self._shelf and self._shelf.recall(x)) or self._offered.pop(x.tobytes(), None)) is not None:
             return value, False
         if (key := x.tobytes()) not in self._replay:
             return None
@@ -254,10 +255,8 @@ class Session:
 
     def result(self) -> Result:
         left = [*self._in_order, *(row for rows in self._replay.values() for row in rows)]
-        if left and not self.plan.noisy:  # a lower budget left them over
-            best = usable(history_of(left, len(self.plan.problem.x0)), self.plan.problem)
-            if np.isfinite(best.fun[:1]).any():
-                self.search.note(best.x[0], values_of(best)[0], False)
+        for row in () if self.plan.noisy else left:  # a lower budget left them over
+            self.search.note(row.x, row.value, False)
         result = self._concluded(self.search.result())
         if self.keeps_history:
             result["history"] = history_of(self.told, len(self.plan.problem.x0), self.plan.problem.names)

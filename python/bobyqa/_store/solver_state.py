@@ -8,6 +8,7 @@ import numpy as np
 
 from .._input.checks import InputError
 from .._input.constraints import Block, Limits
+from .._input.options import DEFAULTS
 from .._input.problem import Problem
 from .._report.history import History, Value, gathered, values_of
 from .._report.status import Status
@@ -18,10 +19,8 @@ if TYPE_CHECKING:
 
 VERSION = 2
 
-_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev", "maxtime", "ftarget")
-
-#: Those that version 1 lacks, and that have defaults.
-_LATER_KEYS = ("least_squares", "absolute_sigma", "errordef", "names", "takes_dict")
+#: Version 1 lacks the last three, which have defaults. So may any version lack an option.
+_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "least_squares", "names", "takes_dict")
 
 
 class State(NamedTuple):
@@ -43,12 +42,13 @@ def pack(state: State) -> dict[str, Any]:
     limits: Any = state.problem.limits
     return {
         "version": VERSION,
-        **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS + _LATER_KEYS},
+        **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS},
+        **{name: state.problem.options[name] for name in DEFAULTS},
         **{
             key: getattr(state, key)
             for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")
         },
-        "limits": limits and ([[*block] for block in limits.blocks], limits.ctol),
+        "limits": limits and ([[*block] for block in limits.blocks], state.problem.options["ctol"]),
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
         "pending": _plain(state.pending),
@@ -61,9 +61,10 @@ def unpack(packed: dict[str, Any]) -> State:
         raise InputError(f"the pickled Solver has the format version {packed['version']}; upgrade bobyqa to open it")
     if packed["version"] == 1:
         packed = _from_version_1(packed)
-    problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS + _LATER_KEYS if key in packed})
+    options = {name: packed.get(name, default) for name, default in DEFAULTS.items()}
+    problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS if key in packed}, options=options)
     if limits := packed.get("limits"):
-        problem = problem._replace(limits=Limits([Block(*block) for block in limits[0]], limits[1]))
+        problem = problem._replace(limits=Limits([Block(*block) for block in limits[0]])).with_options(ctol=limits[1])
     known = gathered([x for x, _ in packed["known"]], [_value(value) for _, value in packed["known"]], len(problem.x0))
     rows = [Row(np.array(x), _value(value), *rest) for x, value, *rest in packed["evaluations"]]
     ending = packed["ending"] and {

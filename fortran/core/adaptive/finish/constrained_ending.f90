@@ -4,71 +4,100 @@
 module bobyqa_core_constrained_ending
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_blocked, bobyqa_stalled, bobyqa_infeasible
-    use bobyqa_problem, only: default_accuracy
-    use bobyqa_constraints, only: judge
-    use bobyqa_pending, only: purpose
+    use bobyqa_constraints, only: violation
+    use bobyqa_gate, only: gate
+    use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: moves_on, proposes, waits
-    use bobyqa_core_batch, only: batch
-    use bobyqa_core_frame, only: to_x, reset_frame, half_width
+    use bobyqa_signals
+    use bobyqa_tuning
+    use bobyqa_core_frame, only: to_x, half_width
     use bobyqa_core_point_set, only: step
-    use bobyqa_core_quadratic, only: clear_model
     use bobyqa_core_output_model, only: bend, foretell
-    use bobyqa_core_penalty, only: raise_weights, rounding_of
-    use bobyqa_core_neighbourhood, only: neighbourhood, order_axes, build_model, aim_at, unload, reload, confine, &
-        newest, best
+    use bobyqa_core_weights, only: raise_weights, rounding_of, penalised, meets_limits
+    use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, unload, reload, confine, start_frame, newest, &
+        best
     use bobyqa_core_intake, only: take_in, is_wild
-    use bobyqa_core_steering, only: steered_step, reweigh
+    use bobyqa_core_merit, only: merit_function, aim_at, adopt_best
+    use bobyqa_core_penalty, only: penalty
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, local_step
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes_round_best, next_round, on_axis, avoid_bad_side
-    use bobyqa_core_goal, only: goal, audit_reach, is_rhoend_coarser
-    use bobyqa_core_ending, only: has_audited, has_no_model
+    use bobyqa_core_goal, only: goal, is_rhoend_coarser
+    use bobyqa_core_descent, only: descent, forgive_failures
+    use bobyqa_core_ending, only: ending, may_restart
     implicit none
     private
-    public :: constrained_ending, begin_check, check_move, absorb_check, review_check
+    public :: constrained_ending
 
-    !> The purpose of its points, other than those on the axes.
-    integer, parameter, public :: check_point = 16
+    integer, parameter :: differences_stage = 1, parabola_stage = 2, cross_stage = 3
 
-    !> What is to be done next, beside ending with a status.
-    integer, parameter, public :: checks_again = -1, starts_again = -2
-
-    integer, parameter :: differences_stage = 1, parabola_stage = 2, cross_stage = 3, most_refinements = 2
-
-    type :: constrained_ending
-        real(wp) :: roughness = 0
-        integer, private :: stage = differences_stage, refinements = 0, probe = 1
-        type(batch), private :: queue
-        logical, private :: has_stand_ins = .false., is_smooth = .true., is_poised = .true., was_stationary = .false.
-        real(wp), allocatable, private :: x(:)
-        real(wp), private :: f = 0, slope = 0  !! where the differences were taken
+    !> Its merit is always a penalty.
+    type, extends(ending) :: constrained_ending
+        integer, private :: refinements = 0, probe = 1
+        logical, private :: is_smooth = .true., is_poised = .true., was_stationary = .false., has_repeated = .false.
+        real(wp), private :: slope = 0  !! of f, where the differences were taken
         !> Of the Lagrangian over one unit: its second difference; and before any refinement, that and its departure
         !> from a parabola.
         real(wp), private :: curvature = 0, first_curvature = 0, first_departure = 0
         !> When the search last started again.
-        real(wp), private :: f_at_start = huge(1.0_wp), violation_at_start = huge(1.0_wp)
+        real(wp), private :: violation_at_start = huge(1.0_wp)
+    contains
+        procedure :: forget => forget_check, void => void_check, review => review_constrained, begin => begin_check
+        procedure :: move => check_move, absorb => absorb_check, try => agree_with_gate
     end type constrained_ending
 
 contains
 
-    subroutine begin_check(self, trials, here, sizes, aims, stat)
-        type(constrained_ending), intent(inout) :: self
+    function as_penalty(merit)
+        class(merit_function), intent(inout), target :: merit
+        type(penalty), pointer :: as_penalty
+
+        as_penalty => null()
+        select type (merit)
+        type is (penalty)
+            as_penalty => merit
+        end select
+    end function as_penalty
+
+    subroutine forget_check(self, merit)
+        class(constrained_ending), intent(inout) :: self
+        class(merit_function), intent(inout) :: merit
+
+        self%aims = goal(fineness=1)
+        call void_check(self, merit)
+    end subroutine forget_check
+
+    subroutine void_check(self, merit)
+        class(constrained_ending), intent(inout) :: self
+        class(merit_function), intent(inout) :: merit
+
+        self%aims%is_audited = .false.
+        call seek_saddles(as_penalty(merit), .false.)
+    end subroutine void_check
+
+    pure subroutine seek_saddles(merit, seeks)
+        type(penalty), intent(inout) :: merit
+        logical, intent(in) :: seeks
+
+        merit%seeks_saddles = seeks
+    end subroutine seek_saddles
+
+    subroutine begin_check(self, trials, here, merit, sizes, rho)
+        class(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
-        type(neighbourhood), intent(inout) :: here
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(in) :: merit
         type(scales), intent(in) :: sizes
-        type(goal), intent(in) :: aims
-        integer, intent(out) :: stat
+        real(wp), intent(in) :: rho
         real(wp) :: lengths(here%set%n)
         integer :: i
 
-        stat = 0
-        if (.not. allocated(self%x)) allocate (self%x(here%set%n), stat=stat)
-        if (stat /= 0) return
         do i = 1, here%set%n
             lengths(i) = default_accuracy*local_step(sizes, i, here%best_x(i))
             if (sizes%accuracy(i) > 0) lengths(i) = max(sizes%accuracy(i)/audit_reach, min(sizes%accuracy(i), &
                 lengths(i)))
-            lengths(i) = max(aims%fineness*audit_reach*lengths(i), 1.0e4_wp*epsilon(lengths)*abs(here%best_x(i)), &
+            lengths(i) = max(self%aims%fineness*audit_reach*lengths(i), &
+                least_roundings*epsilon(lengths)*abs(here%best_x(i)), &
                 tiny(lengths))
             lengths(i) = min(lengths(i), half_width(here%space, i))
         end do
@@ -76,16 +105,16 @@ contains
         self%f = here%rows%table(0, best)
         self%stage = differences_stage
         call self%queue%empty()
-        call reset_frame(here%space, lengths)
-        call clear_model(here%model)
+        call start_frame(here, lengths)
         call lay_axes_round_best(trials, here, 2*here%set%n + 1)
     end subroutine begin_check
 
     !> One move, once the axes have their values.
-    integer function check_move(self, trials, here, sizes, luck, trial, x, why) result(verdict)
-        type(constrained_ending), intent(inout) :: self
+    integer function check_move(self, trials, here, merit, sizes, luck, trial, x, why) result(verdict)
+        class(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
-        type(neighbourhood), intent(inout) :: here
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
         type(scales), intent(in) :: sizes
         type(dice), intent(inout) :: luck
         type(step), intent(inout) :: trial  !! room to work in
@@ -97,7 +126,7 @@ contains
         verdict = merge(moves_on, waits, self%queue%is_complete())
         if (self%queue%has_more()) then
             call self%queue%take_next(why%index)
-            why%kind = check_point
+            why%kind = for_audit
             u = here%set%y(1:here%set%np, self%probe)/2
             do i = 1, merge(here%set%n, 0, self%stage == cross_stage)
                 u(i) = merge(0.0_wp, 2*throw(luck) - 1, sizes%has_moved(i))
@@ -110,7 +139,7 @@ contains
         end if
         if (verdict /= moves_on) return
         if (self%stage == differences_stage) then
-            call review_differences(self, trials, here, sizes, trial)
+            call review_differences(self, trials, here, as_penalty(merit), sizes, trial)
         else if (self%stage == parabola_stage) then
             ! Variables that never moved may be at a saddle, which only cross terms show.
             still = count(.not. sizes%has_moved)
@@ -118,14 +147,17 @@ contains
             call self%queue%count_to(min(still*(still - 1)/2, 3*still))
         else
             verdict = has_audited
+            self%aims%is_audited = .true.
+            call seek_saddles(as_penalty(merit), .true.)
         end if
-        if (.not. self%is_poised) verdict = has_no_model
+        if (.not. self%is_poised) verdict = needs_new_points
     end function check_move
 
-    subroutine review_differences(self, trials, here, sizes, trial)
+    subroutine review_differences(self, trials, here, merit, sizes, trial)
         type(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
-        type(neighbourhood), intent(inout) :: here
+        type(surrogate), intent(inout) :: here
+        type(penalty), intent(inout) :: merit
         type(scales), intent(in) :: sizes
         type(step), intent(inout) :: trial
         type(axis_values) :: axis
@@ -143,136 +175,199 @@ contains
         call order_axes(here, trials%steps)
         call build_model(here, trials%steps, self%is_poised)
         if (.not. self%is_poised) return
-        call reweigh(here, 1.0_wp, sizes%first_step)
-        self%slope = here%weights%slope(0)
+        call merit%rank(here)
+        call merit%reweigh(here, 1.0_wp, sizes%first_step)
+        self%slope = merit%weights%slope(0)
         self%curvature = -1
         do k = 2, here%set%m
             call bend(here%rows, here%set%y(1, k), bends)
-            if (lagrangian(here, bends) <= self%curvature) cycle
-            self%curvature = lagrangian(here, bends)
+            if (lagrangian(here, merit, bends) <= self%curvature) cycle
+            self%curvature = lagrangian(here, merit, bends)
             self%probe = k
         end do
-        self%was_stationary = has_no_slope(self, here, trial)
+        self%was_stationary = has_no_slope(self, here, merit, trial)
         self%stage = parabola_stage
         self%is_smooth = .true.
         call self%queue%count_to(merge(0, 1, self%has_stand_ins .or. is_rhoend_coarser(here, sizes)))
     end subroutine review_differences
 
     !> Whether the models gain next to nothing by a step so short that only their gradients count.
-    logical function has_no_slope(self, here, trial)
+    logical function has_no_slope(self, here, merit, trial)
         type(constrained_ending), intent(in) :: self
-        type(neighbourhood), intent(inout) :: here
+        type(surrogate), intent(inout) :: here
+        type(penalty), intent(inout) :: merit
         type(step), intent(inout) :: trial
-        real(wp), parameter :: short = 0.03_wp
 
-        here%seeks_saddles = .false.
-        call steered_step(here, short, trial)
-        has_no_slope = trial%length2 < (short/2)**2 .or. -trial%change/here%model%unit &
-            <= short*(1.0e-3_wp*self%slope + self%curvature) + rounding(here)
+        merit%seeks_saddles = .false.
+        call merit%find_step(here, short_check, trial)
+        has_no_slope = trial%length2 < (short_check/2)**2 .or. -trial%change/here%model%unit &
+            <= short_check*(stationary_share*self%slope + self%curvature) + rounding(here, merit)
     end function has_no_slope
 
     !> The size of these changes in the rows, as they add to the Lagrangian.
-    pure real(wp) function lagrangian(here, changes)
-        type(neighbourhood), intent(in) :: here
+    pure real(wp) function lagrangian(here, merit, changes)
+        type(surrogate), intent(in) :: here
+        type(penalty), intent(in) :: merit
         real(wp), intent(in) :: changes(0:)
 
-        lagrangian = abs(changes(0)) + sum(abs(here%weights%multiplier*changes(1:)))
+        lagrangian = abs(changes(0)) + sum(abs(merit%weights%multiplier*changes(1:)))
     end function lagrangian
 
-    pure real(wp) function rounding(here)
-        type(neighbourhood), intent(in) :: here
+    pure real(wp) function rounding(here, merit)
+        type(surrogate), intent(in) :: here
+        type(penalty), intent(in) :: merit
         real(wp) :: each(0:here%rows%limits%count)
         integer :: i
 
         do i = 0, here%rows%limits%count
             each(i) = rounding_of(here%rows, i, here%best_x)
         end do
-        rounding = 30*lagrangian(here, each)
+        rounding = 30*lagrangian(here, merit, each)
     end function rounding
 
-    subroutine absorb_check(self, here, sizes, trial, x, f)
-        type(constrained_ending), intent(inout) :: self
-        type(neighbourhood), intent(inout) :: here
+    subroutine absorb_check(self, trials, here, merit, sizes, trial, k, x, f)
+        class(constrained_ending), intent(inout) :: self
+        type(axis_trials), intent(in) :: trials
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
         type(scales), intent(in) :: sizes
-        type(step), intent(inout) :: trial  !! room to work in
+        type(step), intent(inout) :: trial
+        integer, intent(in) :: k
         real(wp), intent(in) :: x(here%set%n), f
         real(wp) :: errors(0:here%rows%limits%count), departure, negligible, fall
         logical :: sound
 
         call self%queue%note_told()
         if (.not. (is_finite(f) .and. self%is_poised)) return
-        call aim_at(trial, here, x)
+        call aim_at(trial, here, merit, x)
         if (self%stage == parabola_stage) then
             call foretell(here%rows, trial%d, errors)
             errors = (here%rows%table(:, newest) - here%rows%centre) - errors
-            departure = lagrangian(here, errors)
-            negligible = max(rounding(here), 1.0e-14_wp*min(abs(sizes%first_f), 1.0e16_wp*self%curvature))
-            self%is_smooth = departure <= max(0.01_wp*self%curvature, 1.0e-7_wp*self%slope, negligible)
+            departure = lagrangian(here, as_penalty(merit), errors)
+            negligible = max(rounding(here, as_penalty(merit)), negligible_share*min(abs(sizes%first_f), &
+                lost_in_f*self%curvature))
+            self%is_smooth = departure <= max(smooth_bend*self%curvature, smooth_slope*self%slope, negligible)
             if (self%refinements == 0) then
                 self%first_curvature = self%curvature
                 self%first_departure = departure
             else
                 ! At a kink both fall as the steps do, though either may be small by chance. Noise does not fall.
-                fall = merge(1.0e3_wp, 1.0e5_wp, self%refinements == 1)
+                fall = merge(first_smooth_fall, later_smooth_fall, self%refinements == 1)
                 self%is_smooth = departure <= min(negligible, self%first_departure/30) &
                     .or. departure < self%first_departure/fall .and. self%curvature < self%first_curvature/fall
             end if
         end if
-        if (trial%length2 < 0.01_wp .or. is_wild(here, trial, f)) return
+        if (trial%length2 < too_near_centre .or. is_wild(here, trial, f)) return
         if (self%stage == parabola_stage .and. f > here%best_f) return
         call take_in(here, trial, f, 1.0_wp, sound)
         if (sound) return
         call unload(here)
         call reload(here, 1.0_wp, self%is_poised)
+        if (self%is_poised) call merit%rank(here)
     end subroutine absorb_check
 
-    !> When the descent has reached its floor: what to do next, or the status to end with.
-    integer function review_check(self, here, sizes, aims, trial, has_failures) result(verdict)
-        type(constrained_ending), intent(inout) :: self
-        type(neighbourhood), intent(inout) :: here
+    integer function review_constrained(self, walk, here, merit, sizes, values) result(verdict)
+        class(constrained_ending), intent(inout) :: self
+        type(descent), intent(inout) :: walk
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
         type(scales), intent(in) :: sizes
-        type(goal), intent(inout) :: aims
+        type(gate), intent(in) :: values
+        integer :: stat
+
+        verdict = review_check(self, here, as_penalty(merit), sizes, walk%trial, walk%wall%count > 0)
+        if (self%outcome == bobyqa_infeasible .and. values%is_feasible) self%outcome = bobyqa_stalled
+        if (verdict /= starts_again) return
+        stat = 0
+        if (values%is_feasible) call adopt_best(here, merit, values, stat)
+        if (stat /= 0) verdict = lacks_memory
+        call forgive_failures(walk)
+    end function review_constrained
+
+    integer function review_check(self, here, merit, sizes, trial, has_failures) result(verdict)
+        type(constrained_ending), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        type(penalty), intent(inout) :: merit
+        type(scales), intent(in) :: sizes
         type(step), intent(inout) :: trial  !! room to work in
         logical, intent(in) :: has_failures
-        real(wp) :: f, violation
-        logical :: is_feasible, is_stationary, unused
+        real(wp) :: f, largest
+        logical :: has_left_region, has_gained, is_feasible, is_stationary, unused
 
-        verdict = checks_again
-        if (.not. aims%is_audited) return
+        verdict = audits_again
+        if (.not. self%aims%is_audited) return
         f = here%rows%table(0, best)
         if (self%refinements < most_refinements .or. self%is_smooth) then
             if (.not. self%is_smooth) then
                 self%refinements = self%refinements + 1
-                aims%fineness = aims%fineness/100
+                self%aims%fineness = self%aims%fineness/100
                 return
             end if
             ! A finer check may have lain wholly to one side of a kink, so it speaks only for its very centre.
-            if (any(abs(here%best_x/2 - self%x/2) > merge(1.0_wp, 0.02_wp, self%refinements == 0)*here%space%scale) &
-                .and. abs(f - self%f) > max(rounding(here), 1.0e-4_wp*self%slope)) return
+            has_left_region = any(abs(here%best_x/2 - self%x/2) &
+                > merge(1.0_wp, finer_region, self%refinements == 0)*here%space%scale)
+            has_gained = abs(f - self%f) > max(rounding(here, merit), unaudited_gain*self%slope)
+            if (has_left_region .and. has_gained) return
         end if
         self%roughness = merge(0.0_wp, self%first_departure, self%is_smooth)
-        call judge(here%rows%limits, here%rows%table(:, best), violation, is_feasible)
+        is_feasible = meets_limits(merit%weights, here%rows, here%rows%table(:, best))
         is_stationary = .not. self%has_stand_ins
         if (is_stationary .and. is_feasible .and. .not. is_rhoend_coarser(here, sizes)) then
             ! The descent's points lie closer than the differences, so an error or a kink among them spoils its models.
             is_stationary = self%was_stationary
-            if (self%refinements == 0 .and. .not. is_stationary) is_stationary = has_no_slope(self, here, trial)
+            if (self%refinements == 0 .and. .not. is_stationary) is_stationary = has_no_slope(self, here, merit, trial)
         end if
+        verdict = makes_last_tries
         if (.not. is_feasible) then
-            verdict = merge(starts_again, bobyqa_infeasible, violation < 0.9_wp*self%violation_at_start)
-            self%violation_at_start = violation
-            if (verdict == starts_again) unused = raise_weights(here%weights, 100.0_wp)
+            largest = maxval(violation(here%rows%table(1:, best), here%rows%limits%lower, here%rows%limits%upper))
+            if (largest < falling_violation*self%violation_at_start) verdict = starts_again
+            self%outcome = bobyqa_infeasible
+            self%violation_at_start = largest
+            if (verdict == starts_again) unused = raise_weights(merit%weights, restart_weight_rise)
         else if (self%is_smooth .and. is_stationary) then
-            verdict = bobyqa_converged
-        else if (self%f_at_start/2 - f/2 > max(self%roughness, 1.0e-7_wp*abs(sizes%first_f/2 - f/2))) then
+            self%outcome = bobyqa_converged
+        else if (self%f_at_start/2 - f/2 > max(self%roughness, restart_gain*abs(sizes%first_f/2 - f/2))) then
             verdict = starts_again
             self%f_at_start = f
         else if (self%has_stand_ins .or. has_failures .and. .not. is_stationary) then
-            verdict = bobyqa_blocked
+            self%outcome = bobyqa_blocked
         else
-            verdict = merge(bobyqa_stalled, bobyqa_converged, self%is_smooth)
+            self%outcome = merge(bobyqa_stalled, bobyqa_converged, self%is_smooth)
         end if
         if (verdict == starts_again) self%refinements = 0
     end function review_check
+
+    !> The weights and the tolerances have changed on the way, so either may have passed over the other's best point.
+    integer function agree_with_gate(self, here, merit, sizes, values, out, trial, x, why) result(verdict)
+        class(constrained_ending), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
+        type(scales), intent(in) :: sizes
+        type(gate), intent(in) :: values
+        type(pending), intent(in) :: out
+        type(step), intent(inout) :: trial
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
+        type(penalty), pointer :: own
+        real(wp) :: rows(0:here%rows%limits%count), margin
+        integer :: stat
+
+        verdict = merge(waits, has_ended, out%count + out%explorers > 0)
+        if (verdict == waits .or. self%outcome /= bobyqa_converged) return
+        own => as_penalty(merit)
+        rows(0) = values%best_f
+        rows(1:) = values%best_outputs(size(values%best_outputs) - size(rows) + 2:)
+        margin = same_merit*abs(here%best_f) + own%weights%slope(0)/100 + self%roughness
+        if (values%is_feasible .and. penalised(own%weights, here%rows, rows) < here%best_f - margin) then
+            call adopt_best(here, merit, values, stat)
+            verdict = merge(starts_again, has_stalled, may_restart(self, here))
+            if (stat /= 0) verdict = lacks_memory
+        else if (.not. (self%has_repeated .or. values%is_feasible .and. values%best_f <= here%best_f + margin)) then
+            self%has_repeated = .true.
+            x = here%best_x
+            why%kind = for_gate
+            verdict = proposes
+        end if
+    end function agree_with_gate
 
 end module bobyqa_core_constrained_ending

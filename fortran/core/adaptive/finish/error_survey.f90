@@ -7,23 +7,15 @@ module bobyqa_core_error_survey
     use bobyqa_covariance, only: sum_of_directions
     use bobyqa_pending, only: purpose
     use bobyqa_method, only: moves_on, proposes, waits
+    use bobyqa_pairs, only: pair_of
+    use bobyqa_signals
+    use bobyqa_tuning
     use bobyqa_core_batch, only: batch
-    use bobyqa_core_derivatives, only: model_derivatives
-    use bobyqa_core_neighbourhood, only: neighbourhood
-    use bobyqa_core_scales, only: scales, typical_step
-    use bobyqa_core_survey, only: pair_of
     implicit none
     private
     public :: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance
 
-    !> The purpose of its points, and its verdict beside those of a method.
-    integer, parameter, public :: survey_point = 15, has_surveyed = 10
-
     integer, parameter :: whole_steps = 1, half_steps = 2, done = 3
-    integer, parameter :: most_survey_rounds = 8, most_turns = 4
-
-    !> How many typical steps a direction may grow to before f counts as flat along it.
-    real(wp), parameter :: longest = 100
 
     type :: error_survey
         private
@@ -32,7 +24,7 @@ module bobyqa_core_error_survey
         logical :: is_sound = .false.
         type(batch) :: queue
         !> The directions are in units of `step`, and have no part in a variable that is held.
-        real(wp), allocatable :: centre(:), step(:), room(:), directions(:, :)
+        real(wp), allocatable :: centre(:), lower(:), upper(:), step(:), room(:), directions(:, :)
         logical, allocatable :: is_held(:), is_flat(:)
         !> Second differences: over whole steps, and then over half steps and halves of pairs of them.
         real(wp), allocatable :: whole(:), halves(:)
@@ -41,36 +33,38 @@ module bobyqa_core_error_survey
 
 contains
 
-    subroutine begin_survey(self, here, sizes, errordef, blur, stat)
+    subroutine begin_survey(self, x, f, lower, upper, steps, hessian, errordef, blur, stat)
         type(error_survey), intent(inout) :: self
-        type(neighbourhood), intent(in) :: here
-        type(scales), intent(in) :: sizes
+        real(wp), intent(in) :: x(:), f, lower(:), upper(:)
+        real(wp), intent(in) :: steps(:), hessian(:, :)  !! a typical step for each variable, and a rough Hessian
         real(wp), intent(in) :: errordef, blur
         integer, intent(out) :: stat
-        real(wp) :: unused(here%set%n), curvature
+        real(wp) :: curvature
         integer :: i, n
 
-        n = here%set%n
-        allocate (self%centre(n), self%step(n), self%room(n), self%directions(n, n), self%whole(n), &
+        n = size(x)
+        allocate (self%centre(n), self%lower(n), self%upper(n), self%step(n), self%room(n), self%directions(n, n), &
+            self%whole(n), &
             self%halves(n*(n + 1)/2), self%hessian(n, n), self%rotation(n, n), source=0.0_wp, stat=stat)
         if (stat == 0) allocate (self%is_held(n), self%is_flat(n), source=.false., stat=stat)
         if (stat == 0) allocate (self%queue%member(n*(n + 1)), stat=stat)
         if (stat /= 0) return
         self%errordef = errordef
         self%blur = blur
-        self%target = max(min(max(3.0e-4_wp*errordef, 3000*min(blur, errordef)), errordef), 30*blur)
-        self%centre = here%best_x
-        self%f = here%best_f
-        call model_derivatives(here%space, here%set, here%model, unused, self%hessian)
+        self%target = max(min(max(survey_rise*errordef, 3000*min(blur, errordef)), errordef), 30*blur)
+        self%centre = x
+        self%f = f
+        self%lower = lower
+        self%upper = upper
+        self%step = steps
         do i = 1, n
-            self%step(i) = typical_step(sizes, here%space, i)
-            self%room(i) = min(here%space%upper(i)/2 - self%centre(i)/2, self%centre(i)/2 - here%space%lower(i)/2)
-            self%room(i) = 2*(min(self%room(i), longest*min(self%step(i), 1.0e300_wp))/self%step(i))
-            self%is_held(i) = self%room(i) < 1.0e-12_wp
+            self%room(i) = min(upper(i)/2 - x(i)/2, x(i)/2 - lower(i)/2)
+            self%room(i) = 2*(min(self%room(i), longest_direction*min(self%step(i), nearly_huge))/self%step(i))
+            self%is_held(i) = self%room(i) < no_room
             if (self%is_held(i)) cycle
             self%count = self%count + 1
-            curvature = sqrt(abs(self%hessian(i, i)))*self%step(i)
-            self%directions(i, self%count) = 0.01_wp
+            curvature = sqrt(abs(hessian(i, i)))*self%step(i)
+            self%directions(i, self%count) = first_direction
             if (curvature > 100*sqrt(self%target)) self%directions(i, self%count) = sqrt(2*self%target)/curvature
         end do
         call queue_whole_steps(self)
@@ -93,7 +87,7 @@ contains
         type(error_survey), intent(in) :: self
         integer, intent(in) :: j
 
-        widest = minval(self%room/max(abs(self%directions(:, j)), 1.0e-100_wp), .not. self%is_held)
+        widest = minval(self%room/max(abs(self%directions(:, j)), minute), .not. self%is_held)
     end function widest
 
     pure subroutine retake(self, j, factor)
@@ -107,9 +101,8 @@ contains
         call self%queue%add(-j)
     end subroutine retake
 
-    integer function survey_move(self, here, x, why) result(verdict)
+    integer function survey_move(self, x, why) result(verdict)
         type(error_survey), intent(inout) :: self
-        type(neighbourhood), intent(in) :: here
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer :: i, j
@@ -117,7 +110,7 @@ contains
         verdict = merge(moves_on, waits, self%queue%is_complete())
         if (self%queue%has_more()) then
             call self%queue%take_next(why%index)
-            why%kind = survey_point
+            why%kind = for_survey
             j = abs(why%index)
             if (j <= self%count) then
                 x = self%directions(:, j)
@@ -126,7 +119,7 @@ contains
                 x = self%directions(:, i) + self%directions(:, j)
             end if
             x = self%centre + (sign(1, why%index)*merge(1.0_wp, 0.5_wp, self%stage == whole_steps))*x*self%step
-            x = min(max(x, here%space%lower), here%space%upper)
+            x = min(max(x, self%lower), self%upper)
             verdict = proposes
         end if
         if (verdict /= moves_on) return
@@ -146,7 +139,7 @@ contains
 
         call self%queue%note_told()
         rise = not_a_number
-        if (is_finite(f)) rise = 2*(min(max(f/2 - self%f/2, -1.0e50_wp*self%target), 1.0e50_wp*self%target)/self%target)
+        if (is_finite(f)) rise = 2*(min(max(f/2 - self%f/2, -endless*self%target), endless*self%target)/self%target)
         if (self%stage == whole_steps) then
             self%whole(abs(index)) = self%whole(abs(index)) + rise
         else
@@ -163,10 +156,10 @@ contains
         call self%queue%empty()
         self%rounds = self%rounds + 1
         do j = 1, merge(self%count, 0, self%rounds <= most_survey_rounds)
-            factor = 0.4_wp
-            if (is_finite(self%whole(j))) factor = sqrt(2/max(abs(self%whole(j)), 2.0e-3_wp))
+            factor = after_survey_failure
+            if (is_finite(self%whole(j))) factor = sqrt(2/max(abs(self%whole(j)), least_second_difference))
             if (self%rounds > 3) factor = sqrt(factor)  ! it may rise as a fourth power
-            factor = min(max(factor, 1.0e-3_wp), widest(self, j))
+            factor = min(max(factor, least_shrinking), widest(self, j))
             if (factor < 0.5_wp .or. factor > 2) call retake(self, j, factor)
         end do
         if (self%queue%has_more()) return
@@ -193,18 +186,19 @@ contains
             noise = 10*self%blur/self%target
             do i = 1, n
                 self%is_flat(i) = whole(i) <= 3*noise .or. halves(i) < 0.5_wp*whole(i) &
-                    .or. (whole(i) < 1.0e-4_wp .and. maxval(abs(self%directions(:, i))) > longest/4)
+                    .or. (whole(i) < flat_difference .and. maxval(abs(self%directions(:, i))) > longest_direction/4)
             end do
-            is_kinked = any(.not. self%is_flat(:n) .and. halves(:n) > 1.4_wp*whole + noise)
+            is_kinked = any(.not. self%is_flat(:n) .and. halves(:n) > kinked_halves*whole + noise)
             roots = sqrt(merge(1.0_wp, whole, self%is_flat(:n)))
             doubt = maxval(merge(0.0_wp, abs(halves(:n) - whole) + noise, self%is_flat(:n))/roots**2)
             call decompose_hessian(self, n, roots, self%hessian, self%rotation, values)
             least = minval(values)
             self%turns = self%turns + 1
-            self%is_sound = least > min(1000*doubt, 0.3_wp) .and. .not. is_kinked
+            self%is_sound = least > min(1000*doubt, sound_eigenvalue) .and. .not. is_kinked
             do i = 1, size(self%centre)
                 call rotate_row(n, self%directions(i, :n)/roots, self%rotation, row)
-                self%directions(i, :n) = row*sqrt(2/max(abs(values), 1.0e-4_wp*merge(0, 1, self%is_sound), 1.0e-100_wp))
+                self%directions(i, :n) = row*sqrt(2/max(abs(values), flat_difference*merge(0, 1, self%is_sound), &
+                    minute))
             end do
         end associate
         if (.not. (self%is_sound .or. is_kinked) .and. self%turns < most_turns) call queue_whole_steps(self)

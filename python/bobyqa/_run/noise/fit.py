@@ -34,7 +34,7 @@ def describe_fit(
         return
     scatter = np.linalg.norm(values - design @ coefficients) / (near.size - n - 1) ** 0.5
     error = float(scatter * np.linalg.norm(inverse[1:], axis=1).mean())
-    squares = -1.0 if problem.absolute_sigma else float(result.residuals @ result.residuals)
+    squares = -1.0 if problem.options["absolute_sigma"] else float(result.residuals @ result.residuals)
     is_held = (result.active_mask[free] != 0).astype(np.intc)
     covariance = core.fit_covariance(n, values.shape[1], coefficients[1:].T, extent, is_held, error, squares)
     result["covariance"][np.ix_(free, free)] = covariance

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._input.problem import problem_for_minimize
+from ..._input.problem import read_problem
 from ..._objective.python import PythonObjective
 from ..drive import drive
 from ..engine import Engine, start
@@ -100,7 +100,7 @@ class Region:
 
         step = np.maximum(self.extent() / 4, 1e-300)
         limits: dict[str, Any] = {"lower": self.lower, "upper": self.upper, "maxfev": 50 * (self.n + 1)}
-        problem = problem_for_minimize(self.centre, rhobeg=step, rhoend=step * 1e-4, **limits)
+        problem = read_problem(self.centre, rhobeg=step, rhoend=step * 1e-4, **limits)
         return drive(Engine(start(problem)), PythonObjective(confined, (), (), False).drive, None).x
 
     def _reshape(self, surface: Surface, at: Array, sound_share: float) -> None:

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._input.problem import UNLIMITED
-from ..._report.history import Value, values_of
+from ..._extension import core
+from ..._report.history import Value
 from ..._report.result import Result, set_status
 from ..._report.status import Status
-from ..engine import DONE, ITERATION, MONITOR, VALUE, Engine, start
-from ..known import Shelf, WarmEngine, start_engine
+from ..engine import DONE, ITERATION, MONITOR, VALUE, Engine
+from ..known import WarmEngine
 from .fit import describe_fit
 from .mirrors import Mirrors
 from .region import Region
@@ -46,25 +46,28 @@ class NoisySearch:
         self,
         problem: Problem,
         known: History,
-        shelf: Shelf,
-        paid: History,
+        is_paid: list[bool],
+        is_trusted: bool,
         iterations: bool,
         resolutions: bool,
         workers: int,
     ) -> None:
-        problem = problem._replace(asynchronous=False)  # its points come in batches
+        problem = problem.with_options(asynchronous=False)  # its points come in batches
         self.problem, self.workers, self.free = problem, workers, problem.free()
         self.iterations, self.resolutions = iterations, resolutions
         self.reserve = min(max(3, int(FINAL_SHARE * problem.maxfev)), problem.maxfev // 3)
-        self.engine = start_engine(problem, known, True, resolutions, workers)
-        self.x, self.fun = list(known.x), known.fun.tolist()
-        self.residuals = [value.residuals for value in values_of(known)]
-        self._first_engine = self.engine
-        self.nfev, self.nfail, self.nit = paid.fun.size, int(np.sum(~np.isfinite(paid.fun))), 0
-        self._paid_before, self._shelf = paid, shelf
+        #: Every value passes this run's gate, which counts them and keeps the best. It is never asked for a point.
+        self.gate = WarmEngine(problem, known, is_paid)
+        self.engine: Engine = WarmEngine(problem, known, (), True, resolutions, workers)
+        self.x = [x for x, _ in self.gate.usable]
+        self.fun = [value.fun if np.isfinite(value.fun) else nan for _, value in self.gate.usable]
+        self.residuals = [value.residuals for _, value in self.gate.usable]
+        self.nit, self._is_trusted = 0, is_trusted
+        paid = len(known.fun) - len(is_paid) + np.flatnonzero(is_paid)
+        self._paid_before = known.x[paid], known.fun[paid]
         self.status, self.message = Status.RUNNING, ""
         self.generator = np.random.default_rng(0)
-        self.first_steps = _first_steps(problem)
+        self.first_steps = np.maximum(core.first_steps(self.gate.handle, len(self.free)), 1e-300)
         limit = np.finfo(float).max
         self.lower, self.upper = np.clip([problem.lower, problem.upper], -limit, limit)[:, self.free]
         self.region: Region | Mirrors | None = None
@@ -75,6 +78,10 @@ class NoisySearch:
         self._values: dict[int, float] = {}
         self._steps = self._run()
         self._want(next(self._steps, DONE))
+
+    @property
+    def nfev(self) -> int:
+        return core.summarise(self.gate.handle, self.gate.n)[4]
 
     def _want(self, wanted: list[Array] | int) -> None:
         self._wanted, self._batch, self._asked = wanted, [] if isinstance(wanted, int) else wanted, 0
@@ -89,19 +96,20 @@ class NoisySearch:
         return self._asked, self._wanted[self._asked - 1]
 
     def check(self, value: Value) -> None:
-        self._first_engine.check(value)
+        self.gate.check(value)
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         """A batch ends the lists in the order of asking, however it arrives."""
         self._keep(len(self.x) - sum(told > ticket for told in self._values), self._batch[ticket - 1], value)
-        self.nfev += paid
-        self.nfail += paid and not np.isfinite(value.fun)
+        self.gate.note(self._batch[ticket - 1], value, paid)
         self._values[ticket] = value.fun
         if len(self._values) == len(self._batch) and self.request() == VALUE:
             self.resume()
 
-    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> None:
-        self._keep(0, x, value)
+    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
+        if is_usable := self.gate.note(x, value, paid):
+            self._keep(0, x, value)
+        return is_usable
 
     def _keep(self, place: int, x: Array, value: Value) -> None:
         self.x.insert(place, x)
@@ -117,20 +125,19 @@ class NoisySearch:
         self._values = {}
 
     def stop(self, calls: int = 0) -> None:
-        self.nfev += calls
+        self.gate.stop(calls)
         self.status, self._wanted = Status.STOPPED, DONE
 
     def close(self) -> None:
         self.engine.close()
 
     def summary(self) -> Result:
-        result = self.engine.summary()
-        if self.answer is None and (finite := np.flatnonzero(np.isfinite(self.fun))).size:
-            best = finite[np.argmin(np.take(self.fun, finite))]
-            result.update(x=self.x[best].copy(), fun=self.fun[best])
+        result, seen = self.engine.summary(), self.gate.summary()
+        if self.answer is None and np.isfinite(seen.fun) and not result.fun <= seen.fun:
+            result.update(x=seen.x, fun=seen.fun)
         x, fun, error = self.answer or (result.x, result.fun, nan)
-        result.update(x=x.copy(), fun=fun, fun_error=error, nfev=self.nfev, nit=self.nit, rho=min(self.rho, result.rho))
-        result["nfail"] = max(result.nfail, self.nfail)
+        result.update(x=x.copy(), fun=fun, fun_error=error, nfev=seen.nfev, nit=self.nit, rho=min(self.rho, result.rho))
+        result["nfail"] = max(result.nfail, seen.nfail)
         set_status(result, self.status, self.message)
         return result
 
@@ -211,7 +218,7 @@ class NoisySearch:
             self.status, self.message = Status.FTARGET_REACHED, ""
 
     def _reached_target(self) -> bool:
-        return self.answer is not None and self.answer[1] <= self.problem.ftarget
+        return self.answer is not None and self.answer[1] <= self.problem.options["ftarget"]
 
     def _descend_again(self) -> Generator[list[Array] | int, Array, bool]:
         """The core's steps may have shrunk into the noise while there was still a way down. True if there was."""
@@ -229,12 +236,12 @@ class NoisySearch:
     def _descend(self) -> Steps:
         """Runs the core until its values differ by little more than the noise."""
         engine, n = self.engine, len(self.free)
-        checked_rho = inf if isinstance(engine, WarmEngine) else engine.summary().rho
+        checked_rho = inf if isinstance(engine, WarmEngine) and engine.is_warm else engine.summary().rho
         next_check = 0
         while (request := engine.request()) != DONE and self._left() > 0:
             if request == VALUE:
                 asked = dict(islice(iter(engine.ask, None), min(self._left(), self.workers)))
-                known = {ticket: self._shelf.take(x) for ticket, x in asked.items()}
+                known = {ticket: self.gate.recall(x) if self._is_trusted else None for ticket, x in asked.items()}
                 wanted = [x for ticket, x in asked.items() if known[ticket] is None]
                 if wanted:
                     yield wanted
@@ -335,15 +342,11 @@ class NoisySearch:
             self.answer = self._verified
 
     def _reached_target_surely(self) -> bool:
-        return self.nit > 0 and self._reached_target() and self._verified[1] + 2 * self.noise <= self.problem.ftarget
-
-
-def _first_steps(problem: Problem) -> Array:
-    """The scale of each free variable, as the core chooses it."""
-    engine = Engine(start(problem._replace(npt=0, maxfev=UNLIMITED)))
-    points = np.array([x for _, x in islice(iter(engine.ask, None), len(problem.x0) + 1)])
-    steps: Array = abs(points - points[0]).max(axis=0)[problem.free()]
-    return np.maximum(steps, 1e-300)
+        return (
+            self.nit > 0
+            and self._reached_target()
+            and self._verified[1] + 2 * self.noise <= self.problem.options["ftarget"]
+        )
 
 
 def _mean_and_error(values: Array) -> tuple[float, float]:

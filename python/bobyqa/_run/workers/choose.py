@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-import warnings
 from contextlib import contextmanager, suppress
 from math import inf
 from typing import TYPE_CHECKING, Any
 
-from ..._input.checks import InputError, integer, number, shown
+from ..._input.checks import InputError, integer, number, shown, warn
 from .pools import ExecutorPool, Pool
 
 if TYPE_CHECKING:
@@ -81,10 +80,9 @@ def _dask_executor(workers: Any) -> tuple[Any, int | None]:
 def _size(told: Any, workers: Any) -> int:
     if isinstance(told, int) and told > 0:
         return min(told, MOST_WORKERS)
-    warnings.warn(
+    warn(
         f"workers is a {type(workers).__name__} that does not tell its size, so this machine's {cpu_count()} CPUs "
-        "are assumed; give workers=(executor, count)",
-        stacklevel=8,
+        "are assumed; give workers=(executor, count)"
     )
     return cpu_count()
 

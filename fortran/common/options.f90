@@ -1,0 +1,111 @@
+!> The table of options, which every door reads. An option's id is its place in the table. Saved records hold the ids,
+!> so a new option goes at the end, with a field in `settings`.
+module bobyqa_options
+    use, intrinsic :: iso_c_binding, only: c_int, c_char
+    use bobyqa_kinds, only: wp, long, infinity, is_nan
+    implicit none
+    private
+    public :: settings, settings_of, option_room, default_options, faulty_option, describe_option
+
+    enum, bind(c)
+        enumerator :: switch, whole_number, real_number
+    end enum
+
+    !> A value must be the default, or lie from `least` to `most`.
+    type :: option
+        character(20) :: name
+        integer :: form
+        real(wp) :: default = 0, least = 0, most = 1
+        character(80) :: cure = "it must be true or false"
+    end type option
+
+    real(wp), parameter :: positive = tiny(1.0_wp)*epsilon(1.0_wp), finite = huge(1.0_wp)
+
+    type(option), parameter :: table(*) = [ &
+        option("npt", whole_number, 0, -finite, finite, "it must be a whole number"), &
+        option("maxfev", whole_number, 0, 1, infinity, "it must be at least 1"), &
+        option("maxtime", real_number, infinity, positive, infinity, "it must be a positive number of seconds"), &
+        option("ftarget", real_number, -infinity, -infinity, infinity, "it must be a number"), &
+        option("errordef", real_number, 0, positive, finite, &
+        "give 0.5 for a negative log-likelihood, or 1 for a chi-squared"), &
+        option("ctol", real_number, 0, 0, finite, "give the violation that counts as feasible, such as 1e-6"), &
+        option("absolute_sigma", switch), &
+        option("workers", whole_number, 1, 1, 4096, "it must be from 1 to 4096"), &
+        option("least_squares", switch), &
+        option("constrained", switch), &
+        option("asynchronous", switch), &
+        option("powell", switch), &
+        option("report_iterations", switch), &
+        option("report_resolutions", switch)]
+
+    enum, bind(c)
+        enumerator :: npt_id = 1, maxfev_id, maxtime_id, ftarget_id, errordef_id, ctol_id, absolute_sigma_id, workers_id
+        enumerator :: least_squares_id, constrained_id, asynchronous_id, powell_id, iterations_id, resolutions_id
+    end enum
+    public :: npt_id, maxfev_id, powell_id, resolutions_id
+
+    !> The length of an array of values by id, as in abi.h.
+    integer, parameter :: option_room = 32
+    real(wp), parameter :: default_options(option_room) = [table%default, spread(0.0_wp, 1, option_room - size(table))]
+
+    type :: settings
+        integer :: npt = 0                      !! zero lets the size of the set vary
+        integer(long) :: maxfev = 0             !! zero for the default
+        real(wp) :: maxtime = infinity, ftarget = -infinity
+        real(wp) :: errordef = 0                !! the rise in f at one standard error; zero for none
+        real(wp) :: ctol = 0                    !! zero lets each constraint's tolerance follow its scale
+        logical :: absolute_sigma = .false.
+        integer :: workers = 1                  !! points to propose at a time
+        logical :: least_squares = .false.      !! the outputs begin with residuals, and f is their cost
+        logical :: constrained = .false.        !! the outputs end with the values of constraints
+        logical :: asynchronous = .false.       !! whether to find a point for each worker, even while the search waits
+        logical :: powell = .false.             !! follow Powell's policy to the letter, as E04JCF does
+        logical :: report_iterations = .false., report_resolutions = .false.
+    end type settings
+
+contains
+
+    !> The values must be in range.
+    pure type(settings) function settings_of(v)
+        real(wp), intent(in) :: v(option_room)
+
+        settings_of = settings(int(min(max(v(npt_id), -2.0e9_wp), 2.0e9_wp)), int(min(v(maxfev_id), 2.0_wp**62), &
+            long), &
+            v(maxtime_id), v(ftarget_id), v(errordef_id), v(ctol_id), v(absolute_sigma_id) > 0, int(v(workers_id)), &
+            v(least_squares_id) > 0, v(constrained_id) > 0, v(asynchronous_id) > 0, v(powell_id) > 0, &
+            v(iterations_id) > 0, v(resolutions_id) > 0)
+    end function settings_of
+
+    !> The id of the first value that is out of range, or zero. No NaN is compared, since that could trap.
+    pure integer function faulty_option(values) result(id)
+        real(wp), intent(in) :: values(option_room)
+
+        do id = 1, size(table)
+            if (is_nan(values(id))) return
+            if (values(id) >= default_options(id) .and. values(id) <= default_options(id)) cycle
+            if (values(id) < table(id)%least .or. values(id) > table(id)%most) return
+        end do
+        id = 0
+    end function faulty_option
+
+    subroutine write_defaults(values) bind(c, name="bobyqa_private_default_options")
+        real(wp), intent(out) :: values(option_room)
+
+        values = default_options
+    end subroutine write_defaults
+
+    !> Returns its form, or -1 if there is no such option. The texts are padded with blanks.
+    integer(c_int) function describe_option(id, name, cure, numbers) result(form) bind(c, name="bobyqa_private_option")
+        integer(c_int), value :: id
+        character(kind=c_char), intent(inout) :: name(20), cure(80)
+        real(wp), intent(inout) :: numbers(3)  !! the default, the least and the most
+
+        form = -1
+        if (id < 1 .or. id > size(table)) return
+        form = table(id)%form
+        name = transfer(table(id)%name, name)
+        cure = transfer(table(id)%cure, cure)
+        numbers = [table(id)%default, table(id)%least, table(id)%most]
+    end function describe_option
+
+end module bobyqa_options

@@ -1,0 +1,101 @@
+#include "sizes.h"
+!> How finely `minimize` means to resolve its minimum: as the variables ask, and as f allows.
+module bobyqa_core_goal
+    use bobyqa_kinds, only: wp
+    use bobyqa_tuning
+    use bobyqa_core_frame, only: graininess
+    use bobyqa_core_quadratic, only: largest_curvature
+    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_scales, only: scales, local_step
+    implicit none
+    private
+    public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser
+
+    !> The ending writes this, and the descent reads it.
+    type :: goal
+        !> The most that f may rise over an audit's step. It is set where the start says nothing of the scale of f.
+        real(wp) :: ceiling = huge(1.0_wp)
+        real(wp) :: noise = 0  !! the roughness to work above
+        real(wp) :: fineness = 0  !! if positive, the floor is this share of the accuracy in x, whatever f does
+        logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
+    end type goal
+
+contains
+
+    !> The length of step at which no variable can move by more than a multiple of its accuracy.
+    pure real(wp) function accuracy_in_x(here, sizes, multiple, by_default) result(length)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        real(wp), intent(in) :: multiple           !! which does not apply to a coarse rhoend
+        logical, intent(in), optional :: by_default  !! to ignore rhoend
+        real(wp) :: usual, wanted
+        integer :: i
+
+        length = endless
+        do i = 1, N(here%set)
+            usual = default_accuracy*local_step(sizes, i, here%best_x(i))
+            wanted = multiple*usual
+            if (sizes%accuracy(i) > 0 .and. .not. present(by_default)) then
+                wanted = max(sizes%accuracy(i), multiple*min(sizes%accuracy(i), usual))
+            end if
+            wanted = max(wanted, tiny(usual))
+            if (wanted/length < here%space%reach(i)) length = wanted/here%space%reach(i)
+        end do
+    end function accuracy_in_x
+
+    !> Than the default.
+    pure logical function is_rhoend_coarser(here, sizes)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        is_rhoend_coarser = any(sizes%accuracy > 0)
+        if (is_rhoend_coarser) then
+            is_rhoend_coarser = accuracy_in_x(here, sizes, 1.0_wp) > 100*accuracy_in_x(here, sizes, 1.0_wp, .true.)
+        end if
+    end function is_rhoend_coarser
+
+    !> The length of step over which the model's curvature makes f rise by this much, or `longest` if that is less.
+    pure real(wp) function length_for(here, rise, longest) result(length)
+        type(surrogate), intent(in) :: here
+        real(wp), intent(in) :: rise, longest
+        real(wp) :: root_curvature
+
+        root_curvature = sqrt(largest_curvature(here%model, here%set)/2)
+        length = longest
+        if (root_curvature*longest > sqrt(rise)) length = sqrt(rise)/root_curvature
+    end function length_for
+
+    !> The least change in f that means anything.
+    pure real(wp) function blur(aim, here)
+        type(goal), intent(in) :: aim
+        type(surrogate), intent(in) :: here
+
+        blur = max(aim%noise, 4*epsilon(blur)*abs(here%best_f))
+    end function blur
+
+    !> What the run has gained so far.
+    pure real(wp) function gain(here, sizes)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+
+        gain = 2*min(max(sizes%first_f/2 - here%best_f/2, 0.0_wp), huge(gain)/2)
+    end function gain
+
+    !> The ρ at which x is accurate, or at which a step is lost in the blur of f or the rounding of x.
+    pure real(wp) function least_resolution(aim, here, sizes, present_rho) result(rho)
+        type(goal), intent(in) :: aim
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        real(wp), intent(in) :: present_rho
+
+        rho = accuracy_in_x(here, sizes, 1.0_wp)
+        if (aim%fineness > 0) then
+            rho = max(aim%fineness*rho, 20*graininess(here%space, here%best_x), 1/longest_radius)
+            return
+        end if
+        if (aim%ceiling < huge(rho)) rho = length_for(here, aim%ceiling/audit_reach**2, rho)
+        rho = max(rho, length_for(here, 2*blur(aim, here), present_rho), 2*graininess(here%space, here%best_x), &
+            1/longest_radius)
+    end function least_resolution
+
+end module bobyqa_core_goal

@@ -1,0 +1,438 @@
+#include "sizes.h"
+!> The iteration of `minimize`. It opens, descends, and audits, until an audit stands; then it makes its last tries.
+module bobyqa_core_adaptive
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_status, only: bobyqa_converged, bobyqa_no_finite_value, bobyqa_blocked, bobyqa_stalled, &
+        bobyqa_diverged, bobyqa_no_memory
+    use bobyqa_options, only: settings
+    use bobyqa_gate, only: gate, expect_size
+    use bobyqa_constraints, only: constraints
+    use bobyqa_pending, only: purpose, pending
+    use bobyqa_method, only: method, moves_on, proposes, waits
+    use bobyqa_signals
+    use bobyqa_tuning
+    use bobyqa_core_frame, only: to_x, measure_box, set_base
+    use bobyqa_core_derivatives, only: model_derivatives
+    use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
+        note_outputs, order_axes, build_model, confine, start_frame, forget_model, forget_rows
+    use bobyqa_core_metric, only: align_near_bounds
+    use bobyqa_core_merit, only: merit_function, adopt_best
+    use bobyqa_core_barrier, only: record_failure
+    use bobyqa_core_dice, only: dice
+    use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel, grow_steps, typical_step
+    use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes, lay_axes_round_best
+    use bobyqa_core_opening, only: opening, opening_move, absorb_slope_check, skip_opening
+    use bobyqa_core_warm_start, only: warm_start
+    use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
+    use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step
+    use bobyqa_core_ending, only: ending, allocate_ending, way_ahead, may_restart
+    use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
+    use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance
+    use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
+    use bobyqa_core_choice, only: choose_kind
+    implicit none
+    private
+    public :: adaptive_run, new_adaptive
+
+    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
+        jacobian_phase = 6
+
+    type, extends(method) :: adaptive_run
+        integer, private :: phase = opening_phase
+        class(merit_function), allocatable :: merit
+        type(surrogate) :: here
+        type(scales) :: sizes
+        type(axis_trials) :: trials
+        type(opening) :: first
+        type(descent) :: walk
+        class(ending), allocatable :: last
+        type(error_survey), allocatable :: errors
+        type(early_values) :: early
+        type(dice) :: luck
+        real(wp) :: errordef = 0
+        logical :: has_mirrored = .false., has_true_jacobian = .true.
+    contains
+        procedure :: start, cost, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
+        procedure :: first_steps
+    end type adaptive_run
+
+contains
+
+    subroutine new_adaptive(fresh, options, n, stat)
+        class(method), allocatable, intent(inout) :: fresh
+        type(settings), intent(in) :: options
+        integer, intent(in) :: n
+        integer, intent(out) :: stat
+        type(adaptive_run), allocatable :: made  ! which is quicker to initialise than `fresh`
+
+        allocate (made, stat=stat)
+        if (stat == 0) call choose_kind(options, n, made%merit, made%last, stat)
+        call move_alloc(made, fresh)
+    end subroutine new_adaptive
+
+    subroutine start(self, options, x, lower, upper, rhobeg, rhoend, stat)
+        class(adaptive_run), intent(inout) :: self
+        type(settings), intent(in) :: options
+        real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
+        integer, intent(out) :: stat
+
+        self%errordef = options%errordef
+        call allocate_surrogate(self%here, self%merit%shape, options, x, lower, upper, stat)
+        call allocate_axes(self%trials, self%here, stat)
+        call allocate_descent(self%walk, self%here, stat)
+        call allocate_ending(self%last, self%here, stat)
+        call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
+        if (stat /= 0) return
+        call self%last%forget(self%merit)
+        call start_frame(self%here, self%sizes%first_step)
+        call measure_box(self%here%space)
+        self%capacity = self%here%set%capacity
+        self%resolution = maxval(self%sizes%first_step)
+        call lay_axes(self%trials, self%here, self%here%fewest, with_base=.true.)
+    end subroutine start
+
+    pure real(wp) function cost(self, residuals)
+        class(adaptive_run), intent(in) :: self
+        real(wp), contiguous, intent(in) :: residuals(:)
+
+        cost = self%merit%cost(residuals)
+    end function cost
+
+    subroutine first_steps(self, steps)
+        class(adaptive_run), intent(in) :: self
+        real(wp), intent(inout) :: steps(:)
+        real(wp) :: x(size(steps))
+        integer :: i
+
+        do i = 1, size(steps)
+            call to_x(self%here%space, self%here%set%y(1, 1 + i), x)
+            steps(i) = abs(x(i) - self%here%space%base(i))
+        end do
+    end subroutine first_steps
+
+    subroutine constrain(self, limits, stat)
+        class(adaptive_run), intent(inout) :: self
+        type(constraints), intent(in) :: limits
+        integer, intent(out) :: stat
+
+        call self%merit%constrain(self%here, limits, stat)
+    end subroutine constrain
+
+    !> With too few neighbours, the first points are laid round the best as usual.
+    subroutine learn(self, values, x, f, outputs)
+        class(adaptive_run), intent(inout) :: self
+        type(gate), intent(inout) :: values
+        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
+        real(wp) :: finest, spacing
+        integer :: k, stat
+        logical :: poised
+
+        call adopt_best(self%here, self%merit, values, stat)
+        if (stat /= 0) self%status = bobyqa_no_memory
+        if (stat /= 0) return
+        call note_travel(self%sizes, values%best_x)
+        call set_base(self%here%space, values%best_x)
+        finest = accuracy_in_x(self%here, self%sizes, 1.0_wp)
+        call warm_start(self%here, x, f, outputs, finest/2, spacing, poised)
+        if (poised) call self%merit%rank(self%here)
+        do k = 1, size(f)
+            if (.not. is_finite(f(k))) call record_failure(self%walk%wall, x(:, k))
+        end do
+        if (.not. poised) then
+            call lay_axes_round_best(self%trials, self%here, self%here%fewest)
+            return
+        end if
+        call expect_size(values, maxval(abs(self%here%model%f(:self%here%set%m))))
+        call note_first_value(self%sizes, f((9*count(is_finite(f)) + 9)/10))
+        spacing = max(min(spacing, 1.0_wp), finest)
+        call begin_descent(self%walk, spacing, 2*spacing, finest)
+        call skip_opening(self%first, self%trials)
+        self%phase = descent_phase
+    end subroutine learn
+
+    subroutine move(self, values, out, x, why, verdict)
+        class(adaptive_run), intent(inout) :: self
+        type(gate), intent(inout) :: values
+        type(pending), intent(in) :: out
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
+        integer, intent(out) :: verdict
+
+        call self%merit%instruct(values)
+        if (self%trials%queue%has_more()) then
+            call self%trials%queue%take_next(why%index)
+            call confine(self%here, self%here%set%y(1, why%index), from_base=.true.)
+            call to_x(self%here%space, self%here%set%y(1, why%index), x)
+            why%kind = for_axis
+            verdict = proposes
+        else if (.not. self%trials%queue%is_complete()) then
+            verdict = waits
+        else if (self%phase == descent_phase .and. self%sizes%has_strayed .and. .not. self%has_mirrored) then
+            self%has_mirrored = .true.
+            call mirror_image(self%here, self%sizes, x)
+            why%kind = for_mirror
+            verdict = proposes
+        else if (self%phase == descent_phase) then
+            verdict = descend(self%walk, self%here, self%merit, self%last%aims, self%sizes, out, self%luck, x, why)
+            if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
+        else if (self%phase == audit_phase) then
+            verdict = self%last%move(self%trials, self%here, self%merit, self%sizes, self%luck, self%walk%trial, x, why)
+        else if (self%phase == opening_phase) then
+            verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck, x, &
+                why)
+        else if (self%phase == survey_phase) then
+            verdict = survey_move(self%errors, x, why)
+        else if (self%phase == jacobian_phase) then
+            self%has_true_jacobian = all(is_finite(self%here%model%f(:self%here%set%m)))
+            call order_axes(self%here, self%trials%steps)
+            call build_model(self%here, self%trials%steps)
+            verdict = has_surveyed
+        else
+            verdict = self%last%try(self%here, self%merit, self%sizes, values, out, self%walk%trial, x, why)
+        end if
+        if (verdict == at_floor .and. out%count > 0 .and. self%last%aims%is_audited) verdict = waits
+        if (verdict == at_floor) verdict = self%last%review(self%walk, self%here, self%merit, self%sizes, values)
+        if (verdict <= waits) return
+        if (verdict == has_no_value) self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, &
+            is_finite(values%best_f))
+        call change_phase(self, verdict)
+        verdict = moves_on
+    end subroutine move
+
+    !> Acts on a verdict of the opening, the descent or the ending.
+    subroutine change_phase(self, verdict)
+        type(adaptive_run), intent(inout) :: self
+        integer, intent(in) :: verdict
+        real(wp) :: floor, rho, radius
+        integer :: k
+
+        self%roughness = self%last%roughness
+        select case (verdict)
+        case (has_model)
+            call begin_descent(self%walk, 1.0_wp, self%merit%first_radius, 0.0_wp)
+            self%phase = descent_phase
+            do k = 1, self%early%count
+                call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
+            end do
+            self%early%count = 0
+        case (audits_again, needs_new_points)
+            if (.not. may_restart(self%last, self%here)) then
+                self%status = bobyqa_stalled
+            else if (verdict == needs_new_points) then
+                call start_afresh(self)
+            else
+                call self%last%begin(self%trials, self%here, self%merit, self%sizes, self%walk%region%rho())
+                self%phase = audit_phase
+            end if
+        case (has_audited)
+            floor = least_resolution(self%last%aims, self%here, self%sizes, 1.0_wp)
+            call way_ahead(self%last, rho, radius)
+            call begin_descent(self%walk, max(floor, rho), radius, floor)
+            self%phase = descent_phase
+        case (starts_again, has_found_scale)
+            if (verdict == has_found_scale) self%first = opening()
+            call begin_again(self)
+        case (runs_away)
+            if (lengthen_steps(self%sizes, self%here%space, self%here%best_x)) then
+                call begin_again(self)
+            else
+                self%status = bobyqa_diverged
+            end if
+        case (makes_last_tries)
+            self%phase = trying_phase
+        case (has_ended)
+            call measure_errors(self)
+        case (has_surveyed)
+            self%status = bobyqa_converged
+        case (has_stalled)
+            self%status = bobyqa_stalled
+        case (lacks_memory)
+            self%status = bobyqa_no_memory
+        case default
+        end select
+    end subroutine change_phase
+
+    subroutine absorb(self, x, why, f, outputs, iterated)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:)
+        type(purpose), intent(in) :: why
+        real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        logical, intent(out) :: iterated
+        integer :: stat
+
+        iterated = why%kind < for_axis
+        if (is_finite(f) .and. allocated(self%here%set%slot)) then
+            call note_outputs(self%here, f, outputs, stat)
+            if (stat /= 0) self%status = bobyqa_no_memory
+            if (stat /= 0) return
+        end if
+        call absorb_value(self, x, why, self%merit%value(self%here, f))
+    end subroutine absorb
+
+    subroutine absorb_value(self, x, why, f)
+        type(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:)
+        type(purpose), intent(in) :: why
+        real(wp), intent(in) :: f  !! by which the point is ranked
+
+        call note_value(self%here, x, f)
+        if (is_finite(f)) then
+            if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
+              call grow_steps(self%sizes, self%here%best_x)
+            end if
+            if (f <= self%here%best_f) call note_travel(self%sizes, self%here%best_x)
+        end if
+        select case (why%kind)
+        case (for_axis)
+            call store_value(self%here, why%index, f)
+            call self%trials%queue%note_told()
+        case (for_slope_check)
+            call absorb_slope_check(self%first, f)
+        case (for_audit)
+            call self%last%absorb(self%trials, self%here, self%merit, self%sizes, self%walk%trial, why%index, x, f)
+        case (for_survey)
+            call absorb_survey(self%errors, why%index, f)
+        case (for_mirror)
+            if (is_finite(f)) then
+                if (f <= self%here%best_f) call begin_again(self)
+            end if
+        case (for_last_try)
+            call change_phase(self, note_try(self%last%tries, self%here, self%sizes, self%last%aims, f))
+        case default
+            if (self%phase == descent_phase) call absorb_step(self%walk, self%here, self%merit, self%last%aims, x, &
+                why, f)
+        end select
+    end subroutine absorb_value
+
+    logical function explore(self, x, is_near) result(has_point)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: x(:)
+        logical, intent(out) :: is_near
+
+        has_point = self%phase <= audit_phase
+        is_near = self%phase == opening_phase
+        if (is_near) then
+            call look_downhill(self%here, self%luck, x)
+        else if (has_point) then
+            call look_around(self%here, self%sizes, self%luck, x)
+        end if
+    end function explore
+
+    !> During an audit only the gate takes it. The last tries go back to it if it is better.
+    subroutine offer(self, x, f, outputs, is_near)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:), outputs(:)
+        real(wp), intent(in) :: f
+        logical, intent(in) :: is_near
+        logical :: unused
+
+        if (.not. is_near) return
+        if (self%phase == opening_phase) call keep_early(self%early, self%here%most, x, f, outputs)
+        if (self%phase == descent_phase) call absorb(self, x, purpose(for_spare, stamp=-1), f, outputs, unused)
+    end subroutine offer
+
+    pure logical function has_whole_set(self)
+        type(adaptive_run), intent(in) :: self
+
+        has_whole_set = self%phase /= opening_phase .and. self%phase /= audit_phase
+        if (self%phase == jacobian_phase) has_whole_set = self%status == bobyqa_converged
+    end function has_whole_set
+
+    subroutine derivatives(self, gradient, hessian)
+        class(adaptive_run), intent(in) :: self
+        real(wp), contiguous, intent(inout) :: gradient(:), hessian(:, :)
+
+        if (.not. has_whole_set(self)) return
+        call model_derivatives(self%here%space, self%here%set, self%here%model, gradient, hessian)
+    end subroutine derivatives
+
+    subroutine uncertainty(self, jacobian, covariance)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
+
+        if (self%phase == survey_phase) call surveyed_covariance(self%errors, covariance)
+        if (.not. has_whole_set(self)) return
+        call self%merit%uncertainty(self%here, self%roughness, &
+            self%status == bobyqa_converged .and. self%has_true_jacobian, jacobian, covariance)
+    end subroutine uncertainty
+
+    subroutine multipliers(self, values)
+        class(adaptive_run), intent(in) :: self
+        real(wp), contiguous, intent(inout) :: values(:)
+
+        call self%merit%multipliers(values)
+    end subroutine multipliers
+
+    !> Ends the run, unless its standard errors need more points.
+    subroutine measure_errors(self)
+        type(adaptive_run), intent(inout) :: self
+
+        if (self%last%outcome /= bobyqa_converged) then
+            self%status = self%last%outcome
+        else if (self%errordef > 0) then
+            call survey_errors(self)
+        else if (self%roughness > 0) then
+            self%status = bobyqa_converged
+        else if (self%merit%needs_longer_steps(self%here)) then
+            call forget_model(self%here)
+            call rescale_frame(self%here, longer_jacobian_steps)
+            call lay_axes_round_best(self%trials, self%here, 2*N(self%here%set) + 1)
+            self%phase = jacobian_phase
+        else
+            self%status = bobyqa_converged
+        end if
+    end subroutine measure_errors
+
+    subroutine survey_errors(self)
+        type(adaptive_run), intent(inout) :: self
+        real(wp), allocatable :: hessian(:, :)
+        real(wp) :: steps(N(self%here%set))
+        integer :: i, stat
+
+        associate (here => self%here, n => N(self%here%set))
+            allocate (self%errors, stat=stat)
+            if (stat == 0) allocate (hessian(n, n), source=0.0_wp, stat=stat)
+            if (stat == 0) call model_derivatives(here%space, here%set, here%model, steps, hessian)
+            do i = 1, n
+                steps(i) = typical_step(self%sizes, here%space, i)
+            end do
+            if (stat == 0) call begin_survey(self%errors, here%best_x, here%best_f, here%space%lower, &
+                here%space%upper, &
+                steps, hessian, self%errordef, max(blur(self%last%aims, here), self%roughness), stat)
+        end associate
+        if (stat == 0) self%phase = survey_phase
+        if (stat /= 0) self%status = bobyqa_no_memory
+    end subroutine survey_errors
+
+    !> Carries on from the best point with new first points, in the same metric.
+    subroutine start_afresh(self)
+        type(adaptive_run), intent(inout) :: self
+
+        call unload(self%here)
+        call forget_model(self%here)
+        call set_base(self%here%space, self%here%best_x)
+        call rescale_frame(self%here, max(self%walk%region%rho(), self%walk%region%radius()/2))
+        call align_near_bounds(self%here, audit_span)
+        call self%last%void(self%merit)
+        call open_at_best(self)
+    end subroutine start_afresh
+
+    !> Forgets the metric, and all that the ending has seen.
+    subroutine begin_again(self)
+        type(adaptive_run), intent(inout) :: self
+
+        call start_frame(self%here, self%sizes%first_step)
+        call self%last%forget(self%merit)
+        call open_at_best(self)
+    end subroutine begin_again
+
+    subroutine open_at_best(self)
+        type(adaptive_run), intent(inout) :: self
+
+        call forget_rows(self%here)
+        call lay_axes_round_best(self%trials, self%here, self%here%fewest)
+        self%phase = opening_phase
+    end subroutine open_at_best
+
+end module bobyqa_core_adaptive

@@ -1,0 +1,190 @@
+#include "sizes.h"
+!> A merit is the cheap, known function of a point's outputs that `minimize` makes least. It ranks the points, and
+!> finds steps on the surrogate's models. This one is f itself; each other file here extends it.
+module bobyqa_core_merit
+    use bobyqa_kinds, only: wp, not_a_number
+    use bobyqa_constraints, only: constraints
+    use bobyqa_gate, only: gate
+    use bobyqa_tuning
+    use bobyqa_core_frame, only: to_u
+    use bobyqa_core_point_set, only: step, aim
+    use bobyqa_core_quadratic, only: predict
+    use bobyqa_core_trust_region, only: trust_region
+    use bobyqa_core_trust_step, only: trust_step
+    use bobyqa_core_surrogate, only: surrogate, shape_of_set, step_box, note_outputs, note_value
+    implicit none
+    private
+    public :: merit_function, plain_merit, aim_at, adopt_best
+
+    type :: merit_function
+        !> How the search is to treat it.
+        type(shape_of_set) :: shape
+        real(wp) :: first_share = first_share_of_x, first_radius = plain_first_radius
+        integer :: unchecked_falls = most_unchecked_falls  !! of ρ in a row, on the model's word alone
+        logical :: follows_valleys = .false.
+        logical :: judges_first_values = .true.  !! whether they can show a misleading slope, or a blind variable
+        logical :: learns_scales_by_travel = .false.
+        logical :: is_steady = .true.            !! whether a point's value and a step stay as they are when ρ falls
+    contains
+        procedure :: cost => no_cost, value => plain_value, find_step => plain_step, predict => plain_prediction
+        procedure :: model_objective => leave_model, rank => leave_ranks, rebalance => never_rebalance
+        procedure :: reweigh => leave_weights, restores => never_restores, constrain => ignore_limits
+        procedure :: instruct => leave_gate, multipliers => no_multipliers
+        procedure :: needs_longer_steps => needs_no_steps, uncertainty => no_uncertainty
+    end type merit_function
+
+contains
+
+    pure type(merit_function) function plain_merit(n) result(merit)
+        integer, intent(in) :: n
+
+        ! A full quadratic up to n = 12. Beyond that more points save no evaluations, and cost their square.
+        merit%shape = shape_of_set(fewest=2*n + 1, usual=2*n + 1, extra=merge(66, 32, n <= 12), &
+            has_metric=n <= most_variables_for_metric)
+        merit%follows_valleys = merit%shape%has_metric .and. n > 1
+    end function plain_merit
+
+    !> The f of an evaluation that gave these residuals.
+    pure real(wp) function no_cost(self, residuals) result(cost)
+        class(merit_function), intent(in) :: self
+        real(wp), contiguous, intent(in) :: residuals(:)
+
+        cost = not_a_number
+    end function no_cost
+
+    !> Of the point whose outputs are the newest.
+    pure real(wp) function plain_value(self, here, f) result(value)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(in) :: here
+        real(wp), intent(in) :: f
+
+        value = f
+    end function plain_value
+
+    !> The trust-region step.
+    subroutine plain_step(self, here, radius, trial, tilt)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: radius
+        type(step), intent(inout) :: trial
+        real(wp), intent(in), optional :: tilt(NP(here%set))  !! to add to the gradient
+        real(wp) :: lo(NP(here%set)), hi(NP(here%set)), g(NP(here%set))
+
+        call step_box(here, lo, hi)
+        g = here%model%g
+        if (present(tilt)) g = g + tilt
+        call trust_step(here%set, here%model, g, lo, hi, radius, rough_step_tolerance, trial)
+    end subroutine plain_step
+
+    !> Completes an aimed step with the change that the models predict.
+    subroutine plain_prediction(self, here, trial)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+        type(step), intent(inout) :: trial
+
+        call predict(here%model, here%set, trial)
+    end subroutine plain_prediction
+
+    !> Has the surrogate derive its quadratic of f, if that follows from the models of other outputs.
+    subroutine leave_model(self, here)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+    end subroutine leave_model
+
+    !> Gives the points their values again, when H has been formed afresh.
+    subroutine leave_ranks(self, here)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+    end subroutine leave_ranks
+
+    !> Before each step. True if it was time to adjust the merit or the units of the variables instead.
+    logical function never_rebalance(self, here, region, first_step, values, poised) result(was_due)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        type(trust_region), intent(in) :: region
+        real(wp), intent(in) :: first_step(N(here%set))
+        integer, intent(inout) :: values  !! since the frame last changed
+        logical, intent(inout) :: poised  !! becomes false if the points no longer give a model
+
+        was_due = .false.
+    end function never_rebalance
+
+    !> When ρ has fallen.
+    subroutine leave_weights(self, here, radius, first_step)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: radius, first_step(N(here%set))
+    end subroutine leave_weights
+
+    !> Whether a step that is too short for the set is worth an evaluation, because it makes s feasible.
+    logical function never_restores(self, here, trial) result(restores)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+        type(step), intent(in) :: trial
+
+        restores = .false.
+    end function never_restores
+
+    !> Before any value.
+    subroutine ignore_limits(self, here, limits, stat)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        type(constraints), intent(in) :: limits
+        integer, intent(out) :: stat
+
+        stat = 0
+    end subroutine ignore_limits
+
+    !> Tells the gate what counts as feasible.
+    subroutine leave_gate(self, values)
+        class(merit_function), intent(in) :: self
+        type(gate), intent(inout) :: values
+    end subroutine leave_gate
+
+    !> See `method`, for this and for `uncertainty`.
+    subroutine no_multipliers(self, values)
+        class(merit_function), intent(in) :: self
+        real(wp), contiguous, intent(inout) :: values(:)
+    end subroutine no_multipliers
+
+    !> Whether rounding in the last audit would show in the standard errors.
+    logical function needs_no_steps(self, here) result(needs)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+
+        needs = .false.
+    end function needs_no_steps
+
+    subroutine no_uncertainty(self, here, noise, is_audited, jacobian, covariance)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: noise      !! in f
+        logical, intent(in) :: is_audited  !! whether the set holds central differences at the minimum
+        real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
+    end subroutine no_uncertainty
+
+    !> Makes the step lead to this point of the box, and predicts it.
+    subroutine aim_at(trial, here, merit, x)
+        type(step), intent(inout) :: trial
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(in) :: merit
+        real(wp), intent(in) :: x(N(here%set))
+
+        call to_u(here%space, x, trial%point)
+        call aim(trial, here%set)
+        call merit%predict(here, trial)
+    end subroutine aim_at
+
+    !> Makes the gate's best point the search's.
+    subroutine adopt_best(here, merit, values, stat)
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(in) :: merit
+        type(gate), intent(in) :: values
+        integer, intent(out) :: stat  !! nonzero if memory cannot be had
+
+        stat = 0
+        if (allocated(values%best_outputs)) call note_outputs(here, values%best_f, values%best_outputs, stat)
+        if (stat == 0) call note_value(here, values%best_x, merit%value(here, values%best_f), is_forced=.true.)
+    end subroutine adopt_best
+
+end module bobyqa_core_merit

@@ -1,0 +1,66 @@
+# The modules that are copied: see ../dispatch. Each comes after those that it uses.
+core_includes = include_directories('.')
+vector_files = files('../common/kinds.f90', 'linalg/vectors.F90')
+batch_file = files('model/batch.f90')
+kernel_files = files('linalg/short_kernels.f90', 'linalg/long_kernels.f90', 'linalg/kernels.f90')
+storage_file = files('linalg/storage.f90')
+table_file = files('surrogate/residual_table.f90')
+model_files = files(
+  'model/frame.F90',
+  'model/inverse.F90',
+  'model/point_set.F90',
+  'model/quadratic.F90',
+  'model/update.F90',
+  'model/shift.F90',
+  'model/rebuild.F90',
+  'model/stencil.F90',
+  'model/first_model.F90',
+  'model/derivatives.F90',
+  'steps/trust_region.F90',
+  'steps/trust_step.F90',
+  'steps/geometry_step.F90',
+)
+powell_files = files('powell/first_points.F90', 'powell/reset_test.F90', 'powell/rescue.F90', 'powell/iteration.F90')
+
+# What `minimize` does at each step.
+descent_files = files(
+  'linalg/cholesky.f90',
+  'steps/ball_step.f90',
+  'surrogate/residual_model.F90',
+  'steps/squares_step.F90',
+  'surrogate/output_model.F90',
+  'surrogate/confinement.F90',
+  'surrogate/fading.F90',
+  'surrogate/surrogate.F90',
+  'surrogate/intake.F90',
+  'surrogate/metric.F90',
+  'merit/merit.F90',
+  'adaptive/barrier.F90',
+  'adaptive/start/dice.f90',
+  'adaptive/start/scales.F90',
+  'adaptive/finish/goal.F90',
+  'adaptive/spare_points.F90',
+  'adaptive/descent.F90',
+)
+penalty_files = files(
+  'constraints/elastic_qp.f90',
+  'constraints/weights.f90',
+  'constraints/penalty_step.f90',
+  'merit/penalty.f90',
+)
+
+# What it does a few times in a run.
+cold_files = files(
+  'merit/squares.F90',
+  'adaptive/start/axes.F90',
+  'adaptive/start/probe.F90',
+  'adaptive/start/opening.F90',
+  'adaptive/start/warm_start.F90',
+  'adaptive/explorers.F90',
+  'adaptive/finish/survey.F90',
+  'adaptive/finish/audit.F90',
+  'adaptive/finish/escape.F90',
+  'adaptive/finish/ending.F90',
+)
+cold_penalty_files = files('constraints/polytope.f90', 'adaptive/finish/constrained_ending.f90')
+iteration_files = files('adaptive/choice.F90', 'adaptive/iteration.F90')

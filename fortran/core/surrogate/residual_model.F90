@@ -1,0 +1,108 @@
+#include "sizes.h"
+!> Quadratic models of all the residuals at once. The Lagrange functions of the set do not depend on the values, so
+!> H gives each the interpolant of least curvature: r(s + d) = r + J d + Σ w_k (y_k·d)²/2. Nothing is inherited.
+module bobyqa_core_residual_model
+    use bobyqa_kinds, only: wp
+    use bobyqa_core_vectors, only: padded, clear, subtract
+    use bobyqa_core_kernels, only: dots, gram, combine
+    use bobyqa_core_storage, only: allocate_matrix, leading_dimension
+    use bobyqa_core_point_set, only: point_set
+    use bobyqa_core_residual_table, only: residual_table, allocate_table
+    implicit none
+    private
+    public :: residual_model, allocate_residuals, interpolate_residuals, normal_equations, move_jacobian, bend_residuals
+
+    type, extends(residual_table) :: residual_model
+        integer :: ld = 0  !! of a matrix with a row for each coordinate
+        !> All in the units of the model of f.
+        real(wp), allocatable :: r(:), jacobian(:, :), rises(:, :)
+        !> Room to work in, which is too large for the stack.
+        real(wp), allocatable :: normal(:, :), factor(:, :)
+    end type residual_model
+
+contains
+
+    subroutine allocate_residuals(fit, set, count, slots, stat)
+        type(residual_model), intent(inout) :: fit
+        type(point_set), intent(in) :: set
+        integer, intent(in) :: count, slots
+        integer, intent(inout) :: stat
+
+        call allocate_table(fit%residual_table, count, slots, stat)
+        fit%ld = leading_dimension(fit%rows)
+        if (stat == 0) allocate (fit%r(padded(fit%rows)), stat=stat)
+        call allocate_matrix(fit%jacobian, fit%rows, N(set), stat)
+        call allocate_matrix(fit%rises, fit%rows, set%capacity, stat)
+        call allocate_matrix(fit%normal, N(set), N(set), stat)
+        call allocate_matrix(fit%factor, N(set), N(set), stat)
+    end subroutine allocate_residuals
+
+    subroutine interpolate_residuals(fit, set, unit)
+        type(residual_model), intent(inout) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: unit  !! of the model of f
+        real(wp) :: root
+        integer :: k
+
+        root = sqrt(unit)
+        call clear(fit%rows, fit%jacobian(1, 1))
+        call subtract(fit%rows, root, fit%at(1, set%slot(set%opt)), fit%jacobian(1, 1), fit%r)
+        do k = 1, set%m
+            call subtract(fit%rows, root, fit%at(1, set%slot(k)), fit%at(1, set%slot(set%opt)), fit%rises(1, k))
+        end do
+        do k = 2, N(set)
+            call clear(fit%rows, fit%jacobian(1, k))
+        end do
+        call move_jacobian(fit, set, set%ys, from_base=.true.)
+    end subroutine interpolate_residuals
+
+    !> Along a step d, given each y_k·d. The weights w = Ω × rises are never formed: Ω is applied to the short side.
+    subroutine move_jacobian(fit, set, along, from_base)
+        type(residual_model), intent(inout) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: along(MP(set))
+        logical, intent(in) :: from_base  !! whether to add the Jacobian there
+        real(wp) :: v(MP(set)), shares(MP(set)), unused(MP(set))
+        integer :: i
+
+        do i = 1, N(set)
+            shares = 0
+            v = along*set%y(i, :MP(set))
+            if (from_base) shares = set%xi(i, :MP(set))
+            call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
+            call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, fit%jacobian(1, i))
+        end do
+    end subroutine move_jacobian
+
+    !> The second term of each residual's change along a step d, given each y_k·d.
+    subroutine bend_residuals(fit, set, along, bends)
+        type(residual_model), intent(in) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: along(MP(set))
+        real(wp), intent(out) :: bends(padded(fit%rows))
+        real(wp) :: v(MP(set)), shares(MP(set)), unused(MP(set))
+
+        v = along**2/2
+        shares = 0
+        bends = 0
+        call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
+        call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, bends)
+    end subroutine bend_residuals
+
+    !> Jᵀr and JᵀJ
+    subroutine normal_equations(fit, set, gradient, hessian)
+        type(residual_model), intent(in) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(inout) :: gradient(NP(set)), hessian(LD(set), *)
+        integer :: i, j
+
+        call dots(fit%ld, fit%rows, N(set), fit%jacobian(1, 1), fit%r, gradient)
+        do j = 1, N(set)
+            call dots(fit%ld, fit%rows, j, fit%jacobian(1, 1), fit%jacobian(1, j), hessian(1, j))
+            do i = 1, j - 1
+                hessian(j, i) = hessian(i, j)
+            end do
+        end do
+    end subroutine normal_equations
+
+end module bobyqa_core_residual_model

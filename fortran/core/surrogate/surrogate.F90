@@ -1,0 +1,439 @@
+#include "sizes.h"
+!> The surrogate: the points round the best, their coordinates, and the models of their outputs. Only the modules in
+!> this directory write those models.
+!>
+!> `model` has the value by which the merit ranks each point, and the quadratic of f. Where f is the only output, that
+!> interpolates it. Otherwise it is derived from the models of the residuals, or from row 0 of `rows`.
+module bobyqa_core_surrogate
+    use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_options, only: settings
+    use bobyqa_problem, only: full_quadratic
+    use bobyqa_constraints, only: constraints
+    use bobyqa_gate, only: gate
+    use bobyqa_tuning
+    use bobyqa_core_vectors, only: copy
+    use bobyqa_core_frame, only: frame, allocate_frame, to_x, stretch_axis, scale_frame, reset_frame
+    use bobyqa_core_point_set, only: point_set, step, allocate_set, centre_on, empty_set
+    use bobyqa_core_quadratic, only: quadratic, allocate_model, set_value, fold_all, fit_unit, rise, forget_values, &
+        stretch_model, clear_model, set_curvature, move_gradient
+    use bobyqa_core_shift, only: shift_is_due, shift_base
+    use bobyqa_core_rebuild, only: rebuild
+    use bobyqa_core_stencil, only: stencil
+    use bobyqa_core_first_model, only: lay_pairs, build_first_model, strike_out_penalties
+    use bobyqa_core_fading, only: hindsight
+    use bobyqa_core_residual_table, only: enter_residuals
+    use bobyqa_core_residual_model, only: residual_model, allocate_residuals, interpolate_residuals, normal_equations
+    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, recentre, forget_curvature
+    use bobyqa_core_confinement, only: draw_inside
+    implicit none
+    private
+    public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
+    public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
+    public :: forget_points, forget_model, forget_rows, start_frame, order_axes, build_model, set_cross_term
+    public :: model_the_sum, model_first_row, follow_step, rescale_values, shift_if_due, unload, reload, stretch
+    public :: rescale_frame, step_box, confine
+
+    !> The slots for outputs that come before those of the points.
+    integer, parameter, public :: newest = 1, best = 2
+
+    !> What a merit asks of the set. It starts with the fewest points, and may grow to `extra` more than the usual.
+    type :: shape_of_set
+        integer :: fewest = 0, usual = 0, extra = 0
+        logical :: has_metric = .false., keeps_outputs = .false.
+    end type shape_of_set
+
+    type :: surrogate
+        type(frame) :: space
+        type(point_set) :: set
+        type(quadratic) :: model
+        type(hindsight) :: past
+        !> The outputs other than f, if there are any: residuals, and f with the values of constraints.
+        type(residual_model) :: fit
+        type(output_model) :: rows
+        integer :: fewest = 0, most = 0  !! points, other than during an audit
+        integer :: youth = 0             !! steps until the first model counts as grown
+        !> The best point that has come back, which the set may not hold.
+#ifdef FIXED_N
+        real(wp) :: best_x(FIXED_N) = 0
+#else
+        real(wp), allocatable :: best_x(:)
+#endif
+        real(wp) :: best_f = huge(1.0_wp)
+    end type surrogate
+
+contains
+
+    subroutine allocate_surrogate(here, shape, options, x, lower, upper, stat)
+        type(surrogate), intent(inout) :: here
+        type(shape_of_set), intent(in) :: shape
+        type(settings), intent(in) :: options
+        real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:)
+        integer, intent(out) :: stat
+        integer :: k
+
+        associate (n => size(x), full => full_quadratic(size(x)))
+            here%youth = 2*n
+            here%fewest = shape%fewest
+            here%most = int(min(int(shape%usual + max(shape%extra, min(4*options%workers, 1000)), long), full))
+            if (options%npt > 0) here%fewest = int(min(int(max(options%npt, n + 2), long), full))
+            if (options%npt > 0) here%most = here%fewest
+            call allocate_set(here%set, n, max(here%most, 2*n + 1), stat)
+        end associate
+#ifndef FIXED_N
+        if (stat == 0) allocate (here%best_x(size(x)), stat=stat)
+#endif
+        if (stat == 0) here%best_x = x
+        call allocate_model(here%model, here%set, stat)
+        call allocate_frame(here%space, x, lower, upper, shape%has_metric, stat)
+        if (.not. shape%keeps_outputs) return
+        if (stat == 0) allocate (here%set%slot(here%set%capacity), stat=stat)
+        do k = 1, merge(here%set%capacity, 0, stat == 0)
+            here%set%slot(k) = best + k
+        end do
+    end subroutine allocate_surrogate
+
+    !> The last outputs of each point are to be the values of these constraints.
+    subroutine add_rows(here, limits, stat)
+        type(surrogate), intent(inout) :: here
+        type(constraints), intent(in) :: limits
+        integer, intent(out) :: stat
+
+        call allocate_outputs(here%rows, limits, here%set, best + here%set%capacity, stat)
+    end subroutine add_rows
+
+    !> Those of the value that is about to be noted or stored. The first show how many there are.
+    subroutine note_outputs(here, f, outputs, stat)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: f
+        real(wp), contiguous, intent(in) :: outputs(:)
+        integer, intent(out) :: stat  !! nonzero if memory cannot be had
+        integer :: residuals
+
+        stat = 0
+        residuals = size(outputs) - here%rows%limits%count
+        if (HAS_ROWS(here)) then
+            here%rows%table(0, newest) = f
+            here%rows%table(1:, newest) = outputs(residuals + 1:)
+        end if
+        if (residuals == 0) return
+        if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, residuals, best + here%set%capacity, &
+            stat)
+        if (stat == 0) call enter_residuals(here%fit%residual_table, newest, outputs(:residuals))
+    end subroutine note_outputs
+
+    !> The merit has changed, and these are its values in the slots of the points and of the best.
+    subroutine revalue(here, values)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: values(best:)
+        real(wp) :: d(NP(here%set))
+        integer :: k, least
+
+        associate (set => here%set, f => here%model%f)
+            do k = 1, set%m
+                f(k) = values(set%slot(k))
+            end do
+            least = minloc(f(:set%m), dim=1)
+            if (f(least) < f(set%opt)) then
+                d = set%y(1:NP(set), least) - set%s
+                call recentre(here%rows, d, set%slot(least))
+                call centre_on(set, least)
+            end if
+            here%best_f = values(best)
+            if (f(set%opt) < here%best_f) then
+                here%best_f = f(set%opt)
+                call to_x(here%space, set%s, here%best_x)
+                call copy_outputs(here, set%slot(set%opt), best)
+            end if
+        end associate
+        call fit_unit(here%model, here%set)
+        call model_first_row(here)
+    end subroutine revalue
+
+    !> Derives the quadratic of f from row 0.
+    pure subroutine model_first_row(here)
+        type(surrogate), intent(inout) :: here
+
+        associate (np => NP(here%set), n => N(here%set))
+            here%model%g = here%model%unit*here%rows%gradients(1:np, 1)
+            here%model%explicit(1:np, :n) = here%model%unit*here%rows%hessians(1:np, :n)
+            here%model%mu = 0
+        end associate
+    end subroutine model_first_row
+
+    !> Derives it from the residuals, as Gauss and Newton do. Row 0, if there is one, takes it first.
+    subroutine model_the_sum(here)
+        type(surrogate), intent(inout) :: here
+
+        call interpolate_residuals(here%fit, here%set, here%model%unit)
+        if (HAS_ROWS(here)) then
+            associate (g => here%rows%gradients, hessian => here%rows%hessians, n => N(here%set))
+                call normal_equations(here%fit, here%set, g(1, 1), hessian(1, 1))
+                g(1:n, 1) = g(1:n, 1)/here%model%unit
+                hessian(1:n, :n) = hessian(1:n, :n)/here%model%unit
+            end associate
+            call model_first_row(here)
+        else
+            call normal_equations(here%fit, here%set, here%model%g, here%model%explicit(1, 1))
+            here%model%mu = 0
+        end if
+    end subroutine model_the_sum
+
+    !> Draws the point u within the linear constraints that are kept, and no further than it was from s, or from the
+    !> base.
+    subroutine confine(here, u, from_base)
+        type(surrogate), intent(in) :: here
+        real(wp), intent(inout) :: u(NP(here%set))
+        logical, intent(in), optional :: from_base
+        real(wp) :: origin(NP(here%set)), before, after
+
+        if (.not. HAS_ROWS(here)) return
+        if (.not. allocated(here%rows%limits%interior)) return
+        origin = merge(0.0_wp, here%set%s, present(from_base))
+        before = sum((u - origin)**2)
+        call draw_inside(here%rows%limits, here%space, u)
+        after = sum((u - origin)**2)
+        if (after > with_rounding*before) u = origin + sqrt(before/after)*(u - origin)
+    end subroutine confine
+
+    !> Makes those of the best point the newest.
+    pure subroutine recall_outputs(here)
+        type(surrogate), intent(inout) :: here
+
+        call copy_outputs(here, best, newest)
+    end subroutine recall_outputs
+
+    pure subroutine copy_outputs(here, from, to)
+        type(surrogate), intent(inout) :: here
+        integer, value :: from, to
+
+        if (here%fit%count > 0) call copy(here%fit%rows, here%fit%at(1, from), here%fit%at(1, to))
+        if (HAS_ROWS(here)) here%rows%table(:, to) = here%rows%table(:, from)
+    end subroutine copy_outputs
+
+    !> Gives point k the newest outputs.
+    pure subroutine keep_outputs(here, k)
+        type(surrogate), intent(inout) :: here
+        integer, value :: k
+
+        if (allocated(here%set%slot)) call copy_outputs(here, newest, here%set%slot(k))
+    end subroutine keep_outputs
+
+    pure subroutine note_value(here, x, f, is_forced)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: x(N(here%set)), f
+        logical, intent(in), optional :: is_forced  !! to be the best, whatever has been seen
+
+        if (.not. is_finite(f)) return
+        if (f >= here%best_f .and. .not. present(is_forced)) return
+        here%best_f = f
+        here%best_x = x
+        call copy_outputs(here, newest, best)
+    end subroutine note_value
+
+    !> Makes point 1 the best, whatever has been seen further off.
+    pure subroutine return_to_base(here)
+        type(surrogate), intent(inout) :: here
+
+        here%best_f = here%model%f(1)
+        here%best_x = here%space%base
+        if (allocated(here%set%slot)) call copy_outputs(here, here%set%slot(1), best)
+    end subroutine return_to_base
+
+    !> The box for a trust-region step. While the model is young, a step goes only half of the way to a bound that
+    !> is far off: on a bound some other variable may lose its effect, and the search then stays there.
+    pure subroutine step_box(here, lo, hi)
+        type(surrogate), intent(in) :: here
+        real(wp), intent(out) :: lo(NP(here%set)), hi(NP(here%set))
+
+        lo = here%space%lo
+        hi = here%space%hi
+        if (here%youth == 0) return
+        where (here%set%s - lo > near_bound) lo = lo/2 + here%set%s/2
+        where (hi - here%set%s > near_bound) hi = hi/2 + here%set%s/2
+    end subroutine step_box
+
+    pure real(wp) function centre_value(here)
+        type(surrogate), intent(in) :: here
+
+        centre_value = here%model%f(here%set%opt)
+    end function centre_value
+
+    !> Above the centre, in the units of a step's `change`.
+    pure real(wp) function rise_of(here, f)
+        type(surrogate), intent(in) :: here
+        real(wp), intent(in) :: f
+
+        rise_of = rise(here%model, here%set, f)
+    end function rise_of
+
+    !> Makes room for m new points. Only M is kept.
+    pure subroutine forget_points(here, m)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: m
+
+        call empty_set(here%set, m)
+        call forget_values(here%model, m)
+    end subroutine forget_points
+
+    pure subroutine forget_model(here)
+        type(surrogate), intent(inout) :: here
+
+        call clear_model(here%model)
+    end subroutine forget_model
+
+    !> Their curvature, when H is next formed.
+    pure subroutine forget_rows(here)
+        type(surrogate), intent(inout) :: here
+
+        if (HAS_ROWS(here)) call forget_curvature(here%rows)
+    end subroutine forget_rows
+
+    !> Gives each variable its own axis, of this length, and forgets the quadratic. The caller then sets the base.
+    pure subroutine start_frame(here, lengths)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: lengths(N(here%set))
+
+        call reset_frame(here%space, lengths)
+        call clear_model(here%model)
+    end subroutine start_frame
+
+    !> Before there is a model: see `strike_out_penalties`.
+    pure subroutine fail_penalties(here, values, even_all)
+        type(surrogate), intent(inout) :: here
+        type(gate), intent(inout) :: values
+        logical, intent(in) :: even_all
+
+        call strike_out_penalties(here%model, here%set%m, values, even_all)
+    end subroutine fail_penalties
+
+    !> Before there is a model, for a second difference over axes i and j, in the units of f.
+    pure subroutine set_cross_term(here, steps, i, j, quarter)
+        type(surrogate), intent(inout) :: here
+        type(stencil), intent(in) :: steps
+        integer, intent(in) :: i, j
+        real(wp), intent(in) :: quarter  !! of the difference
+
+        call set_curvature(here%model, i, j, 4*(here%model%unit*quarter)/(steps%a(i)*steps%a(j)))
+    end subroutine set_cross_term
+
+    !> The gradient moves to the end of a predicted step, which is the answer but does not join the set.
+    pure subroutine follow_step(here, trial)
+        type(surrogate), intent(inout) :: here
+        type(step), intent(in) :: trial
+
+        call move_gradient(here%model, trial)
+    end subroutine follow_step
+
+    !> For a new point k, before there is a model.
+    pure subroutine store_value(here, k, f)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: k
+        real(wp), intent(in) :: f
+
+        call set_value(here%model, k, f)
+        call keep_outputs(here, k)
+    end subroutine store_value
+
+    pure subroutine recall_best(here, k)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: k
+
+        call recall_outputs(here)
+        call store_value(here, k, here%best_f)
+    end subroutine recall_best
+
+    !> Gives failed points on the axes stand-in values, and makes a_i the better side.
+    pure subroutine order_axes(here, steps)
+        type(surrogate), intent(inout) :: here
+        type(stencil), intent(inout) :: steps
+
+        call fill_in_outputs(here, min(here%set%m, 2*N(here%set) + 1))
+        call lay_pairs(steps, here%set, here%model)
+        call fit_unit(here%model, here%set)
+    end subroutine order_axes
+
+    !> A point among the first m that failed gets the outputs of the base, so that no step is drawn to it.
+    pure subroutine fill_in_outputs(here, m)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: m
+        integer :: k
+
+        do k = 2, merge(m, 0, allocated(here%set%slot))
+            if (.not. is_finite(here%model%f(k))) call copy_outputs(here, here%set%slot(1), here%set%slot(k))
+        end do
+    end subroutine fill_in_outputs
+
+    !> From the points of a stencil. With rows, they may have been drawn off it. The merit then ranks them.
+    subroutine build_model(here, steps, poised)
+        type(surrogate), intent(inout) :: here
+        type(stencil), intent(in) :: steps
+        logical, intent(out), optional :: poised
+        logical :: is_sound
+
+        call fill_in_outputs(here, here%set%m)
+        is_sound = .true.
+        if (HAS_ROWS(here)) then
+            where (.not. is_finite(here%model%f)) here%model%f = here%model%f(1)
+            call clear_model(here%model)
+            call reload(here, 1.0_wp, is_sound)
+        else
+            call build_first_model(steps, here%set, here%model)
+        end if
+        if (present(poised)) poised = is_sound
+        here%past = hindsight()
+    end subroutine build_model
+
+    !> Keeps the model's numbers in range as f changes in size.
+    pure subroutine rescale_values(here)
+        type(surrogate), intent(inout) :: here
+
+        call fit_unit(here%model, here%set)
+    end subroutine rescale_values
+
+    subroutine shift_if_due(here, length2)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: length2
+
+        if (shift_is_due(here%set, length2)) call shift_base(here%space, here%set, here%model, with_inverse=.true.)
+    end subroutine shift_if_due
+
+    !> Makes a unit of u_i this many times as long, keeping M true. The points do not follow.
+    pure subroutine stretch(here, i, factor)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+
+        call stretch_axis(here%space, i, factor)
+        call stretch_model(here%model, i, factor)
+    end subroutine stretch
+
+    !> The same for all of u.
+    pure subroutine rescale_frame(here, factor)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: factor
+
+        call scale_frame(here%space, factor)
+        here%model%explicit = factor*(factor*here%model%explicit)
+    end subroutine rescale_frame
+
+    !> Frees the points and the model from H, so that the coordinates can change.
+    subroutine unload(here)
+        type(surrogate), intent(inout) :: here
+
+        call fold_all(here%model, here%set)
+        call shift_base(here%space, here%set, here%model, with_inverse=.false.)
+    end subroutine unload
+
+    !> Forms H afresh. The merit then ranks the points.
+    subroutine reload(here, rho, poised)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: rho
+        logical, intent(out) :: poised  !! false if the points no longer determine a model
+
+        call fit_unit(here%model, here%set)
+        call rebuild(here%set, here%model, rho, poised)
+        poised = poised .and. here%set%m >= min(here%fewest, N(here%set) + 2)
+        if (poised .and. HAS_ROWS(here)) call refit(here%rows, here%set, here%space%scale)
+    end subroutine reload
+
+end module bobyqa_core_surrogate

@@ -1,0 +1,208 @@
+!> The constants of `minimize`'s method. docs/method.md gives the reason for each rule.
+module bobyqa_tuning
+    use bobyqa_kinds, only: wp
+    implicit none
+    public
+    private :: wp
+
+    ! Guards against overflow and underflow, which stand for no limit or for nothing.
+    real(wp), parameter :: vast = 1.0e100_wp, minute = 1.0e-100_wp, endless = 1.0e50_wp, vast_length = 1.0e200_wp
+    real(wp), parameter :: vast_slope = 1.0e260_wp, vast_step = 1.0e280_wp, nearly_huge = 1.0e300_wp
+    real(wp), parameter :: nearly_tiny = 1.0e-300_wp
+    !> Beyond this radius the fourth powers in H would leave the range of a double.
+    real(wp), parameter :: longest_radius = 1.0e30_wp, run_away_share = 1.0e-30_wp
+
+    ! The first steps.
+    !> As a share of a variable's start.
+    real(wp), parameter :: first_share_of_x = 0.35_wp, first_share_for_linear_models = 0.1_wp
+    !> The first trust radius, in first steps; and rhoend, as a share of the first step.
+    real(wp), parameter :: plain_first_radius = 8, penalty_first_radius = 4, default_accuracy = 1.0e-7_wp
+    !> Rounds in which axes are taken again, and rounds of scattered points while every value fails.
+    integer, parameter :: most_rounds = 8, most_searches = 45
+    !> A point that failed is taken again on the way to the other, a little nearer in each round.
+    real(wp), parameter :: retry_share = 0.5_wp, retry_rounds = 32
+    !> What is left of an axis whose values are wild: at most, and at least.
+    real(wp), parameter :: mild_taming = 0.1_wp, strong_taming = 1.0e-4_wp
+    !> Shares of the largest change in f: one that is nothing, the one to aim for, and the least that is scaled up to
+    !> that.
+    real(wp), parameter :: idle_effect = 1.0e-6_wp, wanted_effect = 0.1_wp, least_scaled_effect = 1.0e-5_wp
+    !> The slopes on the two sides of a straight axis differ by less than this share.
+    real(wp), parameter :: straightness = 0.03_wp
+    !> The step of the slope check on each axis, the error that fails it, and what is then left of the first steps.
+    real(wp), parameter :: check_length = 0.02_wp, misleading_error = 0.5_wp, shortening = 0.25_wp
+    !> A variable whose effect is under this share of f, or of the largest effect, is blind.
+    real(wp), parameter :: faint_share = 1.0e-9_wp
+    !> A variable has moved at twice this share of its first step. Above the other size, it says nothing of its scale.
+    real(wp), parameter :: least_travel = 1.0e-3_wp, largest_telling_size = 1.0e15_wp
+    !> The squared distance, in first steps, beyond which a known point is no neighbour.
+    real(wp), parameter :: furthest_known = 1.0e12_wp
+
+    ! The set and its models.
+    !> A change of metric takes n³ operations at once, which for larger n is too long a pause.
+    integer, parameter :: most_variables_for_metric = 200
+    !> A value that rises this many times as far as those round it would swamp the model. They count as rising by at
+    !> least the other share of f.
+    real(wp), parameter :: wild_ratio = 1000, least_spread = 1.0e-6_wp
+    !> A point joins the set if β is this share of its most. One whose Ω_tt d⁴ is smaller than the other cannot be
+    !> spared.
+    real(wp), parameter :: least_novelty = 1.0e-4_wp, least_omega_to_spare = 20
+    !> The early steps go only half way to a bound that is further off than this.
+    real(wp), parameter :: near_bound = 0.3_wp
+    !> An allowance for rounding in a length.
+    real(wp), parameter :: with_rounding = 1.01_wp
+    !> The axes of the metric: sweeps of rotations, and the squared cosine at which two need none.
+    real(wp), parameter :: nearly_orthogonal = 0.001_wp
+    integer, parameter :: most_sweeps = 6
+    !> A model is round if the variance of its curvatures is under this share of their squared mean.
+    real(wp), parameter :: slight_spread = 0.4_wp
+    !> Of a stretch: the least that is made, the most for a gentle and a thorough change, and the least curvature
+    !> heeded.
+    real(wp), parameter :: least_stretch = 0.01_wp, most_gentle_stretch = 2, most_thorough_stretch = 8
+    real(wp), parameter :: least_curvature_share = 1.0e-10_wp
+    !> Fading: the weight left to earlier steps; the evidence needed, of which a step adds at most 1; the γ above which
+    !> nothing is done, and its least; and how far G is favoured over the identity where they predict alike.
+    real(wp), parameter :: memory = 0.95_wp, enough_evidence = 2, stale = 0.75_wp, least_kept = 0.2_wp, ridge = 1.2_wp
+
+    ! The descent.
+    !> The search for a step ends when it gains less than this share. The metric keeps the model round, so that serves.
+    real(wp), parameter :: rough_step_tolerance = 0.1_wp
+    integer, parameter :: most_unchecked_falls = 3
+    !> The values, for each variable, between changes of metric; and the share of Δ within which a step owes it nothing.
+    real(wp), parameter :: metric_period = 1.5_wp, inner_step = 0.95_wp
+    !> ρ falls to this share of itself, and is at its floor within this factor. It rises if Δ leads it by the third.
+    real(wp), parameter :: fall_of_rho = 0.3_wp, near_floor = 1.5_wp, widest_lead = 1000
+    !> A short step that lies within this share of the new radius need not be found again.
+    real(wp), parameter :: reusable_step = 0.9_wp
+    !> In radii: how far off a late point may be and still join the set, if it is the best and if not.
+    real(wp), parameter :: reach_of_best = 1.0e4_wp, reach_of_others = 30
+    !> In an audit's units: the reach within which its points are kept, and bounds are made a box.
+    real(wp), parameter :: audit_span = 3
+    !> What is left of a geometry step that has failed both ways.
+    real(wp), parameter :: shortened_geometry = 0.3_wp
+
+    ! Failures.
+    !> Fewer failures may well be chance. A barrier is forgotten a few times before it ends a run.
+    integer, parameter :: fewest_failures = 3, most_failures_kept = 40, most_chances = 3
+    !> The plane stands this share of the way to the failures. The search for it ends at this share of the widest
+    !> margin, or when the hulls touch.
+    real(wp), parameter :: plane_share = 0.3_wp, wide_margin = 0.9_wp, touching = 1.0e-12_wp
+    !> Failures have blocked a run if the model has a way down of this length.
+    real(wp), parameter :: blocked_length = 3
+
+    ! Points for spare workers.
+    !> Only so many points that are out are compared with a step, and one within this share of its length is the same.
+    real(wp), parameter :: same_step = 0.03_wp
+    integer, parameter :: most_compared = 64
+    !> Scattered points lie this share of a step from its end, times a factor in a range.
+    real(wp), parameter :: scatter_share = 0.25_wp, least_scatter = 0.7_wp, scatter_range = 0.6_wp
+    !> The range, in first steps, of the points that look downhill.
+    real(wp), parameter :: least_downhill = 0.2_wp, downhill_range = 1.5_wp
+
+    ! Constraints.
+    !> The weights rise by a factor until a step leaves no more than this share of the violation that it could remove,
+    !> beside a slack in units of f's slope.
+    real(wp), parameter :: weight_rise = 3, violation_left = 0.3_wp, violation_slack = 1.0e-6_wp
+    !> A short step is taken, a few times for each ρ, if it divides the violation by this.
+    real(wp), parameter :: restoration_factor = 10
+    integer, parameter :: most_restorations = 6
+    !> A direction that no symmetry of a problem is likely to share.
+    real(wp), parameter :: golden = 0.618034_wp, off_centre = 0.45_wp
+    !> A variable's unit grows until it has this effect on a row within so many radii, and by no more than these
+    !> factors.
+    real(wp), parameter :: wanted_row_effect = 0.2_wp, near_row = 10, most_first_stretch = 1.0e4_wp
+    real(wp), parameter :: most_later_stretch = 4, no_row_effect = 1.0e-30_wp
+    !> The factors, up and down, that are worth forming H afresh; and the least that is then applied.
+    real(wp), parameter :: notable_growth = 2.5_wp, notable_shrinkage = 2, least_rescaling = 1.5_wp
+    !> A unit shrinks, to no less than this share, if its curvature's root is so many times the usual.
+    real(wp), parameter :: most_tempering = 0.25_wp, unusual_curvature = 1.5_wp
+    !> Their audit: its least step in roundings of x, the short step that tests its slopes, and the share of f's slope
+    !> that is then stationary.
+    real(wp), parameter :: least_roundings = 1.0e4_wp, short_check = 0.03_wp, stationary_share = 1.0e-3_wp
+    !> A departure from a parabola is smooth under these shares of the curvature and the slope.
+    real(wp), parameter :: smooth_bend = 0.01_wp, smooth_slope = 1.0e-7_wp, lost_in_f = 1.0e16_wp
+    !> Finer audits, and the factors by which departure and curvature must have fallen at the first and at later ones.
+    real(wp), parameter :: first_smooth_fall = 1.0e3_wp, later_smooth_fall = 1.0e5_wp
+    integer, parameter :: most_refinements = 2
+    !> A finer audit speaks for this share of its step. A gain under the other share of f's slope needs no new one.
+    real(wp), parameter :: finer_region = 0.02_wp, unaudited_gain = 1.0e-4_wp
+    !> The squared distance from s, in an audit's units, within which its check stays out of the set.
+    real(wp), parameter :: too_near_centre = 0.01_wp
+    !> The search starts again while the violation falls to this share, with the weights this much higher; or while f
+    !> gains this share of all that it has.
+    real(wp), parameter :: falling_violation = 0.9_wp, restart_weight_rise = 100, restart_gain = 1.0e-7_wp
+    !> The share of f by which the gate's best point and the search's may differ and still agree.
+    real(wp), parameter :: same_merit = 1.0e-12_wp
+
+    ! The audit.
+    !> Its steps, in units of the floor of ρ, and at least in units of what the rounding of x can move them.
+    real(wp), parameter :: audit_reach = 100, least_grains = 300
+    !> New sets and audits that may be laid while f does not fall.
+    integer, parameter :: most_restarts = 30
+    !> Shares of what is at stake: a gain that is not worth a finer audit, or a thought; a blur that makes one coarse.
+    real(wp), parameter :: slight_share = 1.0e-9_wp, negligible_share = 1.0e-14_wp, coarse_share = 1.0e-8_wp
+    !> The gain that is worth another start, along a failing region and along a kink.
+    real(wp), parameter :: blocked_gain = 1.0e-4_wp, kinked_gain = 1.0e-6_wp
+    !> The changes in f at which a rough minimum is audited, in turn, in units of the blur; and the room that they need.
+    real(wp), parameter :: levels(0:2) = [100, 10, 3000], level_headroom = 1.0e9_wp
+    !> Noise may be taken to fall with f to this share, or by this factor between rays.
+    real(wp), parameter :: least_noise_share = 1.0e-3_wp, noise_decay = 1.5_wp
+    !> Of a departure from a parabola: the share of the bend that is nearly none, and the multiple of the noise that is
+    !> a crease. The far ray shows ripples above the third share of its values.
+    real(wp), parameter :: nearly_parabola = 0.03_wp, crease_ratio = 1.0e6_wp, ripple_share = 1.0e-6_wp
+    !> The next audit has this share of the bend to look closer, or steps this much longer to work above noise.
+    real(wp), parameter :: closer_look = 1.0e-4_wp, coarser_look = 10
+    !> The ρ, in an audit's units, for which a measured Hessian is made round.
+    real(wp), parameter :: measured_rho = 0.1_wp
+    !> As shares of the step on their axis: the inner point, and the near ray's start and spacing. The last is the far
+    !> ray's.
+    real(wp), parameter :: inner_share = 0.4_wp, ray_start = 0.32_wp, ray_spacing = 0.09_wp, far_ray_spacing = 0.015_wp
+    !> The far point, as a share of a typical step; the most steps that relief is taken over; the least grain of x.
+    real(wp), parameter :: far_share = 0.03_wp, longest_relief = 1.0e20_wp, least_grain = 1.0e-9_wp
+    !> The departure from a parabola that is allowed, as a share of the bend: always, and at most for a long step.
+    real(wp), parameter :: parabola_error = 0.003_wp, cubic_error = 0.1_wp
+    !> At the far point, a bend under this share of the model's is a pit, and the Hessian holds within this error.
+    real(wp), parameter :: pit_share = 0.1_wp, hessian_error = 0.02_wp
+    !> The bend on the ray, over that at the centre, of a flat bottom; and the deviation of rounding, over its unit.
+    real(wp), parameter :: flat_bottom = 0.2_wp, rounding_deviation = 0.3_wp
+    !> A metric is squeezed where the grain of x is so many roundings, or these shares of the audit's step.
+    real(wp), parameter :: squeezed_roundings = 1.0e6_wp, squeezed_under_ceiling = 0.1_wp, squeezed_share = 1.0e-5_wp
+    !> What is left of an axis that failed (much less would hide its slope), of one that was wild, and of any.
+    real(wp), parameter :: after_failure = 0.8_wp, least_shrinking = 1.0e-3_wp
+    !> An axis is taken again only for a larger change than this share.
+    real(wp), parameter :: least_retake = 0.15_wp
+    !> An axis with too little effect grows tenfold at a time, or as if it had at least these shares of the level: under
+    !> roughness, and otherwise. It grows to no more than so many typical steps, and from no less than the last.
+    real(wp), parameter :: widening_step = 10, rough_effect = 0.01_wp, smooth_effect = 1.0e-6_wp
+    real(wp), parameter :: widest_axis = 1.0e4_wp, least_flat_axis = 1.0e-5_wp
+    !> A variable within this share of its step of a bound may be held by it.
+    real(wp), parameter :: held_share = 0.1_wp
+    !> The search for a way down from a saddle steps a little short of the safe length.
+    real(wp), parameter :: descent_caution = 1.1_wp
+
+    ! The last tries.
+    !> A variable is idle if a first step changes the model by less than this share of f. A try must gain the other
+    !> share.
+    real(wp), parameter :: idle_change = 0.01_wp, least_try_gain = 1.0e-10_wp
+    !> Of the way from its start, at which an idle variable is tried.
+    real(wp), parameter :: recall_shares(3) = [0.0_wp, 0.03_wp, 0.3_wp]
+    !> Blind variables move together by typical steps over these, each a little less than the one before.
+    real(wp), parameter :: shortenings(4) = [1, 30, 900, 27000], joint_taper = 0.37_wp
+    !> The multiples of their typical steps by which variables that f ignores are moved.
+    real(wp), parameter :: far_reaches(*) = [1.0e2_wp, 1.0e4_wp, 1.0e7_wp, 1.0e10_wp, 1.0e14_wp, 1.0e18_wp]
+
+    ! Standard errors.
+    !> How much longer the steps of a fit's Jacobian become if rounding would show.
+    real(wp), parameter :: longer_jacobian_steps = 300
+    integer, parameter :: most_survey_rounds = 8, most_turns = 4
+    !> In typical steps: the first length of a direction, the length at which it is flat, and the room that is none.
+    real(wp), parameter :: first_direction = 0.01_wp, longest_direction = 100, no_room = 1.0e-12_wp
+    !> The rise that directions are stretched to, as a share of errordef.
+    real(wp), parameter :: survey_rise = 3.0e-4_wp
+    !> What is left of a direction that failed, and the least second difference that is stretched as it asks.
+    real(wp), parameter :: after_survey_failure = 0.4_wp, least_second_difference = 2.0e-3_wp
+    !> The second difference, in units of that rise, that is flat. The half steps' over the whole steps' of a kink.
+    real(wp), parameter :: flat_difference = 1.0e-4_wp, kinked_halves = 1.4_wp
+    !> A Hessian with a unit diagonal is sound, whatever the doubt, if its eigenvalues are above this.
+    real(wp), parameter :: sound_eigenvalue = 0.3_wp
+
+end module bobyqa_tuning
