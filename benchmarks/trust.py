@@ -4,6 +4,8 @@ import zlib
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import disguised_designs
+import disguised_fits
 import libnlopt
 import numpy as np
 from disguises import KINDS, Case
@@ -36,8 +38,12 @@ def nelder_mead(fun: Any, case: Case, budget: int) -> tuple[Any, bool, float]:
 SOLVERS = {"minimize": minimize, "NLopt": nlopt, "Nelder-Mead": nelder_mead}
 
 
+def generator(kind: str, seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, zlib.crc32(kind.encode())])
+
+
 def make_case(kind: str, seed: int) -> Case:
-    return KINDS[kind][0](np.random.default_rng([seed, zlib.crc32(kind.encode())]))
+    return KINDS[kind][0](generator(kind, seed))
 
 
 def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
@@ -56,14 +62,36 @@ def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
     return is_right and success, success and not is_right and not (KINDS[kind][1] and roughness > 0), calls
 
 
-def main() -> None:
+def attempt_fit(door: str, kind: str, seed: int) -> tuple[bool, bool, int]:
+    with np.errstate(all="ignore"):
+        fit = disguised_fits.KINDS[kind](generator(kind, seed))
+        if door == "least_squares":
+            result, rise = bobyqa.least_squares(fit.residuals, fit.x0, absolute_sigma=True), 0.5
+        else:
+            result, rise = bobyqa.minimize(fit.chi_squared, fit.x0, errordef=1), 1
+        return *disguised_fits.judge(fit, result, rise), result.nfev
+
+
+def attempt_design(_door: str, kind: str, seed: int) -> tuple[bool, bool, int]:
+    design = disguised_designs.KINDS[kind](generator(kind, seed))
+    result = disguised_designs.solve(design)
+    return *disguised_designs.judge(design, result), result.nfev
+
+
+def table(title: str, run: Any, kinds: Any, solvers: Any) -> None:
     rows = []
     with ProcessPoolExecutor() as pool:
-        for kind in KINDS:
+        for kind in kinds:
             rows.append([kind])
             seeds = SLOW_SEEDS if kind.startswith("ODE") else SEEDS
-            for solver in SOLVERS:
-                runs = pool.map(attempt, [solver] * seeds, [kind] * seeds, range(seeds), chunksize=5)
+            for solver in solvers:
+                runs = pool.map(run, [solver] * seeds, [kind] * seeds, range(seeds), chunksize=5)
                 solved, false, calls = np.array(list(runs)).T
                 rows[-1].append(f"{solved.mean():.1%}, {false.mean():.1%}, {geometric_mean(calls):.0f}")
-    print_table(f"Solved, false successes and evaluations, over {SEEDS} runs of each kind", ["", *SOLVERS], rows)
+    print_table(f"{title}: solved, false and evaluations, over {SEEDS} runs of each kind", ["", *solvers], rows)
+
+
+def main() -> None:
+    table("Minima", attempt, KINDS, SOLVERS)
+    table("Fits", attempt_fit, disguised_fits.KINDS, ["least_squares", "errordef"])
+    table("Designs", attempt_design, disguised_designs.KINDS, ["minimize"])

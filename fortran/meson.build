@@ -35,7 +35,7 @@ endforeach
 
 # All that does not touch the set of points is compiled once.
 common = static_library(
-  'common',
+  'compiled_once',
   configure_file(input: 'source.f90.in', output: 'driver.f90', configuration: {'SOURCE': ''.join(driver)}),
   'common/adoption.f90',
   'common/arithmetic.f90',
@@ -47,7 +47,12 @@ common = static_library(
   'core/tuning.f90',
   'core/model/batch.f90',
   'core/adaptive/signals.f90',
+  'core/adaptive/measure/ladder.f90',
+  'core/adaptive/measure/prober.f90',
+  'core/adaptive/measure/ray.f90',
   'core/adaptive/finish/error_survey.f90',
+  'core/adaptive/finish/hessian_survey.f90',
+  'core/adaptive/finish/jacobian_survey.f90',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
   fortran_args: fortran_args,
   pic: true,

@@ -1,9 +1,9 @@
-!> The singular value decomposition of a small matrix.
+!> The singular value decomposition of a small matrix, and the length of a vector.
 module bobyqa_singular
     use bobyqa_kinds, only: wp
     implicit none
     private
-    public :: decompose
+    public :: decompose, length_of
 
 contains
 
@@ -44,6 +44,14 @@ contains
         end do
         lengths = sqrt(abs(lengths))
     end subroutine decompose
+
+    !> In range whatever the size of v, and with the same bits from every compiler, which `norm2` does not promise.
+    pure real(wp) function length_of(v) result(length)
+        real(wp), intent(in) :: v(:)
+
+        length = max(maxval(abs(v)), tiny(v))
+        length = length*sqrt(sum((v*(1/length))**2))
+    end function length_of
 
     elemental subroutine turn(x, y, cosine, sine)
         real(wp), intent(inout) :: x, y

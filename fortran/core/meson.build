@@ -54,6 +54,7 @@ cold_files = files(
   'merit/squares.F90',
   'adaptive/start/axes.F90',
   'adaptive/start/probe.F90',
+  'adaptive/start/proportion.F90',
   'adaptive/start/opening.F90',
   'adaptive/start/warm_start.F90',
   'adaptive/explorers.F90',
@@ -61,6 +62,11 @@ cold_files = files(
   'adaptive/finish/audit.F90',
   'adaptive/finish/escape.F90',
   'adaptive/finish/ending.F90',
+  'adaptive/finish/standard_errors.F90',
 )
-cold_penalty_files = files('constraints/polytope.f90', 'adaptive/finish/constrained_ending.f90')
+cold_penalty_files = files(
+  'constraints/polytope.f90',
+  'adaptive/finish/rough_rows.f90',
+  'adaptive/finish/constrained_ending.f90',
+)
 iteration_files = files('adaptive/choice.F90', 'adaptive/iteration.F90')

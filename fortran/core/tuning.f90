@@ -30,6 +30,21 @@ module bobyqa_tuning
     real(wp), parameter :: straightness = 0.03_wp
     !> The step of the slope check on each axis, the error that fails it, and what is then left of the first steps.
     real(wp), parameter :: check_length = 0.02_wp, misleading_error = 0.5_wp, shortening = 0.25_wp
+    !> A fit is checked if a first step changes its residuals by this share, and misled if they then err by the other.
+    real(wp), parameter :: telling_change = 0.2_wp, misleading_residuals = 0.5_wp
+    !> Its first trust-region step needs no such check if it gains this share of what was predicted, and is this long.
+    real(wp), parameter :: convincing_ratio = 0.1_wp, convincing_length = 0.3_wp
+    !> The multiple of the expected change by which a row must err; and of its value, at which its change is vast.
+    real(wp), parameter :: misleading_rows = 5, dwarfing = 30
+    !> An effect that falls by less than its step, by this factor, is out of proportion; above the ratio it is a
+    !> plateau.
+    real(wp), parameter :: out_of_proportion = 1.5_wp, plateau_ratio = 0.7_wp
+    !> What is then left of the step; and the least that may be left in all.
+    real(wp), parameter :: further_shortening = 0.125_wp, plateau_shortening = 0.03125_wp, shortest_share = 1.0e-11_wp
+    !> The unit of a linear model, over the step at which the search ended.
+    real(wp), parameter :: measured_unit = 3
+    !> An effect under this share of the largest may be noise. A typical step is at most so many measured first steps.
+    real(wp), parameter :: faint_axis = 0.003_wp, most_first_steps = 30
     !> A variable whose effect is under this share of f, or of the largest effect, is blind.
     real(wp), parameter :: faint_share = 1.0e-9_wp
     !> A variable has moved at twice this share of its first step. Above the other size, it says nothing of its scale.
@@ -79,6 +94,9 @@ module bobyqa_tuning
     real(wp), parameter :: audit_span = 3
     !> What is left of a geometry step that has failed both ways.
     real(wp), parameter :: shortened_geometry = 0.3_wp
+
+    !> A fit's variable gets a shorter unit once its column has grown so many times more than is usual.
+    real(wp), parameter :: notable_steepening = 6
 
     ! Failures.
     !> Fewer failures may well be chance. A barrier is forgotten a few times before it ends a run.
@@ -133,6 +151,19 @@ module bobyqa_tuning
     !> The share of f by which the gate's best point and the search's may differ and still agree.
     real(wp), parameter :: same_merit = 1.0e-12_wp
 
+    ! Rough constraints.
+    !> A constraint within twice this share of its value of a limit may bind.
+    real(wp), parameter :: near_limit = 0.005_wp
+    !> The length of a ray in a fine and in a rough audit's units, and the factors by which the first may grow.
+    real(wp), parameter :: fine_ray = 3, rough_ray = 0.7_wp, ray_growth(*) = [60, 40, 10]
+    !> In units of the noise, the bend over a rough audit's step; the floor of ρ, as a share of that step; and, in units
+    !> of the noise again, a gain and a promise that are none.
+    real(wp), parameter :: rough_level = 40, least_rough_level = 10, rough_floor = 0.3_wp, rough_gain = 3, &
+        rough_promise = 8
+    !> A step passes half a typical one only until its slope has so many times that level's effect, or is the other.
+    real(wp), parameter :: clear_slope = 30, longest_rough_step = 30
+    integer, parameter :: most_refits = 4
+
     ! The audit.
     !> Its steps, in units of the floor of ρ, and at least in units of what the rounding of x can move them.
     real(wp), parameter :: audit_reach = 100, least_grains = 300
@@ -174,6 +205,8 @@ module bobyqa_tuning
     !> roughness, and otherwise. It grows to no more than so many typical steps, and from no less than the last.
     real(wp), parameter :: widening_step = 10, rough_effect = 0.01_wp, smooth_effect = 1.0e-6_wp
     real(wp), parameter :: widest_axis = 1.0e4_wp, least_flat_axis = 1.0e-5_wp
+    !> An axis of so many typical steps, with one end that does nothing, lies on a plateau.
+    real(wp), parameter :: plateau_extent = 0.3_wp
     !> A variable within this share of its step of a bound may be held by it.
     real(wp), parameter :: held_share = 0.1_wp
     !> The search for a way down from a saddle steps a little short of the safe length.
@@ -191,17 +224,39 @@ module bobyqa_tuning
     real(wp), parameter :: far_reaches(*) = [1.0e2_wp, 1.0e4_wp, 1.0e7_wp, 1.0e10_wp, 1.0e14_wp, 1.0e18_wp]
 
     ! Standard errors.
-    !> How much longer the steps of a fit's Jacobian become if rounding would show.
-    real(wp), parameter :: longer_jacobian_steps = 300
-    integer, parameter :: most_survey_rounds = 8, most_turns = 4
-    !> In typical steps: the first length of a direction, the length at which it is flat, and the room that is none.
-    real(wp), parameter :: first_direction = 0.01_wp, longest_direction = 100, no_room = 1.0e-12_wp
-    !> The rise that directions are stretched to, as a share of errordef.
-    real(wp), parameter :: survey_rise = 3.0e-4_wp
+    !> The check of a fit's Jacobian: its step in an audit's units and in grains of x, and the share by which it may
+    !> err.
+    real(wp), parameter :: check_share = 0.02_wp, check_grains = 1.0e5_wp, check_error = 3.0e-3_wp
+    !> The shorter of a prober's two lengths, and the second point where there is room on one side only. That side is
+    !> used if it has so many times the room of the other.
+    real(wp), parameter :: short_share = 0.45_wp, inner_side = 0.6_wp, one_sided_gain = 3
+    !> Noise of deviation 1 makes the slopes at the two lengths differ by this, and the bends by this over the other.
+    real(wp), parameter :: even_noise = 1.72_wp, even_to_odd = 0.32_wp
+    !> The share by which the two lengths may differ: that is aimed for, that is allowed, and at which a direction is
+    !> still real. Errors in odd terms so many times those in even terms are not noise.
+    real(wp), parameter :: wanted_doubt = 0.02_wp, allowed_doubt = 0.08_wp, real_direction = 0.25_wp, &
+        smooth_odd_ratio = 4
+    !> A fit's directions: their first length over the audit's, the most that they change in a round, and their longest
+    !> in typical steps.
+    real(wp), parameter :: longer_than_audit = 30, longest_rung = 50, longest_fit_direction = 3
+    !> The shares of a change, and of a flat direction, that rounding may leave.
+    real(wp), parameter :: double_rounding = 1.0e-13_wp, flat_leak = 1.0e-6_wp
+    !> Shares of the rise at one standard error: a gain that is worth a step, and one that leaves the errors as they
+    !> are.
+    real(wp), parameter :: notable_rise = 1.0e-5_wp, harmless_rise = 0.3_wp
+    !> A step under this share of a typical one, towards residuals of zero, is not worth taking.
+    real(wp), parameter :: settled_step = 1.0e-3_wp, search_growth = 8
+    integer, parameter :: most_surveys = 12, most_shrinkings = 6, most_search_trials = 40
+    integer, parameter :: most_survey_rounds = 8, most_turns = 4, most_targets = 5
+    !> In typical steps: the first length of a direction, and the length at which it is flat.
+    real(wp), parameter :: first_direction = 0.01_wp, longest_direction = 100
+    !> The rise that directions are stretched to, as a share of errordef and at least as a multiple of the blur; and
+    !> its factors when the two lengths differ.
+    real(wp), parameter :: survey_rise = 3.0e-4_wp, clear_of_blur = 300, higher_target = 20, lower_target = 0.2_wp
     !> What is left of a direction that failed, and the least second difference that is stretched as it asks.
     real(wp), parameter :: after_survey_failure = 0.4_wp, least_second_difference = 2.0e-3_wp
-    !> The second difference, in units of that rise, that is flat. The half steps' over the whole steps' of a kink.
-    real(wp), parameter :: flat_difference = 1.0e-4_wp, kinked_halves = 1.4_wp
+    !> The second difference, in units of that rise, that is flat. 
+    real(wp), parameter :: flat_difference = 1.0e-4_wp
     !> A Hessian with a unit diagonal is sound, whatever the doubt, if its eigenvalues are above this.
     real(wp), parameter :: sound_eigenvalue = 0.3_wp
 

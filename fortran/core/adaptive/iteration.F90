@@ -14,28 +14,28 @@ module bobyqa_core_adaptive
     use bobyqa_core_frame, only: to_x, measure_box, set_base
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
-        note_outputs, order_axes, build_model, confine, start_frame, forget_model, forget_rows
+        note_outputs, confine, start_frame, forget_model, forget_rows
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
-    use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel, grow_steps, typical_step
+    use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel, grow_steps
     use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes, lay_axes_round_best
-    use bobyqa_core_opening, only: opening, opening_move, absorb_slope_check, skip_opening
+    use bobyqa_core_opening, only: opening, choose_opening, opening_move, absorb_slope_check, skip_opening, &
+        doubts_first_steps
     use bobyqa_core_warm_start, only: warm_start
     use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step
-    use bobyqa_core_ending, only: ending, allocate_ending, way_ahead, may_restart
+    use bobyqa_core_ending, only: ending, allocate_ending, way_ahead, may_restart, add_roughness
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
-    use bobyqa_core_error_survey, only: error_survey, begin_survey, survey_move, absorb_survey, surveyed_covariance
+    use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors
     use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
     use bobyqa_core_choice, only: choose_kind
     implicit none
     private
     public :: adaptive_run, new_adaptive
 
-    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
-        jacobian_phase = 6
+    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5
 
     type, extends(method) :: adaptive_run
         integer, private :: phase = opening_phase
@@ -46,11 +46,14 @@ module bobyqa_core_adaptive
         type(opening) :: first
         type(descent) :: walk
         class(ending), allocatable :: last
-        type(error_survey), allocatable :: errors
+        type(standard_errors) :: errors
         type(early_values) :: early
+        !> The value of the first step, while the opening's check is out.
+        type(purpose) :: held_why
+        real(wp) :: held_f = 0
+        real(wp), allocatable :: held_x(:), held_outputs(:)
         type(dice) :: luck
-        real(wp) :: errordef = 0
-        logical :: has_mirrored = .false., has_true_jacobian = .true.
+        logical :: has_mirrored = .false.
     contains
         procedure :: start, cost, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
         procedure :: first_steps
@@ -76,7 +79,8 @@ contains
         real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat
 
-        self%errordef = options%errordef
+        self%errors = choose_errors(options)
+        self%first = choose_opening(options)
         call allocate_surrogate(self%here, self%merit%shape, options, x, lower, upper, stat)
         call allocate_axes(self%trials, self%here, stat)
         call allocate_descent(self%walk, self%here, stat)
@@ -181,12 +185,7 @@ contains
             verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck, x, &
                 why)
         else if (self%phase == survey_phase) then
-            verdict = survey_move(self%errors, x, why)
-        else if (self%phase == jacobian_phase) then
-            self%has_true_jacobian = all(is_finite(self%here%model%f(:self%here%set%m)))
-            call order_axes(self%here, self%trials%steps)
-            call build_model(self%here, self%trials%steps)
-            verdict = has_surveyed
+            verdict = errors_move(self%errors, self%here, self%sizes, values, self%luck, x, why)
         else
             verdict = self%last%try(self%here, self%merit, self%sizes, values, out, self%walk%trial, x, why)
         end if
@@ -205,6 +204,7 @@ contains
         integer, intent(in) :: verdict
         real(wp) :: floor, rho, radius
         integer :: k
+        logical :: unused
 
         self%roughness = self%last%roughness
         select case (verdict)
@@ -215,6 +215,9 @@ contains
                 call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
             end do
             self%early%count = 0
+        case (resumes_descent)
+            self%phase = descent_phase
+            call absorb(self, self%held_x, self%held_why, self%held_f, self%held_outputs, unused)
         case (audits_again, needs_new_points)
             if (.not. may_restart(self%last, self%here)) then
                 self%status = bobyqa_stalled
@@ -243,6 +246,10 @@ contains
         case (has_ended)
             call measure_errors(self)
         case (has_surveyed)
+            if (allocated(self%errors%survey)) then
+                call add_roughness(self%last, self%here, self%sizes, self%errors%survey%roughness)
+                self%roughness = self%last%roughness
+            end if
             self%status = bobyqa_converged
         case (has_stalled)
             self%status = bobyqa_stalled
@@ -262,17 +269,46 @@ contains
         integer :: stat
 
         iterated = why%kind < for_axis
+        if (self%phase == descent_phase) then
+            if (doubts_first_steps(self%first, is_unconvincing(why, f))) then
+                call hold(self, x, why, f, outputs)
+                return
+            end if
+        end if
+
         if (is_finite(f) .and. allocated(self%here%set%slot)) then
             call note_outputs(self%here, f, outputs, stat)
             if (stat /= 0) self%status = bobyqa_no_memory
             if (stat /= 0) return
         end if
-        call absorb_value(self, x, why, self%merit%value(self%here, f))
+        call absorb_value(self, x, why, self%merit%value(self%here, f), outputs)
     end subroutine absorb
 
-    subroutine absorb_value(self, x, why, f)
+    pure logical function is_unconvincing(why, f)
+        type(purpose), intent(in) :: why
+        real(wp), intent(in) :: f
+
+        is_unconvincing = why%kind /= for_trust .or. why%length < convincing_length .or. .not. is_finite(f)
+        if (.not. is_unconvincing) is_unconvincing = f/2 - why%from/2 > convincing_ratio*why%change/2
+    end function is_unconvincing
+
+    subroutine hold(self, x, why, f, outputs)
         type(adaptive_run), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:)
+        real(wp), intent(in) :: x(:), f, outputs(:)
+        type(purpose), intent(in) :: why
+        integer :: stat
+
+        allocate (self%held_x, source=x, stat=stat)
+        if (stat == 0) allocate (self%held_outputs, source=outputs, stat=stat)
+        if (stat /= 0) self%status = bobyqa_no_memory
+        self%held_why = why
+        self%held_f = f
+        self%phase = opening_phase
+    end subroutine hold
+
+    subroutine absorb_value(self, x, why, f, outputs)
+        type(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:), outputs(:)
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f  !! by which the point is ranked
 
@@ -292,7 +328,7 @@ contains
         case (for_audit)
             call self%last%absorb(self%trials, self%here, self%merit, self%sizes, self%walk%trial, why%index, x, f)
         case (for_survey)
-            call absorb_survey(self%errors, why%index, f)
+            call absorb_errors(self%errors, self%here, why%index, x, f, outputs)
         case (for_mirror)
             if (is_finite(f)) then
                 if (f <= self%here%best_f) call begin_again(self)
@@ -336,7 +372,6 @@ contains
         type(adaptive_run), intent(in) :: self
 
         has_whole_set = self%phase /= opening_phase .and. self%phase /= audit_phase
-        if (self%phase == jacobian_phase) has_whole_set = self%status == bobyqa_converged
     end function has_whole_set
 
     subroutine derivatives(self, gradient, hessian)
@@ -351,10 +386,12 @@ contains
         class(adaptive_run), intent(inout) :: self
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
 
-        if (self%phase == survey_phase) call surveyed_covariance(self%errors, covariance)
         if (.not. has_whole_set(self)) return
-        call self%merit%uncertainty(self%here, self%roughness, &
-            self%status == bobyqa_converged .and. self%has_true_jacobian, jacobian, covariance)
+        call self%merit%uncertainty(self%here, self%status == bobyqa_converged .and. self%errors%confirms_audit, &
+            jacobian, covariance)
+        if (self%status == bobyqa_converged .and. allocated(self%errors%survey)) then
+            call self%errors%survey%results(jacobian, covariance)
+        end if
     end subroutine uncertainty
 
     subroutine multipliers(self, values)
@@ -370,40 +407,13 @@ contains
 
         if (self%last%outcome /= bobyqa_converged) then
             self%status = self%last%outcome
-        else if (self%errordef > 0) then
-            call survey_errors(self)
-        else if (self%roughness > 0) then
-            self%status = bobyqa_converged
-        else if (self%merit%needs_longer_steps(self%here)) then
-            call forget_model(self%here)
-            call rescale_frame(self%here, longer_jacobian_steps)
-            call lay_axes_round_best(self%trials, self%here, 2*N(self%here%set) + 1)
-            self%phase = jacobian_phase
+        else if (self%errors%errordef > 0 .or. self%merit%gives_errors()) then
+            call begin_errors(self%errors, max(blur(self%last%aims, self%here), self%roughness), self%roughness > 0)
+            self%phase = survey_phase
         else
             self%status = bobyqa_converged
         end if
     end subroutine measure_errors
-
-    subroutine survey_errors(self)
-        type(adaptive_run), intent(inout) :: self
-        real(wp), allocatable :: hessian(:, :)
-        real(wp) :: steps(N(self%here%set))
-        integer :: i, stat
-
-        associate (here => self%here, n => N(self%here%set))
-            allocate (self%errors, stat=stat)
-            if (stat == 0) allocate (hessian(n, n), source=0.0_wp, stat=stat)
-            if (stat == 0) call model_derivatives(here%space, here%set, here%model, steps, hessian)
-            do i = 1, n
-                steps(i) = typical_step(self%sizes, here%space, i)
-            end do
-            if (stat == 0) call begin_survey(self%errors, here%best_x, here%best_f, here%space%lower, &
-                here%space%upper, &
-                steps, hessian, self%errordef, max(blur(self%last%aims, here), self%roughness), stat)
-        end associate
-        if (stat == 0) self%phase = survey_phase
-        if (stat /= 0) self%status = bobyqa_no_memory
-    end subroutine survey_errors
 
     !> Carries on from the best point with new first points, in the same metric.
     subroutine start_afresh(self)

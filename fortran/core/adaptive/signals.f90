@@ -18,6 +18,7 @@ module bobyqa_signals
     enum, bind(c)
         enumerator :: has_model = waits + 1
         enumerator :: has_no_value
+        enumerator :: resumes_descent   !! with the value that made the first steps doubtful
         enumerator :: needs_new_points  !! those in the set no longer give a model
         enumerator :: at_floor          !! ρ is as low as it goes
         enumerator :: runs_away         !! Δ has outgrown the arithmetic
@@ -25,7 +26,7 @@ module bobyqa_signals
         enumerator :: audits_again, has_audited
         enumerator :: starts_again      !! from the best point, with no metric
         enumerator :: has_found_scale   !! the same, and the first steps must be judged again
-        enumerator :: makes_last_tries, has_ended, has_surveyed, has_stalled, lacks_memory
+        enumerator :: makes_last_tries, has_ended, surveys_again, has_surveyed, has_stalled, lacks_memory
     end enum
 
 end module bobyqa_signals

@@ -20,6 +20,8 @@ module bobyqa_core_weights
         real(wp), allocatable :: margin(:)      !! by which to aim within the limits, if ctol is below the rounding
         real(wp), allocatable :: tolerance(:)   !! the violation that counts as feasible
         real(wp), allocatable :: size(:)        !! the most that each has been seen to change over a first step
+        real(wp), allocatable :: noise(:)       !! the roughness of each row, once that is measured
+        logical, allocatable :: has_varied(:)   !! whether each has ever shown a slope
     end type penalty_weights
 
 contains
@@ -31,8 +33,8 @@ contains
 
         associate (count => size(tolerance))
             if (stat == 0) allocate (self%weight(count), self%multiplier(count), self%slope(0:count), &
-                self%size(count), self%margin(count), source=0.0_wp, stat=stat)
-            if (stat == 0) allocate (self%is_active(count), source=.false., stat=stat)
+                self%size(count), self%margin(count), self%noise(0:count), source=0.0_wp, stat=stat)
+            if (stat == 0) allocate (self%is_active(count), self%has_varied(0:count), source=.false., stat=stat)
             if (stat == 0) allocate (self%tolerance(count), source=tolerance, stat=stat)
         end associate
     end subroutine allocate_weights
@@ -82,6 +84,7 @@ contains
                 slope = max(slope, radius*abs(rows%hessians(j, i*rows%n + j)))
             end do
             if (slope > 1.0e-280_wp) self%slope(i) = slope
+            if (slope > 1.0e-280_wp) self%has_varied(i) = .true.
             if (.not. self%slope(i) > 0) self%slope(i) = merge(abs(rows%centre(i)), 1.0_wp, &
                 abs(rows%centre(i)) > 1.0e-100_wp)
         end do
@@ -97,7 +100,7 @@ contains
 
         do i = 1, rows%limits%count
             self%weight(i) = max(1.5_wp*abs(self%multiplier(i)), 2.0_wp*even_weight(self, i))
-            rounding = 8*rounding_of(rows, i, x)
+            rounding = max(8*rounding_of(rows, i, x), 2*self%noise(i))
             if (rows%limits%ctol > 0) then
                 self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), &
                     rows%limits%upper(i)/4 - rows%limits%lower(i)/4)

@@ -30,7 +30,7 @@ module bobyqa_core_merit
         procedure :: model_objective => leave_model, rank => leave_ranks, rebalance => never_rebalance
         procedure :: reweigh => leave_weights, restores => never_restores, constrain => ignore_limits
         procedure :: instruct => leave_gate, multipliers => no_multipliers
-        procedure :: needs_longer_steps => needs_no_steps, uncertainty => no_uncertainty
+        procedure :: gives_errors => gives_none, uncertainty => no_uncertainty
     end type merit_function
 
 contains
@@ -147,19 +147,17 @@ contains
         real(wp), contiguous, intent(inout) :: values(:)
     end subroutine no_multipliers
 
-    !> Whether rounding in the last audit would show in the standard errors.
-    logical function needs_no_steps(self, here) result(needs)
+    !> Whether the residuals' Jacobian at the minimum gives standard errors.
+    pure logical function gives_none(self) result(gives)
+        class(merit_function), intent(in) :: self
+
+        gives = .false.
+    end function gives_none
+
+    subroutine no_uncertainty(self, here, is_audited, jacobian, covariance)
         class(merit_function), intent(in) :: self
         type(surrogate), intent(inout) :: here
-
-        needs = .false.
-    end function needs_no_steps
-
-    subroutine no_uncertainty(self, here, noise, is_audited, jacobian, covariance)
-        class(merit_function), intent(in) :: self
-        type(surrogate), intent(inout) :: here
-        real(wp), intent(in) :: noise      !! in f
-        logical, intent(in) :: is_audited  !! whether the set holds central differences at the minimum
+        logical, intent(in) :: is_audited  !! whether the set holds central differences that have been confirmed
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
     end subroutine no_uncertainty
 

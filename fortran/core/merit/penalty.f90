@@ -31,7 +31,8 @@ module bobyqa_core_penalty
         procedure :: cost => cost_of_objective, value => penalty_value, find_step => steered_step
         procedure :: predict => predict_penalty, rank => rank_points, rebalance, reweigh
         procedure :: restores => restores_feasibility, constrain => take_limits, instruct => state_tolerance
-        procedure :: multipliers => last_multipliers, uncertainty => uncertainty_of_objective
+        procedure :: multipliers => last_multipliers, gives_errors => is_unbound, &
+            uncertainty => uncertainty_of_objective
     end type penalty
 
 contains
@@ -72,16 +73,20 @@ contains
         cost = self%objective%cost(residuals)
     end function cost_of_objective
 
-    subroutine uncertainty_of_objective(self, here, noise, is_audited, jacobian, covariance)
+    !> The covariance cannot allow for a constraint that binds.
+    pure logical function is_unbound(self) result(gives)
+        class(penalty), intent(in) :: self
+
+        gives = self%objective%gives_errors() .and. .not. any(abs(self%weights%multiplier) > 0)
+    end function is_unbound
+
+    subroutine uncertainty_of_objective(self, here, is_audited, jacobian, covariance)
         class(penalty), intent(in) :: self
         type(surrogate), intent(inout) :: here
-        real(wp), intent(in) :: noise
         logical, intent(in) :: is_audited
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
 
-        ! The covariance cannot allow for a constraint that binds.
-        call self%objective%uncertainty(here, noise, is_audited .and. .not. any(abs(self%weights%multiplier) > 0), &
-            jacobian, covariance)
+        call self%objective%uncertainty(here, is_audited, jacobian, covariance)
     end subroutine uncertainty_of_objective
 
     pure real(wp) function penalty_value(self, here, f) result(value)

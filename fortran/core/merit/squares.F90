@@ -6,13 +6,14 @@ module bobyqa_core_squares
     use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_tuning
     use bobyqa_core_vectors, only: padded, dot
-    use bobyqa_core_cholesky, only: factorise
-    use bobyqa_core_frame, only: undo_metric
-    use bobyqa_core_point_set, only: step
+    use bobyqa_core_frame, only: undo_metric, measure_box
+    use bobyqa_core_point_set, only: step, stretch_points
+    use bobyqa_core_trust_region, only: trust_region
+
     use bobyqa_core_residual_table, only: expand
-    use bobyqa_core_residual_model, only: interpolate_residuals, normal_equations
+    use bobyqa_core_residual_model, only: interpolate_residuals
     use bobyqa_core_squares_step, only: squares_step
-    use bobyqa_core_surrogate, only: surrogate, shape_of_set, step_box, model_the_sum
+    use bobyqa_core_surrogate, only: surrogate, shape_of_set, step_box, model_the_sum, unload, reload, stretch
     use bobyqa_core_merit, only: merit_function
     implicit none
     private
@@ -20,9 +21,10 @@ module bobyqa_core_squares
 
     type, extends(merit_function) :: squares
         logical :: absolute_sigma = .false.
+        real(wp), allocatable :: steepness(:)  !! of the residuals in each variable, when the units last suited them
     contains
         procedure :: cost => half_sum, find_step => gauss_newton_step, model_objective => model_squares
-        procedure :: needs_longer_steps => is_lost_in_rounding, uncertainty => describe_fit
+        procedure :: rebalance => follow_columns, gives_errors => gives_them, uncertainty => describe_fit
     end type squares
 
 contains
@@ -66,47 +68,65 @@ contains
         call squares_step(here%fit, here%set, here%model, g, lo, hi, radius, trial)
     end subroutine gauss_newton_step
 
-    !> A residual is a difference of terms that are at least as large as what any one variable adds to it.
-    pure real(wp) function rounding_of_residuals(here, changes) result(error)
-        type(surrogate), intent(in) :: here
-        real(wp), intent(in) :: changes(:, :)  !! over a step of unit length in each variable
-        integer :: i
+    !> Shortens the unit of a variable on which the residuals have come to depend far more steeply than at first, as
+    !> they do on one that falls by decades. Otherwise the radius would shrink to suit it, and all the others would
+    !> creep.
+    logical function follow_columns(self, here, region, first_step, values, poised) result(was_due)
+        class(squares), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        type(trust_region), intent(in) :: region
+        real(wp), intent(in) :: first_step(N(here%set))
+        integer, intent(inout) :: values
+        logical, intent(inout) :: poised
+        real(wp) :: columns(N(here%set)), growth(N(here%set)), usual
+        integer :: i, stat
 
-        error = sqrt(dot(here%fit%rows, here%fit%r, here%fit%r))
+        was_due = .false.
+        if (any(here%space%coupled) .or. (allocated(self%steepness) .and. values < N(here%set) + 2)) return
+        values = 0
+        call interpolate_residuals(here%fit, here%set, here%model%unit)
         do i = 1, N(here%set)
-            error = max(error, maxval(abs(changes(:, i)))*sqrt(real(here%fit%rows, wp)) &
-                *(abs(here%best_x(i))/here%space%reach(i)))
+            columns(i) = sqrt(dot(here%fit%rows, here%fit%jacobian(1, i), here%fit%jacobian(1, i))) &
+                /sqrt(here%model%unit)/max(here%space%reach(i), minute)
         end do
-        error = 10*epsilon(error)*error
-    end function rounding_of_residuals
+        if (.not. allocated(self%steepness)) allocate (self%steepness, source=columns, stat=stat)
+        if (.not. allocated(self%steepness)) return
+        where (self%steepness <= columns/vast) self%steepness = columns
+        growth = columns/max(self%steepness, tiny(usual))
+        usual = 1
+        do i = 1, N(here%set)
+            if (2*count(growth < growth(i)) < N(here%set)) usual = max(usual, growth(i))
+        end do
+        was_due = any(growth > notable_steepening*usual .and. columns*here%space%reach &
+            >= maxval(columns*here%space%reach)/2)
+        if (.not. was_due) return
+        call unload(here)
+        do i = 1, N(here%set)
+            if (growth(i) <= notable_steepening*usual .or. columns(i)*here%space%reach(i) &
+                < maxval(columns*here%space%reach)/2) cycle
+            self%steepness(i) = notable_steepening*self%steepness(i)
+            call stretch(here, i, 1/notable_steepening)
+            call stretch_points(here%set, i, notable_steepening)
+        end do
+        call measure_box(here%space)
+        call reload(here, region%rho(), poised)
+    end function follow_columns
 
-    !> Whether the variables are so correlated that rounding in the Jacobian would show in the standard errors.
-    logical function is_lost_in_rounding(self, here) result(is_lost)
+    pure logical function gives_them(self) result(gives)
+        class(squares), intent(in) :: self
+
+        gives = .true.
+    end function gives_them
+
+    subroutine describe_fit(self, here, is_audited, jacobian, covariance)
         class(squares), intent(in) :: self
         type(surrogate), intent(inout) :: here
-        real(wp) :: free(NP(here%set)), unused(NP(here%set)), error
-
-        associate (fit => here%fit, set => here%set, n => N(here%set))
-            call interpolate_residuals(fit, set, here%model%unit)
-            call normal_equations(fit, set, unused, fit%normal(1, 1))
-            error = rounding_of_residuals(here, fit%jacobian(1:fit%rows, :n))*maxval(abs(set%xi(1:n, :set%m)))
-            free = 0
-            free(:n) = merge(1, 0, here%best_x > here%space%lower .and. here%best_x < here%space%upper)
-            is_lost = fit%count >= n .and. error < vast
-            if (is_lost) is_lost = .not. factorise(LD(set), n, fit%normal(1, 1), -(30*error)**2, free, fit%factor(1, 1))
-        end associate
-    end function is_lost_in_rounding
-
-    !> The covariance is meant for a set that holds an audit, whose central differences are good to many digits.
-    subroutine describe_fit(self, here, noise, is_audited, jacobian, covariance)
-        class(squares), intent(in) :: self
-        type(surrogate), intent(inout) :: here
-        real(wp), intent(in) :: noise  !! in f
         logical, intent(in) :: is_audited
         real(wp), contiguous, intent(inout) :: jacobian(:, :)  !! with no rows, if it is not wanted
         real(wp), contiguous, intent(inout) :: covariance(:, :)
         real(wp), allocatable :: changes(:, :)
-        real(wp) :: row(NP(here%set)), plain(NP(here%set)), column(padded(here%fit%rows)), length, error
+        real(wp) :: row(NP(here%set)), plain(NP(here%set)), column(padded(here%fit%rows))
+
         logical :: is_held(N(here%set))
         integer :: i, stat
 
@@ -121,8 +141,6 @@ contains
                 call undo_metric(space, row, plain)
                 changes(i, :) = plain(:n)*(space%reach/space%scale)
             end do
-            length = sqrt(dot(fit%rows, fit%r, fit%r))
-            error = rounding_of_residuals(here, changes)
             column = 0
             do i = 1, merge(n, 0, size(jacobian) > 0)
                 column(:fit%rows) = changes(:, i)
@@ -130,9 +148,8 @@ contains
                 jacobian(:, i) = jacobian(:, i)/space%reach(i)
             end do
             if (.not. is_audited) return
-            if (noise > 0) error = error + min(noise*sqrt(real(fit%count, wp))/max(length, tiny(length)), length)
             is_held = here%best_x <= space%lower .or. here%best_x >= space%upper
-            call covariance_of_fit(changes, space%reach, is_held, error, &
+            call covariance_of_fit(changes, space%reach, is_held, 0.0_wp, &
                 merge(-1.0_wp, 2*here%best_f, self%absolute_sigma), fit%count, covariance)
         end associate
     end subroutine describe_fit

@@ -19,6 +19,7 @@ contains
         real(wp) :: x(N(space)), inner(NP(space)), value, excess, depth, share
         integer :: i
 
+        call slide_into_bands(limits, space, u)
         call to_x(space, u, x)
         share = 0
         do i = 1, size(limits%is_kept)
@@ -35,5 +36,41 @@ contains
         call to_u(space, limits%interior, inner)
         u = u + min(2*share, (1 + share)/2)*(inner - u)
     end subroutine draw_inside
+
+    !> A point that is outside a band by many times its width moves straight back into it, within the box. Drawn inside,
+    !> it would end next to the interior point, wherever it began.
+    subroutine slide_into_bands(limits, space, u)
+        type(constraints), intent(in) :: limits
+        type(frame), intent(in) :: space
+        real(wp), intent(inout) :: u(NP(space))
+        integer, parameter :: most_passes = 20
+        real(wp), parameter :: narrow = 10
+        real(wp) :: x(N(space)), normal(N(space)), value, half, excess
+        logical :: is_sliding(size(limits%is_kept)), has_moved
+        integer :: i, pass
+
+        is_sliding = .false.
+        do pass = 1, most_passes
+            has_moved = .false.
+            call to_x(space, u, x)
+            do i = 1, size(limits%is_kept)
+                associate (a => limits%gradients(:, i), k => limits%nonlinear + i, n => N(space))
+                    if (.not. limits%is_kept(i) .or. max(limits%upper(k), -limits%lower(k)) >= huge(half)) cycle
+                    half = limits%upper(k)/2 - limits%lower(k)/2
+                    value = limits%offsets(i) + sum(a*x) - (limits%upper(k)/2 + limits%lower(k)/2)
+                    is_sliding(i) = is_sliding(i) .or. abs(value)/narrow > half
+                    if (.not. (is_sliding(i) .and. abs(value) > half)) cycle
+                    excess = value - sign(half/2, value)
+                    normal = a*space%scale
+                    where (merge(u(:n) <= space%lo(:n), u(:n) >= space%hi(:n), normal*excess > 0)) normal = 0
+                    if (.not. sum(normal**2) > 0) cycle
+                    u(:n) = min(max(u(:n) - (excess/sum(normal**2))*normal, space%lo(:n)), space%hi(:n))
+                end associate
+                call to_x(space, u, x)
+                has_moved = .true.
+            end do
+            if (.not. has_moved) exit
+        end do
+    end subroutine slide_into_bands
 
 end module bobyqa_core_confinement

@@ -15,7 +15,7 @@ module bobyqa_core_audit
     use bobyqa_core_surrogate, only: surrogate
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step
-    use bobyqa_core_axes, only: parabola, parabola_of
+    use bobyqa_core_axes, only: parabola, parabola_of, axis_values, on_axis
     use bobyqa_core_survey, only: is_held, extent
     implicit none
     private
@@ -78,6 +78,7 @@ contains
         u = 0
         do i = 1, N(here%set)
             p = parabola_of(steps, here, i)
+            if (leaves_plateau(steps, here, sizes, i)) p = parabola(0, 0)
             effects(i) = abs(p%slope*steps%a(i)) + abs(p%bend)*steps%a(i)**2
             surprise = abs(here%model%unit*p%bend - here%model%explicit(i, i)/2)*steps%a(i)**2
             if (surprise > most .and. abs(p%bend) + abs(p%slope) > 0) self%axis = i
@@ -106,6 +107,24 @@ contains
         if (free > 0 .and. effect > 0) points = 2
         if (points == 2) call place_far_point(self, steps, here, sizes, shares)
     end function plan_checks
+
+    !> Whether axis i grew so long, for want of any effect, that one end has passed the edge of a plateau. That is no
+    !> kink.
+    logical function leaves_plateau(steps, here, sizes, i)
+        type(stencil), intent(in) :: steps
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        integer, intent(in) :: i
+        type(axis_values) :: axis
+        real(wp) :: u(NP(here%set))
+
+        axis = on_axis(here, i)
+        leaves_plateau = minval(axis%effect) < faint_share*maxval(axis%effect)
+        if (.not. leaves_plateau) return
+        u = 0
+        u(i) = steps%a(i)
+        leaves_plateau = extent(here, sizes, u) > plateau_extent
+    end function leaves_plateau
 
     !> Within one unit, and the box.
     pure real(wp) function best_gain(p, lo, hi)
@@ -258,11 +277,23 @@ contains
             noise = noise + (values(k) - 4*values(k + 1) + 6*values(k + 2) - 4*values(k + 3) + values(k + 4))**2/70
         end do
         noise = sqrt(noise/max(found, 1))
-        steps = abs(values(2:) - values(:ray_points - 1))
+        steps = values(2:) - values(:ray_points - 1)
+        if (is_smooth_run(steps) .and. found == ray_points - 4) noise = 0
+        steps = abs(steps)
         noise = largest*noise
         if (found == ray_points - 4 .and. any(steps <= 0)) then
             noise = max(noise, rounding_deviation*min(largest*min(minval(steps, steps > 0), 1.0_wp), self%quantum))
         end if
     end function ray_noise
+
+    !> Whether the third and the fourth differences each keep their sign, as an exponential's do and noise's do not.
+    pure logical function is_smooth_run(steps)
+        real(wp), intent(in) :: steps(ray_points - 1)
+        real(wp) :: third(ray_points - 3), fourth(ray_points - 4)
+
+        third = steps(3:) - 2*steps(2:ray_points - 2) + steps(:ray_points - 3)
+        fourth = third(2:) - third(:ray_points - 4)
+        is_smooth_run = (all(third > 0) .or. all(third < 0)) .and. (all(fourth > 0) .or. all(fourth < 0))
+    end function is_smooth_run
 
 end module bobyqa_core_audit

@@ -15,21 +15,25 @@ module bobyqa_core_constrained_ending
     use bobyqa_core_output_model, only: bend, foretell
     use bobyqa_core_weights, only: raise_weights, rounding_of, penalised, meets_limits
     use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, unload, reload, confine, start_frame, newest, &
-        best
+        best, forget_rows
     use bobyqa_core_intake, only: take_in, is_wild
     use bobyqa_core_merit, only: merit_function, aim_at, adopt_best
     use bobyqa_core_penalty, only: penalty
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, local_step
-    use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes_round_best, next_round, on_axis, avoid_bad_side
-    use bobyqa_core_goal, only: goal, is_rhoend_coarser
+    use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes_round_best, next_round, on_axis, avoid_bad_side, &
+        retake_axis
+    use bobyqa_core_goal, only: goal, is_rhoend_coarser, accuracy_in_x
+    use bobyqa_core_ray, only: ray_nodes
+    use bobyqa_core_rough_rows, only: rough_rows, has_hidden_slope, aim_ray, place_on_ray, note_ray, judge_ray, &
+        cost_of_noise, fit_lengths
     use bobyqa_core_descent, only: descent, forgive_failures
     use bobyqa_core_ending, only: ending, may_restart
     implicit none
     private
     public :: constrained_ending
 
-    integer, parameter :: differences_stage = 1, parabola_stage = 2, cross_stage = 3
+    integer, parameter :: differences_stage = 1, parabola_stage = 2, cross_stage = 3, noise_stage = 4
 
     !> Its merit is always a penalty.
     type, extends(ending) :: constrained_ending
@@ -41,6 +45,12 @@ module bobyqa_core_constrained_ending
         real(wp), private :: curvature = 0, first_curvature = 0, first_departure = 0
         !> When the search last started again.
         real(wp), private :: violation_at_start = huge(1.0_wp)
+        type(rough_rows), private :: rough
+        logical, private :: has_ray = .false.  !! whether the roughness has been measured near here
+        logical, private :: looks_rounded = .false.
+        integer, private :: refits = 0, doubts = 0
+        !> Of a rough audit: the merit at its centre, and what its models could gain on that.
+        real(wp), private :: merit_at_centre = 0, promise = 0
     contains
         procedure :: forget => forget_check, void => void_check, review => review_constrained, begin => begin_check
         procedure :: move => check_move, absorb => absorb_check, try => agree_with_gate
@@ -101,6 +111,8 @@ contains
                 tiny(lengths))
             lengths(i) = min(lengths(i), half_width(here%space, i))
         end do
+        if (self%rough%is_rough) lengths = self%rough%lengths
+        if (self%rough%is_rough) call forget_rows(here)
         self%x = here%best_x
         self%f = here%rows%table(0, best)
         self%stage = differences_stage
@@ -121,13 +133,13 @@ contains
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         real(wp) :: u(here%set%np)
-        integer :: i, still
+        integer :: i, still, stat
 
         verdict = merge(moves_on, waits, self%queue%is_complete())
         if (self%queue%has_more()) then
             call self%queue%take_next(why%index)
             why%kind = for_audit
-            u = here%set%y(1:here%set%np, self%probe)/2
+            u = why%index*(1 - golden)*here%set%y(1:here%set%np, self%probe)
             do i = 1, merge(here%set%n, 0, self%stage == cross_stage)
                 u(i) = merge(0.0_wp, 2*throw(luck) - 1, sizes%has_moved(i))
                 if (u(i) < here%space%lo(i) .or. u(i) > here%space%hi(i)) u(i) = min(max(-u(i), here%space%lo(i)), &
@@ -135,11 +147,20 @@ contains
             end do
             call confine(here, u, from_base=.true.)
             call to_x(here%space, u, x)
+            if (self%stage == noise_stage) call place_on_ray(self%rough, here, why%index, x)
             verdict = proposes
         end if
         if (verdict /= moves_on) return
         if (self%stage == differences_stage) then
             call review_differences(self, trials, here, as_penalty(merit), sizes, trial)
+        else if (self%stage == noise_stage) then
+            call review_noise(self, trials, here, as_penalty(merit), sizes)
+        else if (self%stage == parabola_stage .and. .not. self%has_ray &
+            .and. (self%rough%is_rough .or. self%looks_rounded .or. .not. self%is_smooth)) then
+            call aim_ray(self%rough, here, luck, stat)
+            if (stat /= 0) verdict = lacks_memory
+            self%stage = noise_stage
+            call self%queue%count_to(size(ray_nodes))
         else if (self%stage == parabola_stage) then
             ! Variables that never moved may be at a saddle, which only cross terms show.
             still = count(.not. sizes%has_moved)
@@ -153,6 +174,59 @@ contains
         if (.not. self%is_poised) verdict = needs_new_points
     end function check_move
 
+    !> Once roughness is found, what the descent made of it is forgotten, and the audit is made again above it.
+    subroutine review_noise(self, trials, here, merit, sizes)
+        type(constrained_ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        type(penalty), intent(inout) :: merit
+        type(scales), intent(in) :: sizes
+        logical :: was_rough
+
+        was_rough = self%rough%is_rough
+        if (.not. judge_ray(self%rough, here, merit%weights, sizes)) then
+            call self%queue%count_to(size(ray_nodes))
+        else if (self%rough%is_rough .neqv. was_rough) then
+            merit%weights%multiplier = 0
+            merit%is_saturated = .false.
+            self%refinements = 0
+            call begin_check(self, trials, here, merit, sizes, 1.0_wp)
+        else
+            self%has_ray = .true.
+            self%stage = parabola_stage
+            if (.not. was_rough) return
+            call merit%reweigh(here, 1.0_wp, sizes%first_step)
+            self%merit_at_centre = here%best_f
+            if (.not. fit_lengths(self%rough, here, merit%weights, sizes)) then
+                call begin_check(self, trials, here, merit, sizes, 1.0_wp)
+            end if
+        end if
+    end subroutine review_noise
+
+    !> The multipliers say what the noise costs, and so how long the steps should have been.
+    subroutine review_rough_differences(self, trials, here, merit, sizes, trial)
+        type(constrained_ending), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        type(penalty), intent(inout) :: merit
+        type(scales), intent(in) :: sizes
+        type(step), intent(inout) :: trial
+
+        merit%seeks_saddles = .false.
+        call merit%find_step(here, audit_span, trial)
+        self%refits = merge(0, self%refits + 1, fit_lengths(self%rough, here, merit%weights, sizes))
+        if (self%refits > 0 .and. self%refits <= most_refits) then
+            call begin_check(self, trials, here, merit, sizes, 1.0_wp)
+            return
+        end if
+        self%refits = 0
+        self%promise = -trial%change/here%model%unit
+        self%merit_at_centre = here%best_f
+        self%aims%noise = max(cost_of_noise(merit%weights), tiny(1.0_wp))
+        self%aims%fineness = rough_floor/accuracy_in_x(here, sizes, 1.0_wp)
+        call self%queue%empty()
+    end subroutine review_rough_differences
+
     subroutine review_differences(self, trials, here, merit, sizes, trial)
         type(constrained_ending), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
@@ -161,14 +235,14 @@ contains
         type(scales), intent(in) :: sizes
         type(step), intent(inout) :: trial
         type(axis_values) :: axis
-        real(wp) :: bends(0:here%rows%limits%count)
-        logical :: unused
+        real(wp) :: bends(0:here%rows%limits%count), bend_size, most
         integer :: k
 
         self%is_poised = .true.
         do k = 1, merge(here%set%n, 0, next_round(trials))
             axis = on_axis(here, k)
-            unused = avoid_bad_side(trials, here, k, axis, .not. is_finite(axis%side))
+            if (avoid_bad_side(trials, here, k, axis, .not. is_finite(axis%side))) cycle
+            if (.not. any(is_finite(axis%side))) call retake_axis(trials, here, k, after_failure)
         end do
         if (trials%queue%has_more()) return
         self%has_stand_ins = .not. all(is_finite(here%model%f(:here%set%m)))
@@ -178,17 +252,29 @@ contains
         call merit%rank(here)
         call merit%reweigh(here, 1.0_wp, sizes%first_step)
         self%slope = merit%weights%slope(0)
-        self%curvature = -1
-        do k = 2, here%set%m
-            call bend(here%rows, here%set%y(1, k), bends)
-            if (lagrangian(here, merit, bends) <= self%curvature) cycle
-            self%curvature = lagrangian(here, merit, bends)
-            self%probe = k
-        end do
-        self%was_stationary = has_no_slope(self, here, merit, trial)
         self%stage = parabola_stage
         self%is_smooth = .true.
-        call self%queue%count_to(merge(0, 1, self%has_stand_ins .or. is_rhoend_coarser(here, sizes)))
+        if (self%rough%is_rough) then
+            call review_rough_differences(self, trials, here, merit, sizes, trial)
+            return
+        end if
+        self%looks_rounded = has_hidden_slope(here, merit%weights) .and. .not. self%has_stand_ins
+        self%curvature = 0
+        most = -1
+        do k = 2, here%set%m
+            call bend(here%rows, here%set%y(1, k), bends)
+            bend_size = lagrangian(here, merit, bends)
+            self%curvature = max(self%curvature, bend_size)
+            ! Rounded values may lie on a line by chance, and then show themselves only where they change.
+            bend_size = bend_size + smooth_slope*lagrangian(here, merit, here%rows%table(:, here%set%slot(k)) &
+                - here%rows%centre)
+            if (bend_size > most) self%probe = k
+            most = max(most, bend_size)
+        end do
+        self%was_stationary = has_no_slope(self, here, merit, trial)
+        ! One point can agree with noise by chance, so a bend that dwarfs the slope, as noise's does, gets two.
+        k = merge(2, 1, self%curvature > smooth_bend*self%slope)
+        call self%queue%count_to(merge(0, k, self%has_stand_ins .or. is_rhoend_coarser(here, sizes)))
     end subroutine review_differences
 
     !> Whether the models gain next to nothing by a step so short that only their gradients count.
@@ -238,9 +324,10 @@ contains
         logical :: sound
 
         call self%queue%note_told()
-        if (.not. (is_finite(f) .and. self%is_poised)) return
+        if (self%stage == noise_stage) call note_ray(self%rough, here, k, f)
+        if (self%stage == noise_stage .or. .not. (is_finite(f) .and. self%is_poised)) return
         call aim_at(trial, here, merit, x)
-        if (self%stage == parabola_stage) then
+        if (self%stage == parabola_stage .and. self%is_smooth) then
             call foretell(here%rows, trial%d, errors)
             errors = (here%rows%table(:, newest) - here%rows%centre) - errors
             departure = lagrangian(here, as_penalty(merit), errors)
@@ -297,7 +384,9 @@ contains
         verdict = audits_again
         if (.not. self%aims%is_audited) return
         f = here%rows%table(0, best)
-        if (self%refinements < most_refinements .or. self%is_smooth) then
+        if (self%rough%is_rough) then
+            if (.not. rough_audit_stands(self, here, merit)) return
+        else if (self%refinements < most_refinements .or. self%is_smooth) then
             if (.not. self%is_smooth) then
                 self%refinements = self%refinements + 1
                 self%aims%fineness = self%aims%fineness/100
@@ -310,12 +399,15 @@ contains
             if (has_left_region .and. has_gained) return
         end if
         self%roughness = merge(0.0_wp, self%first_departure, self%is_smooth)
+        if (self%rough%is_rough) self%roughness = max(self%aims%noise, cost_of_noise(merit%weights))
         is_feasible = meets_limits(merit%weights, here%rows, here%rows%table(:, best))
         is_stationary = .not. self%has_stand_ins
         if (is_stationary .and. is_feasible .and. .not. is_rhoend_coarser(here, sizes)) then
             ! The descent's points lie closer than the differences, so an error or a kink among them spoils its models.
             is_stationary = self%was_stationary
-            if (self%refinements == 0 .and. .not. is_stationary) is_stationary = has_no_slope(self, here, merit, trial)
+            if (self%refinements == 0 .and. .not. (is_stationary .or. self%rough%is_rough)) then
+                is_stationary = has_no_slope(self, here, merit, trial)
+            end if
         end if
         verdict = makes_last_tries
         if (.not. is_feasible) then
@@ -335,7 +427,29 @@ contains
             self%outcome = merge(bobyqa_stalled, bobyqa_converged, self%is_smooth)
         end if
         if (verdict == starts_again) self%refinements = 0
+        if (verdict == starts_again) self%has_ray = .false.
     end function review_check
+
+    !> Whether the descent gained no more than the noise. A promise that it did not keep may have come from cubic
+    !> terms, so the next audit has shorter steps.
+    logical function rough_audit_stands(self, here, merit) result(stands)
+        type(constrained_ending), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        type(penalty), intent(in) :: merit
+        real(wp) :: noise, gained
+
+        noise = max(self%aims%noise, cost_of_noise(merit%weights))
+        gained = self%merit_at_centre - here%best_f
+        if (gained > clear_of_blur*noise) self%has_ray = .false.
+        self%was_stationary = self%promise <= rough_promise*noise
+        stands = gained <= rough_gain*noise
+        if (self%was_stationary .or. .not. stands) return
+        self%doubts = self%doubts + 1
+        stands = self%doubts > most_chances
+        if (self%rough%level/2 < least_rough_level) return
+        self%rough%level = self%rough%level/2
+        self%rough%lengths = self%rough%lengths/sqrt(2.0_wp)
+    end function rough_audit_stands
 
     !> The weights and the tolerances have changed on the way, so either may have passed over the other's best point.
     integer function agree_with_gate(self, here, merit, sizes, values, out, trial, x, why) result(verdict)
@@ -357,7 +471,8 @@ contains
         own => as_penalty(merit)
         rows(0) = values%best_f
         rows(1:) = values%best_outputs(size(values%best_outputs) - size(rows) + 2:)
-        margin = same_merit*abs(here%best_f) + own%weights%slope(0)/100 + self%roughness
+        margin = same_merit*abs(here%best_f) + merge(0.0_wp, own%weights%slope(0)/100, self%rough%is_rough) &
+            + rough_gain*self%roughness
         if (values%is_feasible .and. penalised(own%weights, here%rows, rows) < here%best_f - margin) then
             call adopt_best(here, merit, values, stat)
             verdict = merge(starts_again, has_stalled, may_restart(self, here))

@@ -29,7 +29,8 @@ module bobyqa_core_ending
     use bobyqa_core_escape, only: last_tries, begin_tries, next_try
     implicit none
     private
-    public :: ending, allocate_ending, way_ahead, may_restart
+    public :: ending, allocate_ending, way_ahead, may_restart, add_roughness
+
 
     integer, parameter :: axes_stage = 1, checks_stage = 2, ray_stage = 3, far_ray_stage = 4, pairs_stage = 5, &
         saddle_stage = 6
@@ -174,6 +175,18 @@ contains
         if (roughness/30 <= max(self%found%rounding, 10*epsilon(roughness)*stake(self, here, sizes))) roughness = 0
         if (self%is_kinked) roughness = self%kink
     end function roughness
+
+    !> That which longer steps than the audit's have shown.
+    pure subroutine add_roughness(self, here, sizes, noise)
+        class(ending), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        real(wp), intent(in) :: noise
+
+        if (noise/30 > max(self%found%rounding, 10*epsilon(noise)*max(gain(here, sizes), abs(here%best_f)))) then
+            self%roughness = max(self%roughness, noise)
+        end if
+    end subroutine add_roughness
 
     !> The change in f beside which others are slight: what the run has gained, unless most of that was far away.
     pure real(wp) function stake(self, here, sizes)

@@ -30,6 +30,8 @@ contains
         type(scales), intent(in) :: sizes
         real(wp) :: grain, magnitudes(N(here%set))
 
+        is_squeezed = .false.
+        if (.not. any(here%space%coupled)) return
         grain = graininess(here%space, here%space%reach)
         is_squeezed = grain > squeezed_roundings*epsilon(grain)
         if (is_squeezed) return

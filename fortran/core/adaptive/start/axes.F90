@@ -11,7 +11,9 @@ module bobyqa_core_axes
     implicit none
     private
     public :: axis_trials, axis_values, allocate_axes, lay_axes, lay_axes_round_best, next_round, on_axis
-    public :: parabola, parabola_of, ordinary_effects, wild_sides, avoid_bad_side, retake_axis, change_axis
+    public :: parabola, parabola_of, ordinary_effects, wild_sides, avoid_bad_side, retake_axis, change_axis, &
+        lengthen_unit
+
 
     !> How far an axis has got. The trials end after a few rounds in any case.
     integer, parameter, public :: untried = 0, jumped = 1, may_only_shrink = 2, one_sided = 3, settled = 4
@@ -105,6 +107,21 @@ contains
         call stretch(here, i, factor)
         call measure_box(here%space)
     end subroutine change_axis
+
+    !> The same, while its points stay where they are.
+    subroutine lengthen_unit(self, here, i, factor)
+        type(axis_trials), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+
+        call change_axis(here, i, factor)
+        self%steps%a(i) = self%steps%a(i)/factor
+        self%steps%b(i) = self%steps%b(i)/factor
+        call lay_point(self%steps, 1 + i, here%set, 1 + i)
+        if (1 + N(here%set) + i <= here%set%m) call lay_point(self%steps, 1 + N(here%set) + i, here%set, 1 &
+            + N(here%set) + i)
+    end subroutine lengthen_unit
 
     subroutine retake_axis(self, here, i, factor)
         type(axis_trials), intent(inout) :: self

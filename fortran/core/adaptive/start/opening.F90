@@ -2,6 +2,7 @@
 !> From the first points to the first model: at the start, and whenever `minimize` starts afresh.
 module bobyqa_core_opening
     use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_options, only: settings
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_pending, only: purpose
     use bobyqa_method, only: moves_on, proposes, waits
@@ -17,21 +18,43 @@ module bobyqa_core_opening
     use bobyqa_core_axes, only: axis_trials, axis_values, parabola, lay_axes_round_best, next_round, on_axis, &
         parabola_of
     use bobyqa_core_probe, only: retake_poor_steps
+    use bobyqa_core_proportion, only: scale_search, is_worth_a_check, outputs_mislead, begin_measuring, measure_scales
     implicit none
     private
-    public :: opening, opening_move, absorb_slope_check, skip_opening
+    public :: opening, choose_opening, opening_move, absorb_slope_check, skip_opening, doubts_first_steps
 
-    integer, parameter :: first_axes_stage = 1, check_stage = 2, first_pairs_stage = 3
+    integer, parameter :: first_axes_stage = 1, check_stage = 2, first_pairs_stage = 3, scales_stage = 4, owed_stage = 5
 
     type :: opening
         private
         integer :: stage = first_axes_stage
-        logical :: is_first = .true., is_checked = .false., check_is_out = .false.
+        logical :: is_first = .true., is_checked = .false., check_is_out = .false., has_value = .false.
+        !> Whether the check may wait to see if the first trust-region step fails; and whether it is waiting, or late.
+        logical :: may_defer = .false., is_deferred = .false., is_late = .false.
         integer :: searches = 0
-        real(wp) :: expected = 0, seen = 0  !! at the slope check: the change, and the value
+        !> At the slope check: the change in f that is expected, the size of its terms, and the value.
+        real(wp) :: expected = 0, terms = 0, seen = 0
+        type(scale_search) :: axes
     end type opening
 
 contains
+
+    !> A fit takes so few evaluations that one more counts. With workers, waiting would not save a round.
+    pure type(opening) function choose_opening(options) result(self)
+        type(settings), intent(in) :: options
+
+        self%may_defer = options%least_squares .and. .not. options%constrained .and. options%workers <= 1
+    end function choose_opening
+
+    !> For each value of the descent, before that takes it in. If true, the opening has more moves to make first.
+    logical function doubts_first_steps(self, has_failed) result(doubts)
+        type(opening), intent(inout) :: self
+        logical, intent(in) :: has_failed  !! whether it is other than that of a long step that went well
+
+        doubts = self%is_deferred .and. has_failed
+        self%is_deferred = doubts
+        if (doubts) self%stage = owed_stage
+    end function doubts_first_steps
 
     !> When known points have made the first model.
     pure subroutine skip_opening(self, trials)
@@ -54,6 +77,7 @@ contains
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         logical :: poised
+        integer :: stat
 
         verdict = merge(waits, moves_on, self%check_is_out)
         if (self%check_is_out) return
@@ -70,20 +94,41 @@ contains
                 if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
                 if (trials%queue%has_more()) return
                 self%stage = check_stage
-                if (self%is_first .and. merit%judges_first_values &
-                    .and. .not. (self%is_checked .or. sizes%steps_are_given)) then
-                    call plan_check(self, trials, here, x)
+                if (self%is_first .and. .not. (self%is_checked .or. sizes%steps_are_given)) then
+                    if (self%may_defer) self%is_deferred = is_worth_a_check(here)
+                    if (.not. self%may_defer) call plan_check(self, trials, here, x)
                 end if
                 why%kind = for_slope_check
                 if (self%check_is_out) verdict = proposes
             end if
+        case (owed_stage)
+            self%is_first = .true.
+            self%is_late = .true.
+            self%stage = check_stage
+            call plan_check(self, trials, here, x)
+            why%kind = for_slope_check
+            if (self%check_is_out) verdict = proposes
         case (check_stage)
-            call review_slope_check(self, trials, here, merit, sizes)
+            if (misleads(self, here)) then
+                call shorten_all(self, trials, here, sizes, stat)
+                if (stat /= 0) verdict = lacks_memory
+            else if (self%is_late) then
+                self = opening(is_first=.false.)
+                verdict = resumes_descent
+            else
+                if (self%is_first) call note_first_value(sizes, here%model%f(1))
+                if (self%is_first .and. merit%judges_first_values) call find_blind(sizes, here)
+                call queue_pairs(trials, here)
+                self%stage = first_pairs_stage
+            end if
+        case (scales_stage)
+            call measure_scales(self%axes, trials, here, sizes)
+            if (.not. trials%queue%has_more()) self%stage = first_axes_stage
         case default
             call build_model(here, trials%steps, poised)
             if (poised) call merit%rank(here)
             call expect_size(values, maxval(abs(here%model%f)))
-            self = opening(is_first=.false.)
+            self = opening(is_first=.false., is_deferred=self%is_deferred .and. poised)
             verdict = merge(has_model, needs_new_points, poised)
         end select
     end function opening_move
@@ -99,14 +144,23 @@ contains
         real(wp) :: u(NP(here%set))
         integer :: i
 
-        if (here%set%m <= 2*N(here%set) .or. .not. all(is_finite(here%model%f(:2*N(here%set) + 1)))) return
-        u = 0
-        do i = 1, N(here%set)
-            p = parabola_of(trials%steps, here, i)
-            u(i) = min(max(-sign(check_length, p%slope), here%space%lo(i)), here%space%hi(i))
-            self%expected = self%expected + u(i)*(p%slope + u(i)*p%bend)
-        end do
-        self%check_is_out = self%expected < -100*epsilon(u)*abs(here%model%f(1))
+        associate (n => N(here%set), f => here%model%f)
+            if (any(abs(here%set%y(1:n, 1)) > 0)) return  ! the descent has moved the base
+            if (allocated(here%rows%limits%interior) .or. .not. all(is_finite(f(:min(here%set%m, 2*n + 1))))) return
+            u = 0
+            if (allocated(here%set%slot)) then
+                u(:n) = check_length*trials%steps%a
+                self%check_is_out = is_worth_a_check(here)
+            else if (here%set%m > 2*n) then
+                do i = 1, n
+                    p = parabola_of(trials%steps, here, i)
+                    u(i) = min(max(-sign(check_length, p%slope), here%space%lo(i)), here%space%hi(i))
+                    self%expected = self%expected + u(i)*(p%slope + u(i)*p%bend)
+                    self%terms = self%terms + abs(u(i)*p%slope) + u(i)**2*abs(p%bend)
+                end do
+                self%check_is_out = self%terms > 100*epsilon(u)*abs(f(1))
+            end if
+        end associate
         self%is_checked = self%check_is_out
         call to_x(here%space, u, x)
     end subroutine plan_check
@@ -117,36 +171,40 @@ contains
 
         self%check_is_out = .false.
         self%seen = f
+        self%has_value = is_finite(f)
     end subroutine absorb_slope_check
 
-    subroutine review_slope_check(self, trials, here, merit, sizes)
+    pure logical function misleads(self, here)
+        type(opening), intent(in) :: self
+        type(surrogate), intent(in) :: here
+
+        misleads = self%has_value
+        if (misleads .and. allocated(here%set%slot)) then
+            misleads = outputs_mislead(here)
+        else if (misleads) then
+            misleads = abs(self%seen/2 - here%model%f(1)/2 - self%expected/2) > misleading_error*self%terms/2
+        end if
+    end function misleads
+
+    subroutine shorten_all(self, trials, here, sizes, stat)
         type(opening), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(inout) :: here
-        class(merit_function), intent(in) :: merit
         type(scales), intent(inout) :: sizes
-        logical :: misleads
+        integer, intent(out) :: stat
+        real(wp) :: factor
         integer :: i
 
-        misleads = self%is_checked .and. self%expected < 0 .and. is_finite(self%seen)
-        if (misleads) misleads = abs(self%seen/2 - here%model%f(1)/2 - self%expected/2) &
-            > misleading_error*abs(self%expected/2)
-        self%expected = 0
-        if (misleads) then
-            call rescale_frame(here, shortening)
-            do i = 1, N(here%set)
-                call set_first_step(sizes, i, here%space%reach(i))
-            end do
-            call return_to_base(here)
-            call lay_axes_round_best(trials, here, here%fewest)
-            self%stage = first_axes_stage
-        else
-            if (self%is_first) call note_first_value(sizes, here%model%f(1))
-            if (self%is_first .and. merit%judges_first_values) call find_blind(sizes, here)
-            call queue_pairs(trials, here)
-            self%stage = first_pairs_stage
-        end if
-    end subroutine review_slope_check
+        self = opening(stage=scales_stage, is_checked=.true.)
+        factor = merge(further_shortening, shortening, allocated(here%set%slot))
+        call begin_measuring(self%axes, here, factor, stat)
+        call rescale_frame(here, factor)
+        do i = 1, N(here%set)
+            call set_first_step(sizes, i, here%space%reach(i))
+        end do
+        call return_to_base(here)
+        call lay_axes_round_best(trials, here, here%fewest)
+    end subroutine shorten_all
 
     pure subroutine find_blind(sizes, here)
         type(scales), intent(inout) :: sizes

@@ -59,13 +59,19 @@ contains
         end do
     end subroutine choose_scales
 
-    !> A long step for variable i, where the base now is.
+    !> A long step for variable i, where the base now is. Its size says nothing if its scale has been found to be far
+    !> less.
     pure real(wp) function typical_step(sizes, space, i)
         type(scales), intent(in) :: sizes
         type(frame), intent(in) :: space
         integer, intent(in) :: i
 
-        typical_step = min(max(sizes%first_step(i), abs(space%base(i))/4), half_width(space, i))
+        typical_step = abs(space%base(i))/4
+        if (.not. sizes%steps_are_given .and. typical_step/most_first_steps > sizes%first_step(i)) then
+            typical_step = min(max(most_first_steps*sizes%first_step(i), abs(space%base(i)/4 - sizes%origin(i)/4)), &
+                typical_step)
+        end if
+        typical_step = min(max(sizes%first_step(i), typical_step), half_width(space, i))
     end function typical_step
 
     !> The first step of variable i, unless that came from a start far beyond its value x, and says nothing here.

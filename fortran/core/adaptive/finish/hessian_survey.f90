@@ -1,0 +1,285 @@
+!> Measures the Hessian of f. Differences are taken along directions in which f rises by a set amount, far above its
+!> blur and if possible well within one standard error. Where those directions prove to be far from conjugate, they are
+!> turned and measured again, so that correlation does not magnify the errors.
+module bobyqa_core_hessian_survey
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_singular, only: decompose
+    use bobyqa_covariance, only: sum_of_directions
+    use bobyqa_pairs, only: pair_of
+    use bobyqa_tuning
+    use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, long, short
+    use bobyqa_core_error_survey, only: error_survey
+    implicit none
+    private
+    public :: survey_hessian
+
+    integer, parameter :: long_stage = 1, short_stage = 2, pairs_stage = 3
+
+    type, extends(error_survey) :: hessian_survey
+        integer :: stage = long_stage, rounds = 0, turns = 0, new_targets = 0
+        real(wp) :: target = 0  !! the rise that directions are stretched to
+        real(wp) :: doubt = 0   !! the largest share by which the two lengths differ
+        real(wp) :: suspected_noise = 0
+        real(wp) :: first_target = 0, last_doubt = huge(1.0_wp)
+        logical, allocatable :: is_flat(:)
+        real(wp), allocatable :: hessian(:, :), rotation(:, :), deviations(:, :)
+    contains
+        procedure :: review, results
+    end type hessian_survey
+
+contains
+
+    subroutine survey_hessian(survey, x, f, lower, upper, steps, hessian, errordef, blur, stat)
+        class(error_survey), allocatable, intent(out) :: survey
+        real(wp), intent(in) :: x(:), f, lower(:), upper(:)
+        real(wp), intent(in) :: steps(:), hessian(:, :)  !! a typical step for each variable, and a rough Hessian
+        real(wp), intent(in) :: errordef, blur
+        integer, intent(out) :: stat
+        type(hessian_survey), allocatable :: self
+        real(wp) :: curvature
+        integer :: i
+
+        allocate (self, stat=stat)
+        if (stat == 0) call begin_probing(self%lines, x, [f], lower, upper, steps, .true., stat)
+        if (stat /= 0) return
+        associate (n => self%lines%count)
+            allocate (self%hessian(n, n), self%rotation(n, n), self%deviations(size(x), n), self%is_flat(n), &
+                self%way(size(x)), self%trial(size(x)), stat=stat)
+        end associate
+        if (stat /= 0) return
+        self%f = f
+        self%rise = errordef
+        self%blur = blur
+        self%target = max(min(max(survey_rise*errordef, 10*clear_of_blur*min(blur, errordef)), errordef), &
+            clear_of_blur*min(blur, nearly_huge))
+        self%first_target = self%target
+        do i = 1, size(x)
+            curvature = sqrt(abs(hessian(i, i)))*steps(i)
+            self%lines%directions(i, :) = self%lines%directions(i, :) &
+                *min(sqrt(2*self%target)/max(curvature, minute), first_direction)
+        end do
+        call queue_long_steps(self, 1.0_wp)
+        call move_alloc(self, survey)
+    end subroutine survey_hessian
+
+    subroutine queue_long_steps(self, factor)
+        class(hessian_survey), intent(inout) :: self
+        real(wp), intent(in) :: factor
+        real(wp) :: unused
+        integer :: j
+
+        do j = 1, self%lines%count
+            unused = stretch_direction(self%lines, j, factor, longest_direction)
+            call queue_line(self%lines, j, long)
+        end do
+        self%stage = long_stage
+        self%rounds = 0
+    end subroutine queue_long_steps
+
+    !> Over a whole direction, in units of the target.
+    pure real(wp) function second_difference(self, line, length)
+        class(hessian_survey), intent(in) :: self
+        integer, intent(in) :: line, length
+
+        second_difference = 2*(min(max(self%lines%bend(1, line, length)/endless, -self%target), self%target) &
+            /self%target)*endless
+    end function second_difference
+
+    !> What the blur may add to one.
+    pure real(wp) function noise(self)
+        class(hessian_survey), intent(in) :: self
+
+        noise = 10*(self%blur/self%target)
+    end function noise
+
+    subroutine review(self)
+        class(hessian_survey), intent(inout) :: self
+
+        self%is_sound = self%lines%count == 0
+        if (self%is_sound) return
+        if (self%stage == long_stage) then
+            call review_long_steps(self)
+        else if (all(is_finite(self%lines%bend))) then
+            if (self%stage == short_stage) call review_short_steps(self)
+            if (self%stage == pairs_stage .and. .not. self%lines%queue%has_more()) call review_pairs(self)
+        end if
+    end subroutine review
+
+    !> A direction is stretched until its second difference is near 2.
+    subroutine review_long_steps(self)
+        class(hessian_survey), intent(inout) :: self
+        real(wp) :: factor, before(size(self%way))
+        logical :: was_one_sided
+        integer :: j
+
+        self%rounds = self%rounds + 1
+        do j = 1, merge(self%lines%count, 0, self%rounds <= most_survey_rounds)
+            factor = after_survey_failure
+            if (is_finite(self%lines%bend(1, j, long))) then
+                factor = sqrt(2/max(abs(second_difference(self, j, long)), least_second_difference))
+            end if
+            if (self%rounds > 3) factor = sqrt(factor)  ! it may rise as a fourth power
+            before = self%lines%directions(:, j)
+            was_one_sided = self%lines%is_one_sided(j)
+            factor = abs(stretch_direction(self%lines, j, max(factor, least_shrinking), longest_direction))
+            if (factor < 0.5_wp .or. factor > 2 .or. .not. is_finite(self%lines%bend(1, j, long))) then
+                call queue_line(self%lines, j, long)
+            else
+                self%lines%directions(:, j) = before
+                self%lines%is_one_sided(j) = was_one_sided
+            end if
+        end do
+        if (self%lines%queue%has_more()) return
+        self%stage = short_stage
+        do j = 1, self%lines%count
+            call queue_line(self%lines, j, short)
+        end do
+    end subroutine review_long_steps
+
+    !> Along a flat direction f rises by no more than its blur, by next to nothing over a long way, or by much less at
+    !> the shorter length than a parabola does. Roughness that the audit missed can look like the last, so if the two
+    !> lengths differ another target is tried first.
+    subroutine review_short_steps(self)
+        class(hessian_survey), intent(inout) :: self
+        real(wp) :: whole, part, factor, most_doubt, departure
+        integer :: j
+
+        self%doubt = 0
+        most_doubt = 0
+        departure = 0
+        do j = 1, self%lines%count
+            whole = second_difference(self, j, long)
+            part = second_difference(self, j, short)
+            self%is_flat(j) = abs(whole) <= 3*noise(self) .or. (whole < flat_difference &
+                .and. maxval(abs(self%lines%directions(:, j))) > longest_direction/4)
+            if (self%is_flat(j)) cycle
+            most_doubt = max(most_doubt, abs(part - whole)/abs(whole))
+            departure = max(departure, abs(part - whole))
+            self%is_flat(j) = whole < 0 .or. part < whole/2
+            if (.not. self%is_flat(j)) self%doubt = max(self%doubt, (abs(part - whole) + noise(self))/whole)
+        end do
+        factor = 1
+        if (most_doubt > allowed_doubt) factor = next_target(self, most_doubt)/self%target
+        if (factor > 1 .or. self%blur > least_roundings*epsilon(factor)*abs(self%f)) then
+            self%suspected_noise = max(self%suspected_noise, min(departure, 2.0_wp)*self%target/10)
+        end if
+        if (abs(factor - 1) > 0) then
+            self%new_targets = self%new_targets + 1
+            self%target = factor*self%target
+            call queue_long_steps(self, sqrt(factor))
+        else if (self%doubt <= 2*allowed_doubt) then
+            if (most_doubt <= 2*allowed_doubt .and. self%target >= self%first_target) &
+                self%roughness = self%suspected_noise
+            self%stage = pairs_stage
+            do j = self%lines%count + 1, size(self%lines%bend, 2)
+                call queue_line(self%lines, j, short)
+            end do
+        end if
+    end subroutine review_short_steps
+
+    !> Higher while that helps, or stays within a standard error. If it does not help, a lower one is tried once.
+    real(wp) function next_target(self, doubt) result(target)
+        class(hessian_survey), intent(inout) :: self
+        real(wp), intent(in) :: doubt
+
+        target = self%target
+        if (self%new_targets >= most_targets .or. target < self%first_target .or. target > vast) return
+        if (target < self%rise/10 .or. doubt < self%last_doubt) then
+            target = higher_target*target
+        else if (self%first_target > self%rise/10 .and. 100*self%blur < lower_target*self%first_target) then
+            target = lower_target*self%first_target
+        end if
+        self%last_doubt = doubt/2
+    end function next_target
+
+    !> Turns the directions into conjugate ones.
+    subroutine review_pairs(self)
+        class(hessian_survey), intent(inout) :: self
+        real(wp) :: roots(self%lines%count), values(self%lines%count), slopes(self%lines%count)
+        integer :: i
+
+        associate (directions => self%lines%directions)
+            roots = 1
+            do i = 1, size(roots)
+                if (.not. self%is_flat(i)) roots(i) = sqrt(second_difference(self, i, long))
+            end do
+            call decompose_hessian(self, roots, values)
+            self%turns = self%turns + 1
+            self%is_sound = minval(values) > min(1000*self%doubt, sound_eigenvalue)
+            values = sqrt(2/max(abs(values), flat_difference*merge(0, 1, self%is_sound), minute))
+            do i = 1, size(directions, 1)
+                directions(i, :) = turned(directions(i, :)/roots)
+            end do
+            if (.not. self%is_sound) then
+                if (self%turns < most_turns) call queue_long_steps(self, 1.0_wp)
+                return
+            end if
+            ! The cubic terms of f cancel in this mean of the two lengths' slopes.
+            slopes = (self%lines%slope(1, :size(roots), short) - short_share**2*self%lines%slope(1, :size(roots), long))
+            slopes = turned(merge(0.0_wp, slopes, self%is_flat)/((1 - short_share**2)*self%target*roots))
+            self%promise = self%target*sum(slopes**2)/4
+            do i = 1, size(directions, 1)
+                self%way(i) = -sum(directions(i, :)*slopes)/2
+            end do
+        end associate
+    contains
+        pure function turned(before) result(after)
+            real(wp), intent(in) :: before(:)
+            real(wp) :: after(size(before))
+            integer :: j
+
+            do j = 1, size(before)
+                after(j) = sum(before*self%rotation(:, j))*values(j)
+            end do
+        end function turned
+    end subroutine review_pairs
+
+    !> With a unit diagonal. A flat direction is left out, and so stays as it is.
+    subroutine decompose_hessian(self, roots, values)
+        class(hessian_survey), intent(inout) :: self
+        real(wp), intent(in) :: roots(:)
+        real(wp), intent(out) :: values(size(roots))
+        integer :: i, j, k
+
+        associate (n => size(roots), hessian => self%hessian)
+            do k = 1, n*(n - 1)/2
+                call pair_of(k, i, j)
+                hessian(i, j) = (second_difference(self, n + k, short) - second_difference(self, i, short) &
+                    - second_difference(self, j, short))/(2*roots(i)*roots(j))
+                if (self%is_flat(i) .or. self%is_flat(j)) hessian(i, j) = 0
+                hessian(j, i) = hessian(i, j)
+            end do
+            do j = 1, n
+                hessian(j, j) = 1
+            end do
+            call decompose(self%hessian, self%rotation, values)
+            do j = 1, n
+                values(j) = sum(hessian(:, j)*self%rotation(:, j))
+            end do
+        end associate
+    end subroutine decompose_hessian
+
+    !> A flat direction can hold only so much of the others as its rise allows. A variable that it moves by more is
+    !> loose.
+    subroutine results(self, jacobian, covariance)
+        class(hessian_survey), intent(inout) :: self
+        real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
+        real(wp) :: rise
+        logical :: is_loose(size(covariance, 1))
+        integer :: i, j
+
+        if (.not. self%is_sound) return
+        is_loose = .false.
+        associate (directions => self%lines%directions)
+            do j = 1, self%lines%count
+                self%deviations(:, j) = merge(0.0_wp, sqrt(self%rise/self%target), self%is_flat(j))*directions(:, j)
+                rise = min(max(abs(second_difference(self, j, long)), 3*noise(self), flat_difference), 2.0_wp)
+                do i = 1, merge(size(is_loose), 0, self%is_flat(j))
+                    if (directions(i, j)**2 > 10*rise*sum(directions(i, :)**2, .not. self%is_flat)) is_loose(i) = .true.
+                end do
+            end do
+        end associate
+        call sum_of_directions(self%deviations, self%lines%step, self%lines%is_held, is_loose, covariance)
+    end subroutine results
+
+end module bobyqa_core_hessian_survey

@@ -1,0 +1,305 @@
+!> Measures the Jacobian of a fit. A direction is confirmed when what it adds to the others is the same at two lengths.
+!> One that is not is made conjugate to those that are, and tried at other lengths. If none serves, it is flat.
+module bobyqa_core_jacobian_survey
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_singular, only: length_of
+    use bobyqa_covariance, only: sum_of_directions
+    use bobyqa_tuning
+    use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, absorb_probe, long, short
+    use bobyqa_core_error_survey, only: error_survey
+    use bobyqa_core_ladder, only: ladder, reading, is_clear, next_factor
+    implicit none
+    private
+    public :: survey_jacobian
+
+    integer, parameter :: doubtful = 0, confirmed = 1, flat = 2
+
+    !> Once a line is read, its slope at the long length is its image: the change in the residuals. At the short length,
+    !> its slope and bend become the errors in that image that odd and even terms show. A confirmed direction is scaled
+    !> to give an image of unit length, and the images of all others are kept orthogonal to it.
+    type, extends(error_survey) :: jacobian_survey
+        logical :: absolute_sigma = .false.
+        real(wp) :: first_f = 0
+        integer, allocatable :: state(:)
+        logical, allocatable :: is_fresh(:)
+        type(ladder), allocatable :: rungs(:)
+        real(wp), allocatable :: units(:, :)    !! the confirmed directions, and zero for the others
+        real(wp), allocatable :: inverse(:, :)  !! row j gives the share of direction j in a step
+    contains
+        procedure :: review, results, read => read_residuals, correct => chord_step
+    end type jacobian_survey
+
+contains
+
+    subroutine survey_jacobian(survey, x, residuals, lower, upper, steps, lengths, absolute_sigma, first_f, blur, stat)
+        class(error_survey), allocatable, intent(out) :: survey
+        real(wp), intent(in) :: x(:), residuals(:), lower(:), upper(:)
+        real(wp), intent(in) :: steps(:), lengths(:)  !! for each variable: a typical step, and the one to try first
+        logical, intent(in) :: absolute_sigma
+        real(wp), intent(in) :: first_f, blur
+        integer, intent(out) :: stat
+        type(jacobian_survey), allocatable :: self
+        integer :: j
+
+        allocate (self, stat=stat)
+        if (stat == 0) call begin_probing(self%lines, x, residuals, lower, upper, steps, .false., stat)
+        if (stat /= 0) return
+        associate (n => self%lines%count)
+            allocate (self%units(size(x), n), self%inverse(n, size(x)), self%way(size(x)), self%trial(size(x)), &
+                source=0.0_wp, stat=stat)
+            if (stat == 0) allocate (self%state(n), self%is_fresh(n), self%rungs(n), stat=stat)
+        end associate
+        if (stat /= 0) return
+        self%f = sum(residuals**2)/2
+        self%first_f = first_f
+        self%blur = blur
+        self%absolute_sigma = absolute_sigma
+        self%state = doubtful
+        do j = 1, self%lines%count
+            self%inverse(j, :) = self%lines%directions(:, j)
+            call measure(self, j, sum(self%lines%directions(:, j)*(lengths/steps)))
+            self%rungs(j) = ladder()
+        end do
+        call move_alloc(self, survey)
+    end subroutine survey_jacobian
+
+    !> Unless the box or the longest length leaves it as it was, after it has been measured so.
+    subroutine measure(self, j, wanted)
+        class(jacobian_survey), intent(inout) :: self
+        integer, intent(in) :: j
+        real(wp), intent(in) :: wanted
+        real(wp) :: factor
+
+        factor = stretch_direction(self%lines, j, wanted, longest_fit_direction)
+        self%inverse(j, :) = self%inverse(j, :)/factor
+        self%rungs(j)%length = self%rungs(j)%length*abs(factor)
+        if (abs(factor) < wanted/2) self%rungs(j)%too_long = self%rungs(j)%length
+        self%is_fresh(j) = .true.
+        call queue_line(self%lines, j, long)
+        call queue_line(self%lines, j, short)
+    end subroutine measure
+
+    subroutine read_residuals(self, index, f, outputs)
+        class(jacobian_survey), intent(inout) :: self
+        integer, intent(in) :: index
+        real(wp), intent(in) :: f, outputs(:)
+
+        call absorb_probe(self%lines, index, outputs)
+    end subroutine read_residuals
+
+    subroutine review(self)
+        class(jacobian_survey), intent(inout) :: self
+        type(reading) :: own(self%lines%count), seen(self%lines%count)
+        logical :: is_open(self%lines%count)
+        real(wp) :: factor
+        integer :: j, best
+
+        do j = 1, self%lines%count
+            is_open(j) = self%state(j) /= confirmed .and. all(is_finite(self%lines%bend(:, j, :)))
+            if (is_open(j) .and. self%is_fresh(j)) call take_reading(self, j, own(j))
+        end do
+        do
+            best = 0
+            do j = 1, self%lines%count
+                if (.not. is_open(j)) cycle
+                seen(j) = reading_of(self, j)
+                if (self%state(j) == flat .or. .not. is_clear(self%rungs(j), seen(j))) cycle
+                if (best == 0) best = j
+                if (seen(j)%doubt < seen(best)%doubt) best = j
+            end do
+            if (best == 0) exit
+            is_open(best) = .false.
+            call confirm(self, best, seen(best), own(best), is_open)
+        end do
+        self%is_fresh = .false.
+        do j = 1, self%lines%count
+            if (self%state(j) /= doubtful) cycle
+            seen(j)%is_inherited = seen(j)%odd + seen(j)%even > 3*(own(j)%odd + own(j)%even)
+            factor = next_factor(self%rungs(j), seen(j), is_open(j), 2*sqrt(2*max(self%f, self%first_f/1.0e4_wp)))
+            if (factor > 0) call measure(self, j, factor)
+            if (.not. factor > 0) self%state(j) = flat
+        end do
+        if (.not. self%lines%queue%has_more()) call conclude(self, is_open)
+    end subroutine review
+
+    !> Turns the sums of line j into its image and errors, and takes the confirmed directions out of it.
+    subroutine take_reading(self, j, own)
+        class(jacobian_survey), intent(inout) :: self
+        integer, intent(in) :: j
+        type(reading), intent(out) :: own  !! the errors before that
+        integer :: i, pass
+
+        associate (slope => self%lines%slope, bend => self%lines%bend)
+            slope(:, j, short) = slope(:, j, short) - slope(:, j, long)
+            bend(:, j, short) = (bend(:, j, short) - bend(:, j, long))*even_to_odd
+            bend(:, j, long) = bend(:, j, short)
+            self%rungs(j)%largest = length_of(slope(:, j, long))
+            own%odd = length_of(slope(:, j, short))
+            own%even = length_of(bend(:, j, short))
+        end associate
+        do pass = 1, 2
+            do i = 1, self%lines%count
+                if (self%state(i) == confirmed) call remove(self, i, j)
+            end do
+        end do
+    end subroutine take_reading
+
+    !> Makes direction j conjugate to the confirmed direction i.
+    subroutine remove(self, i, j)
+        class(jacobian_survey), intent(inout) :: self
+        integer, intent(in) :: i, j
+        real(wp) :: share
+
+        associate (slope => self%lines%slope, bend => self%lines%bend)
+            share = sum(slope(:, i, long)*slope(:, j, long))
+            slope(:, j, long) = slope(:, j, long) - share*slope(:, i, long)
+            slope(:, j, short) = slope(:, j, short) - share*slope(:, i, short)
+            bend(:, j, short) = bend(:, j, short) - share*bend(:, i, short)
+        end associate
+        self%lines%directions(:, j) = self%lines%directions(:, j) - share*self%units(:, i)
+        self%inverse(i, :) = self%inverse(i, :) + share*self%inverse(j, :)
+    end subroutine remove
+
+    !> An error along a confirmed image only turns the direction, which matters little where that image is steep, as a
+    !> heavy row's is. So that part is judged by what it does to each variable.
+    function reading_of(self, j, turn) result(seen)
+        class(jacobian_survey), intent(in) :: self
+        integer, intent(in) :: j
+        real(wp), intent(out), optional :: turn(:)  !! the error in each part of the direction
+        type(reading) :: seen
+        real(wp) :: along(self%lines%count), moves(size(self%way)), turning
+        integer :: i
+
+        seen%change = length_of(self%lines%slope(:, j, long))
+        seen%even = apart(self%lines%bend(:, j, short))
+        seen%odd = apart(self%lines%slope(:, j, short))
+        turning = 0
+        do i = 1, size(moves)
+            moves(i) = abs(sum(self%units(i, :)*along))
+            turning = max(turning, moves(i)/max(abs(self%lines%directions(i, j)), &
+                seen%change*length_of(self%units(i, :)), moves(i)/endless, tiny(turning)))
+        end do
+        seen%doubt = endless
+        if (seen%change > max(seen%odd, seen%even)/endless) seen%doubt = max(seen%odd, seen%even)/seen%change
+        if (seen%change < double_rounding*self%rungs(j)%largest) seen%doubt = endless
+        if (seen%doubt < 1) then
+            associate (image => self%lines%slope(:, j, long))
+                seen%doubt_of_length = max(abs(sum(image/seen%change*self%lines%slope(:, j, short)))/seen%change, &
+                    abs(sum(image/seen%change*self%lines%bend(:, j, short)))/seen%change, seen%doubt**2/3, turning)
+            end associate
+        end if
+        seen%doubt = max(seen%doubt, turning)
+        if (present(turn)) turn = moves
+    contains
+        !> The length of what is orthogonal to the confirmed images.
+        real(wp) function apart(error)
+            real(wp), intent(in) :: error(:)
+            real(wp) :: whole
+            integer :: k
+
+            whole = max(length_of(error), tiny(whole))
+            along = 0
+            do k = 1, size(along)
+                if (self%state(k) == confirmed) along(k) = sum(self%lines%slope(:, k, long)*error)
+            end do
+            apart = whole*sqrt(max(1 - sum((along/whole)**2), 4*epsilon(whole)))
+        end function apart
+    end function reading_of
+
+    subroutine confirm(self, j, seen, own, is_open)
+        class(jacobian_survey), intent(inout) :: self
+        integer, intent(in) :: j
+        type(reading), intent(in) :: seen, own
+        logical, intent(in) :: is_open(:)
+        integer :: k
+
+        associate (slope => self%lines%slope, bend => self%lines%bend)
+            ! Smooth residuals have next to no fourth differences beside their third.
+            if (own%even > own%odd/smooth_odd_ratio .and. .not. self%lines%is_one_sided(j)) then
+                self%roughness = max(self%roughness, length_of(self%lines%origin*bend(:, j, long))/even_noise &
+                    + (own%even/even_noise)**2/2)
+            end if
+            slope(:, j, :) = slope(:, j, :)/seen%change
+            bend(:, j, short) = bend(:, j, short)/seen%change
+        end associate
+        self%units(:, j) = self%lines%directions(:, j)/seen%change
+        self%inverse(j, :) = self%inverse(j, :)*seen%change
+        self%state(j) = confirmed
+        do k = 1, 2*size(is_open)
+            if (is_open((k + 1)/2)) call remove(self, j, (k + 1)/2)
+        end do
+    end subroutine confirm
+
+    !> The errors are unknown if a direction could not be measured, or is real but was never clear.
+    subroutine conclude(self, is_open)
+        class(jacobian_survey), intent(inout) :: self
+        logical, intent(in) :: is_open(:)
+        real(wp) :: slope, error
+        integer :: j
+
+        self%is_sound = all(self%state == confirmed .or. is_open .and. self%rungs%least_doubt > real_direction)
+        self%rise = self%f/max(size(self%lines%origin) - count(self%state == confirmed), 1)
+        if (self%absolute_sigma) self%rise = min(self%rise, 0.5_wp)
+        do j = 1, self%lines%count
+            if (self%state(j) /= confirmed) cycle
+            slope = sum(self%lines%slope(:, j, long)*self%lines%origin)
+            error = sum(self%lines%slope(:, j, short)*self%lines%origin)
+            self%promise = self%promise + max(abs(slope) - abs(error), 0.0_wp)**2/2
+            self%way = self%way - slope*self%units(:, j)
+        end do
+        ! Where the residuals vanish, there is always a step that would remove most of what is left.
+        if (self%promise > self%f/4 .and. self%f < negligible_share*self%first_f &
+            .and. maxval(abs(self%way)) < settled_step) self%promise = 0
+    end subroutine conclude
+
+    logical function chord_step(self, outputs, share, step) result(is_corrected)
+        class(jacobian_survey), intent(in) :: self
+        real(wp), intent(in) :: outputs(:), share
+        real(wp), intent(inout) :: step(:)
+        real(wp) :: correction(size(step))
+        integer :: j
+
+        correction = (share - 1)*self%way
+        do j = 1, self%lines%count
+            if (self%state(j) /= confirmed) cycle
+            correction = correction - sum(self%lines%slope(:, j, &
+                long)*outputs(:size(self%lines%origin)))*self%units(:, j)
+        end do
+        is_corrected = maxval(abs(correction)) < share*maxval(abs(self%way))/2
+        if (is_corrected) step = step + correction
+    end function chord_step
+
+    !> A variable is loose if a flat direction moves it by more than the errors in that direction explain.
+    subroutine results(self, jacobian, covariance)
+        class(jacobian_survey), intent(inout) :: self
+        real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
+        real(wp) :: turn(size(self%way)), spreads(size(self%way)), deviation
+        logical :: is_loose(size(self%way))
+        type(reading) :: seen
+        integer :: i, j, freedom
+
+        if (.not. self%is_sound) return
+        do i = 1, size(is_loose)
+            spreads(i) = length_of(self%units(i, :))
+            if (self%lines%is_held(i) .or. size(jacobian) == 0) cycle
+            jacobian(:, i) = 0
+            do j = 1, self%lines%count
+                if (self%state(j) /= confirmed) cycle
+                jacobian(:, i) = jacobian(:, i) + self%lines%slope(:, j, long)*(self%inverse(j, i)/self%lines%step(i))
+            end do
+        end do
+        freedom = size(self%lines%origin) - count(self%state == confirmed)
+        is_loose = freedom <= 0 .and. .not. self%absolute_sigma
+        do j = 1, self%lines%count
+            if (self%state(j) /= flat) cycle
+            seen = reading_of(self, j, turn)
+            associate (moves => abs(self%lines%directions(:, j)))
+                is_loose = is_loose .or. moves >= maxval(moves) .or. moves > flat_leak*maxval(moves) &
+                    + 3*(turn + (seen%change + seen%odd + seen%even)*spreads)
+            end associate
+        end do
+        deviation = merge(1.0_wp, sqrt(2*self%f/max(freedom, 1)), self%absolute_sigma)
+        call sum_of_directions(self%units, deviation*self%lines%step, self%lines%is_held, is_loose, covariance)
+    end subroutine results
+
+end module bobyqa_core_jacobian_survey

@@ -1,0 +1,196 @@
+#include "sizes.h"
+!> What is paid for standard errors, once the minimum stands. A fit's audit has a Jacobian already, which one point at
+!> another length usually confirms. Anything else needs a survey.
+module bobyqa_core_standard_errors
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_options, only: settings
+    use bobyqa_singular, only: length_of
+    use bobyqa_gate, only: gate
+    use bobyqa_pending, only: purpose
+    use bobyqa_method, only: moves_on, proposes, waits
+    use bobyqa_signals
+    use bobyqa_tuning
+    use bobyqa_core_cholesky, only: factorise, solve_upper
+    use bobyqa_core_frame, only: to_x, to_u, graininess
+    use bobyqa_core_derivatives, only: model_derivatives
+    use bobyqa_core_residual_model, only: interpolate_residuals, normal_equations
+    use bobyqa_core_surrogate, only: surrogate, confine, newest
+    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_core_scales, only: scales, typical_step
+    use bobyqa_core_goal, only: is_rhoend_coarser
+    use bobyqa_core_error_survey, only: error_survey, survey_move, absorb_survey, surveyed_lengths
+    use bobyqa_core_hessian_survey, only: survey_hessian
+    use bobyqa_core_jacobian_survey, only: survey_jacobian
+    implicit none
+    private
+    public :: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors
+
+    integer, parameter :: check_is_due = 1, check_is_out = 2, survey_is_due = 3, surveying = 4, has_checked = 5
+
+    type :: standard_errors
+        real(wp) :: errordef = 0
+        logical :: confirms_audit = .false.
+        class(error_survey), allocatable :: survey
+        integer, private :: stage = survey_is_due, surveys = 0
+        logical, private :: absolute_sigma = .false.
+        real(wp), private :: blur = 0
+    end type standard_errors
+
+contains
+
+    pure type(standard_errors) function choose_errors(options) result(self)
+        type(settings), intent(in) :: options
+
+        self%errordef = options%errordef
+        self%absolute_sigma = options%absolute_sigma
+    end function choose_errors
+
+    subroutine begin_errors(self, blur, is_rough)
+        type(standard_errors), intent(inout) :: self
+        real(wp), intent(in) :: blur
+        logical, intent(in) :: is_rough
+
+        if (allocated(self%survey)) deallocate (self%survey)
+        self%blur = blur
+        self%confirms_audit = .false.
+        self%stage = merge(survey_is_due, check_is_due, is_rough .or. self%errordef > 0)
+    end subroutine begin_errors
+
+    integer function errors_move(self, here, sizes, values, luck, x, why) result(verdict)
+        type(standard_errors), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        type(gate), intent(in) :: values
+        type(dice), intent(inout) :: luck
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
+        integer :: stat
+
+        select case (self%stage)
+        case (check_is_due)
+            self%stage = merge(check_is_out, survey_is_due, aim_check(here, luck, x))
+            why%kind = for_survey
+            verdict = merge(proposes, moves_on, self%stage == check_is_out)
+        case (check_is_out)
+            verdict = waits
+        case (survey_is_due)
+            verdict = has_surveyed
+            if (allocated(here%rows%limits%interior)) return  ! its lines could leave the constraints that are kept
+            call begin_survey(self, here, sizes, values, stat)
+            self%stage = surveying
+            verdict = merge(moves_on, lacks_memory, stat == 0)
+        case (surveying)
+            verdict = survey_move(self%survey, x, why)
+            if (verdict /= surveys_again .and. verdict /= has_found_scale) return
+            self%surveys = self%surveys + 1
+            if (self%surveys > most_surveys) verdict = has_stalled
+            if (verdict /= surveys_again) return
+            self%stage = survey_is_due
+            verdict = moves_on
+        case default
+            verdict = has_surveyed
+        end select
+    end function errors_move
+
+    !> At the gate's best point, which is the answer.
+    subroutine begin_survey(self, here, sizes, values, stat)
+        type(standard_errors), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        type(gate), intent(in) :: values
+        integer, intent(out) :: stat
+        real(wp), allocatable :: hessian(:, :)
+        real(wp) :: steps(N(here%set)), lengths(N(here%set)), blur
+        integer :: i
+
+        do i = 1, N(here%set)
+            steps(i) = typical_step(sizes, here%space, i)
+            lengths(i) = max(here%space%reach(i), min(longer_than_audit*here%space%reach(i), first_direction*steps(i)))
+        end do
+        blur = self%blur
+        if (allocated(self%survey)) then
+            call surveyed_lengths(self%survey, lengths)
+            blur = max(blur, self%survey%roughness)
+        end if
+        associate (lower => here%space%lower, upper => here%space%upper, n => N(here%set))
+            if (self%errordef > 0) then
+                allocate (hessian(n, n), source=0.0_wp, stat=stat)
+                if (stat == 0) call model_derivatives(here%space, here%set, here%model, lengths, hessian)
+                if (stat == 0) call survey_hessian(self%survey, values%best_x, values%best_f, lower, upper, steps, &
+                    hessian, self%errordef, blur, stat)
+            else
+                call survey_jacobian(self%survey, values%best_x, values%best_outputs(:here%fit%count), lower, upper, &
+                    steps, lengths, self%absolute_sigma, sizes%first_f, blur, stat)
+            end if
+        end associate
+        if (stat == 0) self%survey%may_move = .not. is_rhoend_coarser(here, sizes)
+    end subroutine begin_survey
+
+    subroutine absorb_errors(self, here, index, x, f, outputs)
+        type(standard_errors), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: index
+        real(wp), intent(in) :: x(N(here%set)), f, outputs(:)
+
+        if (self%stage == surveying) then
+            call absorb_survey(self%survey, index, f, outputs)
+        else
+            if (is_finite(f)) self%confirms_audit = was_foretold(here, x)
+            self%stage = merge(has_checked, survey_is_due, self%confirms_audit)
+        end if
+    end subroutine absorb_errors
+
+    !> The step should change the residuals alike along each principal direction, so that the weakest is tested as hard
+    !> as the strongest. False if the Jacobian is singular.
+    logical function aim_check(here, luck, x) result(is_placed)
+        type(surrogate), intent(inout) :: here
+        type(dice), intent(inout) :: luck
+        real(wp), intent(inout) :: x(N(here%set))
+        real(wp) :: free(NP(here%set)), u(NP(here%set))
+        integer :: i
+
+        associate (fit => here%fit, set => here%set, n => N(here%set))
+            call interpolate_residuals(fit, set, here%model%unit)
+            call normal_equations(fit, set, u, fit%normal(1, 1))
+            free = 0
+            free(:n) = merge(1, 0, here%best_x > here%space%lower .and. here%best_x < here%space%upper)
+            is_placed = any(free > 0) .and. fit%count >= count(free > 0)
+            if (is_placed) is_placed = factorise(LD(set), n, fit%normal(1, 1), 0.0_wp, free, fit%factor(1, 1))
+            if (.not. is_placed) return
+            u = 0
+            do i = 1, n
+                u(i) = 2*throw(luck) - 1
+                u(i) = sign(1 + abs(u(i)), u(i))
+            end do
+            call solve_upper(LD(set), n, fit%factor(1, 1), u)
+            is_placed = all(is_finite(u)) .and. any(abs(u) > 0)
+            if (.not. is_placed) return
+            u = min(max(check_share, check_grains*graininess(here%space, here%best_x)), short_share)*(u/maxval(abs(u)))
+            u = min(max(set%s + u, here%space%lo), here%space%hi)
+        end associate
+        call confine(here, u)
+        call to_x(here%space, u, x)
+    end function aim_check
+
+    !> Whether the Jacobian foretold the newest residuals, at x.
+    logical function was_foretold(here, x)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: x(N(here%set))
+        real(wp) :: d(NP(here%set)), s(NP(here%set)), centre(N(here%set)), expected(here%fit%rows)
+        integer :: i
+
+        associate (fit => here%fit, set => here%set, rows => here%fit%rows)
+            call interpolate_residuals(fit, set, 1.0_wp)
+            call to_u(here%space, x, d)
+            call to_x(here%space, set%s, centre)
+            call to_u(here%space, centre, s)  ! as it was rounded
+            expected = 0
+            do i = 1, N(set)
+                expected = expected + (d(i) - s(i))*fit%jacobian(1:rows, i)
+            end do
+            was_foretold = length_of(fit%at(1:rows, newest) - fit%r(:rows) - expected)*sqrt(real(N(set), wp)) &
+                < check_error*length_of(expected)
+        end associate
+    end function was_foretold
+
+end module bobyqa_core_standard_errors
