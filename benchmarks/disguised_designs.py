@@ -102,7 +102,9 @@ def shifted(rng: Generator, least: float = 1, most: float = 7) -> Design:
     def exact(x: Any) -> Any:
         return design.exact(x - by)
 
-    return replace(design, simulate=exact, exact=exact, x0=design.x0 + by, lower=design.lower + by, upper=np.inf * design.upper)
+    return replace(
+        design, simulate=exact, exact=exact, x0=design.x0 + by, lower=design.lower + by, upper=np.inf * design.upper
+    )
 
 
 KINDS: dict[str, Callable[[Generator], Design]] = {

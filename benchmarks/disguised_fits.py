@@ -140,7 +140,9 @@ def on_a_pedestal(rng: Generator) -> Fit:
 
 def constant_added(rng: Generator) -> Fit:
     fit, constant = plain(rng), 10 ** rng.uniform(3, 9)
-    return replace(fit, model=lambda x: fit.model(x) + constant, data=fit.data + constant, finish=lambda f: f + constant)
+    return replace(
+        fit, model=lambda x: fit.model(x) + constant, data=fit.data + constant, finish=lambda f: f + constant
+    )
 
 
 KINDS: dict[str, Callable[[Generator], Fit]] = {

@@ -205,8 +205,9 @@ module bobyqa_tuning
     !> roughness, and otherwise. It grows to no more than so many typical steps, and from no less than the last.
     real(wp), parameter :: widening_step = 10, rough_effect = 0.01_wp, smooth_effect = 1.0e-6_wp
     real(wp), parameter :: widest_axis = 1.0e4_wp, least_flat_axis = 1.0e-5_wp
-    !> An axis of so many typical steps, with one end that does nothing, lies on a plateau.
-    real(wp), parameter :: plateau_extent = 0.3_wp
+    !> An axis of so many typical steps, with one end that does nothing, lies on a plateau, after a run of so
+    !> many first steps.
+    real(wp), parameter :: plateau_extent = 0.3_wp, plateau_travel = 10
     !> A variable within this share of its step of a bound may be held by it.
     real(wp), parameter :: held_share = 0.1_wp
     !> The search for a way down from a saddle steps a little short of the safe length.
@@ -227,6 +228,8 @@ module bobyqa_tuning
     !> The check of a fit's Jacobian: its step in an audit's units and in grains of x, and the share by which it may
     !> err.
     real(wp), parameter :: check_share = 0.02_wp, check_grains = 1.0e5_wp, check_error = 3.0e-3_wp
+    !> Correlation that magnifies an error by more than this is beyond the normal equations.
+    real(wp), parameter :: most_inflation = 1.0e5_wp
     !> The shorter of a prober's two lengths, and the second point where there is room on one side only. That side is
     !> used if it has so many times the room of the other.
     real(wp), parameter :: short_share = 0.45_wp, inner_side = 0.6_wp, one_sided_gain = 3
@@ -244,17 +247,20 @@ module bobyqa_tuning
     !> Shares of the rise at one standard error: a gain that is worth a step, and one that leaves the errors as they
     !> are.
     real(wp), parameter :: notable_rise = 1.0e-5_wp, harmless_rise = 0.3_wp
-    !> A step under this share of a typical one, towards residuals of zero, is not worth taking.
-    real(wp), parameter :: settled_step = 1.0e-3_wp, search_growth = 8
+    !> Newton's step is slight under this share of the prober's. It grows or shrinks by the factor.
+    real(wp), parameter :: slight_step = 1.0e-4_wp, search_growth = 8
     integer, parameter :: most_surveys = 12, most_shrinkings = 6, most_search_trials = 40
-    integer, parameter :: most_survey_rounds = 8, most_turns = 4, most_targets = 5
+    integer, parameter :: most_survey_rounds = 8, most_turns = 4, most_targets = 6
     !> In typical steps: the first length of a direction, and the length at which it is flat.
     real(wp), parameter :: first_direction = 0.01_wp, longest_direction = 100
     !> The rise that directions are stretched to, as a share of errordef and at least as a multiple of the blur; and
     !> its factors when the two lengths differ.
-    real(wp), parameter :: survey_rise = 3.0e-4_wp, clear_of_blur = 300, higher_target = 20, lower_target = 0.2_wp
+    real(wp), parameter :: survey_rise = 3.0e-4_wp, clear_of_blur = 300, higher_target = 20, highest_target = 5, &
+        lower_target = 0.2_wp
     !> What is left of a direction that failed, and the least second difference that is stretched as it asks.
     real(wp), parameter :: after_survey_failure = 0.4_wp, least_second_difference = 2.0e-3_wp
+    !> The least share of the long step's second difference that a smooth f leaves at the short step.
+    real(wp), parameter :: least_steep_ratio = 0.1_wp
     !> The second difference, in units of that rise, that is flat. 
     real(wp), parameter :: flat_difference = 1.0e-4_wp
     !> A Hessian with a unit diagonal is sound, whatever the doubt, if its eigenvalues are above this.

@@ -408,7 +408,7 @@ contains
         if (self%last%outcome /= bobyqa_converged) then
             self%status = self%last%outcome
         else if (self%errors%errordef > 0 .or. self%merit%gives_errors()) then
-            call begin_errors(self%errors, max(blur(self%last%aims, self%here), self%roughness), self%roughness > 0)
+            call begin_errors(self%errors, blur(self%last%aims, self%here), self%roughness)
             self%phase = survey_phase
         else
             self%status = bobyqa_converged

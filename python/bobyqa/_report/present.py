@@ -7,10 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .status import Status
+from .status import ADVICE, Status
 
 if TYPE_CHECKING:
     from .result import Result
+
+
+_ROUGH_CONSTRAINTS = (
+    " That includes what the constraints' roughness can cost. Unless ctol is given, a constraint that is rough counts "
+    "as met within twice its roughness. Keep more digits, or tighten the simulation's tolerance, to do better."
+)
 
 
 def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
@@ -20,6 +26,10 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
             result["grad"], result["jac"] = result["jac"], result.pop("jacobian")
     if (worst := result.pop("worst", None)) and result.status is not Status.RUNNING:
         result["message"] += f" {worst}"
+    if "feasible" in result and result.roughness:
+        result["message"] = result["message"].replace(ADVICE, "") + _ROUGH_CONSTRAINTS
+    if result.status is Status.STALLED and result.get("cost") == 0 and result.fun.any():
+        result["message"] += " The residuals are too small to square: multiply them by a constant."
     if names:
         result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
     if (covariance := result.get("covariance")) is not None:
@@ -31,7 +41,10 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
 
 def _gaps_in_errors(result: Result) -> str:
     names, sides, stderr = np.array(result._names()), result.active_mask, result.stderr
-    unknown = "f is no sound parabola at x, or failed near it" if result.status is Status.CONVERGED else None
+    unknown = None
+    if result.status is Status.CONVERGED:
+        measured = "the Jacobian" if "cost" in result else "the curvature"
+        unknown = f"{measured} was not the same at two lengths of step: f is no sound parabola at x, or failed near it"
     if np.any(result.get("multipliers", 0) != 0) and unknown:
         unknown = "constraints are active, which they cannot allow for"
     groups = [

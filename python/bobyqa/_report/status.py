@@ -66,6 +66,11 @@ MESSAGES = {
     ),
 }
 
+ADVICE = (
+    " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and write "
+    "an abs, a max or a penalty as constraints."
+)
+
 
 def wording(status: Status, roughness: float = 0, is_flat: int = 0) -> str:
     if status is Status.CONVERGED and is_flat:
@@ -75,6 +80,5 @@ def wording(status: Status, roughness: float = 0, is_flat: int = 0) -> str:
     start = "Converged as far as the roughness allows." if status is Status.CONVERGED else MESSAGES[status]
     return (
         f"{start} The objective is not smooth here: it is rough by about {roughness:.1e}. So fun may lie several "
-        "times that above the minimum, or far more along a kink. For random noise use noisy=True; for a simulation, "
-        "tighten its solver's tolerance or keep more digits; and write an abs, a max or a penalty as constraints."
+        f"times that above the minimum, or far more along a kink.{ADVICE}"
     )

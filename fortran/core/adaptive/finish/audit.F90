@@ -109,7 +109,7 @@ contains
     end function plan_checks
 
     !> Whether axis i grew so long, for want of any effect, that one end has passed the edge of a plateau. That is no
-    !> kink.
+    !> kink, if a variable has run far to get there.
     logical function leaves_plateau(steps, here, sizes, i)
         type(stencil), intent(in) :: steps
         type(surrogate), intent(in) :: here
@@ -119,7 +119,8 @@ contains
         real(wp) :: u(NP(here%set))
 
         axis = on_axis(here, i)
-        leaves_plateau = minval(axis%effect) < faint_share*maxval(axis%effect)
+        leaves_plateau = minval(axis%effect) < faint_share*maxval(axis%effect) &
+            .and. any(abs(here%best_x/2 - sizes%origin/2) > plateau_travel*max(sizes%first_step, 1.0_wp)/2)
         if (.not. leaves_plateau) return
         u = 0
         u(i) = steps%a(i)

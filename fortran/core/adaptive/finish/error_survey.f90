@@ -23,7 +23,8 @@ module bobyqa_core_error_survey
         real(wp), allocatable :: way(:)    !! that step, in the units of the directions
         !> The search along it.
         real(wp), allocatable :: trial(:)
-        real(wp), private :: share = 0, gain = 0, last_gain = 0
+        real(wp) :: gain = 0
+        real(wp), private :: share = 0, last_gain = 0
         real(wp), private :: chance_gain = 0  !! the most at any of the prober's points
         integer, private :: trials = 0, shrinkings = 0
         logical, private :: is_corrected = .false., has_gained_by_correction = .false.
@@ -117,6 +118,15 @@ contains
         notable = max(2*max(self%blur, self%roughness), notable_rise*self%rise)
     end function notable
 
+    !> Whether Newton's step is so short beside the prober's that it cannot change what they measured.
+    pure logical function is_slight(self)
+        class(error_survey), intent(in) :: self
+        real(wp) :: lengths(size(self%way))
+
+        call surveyed_lengths(self, lengths)
+        is_slight = all(abs(self%way)*self%lines%step <= slight_step*lengths)
+    end function is_slight
+
     !> No further at first than a typical step: the objective may not bear more.
     subroutine begin_search(self)
         class(error_survey), intent(inout) :: self
@@ -147,7 +157,7 @@ contains
             self%has_gained_by_correction = self%is_corrected
             self%is_due = self%share < 1 .and. self%shrinkings == 0
             if (self%is_due) self%share = min(search_growth*self%share, 1.0_wp)
-        else if (self%gain > 0 .or. self%last_gain > -notable(self)) then
+        else if (self%gain > 0 .or. self%last_gain > -notable(self) .or. is_slight(self)) then
             self%is_due = .false.
         else
             if (is_finite(f) .and. is_helping .and. self%trials < most_search_trials) then
@@ -171,7 +181,7 @@ contains
         harmless = max(harmless_rise*self%rise, 5*notable(self))
         if (self%may_move .and. self%chance_gain > self%gain + harmless) then
             verdict = has_found_scale
-        else if (self%gain <= notable(self) &
+        else if (self%gain <= notable(self) .or. is_slight(self) &
             .or. (self%promise <= harmless .and. self%gain > self%promise/2 - 3*notable(self))) then
             verdict = has_surveyed
         else

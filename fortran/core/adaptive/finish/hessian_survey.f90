@@ -16,12 +16,14 @@ module bobyqa_core_hessian_survey
     integer, parameter :: long_stage = 1, short_stage = 2, pairs_stage = 3
 
     type, extends(error_survey) :: hessian_survey
-        integer :: stage = long_stage, rounds = 0, turns = 0, new_targets = 0
+        integer :: stage = long_stage, rounds = 0, turns = 0, new_targets = 0, retries = 0
         real(wp) :: target = 0  !! the rise that directions are stretched to
         real(wp) :: doubt = 0   !! the largest share by which the two lengths differ
         real(wp) :: suspected_noise = 0
         real(wp) :: first_target = 0, last_doubt = huge(1.0_wp)
         logical, allocatable :: is_flat(:)
+        !> Whether a direction can grow no longer; and whether f has risen faster than a parabola at the last target.
+        logical, allocatable :: is_stretched_out(:), is_steep(:)
         real(wp), allocatable :: hessian(:, :), rotation(:, :), deviations(:, :)
     contains
         procedure :: review, results
@@ -44,10 +46,13 @@ contains
         if (stat /= 0) return
         associate (n => self%lines%count)
             allocate (self%hessian(n, n), self%rotation(n, n), self%deviations(size(x), n), self%is_flat(n), &
+                self%is_stretched_out(n), self%is_steep(n), &
                 self%way(size(x)), self%trial(size(x)), stat=stat)
         end associate
         if (stat /= 0) return
+        self%is_steep = .true.
         self%f = f
+
         self%rise = errordef
         self%blur = blur
         self%target = max(min(max(survey_rise*errordef, 10*clear_of_blur*min(blur, errordef)), errordef), &
@@ -74,6 +79,7 @@ contains
         end do
         self%stage = long_stage
         self%rounds = 0
+        self%retries = 0
     end subroutine queue_long_steps
 
     !> Over a whole direction, in units of the target.
@@ -94,12 +100,20 @@ contains
 
     subroutine review(self)
         class(hessian_survey), intent(inout) :: self
+        integer :: line
 
         self%is_sound = self%lines%count == 0
         if (self%is_sound) return
         if (self%stage == long_stage) then
             call review_long_steps(self)
-        else if (all(is_finite(self%lines%bend))) then
+        else if (.not. all(is_finite(self%lines%bend))) then
+            ! A failure may have been chance.
+            self%retries = self%retries + 1
+            do line = 1, merge(size(self%lines%bend, 2), 0, self%retries <= most_survey_rounds &
+                .and. all(is_finite(self%lines%bend(1, :, long))))
+                if (.not. is_finite(self%lines%bend(1, line, short))) call queue_line(self%lines, line, short)
+            end do
+        else
             if (self%stage == short_stage) call review_short_steps(self)
             if (self%stage == pairs_stage .and. .not. self%lines%queue%has_more()) call review_pairs(self)
         end if
@@ -121,7 +135,9 @@ contains
             if (self%rounds > 3) factor = sqrt(factor)  ! it may rise as a fourth power
             before = self%lines%directions(:, j)
             was_one_sided = self%lines%is_one_sided(j)
+            self%is_stretched_out(j) = factor > 2
             factor = abs(stretch_direction(self%lines, j, max(factor, least_shrinking), longest_direction))
+            self%is_stretched_out(j) = self%is_stretched_out(j) .and. factor <= 2
             if (factor < 0.5_wp .or. factor > 2 .or. .not. is_finite(self%lines%bend(1, j, long))) then
                 call queue_line(self%lines, j, long)
             else
@@ -150,16 +166,22 @@ contains
         do j = 1, self%lines%count
             whole = second_difference(self, j, long)
             part = second_difference(self, j, short)
-            self%is_flat(j) = abs(whole) <= 3*noise(self) .or. (whole < flat_difference &
+            self%is_flat(j) = (abs(whole) <= 3*noise(self) .and. self%is_stretched_out(j)) &
+                .or. (whole < flat_difference &
                 .and. maxval(abs(self%lines%directions(:, j))) > longest_direction/4)
             if (self%is_flat(j)) cycle
-            most_doubt = max(most_doubt, abs(part - whole)/abs(whole))
+            whole = sign(max(abs(whole), minute), whole)
+            most_doubt = max(most_doubt, abs(part - whole)/abs(whole), 3*noise(self)/abs(whole)*allowed_doubt)
             departure = max(departure, abs(part - whole))
-            self%is_flat(j) = whole < 0 .or. part < whole/2
-            if (.not. self%is_flat(j)) self%doubt = max(self%doubt, (abs(part - whole) + noise(self))/whole)
+            self%is_flat(j) = self%is_steep(j) .and. (whole < 0 .or. part < whole/2) &
+                .and. (part/whole > least_steep_ratio .or. maxval(abs(self%lines%directions(:, j))) > first_direction)
+            self%is_steep(j) = whole < 0 .or. part < whole
+            if (.not. self%is_flat(j)) self%doubt = max(self%doubt, (abs(part - whole) + noise(self))/max(whole, &
+                minute))
         end do
         factor = 1
-        if (most_doubt > allowed_doubt) factor = next_target(self, most_doubt)/self%target
+        if (self%doubt > allowed_doubt .or. (most_doubt > allowed_doubt .and. self%new_targets == 0)) &
+            factor = next_target(self, most_doubt)/self%target
         if (factor > 1 .or. self%blur > least_roundings*epsilon(factor)*abs(self%f)) then
             self%suspected_noise = max(self%suspected_noise, min(departure, 2.0_wp)*self%target/10)
         end if
@@ -177,14 +199,14 @@ contains
         end if
     end subroutine review_short_steps
 
-    !> Higher while that helps, or stays within a standard error. If it does not help, a lower one is tried once.
+    !> Higher while that helps, or stays within a few standard errors. If it does not help, a lower one is tried once.
     real(wp) function next_target(self, doubt) result(target)
         class(hessian_survey), intent(inout) :: self
         real(wp), intent(in) :: doubt
 
         target = self%target
         if (self%new_targets >= most_targets .or. target < self%first_target .or. target > vast) return
-        if (target < self%rise/10 .or. doubt < self%last_doubt) then
+        if (target < highest_target*self%rise .or. doubt < self%last_doubt) then
             target = higher_target*target
         else if (self%first_target > self%rise/10 .and. 100*self%blur < lower_target*self%first_target) then
             target = lower_target*self%first_target
@@ -211,6 +233,7 @@ contains
                 directions(i, :) = turned(directions(i, :)/roots)
             end do
             if (.not. self%is_sound) then
+                self%is_steep = .true.
                 if (self%turns < most_turns) call queue_long_steps(self, 1.0_wp)
                 return
             end if

@@ -247,9 +247,6 @@ contains
             self%promise = self%promise + max(abs(slope) - abs(error), 0.0_wp)**2/2
             self%way = self%way - slope*self%units(:, j)
         end do
-        ! Where the residuals vanish, there is always a step that would remove most of what is left.
-        if (self%promise > self%f/4 .and. self%f < negligible_share*self%first_f &
-            .and. maxval(abs(self%way)) < settled_step) self%promise = 0
     end subroutine conclude
 
     logical function chord_step(self, outputs, share, step) result(is_corrected)
@@ -298,7 +295,7 @@ contains
                     + 3*(turn + (seen%change + seen%odd + seen%even)*spreads)
             end associate
         end do
-        deviation = merge(1.0_wp, sqrt(2*self%f/max(freedom, 1)), self%absolute_sigma)
+        deviation = merge(1.0_wp, sqrt(2*max(self%f - self%gain, 0.0_wp)/max(freedom, 1)), self%absolute_sigma)
         call sum_of_directions(self%units, deviation*self%lines%step, self%lines%is_held, is_loose, covariance)
     end subroutine results
 

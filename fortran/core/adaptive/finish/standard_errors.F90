@@ -10,7 +10,7 @@ module bobyqa_core_standard_errors
     use bobyqa_method, only: moves_on, proposes, waits
     use bobyqa_signals
     use bobyqa_tuning
-    use bobyqa_core_cholesky, only: factorise, solve_upper
+    use bobyqa_core_cholesky, only: factorise, solve_lower, solve_upper
     use bobyqa_core_frame, only: to_x, to_u, graininess
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_residual_model, only: interpolate_residuals, normal_equations
@@ -45,15 +45,15 @@ contains
         self%absolute_sigma = options%absolute_sigma
     end function choose_errors
 
-    subroutine begin_errors(self, blur, is_rough)
+    subroutine begin_errors(self, blur, roughness)
         type(standard_errors), intent(inout) :: self
-        real(wp), intent(in) :: blur
-        logical, intent(in) :: is_rough
+        real(wp), intent(in) :: blur, roughness
 
         if (allocated(self%survey)) deallocate (self%survey)
-        self%blur = blur
+        ! A fit's survey measures the rounding for itself, row by row.
+        self%blur = max(merge(blur, 0.0_wp, self%errordef > 0), roughness)
         self%confirms_audit = .false.
-        self%stage = merge(survey_is_due, check_is_due, is_rough .or. self%errordef > 0)
+        self%stage = merge(survey_is_due, check_is_due, roughness > 0 .or. self%errordef > 0)
     end subroutine begin_errors
 
     integer function errors_move(self, here, sizes, values, luck, x, why) result(verdict)
@@ -68,7 +68,7 @@ contains
 
         select case (self%stage)
         case (check_is_due)
-            self%stage = merge(check_is_out, survey_is_due, aim_check(here, luck, x))
+            self%stage = merge(check_is_out, survey_is_due, aim_check(here, sizes, luck, x))
             why%kind = for_survey
             verdict = merge(proposes, moves_on, self%stage == check_is_out)
         case (check_is_out)
@@ -107,7 +107,8 @@ contains
             steps(i) = typical_step(sizes, here%space, i)
             lengths(i) = max(here%space%reach(i), min(longer_than_audit*here%space%reach(i), first_direction*steps(i)))
         end do
-        blur = self%blur
+        blur = max(self%blur, 4*epsilon(blur)*abs(values%best_f))
+
         if (allocated(self%survey)) then
             call surveyed_lengths(self%survey, lengths)
             blur = max(blur, self%survey%roughness)
@@ -141,12 +142,13 @@ contains
     end subroutine absorb_errors
 
     !> The step should change the residuals alike along each principal direction, so that the weakest is tested as hard
-    !> as the strongest. False if the Jacobian is singular.
-    logical function aim_check(here, luck, x) result(is_placed)
+    !> as the strongest. False if the Jacobian is nearly singular, or shows a way down.
+    logical function aim_check(here, sizes, luck, x) result(is_placed)
         type(surrogate), intent(inout) :: here
+        type(scales), intent(in) :: sizes
         type(dice), intent(inout) :: luck
         real(wp), intent(inout) :: x(N(here%set))
-        real(wp) :: free(NP(here%set)), u(NP(here%set))
+        real(wp) :: free(NP(here%set)), u(NP(here%set)), newton(NP(here%set))
         integer :: i
 
         associate (fit => here%fit, set => here%set, n => N(here%set))
@@ -157,13 +159,19 @@ contains
             is_placed = any(free > 0) .and. fit%count >= count(free > 0)
             if (is_placed) is_placed = factorise(LD(set), n, fit%normal(1, 1), 0.0_wp, free, fit%factor(1, 1))
             if (.not. is_placed) return
+            call solve_lower(LD(set), n, fit%factor(1, 1), u)
+            newton = u
+            call solve_upper(LD(set), n, fit%factor(1, 1), newton)
+            is_placed = sum(u(:n)**2) <= notable_rise*sum(fit%r(:fit%rows)**2)  .or. is_rhoend_coarser(here, sizes) &
+                .or. maxval(abs(newton)) < audit_span
             u = 0
             do i = 1, n
+                is_placed = is_placed .and. fit%factor(i, i)*sqrt(fit%normal(i, i)) < most_inflation
                 u(i) = 2*throw(luck) - 1
                 u(i) = sign(1 + abs(u(i)), u(i))
             end do
             call solve_upper(LD(set), n, fit%factor(1, 1), u)
-            is_placed = all(is_finite(u)) .and. any(abs(u) > 0)
+            is_placed = is_placed .and. all(is_finite(u)) .and. any(abs(u) > 0)
             if (.not. is_placed) return
             u = min(max(check_share, check_grains*graininess(here%space, here%best_x)), short_share)*(u/maxval(abs(u)))
             u = min(max(set%s + u, here%space%lo), here%space%hi)

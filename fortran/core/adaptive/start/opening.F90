@@ -13,7 +13,7 @@ module bobyqa_core_opening
     use bobyqa_core_point_set, only: place_point
     use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, rescale_frame, return_to_base, fail_penalties
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_scales, only: scales, note_first_value, note_blind, set_first_step
+    use bobyqa_core_scales, only: scales, note_first_value, note_blind, set_first_step, forget_travel
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_axes, only: axis_trials, axis_values, parabola, lay_axes_round_best, next_round, on_axis, &
         parabola_of
@@ -203,6 +203,7 @@ contains
             call set_first_step(sizes, i, here%space%reach(i))
         end do
         call return_to_base(here)
+        if (all(abs(here%best_x - sizes%origin) <= 0)) call forget_travel(sizes)
         call lay_axes_round_best(trials, here, here%fewest)
     end subroutine shorten_all
 

@@ -94,6 +94,7 @@ contains
                     error = abs(values(row, newest)/2 - values(row, slot(1))/2 - sum(check_length*changes))
                 end associate
                 size = sum(abs(check_length*changes))
+                if (.not. size > 0) cycle  ! only a cross term can have moved it
                 misleads = misleads .or. error > misleading_rows*size &
                     .or. (error > misleading_error*size .and. size > check_length*large_effect(here, row + 1))
             end do

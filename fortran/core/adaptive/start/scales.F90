@@ -7,7 +7,8 @@ module bobyqa_core_scales
     use bobyqa_core_frame, only: frame, half_width
     implicit none
     private
-    public :: scales, choose_scales, set_first_step, note_first_value, note_blind, note_travel, grow_steps
+    public :: scales, choose_scales, set_first_step, note_first_value, note_blind, note_travel, forget_travel, &
+        grow_steps
     public :: typical_step, local_step
 
     !> Lengths are in the units of x. `origin` is the start, and `accuracy` is rhoend, or zero for the default. A
@@ -122,6 +123,13 @@ contains
             if (run_away_share*abs(x(i)) > sizes%first_step(i)) sizes%has_run_away = .true.
         end do
     end subroutine note_travel
+
+    !> The search has gone back to its start.
+    pure subroutine forget_travel(sizes)
+        type(scales), intent(inout) :: sizes
+
+        sizes%has_moved = .false.
+    end subroutine forget_travel
 
     !> A variable that has grown far beyond its start has shown its scale.
     pure subroutine grow_steps(sizes, x)
