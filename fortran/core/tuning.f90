@@ -261,7 +261,7 @@ module bobyqa_tuning
     real(wp), parameter :: after_survey_failure = 0.4_wp, least_second_difference = 2.0e-3_wp
     !> The least share of the long step's second difference that a smooth f leaves at the short step.
     real(wp), parameter :: least_steep_ratio = 0.1_wp
-    !> The second difference, in units of that rise, that is flat. 
+    !> The second difference, in units of that rise, that is flat.
     real(wp), parameter :: flat_difference = 1.0e-4_wp
     !> A Hessian with a unit diagonal is sound, whatever the doubt, if its eigenvalues are above this.
     real(wp), parameter :: sound_eigenvalue = 0.3_wp

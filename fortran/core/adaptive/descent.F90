@@ -362,7 +362,7 @@ contains
         else if (why%kind == for_last_step) then
             ! The gate keeps this point if it is better, so the gradient moves there too.
             if (is_fresh .and. here%best_f < centre_value(here) .and. merit%is_steady) then
-              call follow_step(here, self%trial)
+                call follow_step(here, self%trial)
             end if
             return
         end if

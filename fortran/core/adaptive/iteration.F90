@@ -315,7 +315,7 @@ contains
         call note_value(self%here, x, f)
         if (is_finite(f)) then
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
-              call grow_steps(self%sizes, self%here%best_x)
+                call grow_steps(self%sizes, self%here%best_x)
             end if
             if (f <= self%here%best_f) call note_travel(self%sizes, self%here%best_x)
         end if

@@ -28,7 +28,7 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
         result["message"] += f" {worst}"
     if "feasible" in result and result.roughness:
         result["message"] = result["message"].replace(ADVICE, "") + _ROUGH_CONSTRAINTS
-    if result.status is Status.STALLED and result.get("cost") == 0 and result.fun.any():
+    if result.status is Status.STALLED and result.get("cost") == 0 and np.any(result.fun):
         result["message"] += " The residuals are too small to square: multiply them by a constant."
     if names:
         result["params"] = dict(zip(names, result["x"].tolist(), strict=True))

@@ -118,6 +118,13 @@ contains
         notable = max(2*max(self%blur, self%roughness), notable_rise*self%rise)
     end function notable
 
+    !> The most that leaves the errors as they are.
+    pure real(wp) function harmless(self)
+        class(error_survey), intent(in) :: self
+
+        harmless = max(harmless_rise*self%rise, 5*notable(self))
+    end function harmless
+
     !> Whether Newton's step is so short beside the prober's that it cannot change what they measured.
     pure logical function is_slight(self)
         class(error_survey), intent(in) :: self
@@ -155,9 +162,14 @@ contains
         is_helping = .not. self%is_corrected .or. self%last_gain > before/2
         if (has_fallen) then
             self%has_gained_by_correction = self%is_corrected
+            if (self%share >= 1 .and. self%promise > harmless(self) .and. self%trials &
+                < most_search_trials) then
+                self%is_corrected = self%correct(outputs, self%share, self%trial)
+                if (self%is_corrected) return
+            end if
             self%is_due = self%share < 1 .and. self%shrinkings == 0
             if (self%is_due) self%share = min(search_growth*self%share, 1.0_wp)
-        else if (self%gain > 0 .or. self%last_gain > -notable(self) .or. is_slight(self)) then
+        else if (self%gain > 0 .or. self%last_gain > -notable(self)) then
             self%is_due = .false.
         else
             if (is_finite(f) .and. is_helping .and. self%trials < most_search_trials) then
@@ -166,7 +178,8 @@ contains
             end if
             self%shrinkings = self%shrinkings + 1
             self%share = self%share/search_growth
-            self%is_due = self%share*self%promise > notable(self) .and. self%shrinkings < most_shrinkings
+            self%is_due = self%share*self%promise > notable(self) .and. self%shrinkings < most_shrinkings &
+                .and. .not. is_slight(self)
         end if
         self%is_corrected = .false.
         self%is_due = self%is_due .and. self%trials < most_search_trials
@@ -176,13 +189,11 @@ contains
     !> The errors still hold after a gain that is small beside them, or beside the roughness.
     integer function outcome(self) result(verdict)
         class(error_survey), intent(in) :: self
-        real(wp) :: harmless
 
-        harmless = max(harmless_rise*self%rise, 5*notable(self))
-        if (self%may_move .and. self%chance_gain > self%gain + harmless) then
+        if (self%may_move .and. self%chance_gain > self%gain + harmless(self)) then
             verdict = has_found_scale
         else if (self%gain <= notable(self) .or. is_slight(self) &
-            .or. (self%promise <= harmless .and. self%gain > self%promise/2 - 3*notable(self))) then
+            .or. (self%promise <= harmless(self) .and. self%gain > self%promise/2 - 3*notable(self))) then
             verdict = has_surveyed
         else
             verdict = merge(surveys_again, has_found_scale, self%gain > self%promise/2 &

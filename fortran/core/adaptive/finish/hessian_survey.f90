@@ -180,8 +180,9 @@ contains
                 minute))
         end do
         factor = 1
-        if (self%doubt > allowed_doubt .or. (most_doubt > allowed_doubt .and. self%new_targets == 0)) &
+        if (self%doubt > allowed_doubt .or. (most_doubt > allowed_doubt .and. self%new_targets == 0)) then
             factor = next_target(self, most_doubt)/self%target
+        end if
         if (factor > 1 .or. self%blur > least_roundings*epsilon(factor)*abs(self%f)) then
             self%suspected_noise = max(self%suspected_noise, min(departure, 2.0_wp)*self%target/10)
         end if
@@ -190,8 +191,9 @@ contains
             self%target = factor*self%target
             call queue_long_steps(self, sqrt(factor))
         else if (self%doubt <= 2*allowed_doubt) then
-            if (most_doubt <= 2*allowed_doubt .and. self%target >= self%first_target) &
+            if (most_doubt <= 2*allowed_doubt .and. self%target >= self%first_target) then
                 self%roughness = self%suspected_noise
+            end if
             self%stage = pairs_stage
             do j = self%lines%count + 1, size(self%lines%bend, 2)
                 call queue_line(self%lines, j, short)

@@ -153,6 +153,7 @@ contains
 
         associate (fit => here%fit, set => here%set, n => N(here%set))
             call interpolate_residuals(fit, set, here%model%unit)
+            u = 0
             call normal_equations(fit, set, u, fit%normal(1, 1))
             free = 0
             free(:n) = merge(1, 0, here%best_x > here%space%lower .and. here%best_x < here%space%upper)
@@ -162,7 +163,7 @@ contains
             call solve_lower(LD(set), n, fit%factor(1, 1), u)
             newton = u
             call solve_upper(LD(set), n, fit%factor(1, 1), newton)
-            is_placed = sum(u(:n)**2) <= notable_rise*sum(fit%r(:fit%rows)**2)  .or. is_rhoend_coarser(here, sizes) &
+            is_placed = sum(u(:n)**2) <= notable_rise*sum(fit%r(:fit%rows)**2) .or. is_rhoend_coarser(here, sizes) &
                 .or. maxval(abs(newton)) < audit_span
             u = 0
             do i = 1, n
