@@ -36,6 +36,8 @@ module bobyqa_tuning
     real(wp), parameter :: convincing_ratio = 0.1_wp, convincing_length = 0.3_wp
     !> The multiple of the expected change by which a row must err; and of its value, at which its change is vast.
     real(wp), parameter :: misleading_rows = 5, dwarfing = 30
+    !> Rows are checked if a first step is longer than this.
+    real(wp), parameter :: suspect_step = 1
     !> An effect that falls by less than its step, by this factor, is out of proportion; above the ratio it is a
     !> plateau.
     real(wp), parameter :: out_of_proportion = 1.5_wp, plateau_ratio = 0.7_wp

@@ -62,12 +62,13 @@ contains
     end function large_effect
 
     !> For outputs that have linear models. A step that changes the residuals but little has not left a feature behind.
+    !> Rows have no such sign, so they are checked only if a start is large.
     pure logical function is_worth_a_check(here) result(is_worth)
         type(surrogate), intent(in) :: here
         integer :: i
 
-        is_worth = here%fit%count == 0
-        do i = 1, merge(0, N(here%set), is_worth)
+        is_worth = here%fit%count == 0 .and. any(here%space%reach > suspect_step)
+        do i = 1, merge(N(here%set), 0, here%fit%count > 0)
             is_worth = is_worth .or. effect_of(here, 1, i) > telling_change*large_effect(here, 1)
         end do
     end function is_worth_a_check
