@@ -156,6 +156,8 @@ module bobyqa_tuning
     ! Rough constraints.
     !> A constraint within twice this share of its value of a limit may bind.
     real(wp), parameter :: near_limit = 0.005_wp
+    !> Noise under this share of a row's change over an audit's step is only rounding in double precision.
+    real(wp), parameter :: lost_in_slope = 1.0e-8_wp
     !> The length of a ray in a fine and in a rough audit's units, and the factors by which the first may grow.
     real(wp), parameter :: fine_ray = 3, rough_ray = 0.7_wp, ray_growth(*) = [60, 40, 10]
     !> In units of the noise, the bend over a rough audit's step; the floor of ρ, as a share of that step; and, in units

@@ -139,6 +139,8 @@ contains
                 end if
                 noise = noise_on_ray(self%seen(:, i))
                 if (noise/30 <= rounding_of(here%rows, i, here%best_x)) noise = 0
+                ! Terms that cancel leave more rounding than the value and x suggest.
+                if (noise <= lost_in_slope*maxval(abs(here%rows%gradients(1:here%set%n, i + 1)))) noise = 0
                 weights%noise(i) = max(noise, merge(weights%noise(i)/noise_decay, 0.0_wp, self%is_rough))
                 self%is_measured(i) = .true.
             end if

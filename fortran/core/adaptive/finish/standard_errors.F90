@@ -48,8 +48,9 @@ contains
     subroutine begin_errors(self, blur, roughness)
         type(standard_errors), intent(inout) :: self
         real(wp), intent(in) :: blur, roughness
+        integer :: unused
 
-        if (allocated(self%survey)) deallocate (self%survey)
+        deallocate (self%survey, stat=unused)
         ! A fit's survey measures the rounding for itself, row by row.
         self%blur = max(merge(blur, 0.0_wp, self%errordef > 0), roughness)
         self%confirms_audit = .false.
