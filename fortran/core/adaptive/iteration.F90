@@ -80,7 +80,7 @@ contains
         integer, intent(out) :: stat
 
         self%errors = choose_errors(options)
-        self%first = choose_opening(options)
+        self%first = choose_opening(options, self%merit)
         call allocate_surrogate(self%here, self%merit%shape, options, x, lower, upper, stat)
         call allocate_axes(self%trials, self%here, stat)
         call allocate_descent(self%walk, self%here, stat)

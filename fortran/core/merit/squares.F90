@@ -37,6 +37,7 @@ contains
             has_metric=n <= most_variables_for_metric, keeps_outputs=.true.)
         merit%first_share = first_share_for_linear_models
         merit%absolute_sigma = absolute_sigma
+        merit%defers_first_check = .true.
     end function squares_merit
 
     pure real(wp) function half_sum(self, residuals) result(cost)

@@ -39,11 +39,12 @@ module bobyqa_core_opening
 
 contains
 
-    !> A fit takes so few evaluations that one more counts. With workers, waiting would not save a round.
-    pure type(opening) function choose_opening(options) result(self)
+    !> With workers, waiting would not save a round.
+    pure type(opening) function choose_opening(options, merit) result(self)
         type(settings), intent(in) :: options
+        class(merit_function), intent(in) :: merit
 
-        self%may_defer = options%least_squares .and. .not. options%constrained .and. options%workers <= 1
+        self%may_defer = merit%defers_first_check .and. options%workers <= 1
     end function choose_opening
 
     !> For each value of the descent, before that takes it in. If true, the opening has more moves to make first.
