@@ -5,7 +5,6 @@ module bobyqa_abi_results
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_gate, only: failures
     use bobyqa_run, only: run, best_point, derivatives, most_outputs, has_derivatives
-    use bobyqa_status, only: bobyqa_stalled
     use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_abi, only: held
     implicit none
@@ -137,7 +136,6 @@ contains
         covariance = not_a_number
         call hold(host)
         if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
-        if (self%status == bobyqa_stalled) covariance = not_a_number
         call release(host)
     end subroutine uncertainty
 

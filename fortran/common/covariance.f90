@@ -2,7 +2,7 @@
 !> an infinite variance.
 module bobyqa_covariance
     use bobyqa_kinds, only: wp, not_a_number, infinity
-    use bobyqa_singular, only: decompose
+    use bobyqa_singular, only: decompose, length_of
     implicit none
     private
     public :: covariance_of_fit, sum_of_directions
@@ -27,8 +27,7 @@ contains
         allocate (v(size(steps), size(steps)), stat=stat)
         if (stat /= 0) return
         do i = 1, size(steps)
-            largest = max(maxval(abs(changes(:, i))), tiny(largest))
-            units(i) = max(largest*sqrt(sum((changes(:, i)/largest)**2)), error, tiny(largest))
+            units(i) = max(length_of(changes(:, i)), error, tiny(error))
             changes(:, i) = changes(:, i)*merge(0.0_wp, 1/units(i), is_held(i))
             errors(i) = error/units(i) + 1.0e-10_wp
         end do

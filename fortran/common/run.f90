@@ -3,7 +3,7 @@
 module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
-        bobyqa_no_finite_value, bobyqa_infeasible, bobyqa_stalled
+        bobyqa_no_finite_value, bobyqa_infeasible
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
     use bobyqa_linear_rows, only: linear_rows, join, keeps_to, fill_dependents
     use bobyqa_options, only: settings
@@ -431,22 +431,9 @@ contains
         self%is_ready = .false.
         if (status == bobyqa_stopped .or. status == bobyqa_infeasible) return
         if (status == bobyqa_converged .and. .not. self%values%is_feasible) self%status = bobyqa_infeasible
-        if (status == bobyqa_converged .and. has_underflowed(self)) self%status = bobyqa_stalled
         if (reached_target(self%values)) self%status = bobyqa_ftarget_reached
         if (.not. (self%options%powell .or. is_finite(self%values%best_f))) self%status = bobyqa_no_finite_value
     end subroutine finish
-
-    !> Whether the cost at the start was zero only because the residuals are too small to square.
-    pure logical function has_underflowed(self)
-        type(run), intent(in) :: self
-
-        associate (values => self%values)
-            has_underflowed = self%options%least_squares .and. is_finite(values%best_f)
-            if (has_underflowed) has_underflowed = values%best_f <= 0 .and. size(self%free) > 0 &
-                .and. all(abs(values%best_x - self%whole(self%free)) <= 0) &
-                .and. any(abs(values%best_outputs(:size(values%best_outputs) - values%limits%count)) > 0)
-        end associate
-    end function has_underflowed
 
     pure subroutine best_point(self, x)
         type(run), intent(in) :: self

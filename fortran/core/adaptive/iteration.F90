@@ -28,7 +28,8 @@ module bobyqa_core_adaptive
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step
     use bobyqa_core_ending, only: ending, allocate_ending, way_ahead, may_restart, add_roughness
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
-    use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors
+    use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
+        confirms_audit
     use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
     use bobyqa_core_choice, only: choose_kind
     implicit none
@@ -195,8 +196,20 @@ contains
         if (verdict == has_no_value) self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, &
             is_finite(values%best_f))
         call change_phase(self, verdict)
+        if (self%status == bobyqa_converged .and. has_underflowed(self, values)) self%status = bobyqa_stalled
         verdict = moves_on
     end subroutine move
+
+    !> Whether the cost at the start was zero only because the residuals are too small to square.
+    pure logical function has_underflowed(self, values)
+        type(adaptive_run), intent(in) :: self
+        type(gate), intent(in) :: values
+
+        has_underflowed = self%here%fit%count > 0
+        if (has_underflowed) has_underflowed = values%best_f <= 0 &
+            .and. all(abs(values%best_x - self%sizes%origin) <= 0) &
+            .and. any(abs(values%best_outputs(:self%here%fit%count)) > 0)
+    end function has_underflowed
 
     !> Acts on a verdict of the opening, the descent or the ending.
     subroutine change_phase(self, verdict)
@@ -387,7 +400,7 @@ contains
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
 
         if (.not. has_whole_set(self)) return
-        call self%merit%uncertainty(self%here, self%status == bobyqa_converged .and. self%errors%confirms_audit, &
+        call self%merit%uncertainty(self%here, self%status == bobyqa_converged .and. confirms_audit(self%errors), &
             jacobian, covariance)
         if (self%status == bobyqa_converged .and. allocated(self%errors%survey)) then
             call self%errors%survey%results(jacobian, covariance)

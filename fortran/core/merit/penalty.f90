@@ -7,7 +7,7 @@ module bobyqa_core_penalty
     use bobyqa_tuning
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_frame, only: half_width, measure_box
-    use bobyqa_core_point_set, only: step, aim, stretch_points
+    use bobyqa_core_point_set, only: step, aim
     use bobyqa_core_quadratic, only: predict
     use bobyqa_core_trust_region, only: trust_region
     use bobyqa_core_output_model, only: foretell
@@ -15,7 +15,7 @@ module bobyqa_core_penalty
         measure_rows, choose_weights, raise_weights, rounding_of
     use bobyqa_core_penalty_step, only: step_finder, allocate_finder, penalty_step, adopt_multipliers
     use bobyqa_core_surrogate, only: surrogate, add_rows, step_box, revalue, confine, model_first_row, unload, reload, &
-        stretch, newest, best
+        stretch_with_points, newest, best
     use bobyqa_core_merit, only: merit_function
     implicit none
     private
@@ -343,8 +343,7 @@ contains
         call unload(here)
         do j = 1, here%set%n
             if (factor(j) < least_rescaling .and. factor(j) > 1/least_rescaling) cycle
-            call stretch(here, j, factor(j))
-            call stretch_points(here%set, j, 1/factor(j))
+            call stretch_with_points(here, j, factor(j))
         end do
         call measure_box(here%space)
     end function balance_axes

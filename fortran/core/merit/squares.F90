@@ -7,13 +7,13 @@ module bobyqa_core_squares
     use bobyqa_tuning
     use bobyqa_core_vectors, only: padded, dot
     use bobyqa_core_frame, only: undo_metric, measure_box
-    use bobyqa_core_point_set, only: step, stretch_points
+    use bobyqa_core_point_set, only: step
     use bobyqa_core_trust_region, only: trust_region
-
     use bobyqa_core_residual_table, only: expand
     use bobyqa_core_residual_model, only: interpolate_residuals
     use bobyqa_core_squares_step, only: squares_step
-    use bobyqa_core_surrogate, only: surrogate, shape_of_set, step_box, model_the_sum, unload, reload, stretch
+    use bobyqa_core_surrogate, only: surrogate, shape_of_set, step_box, model_the_sum, unload, reload, &
+        stretch_with_points
     use bobyqa_core_merit, only: merit_function
     implicit none
     private
@@ -106,8 +106,7 @@ contains
             if (growth(i) <= notable_steepening*usual .or. columns(i)*here%space%reach(i) &
                 < maxval(columns*here%space%reach)/2) cycle
             self%steepness(i) = notable_steepening*self%steepness(i)
-            call stretch(here, i, 1/notable_steepening)
-            call stretch_points(here%set, i, notable_steepening)
+            call stretch_with_points(here, i, 1/notable_steepening)
         end do
         call measure_box(here%space)
         call reload(here, region%rho(), poised)
@@ -127,7 +126,6 @@ contains
         real(wp), contiguous, intent(inout) :: covariance(:, :)
         real(wp), allocatable :: changes(:, :)
         real(wp) :: row(NP(here%set)), plain(NP(here%set)), column(padded(here%fit%rows))
-
         logical :: is_held(N(here%set))
         integer :: i, stat
 

@@ -13,7 +13,7 @@ module bobyqa_core_surrogate
     use bobyqa_tuning
     use bobyqa_core_vectors, only: copy
     use bobyqa_core_frame, only: frame, allocate_frame, to_x, stretch_axis, scale_frame, reset_frame
-    use bobyqa_core_point_set, only: point_set, step, allocate_set, centre_on, empty_set
+    use bobyqa_core_point_set, only: point_set, step, allocate_set, centre_on, empty_set, stretch_points
     use bobyqa_core_quadratic, only: quadratic, allocate_model, set_value, fold_all, fit_unit, rise, forget_values, &
         stretch_model, clear_model, set_curvature, move_gradient
     use bobyqa_core_shift, only: shift_is_due, shift_base
@@ -31,7 +31,7 @@ module bobyqa_core_surrogate
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, forget_rows, start_frame, order_axes, build_model, set_cross_term
     public :: model_the_sum, model_first_row, follow_step, rescale_values, shift_if_due, unload, reload, stretch
-    public :: rescale_frame, step_box, confine
+    public :: stretch_with_points, rescale_frame, step_box, confine
 
     !> The slots for outputs that come before those of the points.
     integer, parameter, public :: newest = 1, best = 2
@@ -407,7 +407,17 @@ contains
         call stretch_model(here%model, i, factor)
     end subroutine stretch
 
-    !> The same for all of u.
+    !> The same for an unloaded set, whose points keep their places in x.
+    pure subroutine stretch_with_points(here, i, factor)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: i
+        real(wp), intent(in) :: factor
+
+        call stretch(here, i, factor)
+        call stretch_points(here%set, i, 1/factor)
+    end subroutine stretch_with_points
+
+    !> Stretches all of u, and the points do not follow.
     pure subroutine rescale_frame(here, factor)
         type(surrogate), intent(inout) :: here
         real(wp), intent(in) :: factor

@@ -76,7 +76,7 @@ def read_sides(
         raise InputError("bounds was given together with lower or upper; give the box in one way only")
     if not has_labels(bounds) and (hasattr(bounds, "A") or hasattr(bounds, "fun")):
         raise InputError(f"bounds is a {type(bounds).__name__}, which is no box; give it as constraints=")
-    if not has_labels(bounds) and hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+    if _is_scipy_bounds(bounds):
         sides = bounds.lb, bounds.ub
     elif _has_two(bounds) and (reading is Reading.SIDES or (reading is Reading.EITHER and n != 2)):
         sides = bounds
@@ -85,6 +85,10 @@ def read_sides(
     ordered = (names.in_order(f"bounds[{i}]", side) for i, side in enumerate(sides))
     # SciPy keeps a scalar as an array of length one.
     return [side[0] if _is_sequence(side) and len(side) == 1 else side for side in ordered], False
+
+
+def _is_scipy_bounds(value: Any) -> bool:
+    return not has_labels(value) and hasattr(value, "lb") and hasattr(value, "ub")
 
 
 def _is_sequence(value: Any) -> bool:
@@ -96,7 +100,7 @@ def _has_two(value: Any) -> bool:
 
 
 def _dimension(bounds: Any, lower: Any, upper: Any, reading: Reading) -> int:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub") and not has_labels(bounds):
+    if _is_scipy_bounds(bounds):
         lower, upper = bounds.lb, bounds.ub
     elif _has_two(bounds) and reading is not Reading.PAIRS:
         lower, upper = bounds

@@ -54,6 +54,7 @@ class WarmEngine(Engine):
     """A run that has adopted earlier evaluations, by the contract in adoption.f90."""
 
     __slots__ = ("_values", "is_warm", "usable")
+    usable: list[tuple[Array, Value]]
 
     def __init__(self, problem: Problem, known: History, is_paid: Sequence[bool] = (), *reports: Any) -> None:
         """`is_paid` is for the last of them. `reports` are the further arguments of `start`."""
@@ -70,8 +71,6 @@ class WarmEngine(Engine):
         if outcome < 0:
             raise MemoryError(f"no memory for {count} known points; give fewer")
         self.is_warm, self.usable = bool(outcome), [(x[k - 1], self._values[k - 1]) for k in numbers.tolist() if k]
-
-    usable: list[tuple[Array, Value]]
 
     def _columns(self, problem: Problem, known: History) -> Iterator[Array]:
         """The residuals, and the values of the nonlinear constraints: NaN unless they suit their limits."""

@@ -132,22 +132,17 @@ contains
         type(step), intent(inout) :: trial  !! room to work in
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
-        real(wp) :: u(here%set%np)
-        integer :: i, still, stat
+        integer :: still, stat
 
         verdict = merge(moves_on, waits, self%queue%is_complete())
         if (self%queue%has_more()) then
             call self%queue%take_next(why%index)
             why%kind = for_audit
-            u = why%index*(1 - golden)*here%set%y(1:here%set%np, self%probe)
-            do i = 1, merge(here%set%n, 0, self%stage == cross_stage)
-                u(i) = merge(0.0_wp, 2*throw(luck) - 1, sizes%has_moved(i))
-                if (u(i) < here%space%lo(i) .or. u(i) > here%space%hi(i)) u(i) = min(max(-u(i), here%space%lo(i)), &
-                    here%space%hi(i))
-            end do
-            call confine(here, u, from_base=.true.)
-            call to_x(here%space, u, x)
-            if (self%stage == noise_stage) call place_on_ray(self%rough, here, why%index, x)
+            if (self%stage == noise_stage) then
+                call place_on_ray(self%rough, here, why%index, x)
+            else
+                call place_probe(self, here, sizes, luck, why%index, x)
+            end if
             verdict = proposes
         end if
         if (verdict /= moves_on) return
@@ -173,6 +168,28 @@ contains
         end if
         if (.not. self%is_poised) verdict = needs_new_points
     end function check_move
+
+    !> On the probe's axis, or scattered over the variables that never moved.
+    subroutine place_probe(self, here, sizes, luck, k, x)
+        type(constrained_ending), intent(in) :: self
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        type(dice), intent(inout) :: luck
+        integer, intent(in) :: k
+        real(wp), intent(out) :: x(here%set%n)
+        real(wp) :: u(here%set%np)
+        integer :: i
+
+        u = k*(1 - golden)*here%set%y(1:here%set%np, self%probe)
+        associate (lo => here%space%lo, hi => here%space%hi)
+            do i = 1, merge(here%set%n, 0, self%stage == cross_stage)
+                u(i) = merge(0.0_wp, 2*throw(luck) - 1, sizes%has_moved(i))
+                if (u(i) < lo(i) .or. u(i) > hi(i)) u(i) = min(max(-u(i), lo(i)), hi(i))
+            end do
+        end associate
+        call confine(here, u, from_base=.true.)
+        call to_x(here%space, u, x)
+    end subroutine place_probe
 
     !> Once roughness is found, what the descent made of it is forgotten, and the audit is made again above it.
     subroutine review_noise(self, trials, here, merit, sizes)

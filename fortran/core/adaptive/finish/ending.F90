@@ -31,7 +31,6 @@ module bobyqa_core_ending
     private
     public :: ending, allocate_ending, way_ahead, may_restart, add_roughness
 
-
     integer, parameter :: axes_stage = 1, checks_stage = 2, ray_stage = 3, far_ray_stage = 4, pairs_stage = 5, &
         saddle_stage = 6
 

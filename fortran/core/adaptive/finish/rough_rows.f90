@@ -2,7 +2,6 @@
 !> of an audit that stands clear of it.
 module bobyqa_core_rough_rows
     use bobyqa_kinds, only: wp, is_finite, not_a_number
-    use bobyqa_constraints, only: violation
     use bobyqa_tuning
     use bobyqa_core_frame, only: to_x, half_width
     use bobyqa_core_weights, only: penalty_weights, rounding_of

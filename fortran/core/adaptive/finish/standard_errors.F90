@@ -23,13 +23,12 @@ module bobyqa_core_standard_errors
     use bobyqa_core_jacobian_survey, only: survey_jacobian
     implicit none
     private
-    public :: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors
+    public :: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, confirms_audit
 
     integer, parameter :: check_is_due = 1, check_is_out = 2, survey_is_due = 3, surveying = 4, has_checked = 5
 
     type :: standard_errors
         real(wp) :: errordef = 0
-        logical :: confirms_audit = .false.
         class(error_survey), allocatable :: survey
         integer, private :: stage = survey_is_due, surveys = 0
         logical, private :: absolute_sigma = .false.
@@ -53,7 +52,6 @@ contains
         deallocate (self%survey, stat=unused)
         ! A fit's survey measures the rounding for itself, row by row.
         self%blur = max(merge(blur, 0.0_wp, self%errordef > 0), roughness)
-        self%confirms_audit = .false.
         self%stage = merge(survey_is_due, check_is_due, roughness > 0 .or. self%errordef > 0)
     end subroutine begin_errors
 
@@ -137,10 +135,16 @@ contains
         if (self%stage == surveying) then
             call absorb_survey(self%survey, index, f, outputs)
         else
-            if (is_finite(f)) self%confirms_audit = was_foretold(here, x)
-            self%stage = merge(has_checked, survey_is_due, self%confirms_audit)
+            self%stage = survey_is_due
+            if (is_finite(f)) self%stage = merge(has_checked, survey_is_due, was_foretold(here, x))
         end if
     end subroutine absorb_errors
+
+    pure logical function confirms_audit(self)
+        type(standard_errors), intent(in) :: self
+
+        confirms_audit = self%stage == has_checked
+    end function confirms_audit
 
     !> The step should change the residuals alike along each principal direction, so that the weakest is tested as hard
     !> as the strongest. False if the Jacobian is nearly singular, or shows a way down.

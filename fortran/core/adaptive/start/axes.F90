@@ -14,7 +14,6 @@ module bobyqa_core_axes
     public :: parabola, parabola_of, ordinary_effects, wild_sides, avoid_bad_side, retake_axis, change_axis, &
         lengthen_unit
 
-
     !> How far an axis has got. The trials end after a few rounds in any case.
     integer, parameter, public :: untried = 0, jumped = 1, may_only_shrink = 2, one_sided = 3, settled = 4
 
@@ -114,13 +113,14 @@ contains
         type(surrogate), intent(inout) :: here
         integer, intent(in) :: i
         real(wp), intent(in) :: factor
+        integer :: k
 
         call change_axis(here, i, factor)
         self%steps%a(i) = self%steps%a(i)/factor
         self%steps%b(i) = self%steps%b(i)/factor
-        call lay_point(self%steps, 1 + i, here%set, 1 + i)
-        if (1 + N(here%set) + i <= here%set%m) call lay_point(self%steps, 1 + N(here%set) + i, here%set, 1 &
-            + N(here%set) + i)
+        do k = 1 + i, min(here%set%m, 1 + N(here%set) + i), N(here%set)
+            call lay_point(self%steps, k, here%set, k)
+        end do
     end subroutine lengthen_unit
 
     subroutine retake_axis(self, here, i, factor)

@@ -1,7 +1,7 @@
 #include "sizes.h"
 !> From the first points to the first model: at the start, and whenever `minimize` starts afresh.
 module bobyqa_core_opening
-    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_kinds, only: wp, is_finite, not_a_number
     use bobyqa_options, only: settings
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_pending, only: purpose
@@ -28,12 +28,12 @@ module bobyqa_core_opening
     type :: opening
         private
         integer :: stage = first_axes_stage
-        logical :: is_first = .true., is_checked = .false., check_is_out = .false., has_value = .false.
+        logical :: is_first = .true., is_checked = .false., check_is_out = .false.
         !> Whether the check may wait to see if the first trust-region step fails; and whether it is waiting, or late.
         logical :: may_defer = .false., is_deferred = .false., is_late = .false.
         integer :: searches = 0
         !> At the slope check: the change in f that is expected, the size of its terms, and the value.
-        real(wp) :: expected = 0, terms = 0, seen = 0
+        real(wp) :: expected = 0, terms = 0, seen = not_a_number
         type(scale_search) :: axes
     end type opening
 
@@ -172,14 +172,13 @@ contains
 
         self%check_is_out = .false.
         self%seen = f
-        self%has_value = is_finite(f)
     end subroutine absorb_slope_check
 
     pure logical function misleads(self, here)
         type(opening), intent(in) :: self
         type(surrogate), intent(in) :: here
 
-        misleads = self%has_value
+        misleads = is_finite(self%seen)
         if (misleads .and. allocated(here%set%slot)) then
             misleads = outputs_mislead(here)
         else if (misleads) then
