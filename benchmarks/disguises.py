@@ -248,21 +248,20 @@ def good_start(rng: Generator) -> Case:
             return Case(fun, x0, lambda x: fun(x) - least, 1e-4, 0)
 
 
-#: Where the value is True, a wrong answer is honest if it comes with a roughness.
-KINDS: dict[str, tuple[Callable[[Generator], Case], bool]] = {
-    "easy and smooth": (easy, False),
-    "one variable": (one_variable, False),
-    "saddle at a zero start": (saddle, False),
-    "time stamps": (far_origin, False),
-    "start far away": (far_start, False),
-    "constant added": (offset, False),
-    "huge units": (huge_unit, False),
-    "rounded output": (rounded, False),
-    "ripples": (ripple, False),
-    "ODE at default tolerance": (ode, False),
-    "good start, narrow features": (good_start, False),
-    "a region that fails": (failing_region, False),
-    "up to half fail by chance": (chance_failures, False),
-    "kinks": (kink, True),
-    "unannounced noise": (unannounced_noise, True),
+KINDS: dict[str, Callable[[Generator], Case]] = {
+    "easy and smooth": easy,
+    "one variable": one_variable,
+    "saddle at a zero start": saddle,
+    "time stamps": far_origin,
+    "start far away": far_start,
+    "constant added": offset,
+    "huge units": huge_unit,
+    "rounded output": rounded,
+    "ripples": ripple,
+    "ODE at default tolerance": ode,
+    "good start, narrow features": good_start,
+    "a region that fails": failing_region,
+    "up to half fail by chance": chance_failures,
+    "kinks": kink,
+    "unannounced noise": unannounced_noise,
 }

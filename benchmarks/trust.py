@@ -43,7 +43,7 @@ def generator(kind: str, seed: int) -> np.random.Generator:
 
 
 def make_case(kind: str, seed: int) -> Case:
-    return KINDS[kind][0](generator(kind, seed))
+    return KINDS[kind](generator(kind, seed))
 
 
 def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
@@ -58,8 +58,8 @@ def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
     with np.errstate(all="ignore"):
         case = make_case(kind, seed)
         x, success, roughness = SOLVERS[solver](fun, case, 1000 * (case.x0.size + 1))
-        is_right = bool(case.gap(x) <= case.allowed)
-    return is_right and success, success and not is_right and not (KINDS[kind][1] and roughness > 0), calls
+        gap = case.gap(x)
+    return success and gap <= case.allowed, success and not gap <= max(case.allowed, 10 * roughness), calls
 
 
 def attempt_fit(door: str, kind: str, seed: int) -> tuple[bool, bool, int]:

@@ -31,7 +31,7 @@ void bobyqa_private_word_outcome(const summary *s, bobyqa_result *result)
     if (s->status == BOBYQA_CONVERGED && s->is_flat) text = "The objective never changed. Check that it depends on x.";
     if (s->roughness > 0)
         snprintf(result->message, sizeof result->message,
-                 "%s The objective is rough by about %.1e, so fun may be several times that too high, or more on a kink. "
+                 "%s The objective is rough by about %.1e, so fun may be several times that too high. "
                  "Remove its noise or rounding, or write kinks as constraints.",
                  s->status == BOBYQA_CONVERGED ? "Converged as far as it can." : text, s->roughness);
     else

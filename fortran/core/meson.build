@@ -28,9 +28,9 @@ descent_files = files(
   'steps/ball_step.f90',
   'surrogate/residual_model.F90',
   'steps/squares_step.F90',
+  'surrogate/fading.F90',
   'surrogate/output_model.F90',
   'surrogate/confinement.F90',
-  'surrogate/fading.F90',
   'surrogate/surrogate.F90',
   'surrogate/intake.F90',
   'surrogate/metric.F90',
@@ -60,13 +60,16 @@ cold_files = files(
   'adaptive/explorers.F90',
   'adaptive/finish/survey.F90',
   'adaptive/finish/audit.F90',
+  'adaptive/measure/roughness.F90',
+  'adaptive/kinks/kinks.F90',
   'adaptive/finish/escape.F90',
+  'adaptive/finish/findings.F90',
+  'adaptive/finish/looks.F90',
+  'adaptive/finish/examination.F90',
   'adaptive/finish/ending.F90',
   'adaptive/finish/standard_errors.F90',
 )
 cold_penalty_files = files(
   'constraints/polytope.f90',
-  'adaptive/finish/rough_rows.f90',
-  'adaptive/finish/constrained_ending.f90',
 )
 iteration_files = files('adaptive/choice.F90', 'adaptive/iteration.F90')

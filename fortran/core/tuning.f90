@@ -67,6 +67,9 @@ module bobyqa_tuning
     real(wp), parameter :: near_bound = 0.3_wp
     !> An allowance for rounding in a length.
     real(wp), parameter :: with_rounding = 1.01_wp
+    !> How far one change of metric goes, as the number of square roots taken of the curvatures: 1 makes the model
+    !> round.
+    integer, parameter :: wary = 4, gentle = 3, thorough = 1
     !> The axes of the metric: sweeps of rotations, and the squared cosine at which two need none.
     real(wp), parameter :: nearly_orthogonal = 0.001_wp
     integer, parameter :: most_sweeps = 6
@@ -79,6 +82,8 @@ module bobyqa_tuning
     !> Fading: the weight left to earlier steps; the evidence needed, of which a step adds at most 1; the γ above which
     !> nothing is done, and its least; and how far G is favoured over the identity where they predict alike.
     real(wp), parameter :: memory = 0.95_wp, enough_evidence = 2, stale = 0.75_wp, least_kept = 0.2_wp, ridge = 1.2_wp
+    !> That γ under constraints; and the share of a row's change below which what it inherited is only rounding.
+    real(wp), parameter :: stale_row = 0.95_wp, least_inherited = 1.0e-9_wp
 
     ! The descent.
     !> The search for a step ends when it gains less than this share. The metric keeps the model round, so that serves.
@@ -135,38 +140,77 @@ module bobyqa_tuning
     real(wp), parameter :: notable_growth = 2.5_wp, notable_shrinkage = 2, least_rescaling = 1.5_wp
     !> A unit shrinks, to no less than this share, if its curvature's root is so many times the usual.
     real(wp), parameter :: most_tempering = 0.25_wp, unusual_curvature = 1.5_wp
-    !> Their audit: its least step in roundings of x, the short step that tests its slopes, and the share of f's slope
-    !> that is then stationary.
-    real(wp), parameter :: least_roundings = 1.0e4_wp, short_check = 0.03_wp, stationary_share = 1.0e-3_wp
-    !> A departure from a parabola is smooth under these shares of the curvature and the slope.
-    real(wp), parameter :: smooth_bend = 0.01_wp, smooth_slope = 1.0e-7_wp, lost_in_f = 1.0e16_wp
-    !> Finer audits, and the factors by which departure and curvature must have fallen at the first and at later ones.
-    real(wp), parameter :: first_smooth_fall = 1.0e3_wp, later_smooth_fall = 1.0e5_wp
-    integer, parameter :: most_refinements = 2
-    !> A finer audit speaks for this share of its step. A gain under the other share of f's slope needs no new one.
-    real(wp), parameter :: finer_region = 0.02_wp, unaudited_gain = 1.0e-4_wp
-    !> The squared distance from s, in an audit's units, within which its check stays out of the set.
-    real(wp), parameter :: too_near_centre = 0.01_wp
-    !> The search starts again while the violation falls to this share, with the weights this much higher; or while f
-    !> gains this share of all that it has.
-    real(wp), parameter :: falling_violation = 0.9_wp, restart_weight_rise = 100, restart_gain = 1.0e-7_wp
-    !> The share of f by which the gate's best point and the search's may differ and still agree.
-    real(wp), parameter :: same_merit = 1.0e-12_wp
+    !> Their audit: a change that is so many roundings, the short step that finds its multipliers, and the share of f's
+    !> slope that is nothing.
+    real(wp), parameter :: least_roundings = 1.0e4_wp, short_check = 0.03_wp, smooth_slope = 1.0e-7_wp
+    !> The search starts again while the violation falls to this share, with the weights this much higher.
+    real(wp), parameter :: falling_violation = 0.9_wp, restart_weight_rise = 100
 
-    ! Rough constraints.
+    ! Roughness.
     !> A constraint within twice this share of its value of a limit may bind.
     real(wp), parameter :: near_limit = 0.005_wp
     !> Noise under this share of a row's change over an audit's step is only rounding in double precision.
     real(wp), parameter :: lost_in_slope = 1.0e-8_wp
     !> The length of a ray in a fine and in a rough audit's units, and the factors by which the first may grow.
     real(wp), parameter :: fine_ray = 3, rough_ray = 0.7_wp, ray_growth(*) = [60, 40, 10]
-    !> In units of the noise, the bend over a rough audit's step; the floor of ρ, as a share of that step; and, in units
-    !> of the noise again, a gain and a promise that are none.
-    real(wp), parameter :: rough_level = 40, least_rough_level = 10, rough_floor = 0.3_wp, rough_gain = 3, &
-        rough_promise = 8
-    !> A step passes half a typical one only until its slope has so many times that level's effect, or is the other.
-    real(wp), parameter :: clear_slope = 30, longest_rough_step = 30
-    integer, parameter :: most_refits = 4
+    !> Where the near ray and the far one start, on the way to their ends; and the share of variables that go backward.
+    real(wp), parameter :: ray_start = 0.32_wp, far_ray_start = 0.9_wp, backward_share = 0.3_wp
+    integer, parameter :: fewest_ray_points = 7
+    real(wp), parameter :: cancellation = 300  !! the multiple of the rounding that terms which cancel often leave
+    !> The multiples of the rounding that are more than that, and of the noise that are a gain.
+    real(wp), parameter :: clear_of_rounding = 30, rough_gain = 3
+    !> The audit that prices the noise of constraints, over the default.
+    real(wp), parameter :: pricing_look = 1000
+
+    ! Kinks.
+    !> The follower's proof takes n³ operations at once.
+    integer, parameter :: most_variables_for_kinks = 500
+    !> The descent crawls after so many values for each variable and so many more, if this share of its steps are poor.
+    !> Each idle suspicion doubles its patience.
+    integer, parameter :: crawl_values = 12, crawl_allowance = 40, most_doublings = 20
+    real(wp), parameter :: crawl_share = 0.35_wp
+    !> The longer step of the test for a crease, in an audit's units; and at least, in roundings of x.
+    real(wp), parameter :: crease_reach = 30, least_crease_grains = 1.0e6_wp
+    !> It is at most so many typical steps, since a wider one would take a narrow valley for a kink. Within that it may
+    !> widen tenfold a few times.
+    real(wp), parameter :: widest_fine_test = 0.01_wp, widest_rough_test = 0.1_wp
+    integer, parameter :: most_widenings = 3
+    !> Its second difference over that at a tenth of the step: the range of a crease, and that of a parabola.
+    real(wp), parameter :: least_crease_ratio = 5, most_crease_ratio = 30, least_curved_ratio = 70, &
+        flat_bottom_ratio = 200
+    !> A crease that departs from a parabola by this share of what is at stake may be a smooth minimum on a finer scale.
+    real(wp), parameter :: coarse_crease = 1.0e-3_wp
+    real(wp), parameter :: clear_crease = 30  !! the multiple of the blur that means something
+    !> The follower: its start, in typical steps from the best point; and its differences, in its own metric.
+    real(wp), parameter :: first_offset = 0.1_wp, finest_difference = 1.0e-4_wp, coarsest_difference = 0.1_wp
+    !> What is left of the direction across a kink; the share of its promise at which a stride has crossed none; and
+    !> the factors on the metric for two such strides, and for a first one that has. The second of each pair is for
+    !> after a crawl.
+    real(wp), parameter :: contraction(2) = [0.4_wp, 0.5_wp], full_stride = 0.5_wp, stride_growth = 1.6_wp, &
+        stride_shrinkage(2) = [0.85_wp, 0.9_wp]
+    !> It ends at a gain of this share of the first steps' effect, and of all that has been gained. It has confirmed a
+    !> minimum within a multiple of the first, or of the blur.
+    real(wp), parameter :: kink_accuracy = 1.0e-6_wp, kink_gain_share = 1.0e-7_wp, finest_kink_share = 1.0e-3_wp
+    real(wp), parameter :: allowed_slack = 30, &
+        allowed_blurs = 3000
+    !> An attempt is spent when a stride promises this share of that gain, or so many blurs. The next is shorter.
+    real(wp), parameter :: overshoot = 1.0e-4_wp, last_stride_blurs = 30, shorter_attempt = 0.01_wp
+    !> In typical steps: the first attempt, and the most at which one that crawls gives way to another, so much longer.
+    real(wp), parameter :: first_attempt = 3, longest_attempt = 10, longer_attempt = 10
+    real(wp), parameter :: least_kink_step = 1.0e-6_wp  !! as a share of x, to which a typical step may be cut
+    integer, parameter :: most_attempts = 2, most_halvings = 12
+    integer, parameter :: long_way_back = 6  !! strides, after which they grow though they have found no new best
+    !> So many gradients in a row that fail their check show noise.
+    integer, parameter :: most_misfits = 3
+    !> The planes that are kept; one more gradient between proofs for so many variables; and the share of its slope by
+    !> which a plane may bend over a typical step.
+    integer, parameter :: planes_per_variable = 3, spare_planes = 10, variables_per_proof = 10
+    real(wp), parameter :: distrust = 0.1_wp, following_weight_rise = 3
+    !> Walls: the shares of a step that are rounding, that show a wall to depend on others, and that are too little for
+    !> a difference; and the most that the slope into them may be, over that along them.
+    real(wp), parameter :: wall_rounding = 1.0e-11_wp, dependent_wall = 1.0e-8_wp, cramped_share = 1.0e-3_wp
+    real(wp), parameter :: wall_lead = 300, hardest_push = 1.0e4_wp
+    integer, parameter :: most_pushes = 6
 
     ! The audit.
     !> Its steps, in units of the floor of ρ, and at least in units of what the rounding of x can move them.
@@ -175,30 +219,31 @@ module bobyqa_tuning
     integer, parameter :: most_restarts = 30
     !> Shares of what is at stake: a gain that is not worth a finer audit, or a thought; a blur that makes one coarse.
     real(wp), parameter :: slight_share = 1.0e-9_wp, negligible_share = 1.0e-14_wp, coarse_share = 1.0e-8_wp
-    !> The gain that is worth another start, along a failing region and along a kink.
-    real(wp), parameter :: blocked_gain = 1.0e-4_wp, kinked_gain = 1.0e-6_wp
+    !> The gain that is worth another start along a failing region.
+    real(wp), parameter :: blocked_gain = 1.0e-4_wp
     !> The changes in f at which a rough minimum is audited, in turn, in units of the blur; and the room that they need.
     real(wp), parameter :: levels(0:2) = [100, 10, 3000], level_headroom = 1.0e9_wp
+    real(wp), parameter :: row_levels(0:1) = [40, 10]  !! under constraints, whose bends long steps would mistake
     !> Noise may be taken to fall with f to this share, or by this factor between rays.
     real(wp), parameter :: least_noise_share = 1.0e-3_wp, noise_decay = 1.5_wp
-    !> Of a departure from a parabola: the share of the bend that is nearly none, and the multiple of the noise that is
-    !> a crease. The far ray shows ripples above the third share of its values.
-    real(wp), parameter :: nearly_parabola = 0.03_wp, crease_ratio = 1.0e6_wp, ripple_share = 1.0e-6_wp
+    !> A departure of this share of the bend is nearly none. The far ray shows ripples above the other share of its
+    !> values.
+    real(wp), parameter :: nearly_parabola = 0.03_wp, ripple_share = 1.0e-6_wp
     !> The next audit has this share of the bend to look closer, or steps this much longer to work above noise.
     real(wp), parameter :: closer_look = 1.0e-4_wp, coarser_look = 10
     !> The ρ, in an audit's units, for which a measured Hessian is made round.
     real(wp), parameter :: measured_rho = 0.1_wp
-    !> As shares of the step on their axis: the inner point, and the near ray's start and spacing. The last is the far
-    !> ray's.
-    real(wp), parameter :: inner_share = 0.4_wp, ray_start = 0.32_wp, ray_spacing = 0.09_wp, far_ray_spacing = 0.015_wp
+    !> The inner point, as a share of the step on its axis.
+    real(wp), parameter :: inner_share = 0.4_wp
+    integer, parameter :: most_inner_retries = 5
     !> The far point, as a share of a typical step; the most steps that relief is taken over; the least grain of x.
     real(wp), parameter :: far_share = 0.03_wp, longest_relief = 1.0e20_wp, least_grain = 1.0e-9_wp
     !> The departure from a parabola that is allowed, as a share of the bend: always, and at most for a long step.
     real(wp), parameter :: parabola_error = 0.003_wp, cubic_error = 0.1_wp
     !> At the far point, a bend under this share of the model's is a pit, and the Hessian holds within this error.
     real(wp), parameter :: pit_share = 0.1_wp, hessian_error = 0.02_wp
-    !> The bend on the ray, over that at the centre, of a flat bottom; and the deviation of rounding, over its unit.
-    real(wp), parameter :: flat_bottom = 0.2_wp, rounding_deviation = 0.3_wp
+    !> The share of the way there at which a pit is checked, and by which a parabola may then err.
+    real(wp), parameter :: way_share = 0.03_wp, way_error = 0.3_wp
     !> A metric is squeezed where the grain of x is so many roundings, or these shares of the audit's step.
     real(wp), parameter :: squeezed_roundings = 1.0e6_wp, squeezed_under_ceiling = 0.1_wp, squeezed_share = 1.0e-5_wp
     !> What is left of an axis that failed (much less would hide its slope), of one that was wild, and of any.

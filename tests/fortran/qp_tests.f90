@@ -1,9 +1,10 @@
 !> The elastic quadratic programme, against its optimality conditions, on scattered problems whose rows may
-!> contradict or repeat each other.
+!> contradict or repeat each other; and least squares with unknowns that may not be negative.
 program qp_tests
     use bobyqa_kinds, only: wp
     use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, no_limit
     use bobyqa_core_dice, only: dice, throw
+    use bobyqa_nonnegative, only: fit_nonnegative
     use checks, only: check
     implicit none
     type(dice) :: luck
@@ -12,6 +13,7 @@ program qp_tests
     do n = 1, 50, 7
         do count = 0, 60, 4
             call test_programme(n, count)
+            call test_nonnegative(n + 1, count)
         end do
     end do
     call check(min(active, violated) > 100, "rows are met, and others left violated")
@@ -26,6 +28,25 @@ contains
             a(i) = 2*throw(luck) - 1
         end do
     end subroutine fill
+
+    subroutine test_nonnegative(rows, count)
+        integer, intent(in) :: rows, count
+        real(wp) :: a(rows, count), work(rows, count), weights(count), residual(rows), pulls(count)
+        integer :: j
+
+        do j = 1, count
+            call fill(a(:, j))
+            if (modulo(j, 5) == 0) a(:, j) = a(:, j - 1)
+            a(:, j) = a(:, j)/norm2(a(:, j))
+        end do
+        work = a
+        call fit_nonnegative(work, weights)
+        residual = -matmul(a, weights)
+        residual(rows) = residual(rows) + 1
+        pulls = matmul(residual, a)
+        call check(all(weights >= 0), "no weight is negative")
+        call check(all(pulls < 1.0e-9_wp .and. abs(weights*pulls) < 1.0e-9_wp), "no change of a weight would gain")
+    end subroutine test_nonnegative
 
     subroutine test_programme(n, count)
         integer, intent(in) :: n, count

@@ -9,7 +9,8 @@ program shape_tests
     use bobyqa_core_fading, only: note_prediction, fade_if_stale
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, unload, reload
     use bobyqa_core_merit, only: merit_function, plain_merit, aim_at
-    use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds, gentle
+    use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds
+    use bobyqa_tuning, only: gentle
     use bobyqa_core_barrier, only: barrier, record_failure, guarded_trust_step
     use invariants, only: interpolation_error
     use checks, only: check

@@ -146,8 +146,7 @@ def test_roughness_is_reported(seed):
     assert rounded.fun == pytest.approx((12**0.5 - 2**0.5) ** 2, abs=1e-3)
     kinked = minimize(lambda x: 3 * abs(x[0] - x[1]) + x @ [1, 2, 1], start, constraints=DISC)
     assert (kinked.success, kinked.feasible) == (True, True)
-    assert kinked.roughness > 0 or kinked.fun == pytest.approx(-(11**0.5), abs=1e-6)
-    assert kinked.fun < 0.97 * -(11**0.5)
+    assert kinked.fun == pytest.approx(-(11**0.5), abs=1e-5)
 
 
 def test_variables_far_from_zero():
@@ -284,17 +283,13 @@ def test_a_bad_return_loses_nothing(late, words, history):
 
 
 def test_a_kink_does_not_pass_for_a_smooth_minimum():
-    """A finer check can miss it by chance."""
     starts = np.random.default_rng(0).normal(size=(100, 3))
     runs = [minimize(lambda x: 3 * abs(x[0] - x[1]) + x @ [1, 2, 1], x0, constraints=DISC) for x0 in starts]
-    assert sum(run.success and not run.roughness and run.fun > 1e-6 - 11**0.5 for run in runs) <= 1
-    assert sum(run.success for run in runs) >= 95
-    assert np.median([run.fun for run in runs]) < 0.99 * -(11**0.5)
+    assert all(run.fun < max(1e-6, 10 * run.roughness) - 11**0.5 for run in runs if run.success)
+    assert sum(run.success and run.fun < 1e-4 - 11**0.5 for run in runs) >= 97
 
 
-def test_a_point_that_cannot_be_confirmed_is_no_success():
+def test_a_ragged_constraint_is_met_as_nearly_as_it_allows():
     ragged_circle = NonlinearConstraint(lambda x: x @ x + 1e-4 * np.sin(1e9 * x[0]), 2, 2)
     runs = [minimize(plane, x0, constraints=ragged_circle) for x0 in np.random.default_rng(0).normal(size=(30, 2))]
-    stalled = [run for run in runs if run.status is Status.STALLED]
-    assert stalled
-    assert not any(run.success for run in stalled)
+    assert all(run.success and abs(run.fun + 2) < 5 * run.roughness < 2e-3 for run in runs)

@@ -16,19 +16,18 @@ from disguises import KINDS
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_disguise(kind):
-    make, may_be_rough = KINDS[kind]
     seeds = range(6 if "ODE" in kind else 60)
     solved = false = 0
     for seed in seeds:
         with np.errstate(all="ignore"):
-            case = make(np.random.default_rng([7, seed]))
+            case = KINDS[kind](np.random.default_rng([7, seed]))
             result = minimize(case.fun, case.x0, lower=case.lower, upper=case.upper)
-            is_right = case.gap(result.x) <= case.allowed
-        solved += result.success and is_right
-        false += result.success and not is_right and not (may_be_rough and result.roughness > 0)
+            gap = case.gap(result.x)
+        solved += result.success and gap <= case.allowed
+        false += result.success and not gap <= max(case.allowed, 10 * result.roughness)
         assert result.roughness == 0 or kind not in ("easy and smooth", "one variable", "constant added")
     assert false <= len(seeds) // 50
-    assert solved >= (0.55 if kind == "kinks" else 0.96) * len(seeds)
+    assert solved >= 0.96 * len(seeds)
 
 
 T = np.linspace(0, 5, 30)
@@ -59,11 +58,13 @@ def test_reported_inputs(fun, x0, box, least, allowed):
     assert result.fun == pytest.approx(least, abs=allowed)
 
 
-def test_a_penalty_is_reported_as_a_kink():
+def test_a_penalty_is_followed_and_reported():
     result = minimize(
         lambda x: x.sum() + 1e4 * max(np.sum([61, 37, 19, 7, 1] / x**3) - 1, 0), [7] * 5, lower=1, upper=10
     )
-    assert result.roughness > 0
+    assert result.success
+    assert result.fun == pytest.approx(np.sum(np.array([61, 37, 19, 7, 1]) ** 0.25) ** (4 / 3), abs=1e-4)
+    assert 0 < result.roughness < 1e-4
     assert "not smooth" in result.message
     assert "constraints" in result.message
 
@@ -116,5 +117,5 @@ def test_one_variable_on_a_bound_with_workers():
 
 def test_one_variable_never_crawls():
     for seed in range(300):
-        case = KINDS["one variable"][0](np.random.default_rng([11, seed]))
+        case = KINDS["one variable"](np.random.default_rng([11, seed]))
         assert minimize(case.fun, case.x0).nfev <= 60

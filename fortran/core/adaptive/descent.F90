@@ -17,11 +17,11 @@ module bobyqa_core_descent
         recall_outputs, confine, follow_step
     use bobyqa_core_intake, only: is_wild, take_in, replace, shed_far_points, review_model
     use bobyqa_core_merit, only: merit_function, aim_at
-    use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds, gentle
+    use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds
     use bobyqa_core_barrier, only: barrier, guarded_trust_step, record_failure, forget_failures
     use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales
-    use bobyqa_core_goal, only: goal, least_resolution, is_rhoend_coarser
+    use bobyqa_core_goal, only: goal, heeds_blur, least_resolution, is_rhoend_coarser
     use bobyqa_core_spare_points, only: is_out, other_radius, scatter
     implicit none
     private
@@ -44,6 +44,9 @@ module bobyqa_core_descent
         integer :: since_metric = 0, failures_in_a_row = 0, geometry_attempts = 0, unchecked_reductions = 0
         logical :: metric_was_idle = .false.  !! whether the last step was good, and owed nothing to it
         integer :: spares_in_a_row = 0
+        !> Values since it last suspected a kink, how many suspicions were idle, and the share of poor steps of late.
+        integer :: since_suspicion = 0, suspicions = 0
+        real(wp) :: poor_share = 0
         integer :: restorations = 0, since_reduction = 0  !! such steps at this ρ, and values of any kind
     end type descent
 
@@ -83,6 +86,12 @@ contains
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
 
+        if (is_crawling(self, N(here%set)) .and. .not. aims%noise > 0) then
+            self%since_suspicion = 0
+            self%suspicions = min(self%suspicions + 1, most_doublings)
+            verdict = suspects_kink
+            return
+        end if
         self%moves = self%moves + 1
         why%kind = merge(for_geometry, for_trust, self%phase == geometry_phase)
         why%radius = self%region%radius()
@@ -117,6 +126,16 @@ contains
         why%stamp = self%moves
     end function descend
 
+    !> Whether steps have been failing for so long that a test for a kink costs little beside them.
+    pure logical function is_crawling(self, n)
+        type(descent), intent(in) :: self
+        integer, intent(in) :: n
+
+        is_crawling = self%since_suspicion/2**self%suspicions > crawl_values*(n + 1) + crawl_allowance &
+            .and. self%poor_share > crawl_share .and. self%phase == trust_phase .and. n &
+            <= most_variables_for_kinks
+    end function is_crawling
+
     integer function propose_trust(self, here, merit, aims, sizes, others_are_out) result(verdict)
         type(descent), intent(inout) :: self
         type(surrogate), intent(inout) :: here
@@ -137,9 +156,10 @@ contains
                 call take_in_best(self, here, merit)
             else if (merit%follows_valleys .and. self%since_metric >= metric_period*n) then
                 self%since_metric = 0
+                call merit%model_curvature(here)
                 if (self%metric_was_idle .or. is_round(here, radius)) return
                 call unload(here)
-                call follow_valley(here, radius, self%region%rho(), sizes%first_step, gentle)
+                call follow_valley(here, radius, self%region%rho(), sizes%first_step, merit%valley_roots)
                 call resume_in_new_frame(self, here, merit)
             else
                 if (self%moves /= self%step_holds_at) then
@@ -354,6 +374,7 @@ contains
         is_fresh = why%stamp == self%moves
         self%moves = self%moves + 1
         self%since_reduction = self%since_reduction + 1
+        self%since_suspicion = self%since_suspicion + 1
         if (self%phase == lost_phase) return
         if (why%kind == for_restoring) then
             self%restorations = self%restorations + 1
@@ -451,6 +472,7 @@ contains
         self%metric_was_idle = ratio > good_ratio .and. why%length < inner_step*why%radius &
             .and. here%set%m == full_quadratic(N(here%set))
         self%failures_in_a_row = 0
+        self%poor_share = memory*self%poor_share + merge(1 - memory, 0.0_wp, ratio < poor_ratio)
         if (is_judged) call self%region%judge(ratio, why%length, why%radius)
         call take_in_trial(self, here, merit, f)
         if (self%phase == lost_phase .or. .not. is_judged) return
@@ -516,6 +538,7 @@ contains
 
         verdict = moves_on
         old_rho = self%region%rho()
+        if (heeds_blur(aims)) call merit%model_curvature(here)
         self%floor = least_resolution(aims, here, sizes, old_rho)
         self%floor_is_fine = .not. is_rhoend_coarser(here, sizes)
         if (.not. is_at_floor(self)) then

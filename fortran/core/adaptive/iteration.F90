@@ -14,7 +14,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_frame, only: to_x, measure_box, set_base
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
-        note_outputs, confine, start_frame, forget_model, forget_rows
+        note_outputs, confine, start_frame, forget_model, keep_inside
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
@@ -26,7 +26,11 @@ module bobyqa_core_adaptive
     use bobyqa_core_warm_start, only: warm_start
     use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step
-    use bobyqa_core_ending, only: ending, allocate_ending, way_ahead, may_restart, add_roughness
+    use bobyqa_core_findings, only: ending, allocate_ending, forget_ending, void_audit, way_ahead, may_restart, &
+        add_roughness
+    use bobyqa_core_looks, only: inspect_crawl
+    use bobyqa_core_examination, only: begin_audit, audit_move, absorb_audit
+    use bobyqa_core_ending, only: review_floor, propose_try
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
     use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
         confirms_audit
@@ -46,7 +50,7 @@ module bobyqa_core_adaptive
         type(axis_trials) :: trials
         type(opening) :: first
         type(descent) :: walk
-        class(ending), allocatable :: last
+        type(ending) :: last
         type(standard_errors) :: errors
         type(early_values) :: early
         !> The value of the first step, while the opening's check is out.
@@ -70,7 +74,7 @@ contains
         type(adaptive_run), allocatable :: made  ! which is quicker to initialise than `fresh`
 
         allocate (made, stat=stat)
-        if (stat == 0) call choose_kind(options, n, made%merit, made%last, stat)
+        if (stat == 0) call choose_kind(options, n, made%merit, stat)
         call move_alloc(made, fresh)
     end subroutine new_adaptive
 
@@ -88,7 +92,7 @@ contains
         call allocate_ending(self%last, self%here, stat)
         call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
         if (stat /= 0) return
-        call self%last%forget(self%merit)
+        call forget_ending(self%last, self%merit)
         call start_frame(self%here, self%sizes%first_step)
         call measure_box(self%here%space)
         self%capacity = self%here%set%capacity
@@ -181,17 +185,22 @@ contains
             verdict = descend(self%walk, self%here, self%merit, self%last%aims, self%sizes, out, self%luck, x, why)
             if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
         else if (self%phase == audit_phase) then
-            verdict = self%last%move(self%trials, self%here, self%merit, self%sizes, self%luck, self%walk%trial, x, why)
+            verdict = audit_move(self%last, self%trials, self%here, self%merit, self%sizes, self%luck, &
+                self%walk%trial, x, why)
         else if (self%phase == opening_phase) then
             verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck, x, &
                 why)
         else if (self%phase == survey_phase) then
             verdict = errors_move(self%errors, self%here, self%sizes, values, self%luck, x, why)
         else
-            verdict = self%last%try(self%here, self%merit, self%sizes, values, out, self%walk%trial, x, why)
+            verdict = propose_try(self%last, self%here, self%merit, self%sizes, values, out, self%walk%trial, x, why)
         end if
         if (verdict == at_floor .and. out%count > 0 .and. self%last%aims%is_audited) verdict = waits
-        if (verdict == at_floor) verdict = self%last%review(self%walk, self%here, self%merit, self%sizes, values)
+        if (verdict == at_floor) verdict = review_floor(self%last, self%walk, self%here, self%merit, self%sizes, &
+            values, self%luck)
+        if (verdict == suspects_kink) verdict = inspect_crawl(self%last, self%here, self%merit, self%sizes, &
+            self%luck, self%walk%region%rho())
+        if (verdict == proposes) call keep_inside(self%here, x)
         if (verdict <= waits) return
         if (verdict == has_no_value) self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, &
             is_finite(values%best_f))
@@ -237,9 +246,13 @@ contains
             else if (verdict == needs_new_points) then
                 call start_afresh(self)
             else
-                call self%last%begin(self%trials, self%here, self%merit, self%sizes, self%walk%region%rho())
+                call begin_audit(self%last, self%trials, self%here, self%merit, self%sizes, self%walk%region%rho())
                 self%phase = audit_phase
             end if
+        case (inspects)
+            self%phase = audit_phase
+        case (walks_on)
+            self%phase = descent_phase
         case (has_audited)
             floor = least_resolution(self%last%aims, self%here, self%sizes, 1.0_wp)
             call way_ahead(self%last, rho, radius)
@@ -325,7 +338,7 @@ contains
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f  !! by which the point is ranked
 
-        call note_value(self%here, x, f)
+        if (why%kind /= for_crease) call note_value(self%here, x, f)
         if (is_finite(f)) then
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
                 call grow_steps(self%sizes, self%here%best_x)
@@ -338,8 +351,8 @@ contains
             call self%trials%queue%note_told()
         case (for_slope_check)
             call absorb_slope_check(self%first, f)
-        case (for_audit)
-            call self%last%absorb(self%trials, self%here, self%merit, self%sizes, self%walk%trial, why%index, x, f)
+        case (for_audit, for_kink, for_crease)
+            call absorb_audit(self%last, self%trials, self%here, why, f)
         case (for_survey)
             call absorb_errors(self%errors, self%here, why%index, x, f, outputs)
         case (for_mirror)
@@ -366,6 +379,7 @@ contains
         else if (has_point) then
             call look_around(self%here, self%sizes, self%luck, x)
         end if
+        if (has_point) call keep_inside(self%here, x)
     end function explore
 
     !> During an audit only the gate takes it. The last tries go back to it if it is better.
@@ -437,7 +451,7 @@ contains
         call set_base(self%here%space, self%here%best_x)
         call rescale_frame(self%here, max(self%walk%region%rho(), self%walk%region%radius()/2))
         call align_near_bounds(self%here, audit_span)
-        call self%last%void(self%merit)
+        call void_audit(self%last, self%merit)
         call open_at_best(self)
     end subroutine start_afresh
 
@@ -446,14 +460,13 @@ contains
         type(adaptive_run), intent(inout) :: self
 
         call start_frame(self%here, self%sizes%first_step)
-        call self%last%forget(self%merit)
+        call forget_ending(self%last, self%merit)
         call open_at_best(self)
     end subroutine begin_again
 
     subroutine open_at_best(self)
         type(adaptive_run), intent(inout) :: self
 
-        call forget_rows(self%here)
         call lay_axes_round_best(self%trials, self%here, self%here%fewest)
         self%phase = opening_phase
     end subroutine open_at_best

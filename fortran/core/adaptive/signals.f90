@@ -10,7 +10,8 @@ module bobyqa_signals
         enumerator :: for_last_step  !! the short step at the floor of ρ
         enumerator :: for_restoring  !! a step that is too short for the set, but removes a violation
         enumerator :: for_last_try, for_mirror
-        enumerator :: for_axis, for_slope_check, for_audit, for_survey
+        enumerator :: for_axis, for_slope_check, for_audit, for_kink, for_survey
+        enumerator :: for_crease     !! only the gate may take it for the best, so that an idle test changes nothing
         enumerator :: for_gate       !! the best point, which the gate must see again
     end enum
 
@@ -23,6 +24,8 @@ module bobyqa_signals
         enumerator :: at_floor          !! ρ is as low as it goes
         enumerator :: runs_away         !! Δ has outgrown the arithmetic
         enumerator :: waits_for_all     !! with no spare points meanwhile, which would keep it waiting for ever
+        enumerator :: suspects_kink     !! along which the descent crawls
+        enumerator :: inspects, walks_on  !! the ending has points of its own; and it has done with them
         enumerator :: audits_again, has_audited
         enumerator :: starts_again      !! from the best point, with no metric
         enumerator :: has_found_scale   !! the same, and the first steps must be judged again

@@ -2,6 +2,7 @@
 module bobyqa_core_weights
     use bobyqa_kinds, only: wp
     use bobyqa_constraints, only: violation, default_tolerance
+    use bobyqa_core_frame, only: frame, undo_metric
     use bobyqa_core_output_model, only: output_model
     implicit none
     private
@@ -83,30 +84,34 @@ contains
             do j = 1, merge(rows%n, 0, i <= rows%limits%nonlinear)
                 slope = max(slope, radius*abs(rows%hessians(j, i*rows%n + j)))
             end do
-            if (slope > 1.0e-280_wp) self%slope(i) = slope
-            if (slope > 1.0e-280_wp) self%has_varied(i) = .true.
+            if (slope > max(1.0e-280_wp, epsilon(slope)*abs(rows%centre(i))/100)) then
+                self%slope(i) = slope
+                self%has_varied(i) = .true.
+            end if
             if (.not. self%slope(i) > 0) self%slope(i) = merge(abs(rows%centre(i)), 1.0_wp, &
                 abs(rows%centre(i)) > 1.0e-100_wp)
         end do
     end subroutine measure_rows
 
     !> Each weight exceeds its multiplier, as it must for the penalty to be exact, and makes its row as steep as f.
-    pure subroutine choose_weights(self, rows, x, first_step)
+    subroutine choose_weights(self, rows, space, x, first_step)
         type(penalty_weights), intent(inout) :: self
         type(output_model), intent(in) :: rows
+        type(frame), intent(in) :: space
         real(wp), intent(in) :: x(rows%n), first_step(rows%n)
-        real(wp) :: rounding, change
+        real(wp) :: rounding, change, slopes(rows%np)
         integer :: i
 
         do i = 1, rows%limits%count
             self%weight(i) = max(1.5_wp*abs(self%multiplier(i)), 2.0_wp*even_weight(self, i))
-            rounding = max(8*rounding_of(rows, i, x), 2*self%noise(i))
+            rounding = max(8*rounding_of(rows, space, i, x), 2*self%noise(i))
             if (rows%limits%ctol > 0) then
                 self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), &
                     rows%limits%upper(i)/4 - rows%limits%lower(i)/4)
                 cycle
             end if
-            change = maxval(abs(rows%gradients(1:rows%n, i + 1))*(first_step/rows%scale))
+            call undo_metric(space, rows%gradients(1, i + 1), slopes)
+            change = maxval(abs(slopes(:rows%n))*(first_step/space%scale))
             self%size(i) = max(self%size(i), change)
             change = merge(max(change, self%size(i)/1.0e4_wp), 1.0_wp, self%size(i) > 0)
             self%tolerance(i) = max(default_tolerance*min(change, 1.0_wp), rounding)
@@ -122,13 +127,15 @@ contains
     end function even_weight
 
     !> Of row i near x, which is a sum of terms at least as large as what each variable adds to it.
-    pure real(wp) function rounding_of(rows, i, x)
+    real(wp) function rounding_of(rows, space, i, x)
         type(output_model), intent(in) :: rows
+        type(frame), intent(in) :: space
         integer, intent(in) :: i
         real(wp), intent(in) :: x(rows%n)
+        real(wp) :: slopes(rows%np)
 
-        rounding_of = epsilon(x)*abs(rows%centre(i)) + sum(abs(rows%gradients(1:rows%n, &
-            i + 1))*(epsilon(x)*abs(x)/rows%scale))
+        call undo_metric(space, rows%gradients(1, i + 1), slopes)
+        rounding_of = epsilon(x)*abs(rows%centre(i)) + sum(abs(slopes(:rows%n))*(epsilon(x)*abs(x)/space%scale))
     end function rounding_of
 
     !> False if they can rise no further.

@@ -14,7 +14,14 @@ module bobyqa_core_merit
     use bobyqa_core_surrogate, only: surrogate, shape_of_set, step_box, note_outputs, note_value
     implicit none
     private
-    public :: merit_function, plain_merit, aim_at, adopt_best
+    public :: merit_function, outlook, plain_merit, aim_at, adopt_best
+
+    !> What a merit sees ahead on the models of an audit, beyond what the smooth part of its value shows.
+    type :: outlook
+        real(wp) :: promise = huge(1.0_wp)  !! the most that a step of one unit can gain
+        real(wp) :: steepness = 0           !! the change in f over one unit that constraints hold back
+        real(wp) :: rounding = 0            !! of what they add to the value
+    end type outlook
 
     type :: merit_function
         !> How the search is to treat it.
@@ -22,15 +29,21 @@ module bobyqa_core_merit
         real(wp) :: first_share = first_share_of_x, first_radius = plain_first_radius
         integer :: unchecked_falls = most_unchecked_falls  !! of ρ in a row, on the model's word alone
         logical :: follows_valleys = .false.
+        integer :: valley_roots = gentle
+        logical :: gauges_by_value = .true.      !! whether changes in f near a minimum show how long a step is
+        logical :: seeks_saddles = .false.       !! while the models are an audit's
         logical :: judges_first_values = .true.  !! whether they can show a misleading slope, or a blind variable
         logical :: learns_scales_by_travel = .false.
         logical :: defers_first_check = .false.  !! until a step has failed, where one more point counts
         logical :: is_steady = .true.            !! whether a point's value and a step stay as they are when ρ falls
     contains
         procedure :: cost => no_cost, value => plain_value, find_step => plain_step, predict => plain_prediction
-        procedure :: model_objective => leave_model, rank => leave_ranks, rebalance => never_rebalance
+        procedure :: model_objective => leave_model, model_curvature => leave_model
+        procedure :: rank => leave_ranks, rebalance => never_rebalance
         procedure :: reweigh => leave_weights, restores => never_restores, constrain => ignore_limits
         procedure :: instruct => leave_gate, multipliers => no_multipliers
+        procedure :: look_ahead => see_nothing, heed_rows => heed_f, price_noise => noise_of_f
+        procedure :: violation => no_violation, stiffen => stay_as_is, forget_multipliers => forget_nothing
         procedure :: gives_errors => gives_none, uncertainty => no_uncertainty
     end type merit_function
 
@@ -125,6 +138,52 @@ contains
 
         restores = .false.
     end function never_restores
+
+    !> On new models, by a step of this radius.
+    subroutine see_nothing(self, here, first_step, radius, trial, view)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: first_step(N(here%set)), radius
+        type(step), intent(inout) :: trial
+        type(outlook), intent(out) :: view
+    end subroutine see_nothing
+
+    !> Which of f and the nonlinear constraints may matter here.
+    pure subroutine heed_f(self, here, is_heeded)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(in) :: here
+        logical, intent(out) :: is_heeded(0:)
+
+        is_heeded = .true.
+    end subroutine heed_f
+
+    !> Takes note of the roughness of those rows, and returns what it can cost in the merit.
+    real(wp) function noise_of_f(self, here, noise) result(cost)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        real(wp), intent(inout) :: noise(0:)  !! becomes zero where it is only double precision's
+
+        cost = noise(0)
+    end function noise_of_f
+
+    !> The largest at the best point; zero if that is feasible.
+    pure real(wp) function no_violation(self, here) result(violation)
+        class(merit_function), intent(in) :: self
+        type(surrogate), intent(in) :: here
+
+        violation = 0
+    end function no_violation
+
+    !> Makes a violation cost this many times as much.
+    subroutine stay_as_is(self, here, factor)
+        class(merit_function), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: factor
+    end subroutine stay_as_is
+
+    subroutine forget_nothing(self)
+        class(merit_function), intent(inout) :: self
+    end subroutine forget_nothing
 
     !> Before any value.
     subroutine ignore_limits(self, here, limits, stat)

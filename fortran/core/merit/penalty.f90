@@ -2,7 +2,7 @@
 !> towards feasibility, and no higher than that needs.
 module bobyqa_core_penalty
     use bobyqa_kinds, only: wp, is_finite
-    use bobyqa_constraints, only: constraints
+    use bobyqa_constraints, only: constraints, violation
     use bobyqa_gate, only: gate, set_tolerance
     use bobyqa_tuning
     use bobyqa_core_vectors, only: dot
@@ -14,9 +14,10 @@ module bobyqa_core_penalty
     use bobyqa_core_weights, only: penalty_weights, allocate_weights, penalised, weighted_violation, meets_limits, &
         measure_rows, choose_weights, raise_weights, rounding_of
     use bobyqa_core_penalty_step, only: step_finder, allocate_finder, penalty_step, adopt_multipliers
-    use bobyqa_core_surrogate, only: surrogate, add_rows, step_box, revalue, confine, model_first_row, unload, reload, &
+    use bobyqa_core_surrogate, only: surrogate, add_rows, step_box, revalue, confine, model_first_row, &
+        model_lagrangian, unload, reload, &
         stretch_with_points, newest, best
-    use bobyqa_core_merit, only: merit_function
+    use bobyqa_core_merit, only: merit_function, outlook
     implicit none
     private
     public :: penalty, add_penalty
@@ -26,11 +27,13 @@ module bobyqa_core_penalty
         type(penalty_weights) :: weights
         type(step_finder) :: finder
         logical :: is_saturated = .false.  !! whether the last step left a constraint violated
-        logical :: seeks_saddles = .false.
+        logical :: is_stiff = .false.      !! whether the ending has raised the weights since they were chosen
     contains
         procedure :: cost => cost_of_objective, value => penalty_value, find_step => steered_step
-        procedure :: predict => predict_penalty, rank => rank_points, rebalance, reweigh
+        procedure :: predict => predict_penalty, rank => rank_points, model_curvature => model_the_lagrangian, &
+            rebalance, reweigh
         procedure :: restores => restores_feasibility, constrain => take_limits, instruct => state_tolerance
+        procedure :: look_ahead, heed_rows, price_noise, violation => largest_violation, stiffen, forget_multipliers
         procedure :: multipliers => last_multipliers, gives_errors => is_unbound, &
             uncertainty => uncertainty_of_objective
     end type penalty
@@ -49,7 +52,9 @@ contains
         made%merit_function = merit_function(merit%shape, merit%first_share, penalty_first_radius, &
             most_unchecked_falls - 1, judges_first_values=.false., learns_scales_by_travel=.true., is_steady=.false.)
         made%shape%fewest = n + 1
-        made%shape%has_metric = .false.
+        made%valley_roots = wary
+        made%gauges_by_value = .false.
+        made%follows_valleys = merit%follows_valleys
         made%shape%keeps_outputs = .true.
         call move_alloc(merit, made%objective)
         call move_alloc(made, merit)
@@ -124,6 +129,94 @@ contains
             - weighted_violation(self%weights, here%rows, here%rows%centre)))
     end subroutine predict_penalty
 
+    subroutine model_the_lagrangian(self, here)
+        class(penalty), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+
+        call model_lagrangian(here, self%weights%multiplier)
+    end subroutine model_the_lagrangian
+
+    !> The step also brings the multipliers up to date.
+    subroutine look_ahead(self, here, first_step, radius, trial, view)
+        class(penalty), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: first_step(here%set%n), radius
+        type(step), intent(inout) :: trial
+        type(outlook), intent(out) :: view
+        integer :: i
+
+        self%seeks_saddles = .false.
+        if (.not. self%is_stiff) call reweigh(self, here, 1.0_wp, first_step)
+        call steered_step(self, here, radius, trial)
+        view%promise = max(-trial%change/here%model%unit, 0.0_wp)
+        if (4*trial%length2 > radius**2) view%promise = view%promise/min(radius, 1.0_wp)
+        view%steepness = merge(self%weights%slope(0), 0.0_wp, self%weights%has_varied(0))
+        view%rounding = rounding_of(here%rows, here%space, 0, here%best_x)
+        do i = 1, here%rows%limits%count
+            if (.not. abs(self%weights%multiplier(i)) > 0) cycle
+            view%rounding = view%rounding + abs(self%weights%multiplier(i))*rounding_of(here%rows, here%space, i, &
+                here%best_x)
+        end do
+        view%rounding = clear_of_rounding*view%rounding + smooth_slope*view%steepness
+    end subroutine look_ahead
+
+    !> f, and the constraints that may bind, if they have ever varied.
+    pure subroutine heed_rows(self, here, is_heeded)
+        class(penalty), intent(in) :: self
+        type(surrogate), intent(in) :: here
+        logical, intent(out) :: is_heeded(0:)
+        integer :: i
+
+        is_heeded = self%weights%has_varied(:ubound(is_heeded, 1))
+        do i = 1, ubound(is_heeded, 1)
+            associate (value => here%rows%table(i, best), limits => here%rows%limits)
+                is_heeded(i) = is_heeded(i) .and. (abs(self%weights%multiplier(i)) > 0 &
+                    .or. min(value/2 - limits%lower(i)/2, limits%upper(i)/2 - value/2) <= near_limit*abs(value))
+            end associate
+        end do
+    end subroutine heed_rows
+
+    !> A constraint's noise costs its multiplier, and raises its tolerance.
+    real(wp) function price_noise(self, here, noise) result(cost)
+        class(penalty), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        real(wp), intent(inout) :: noise(0:)
+        integer :: i
+
+        do i = 0, ubound(noise, 1)
+            if (noise(i)/clear_of_rounding <= rounding_of(here%rows, here%space, i, here%best_x)) noise(i) = 0
+            ! Terms that cancel leave more rounding than the value and x suggest.
+            if (noise(i) <= lost_in_slope*maxval(abs(here%rows%gradients(1:here%set%n, i + 1)))) noise(i) = 0
+            self%weights%noise(i) = max(noise(i), self%weights%noise(i)/noise_decay)
+        end do
+        cost = self%weights%noise(0) + sum(abs(self%weights%multiplier)*self%weights%noise(1:))
+    end function price_noise
+
+    pure real(wp) function largest_violation(self, here) result(largest)
+        class(penalty), intent(in) :: self
+        type(surrogate), intent(in) :: here
+
+        largest = 0
+        if (meets_limits(self%weights, here%rows, here%rows%table(:, best))) return
+        largest = maxval(violation(here%rows%table(1:, best), here%rows%limits%lower, here%rows%limits%upper))
+    end function largest_violation
+
+    subroutine forget_multipliers(self)
+        class(penalty), intent(inout) :: self
+
+        self%weights%multiplier = 0
+        self%is_saturated = .false.
+    end subroutine forget_multipliers
+
+    subroutine stiffen(self, here, factor)
+        class(penalty), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: factor
+
+        self%is_stiff = .true.
+        if (raise_weights(self%weights, factor)) call rank_points(self, here)
+    end subroutine stiffen
+
     subroutine state_tolerance(self, values)
         class(penalty), intent(in) :: self
         type(gate), intent(inout) :: values
@@ -138,7 +231,8 @@ contains
         if (self%weights%is_weighed) values = 0 - self%weights%multiplier(:size(values))
     end subroutine last_multipliers
 
-    !> The first model gets its units and its weights. After that, the units are reviewed every n + 2 values.
+    !> The first model gets its units and its weights. Where there is no metric, the units are then reviewed every
+    !> n + 2 values.
     logical function rebalance(self, here, region, first_step, values, poised) result(was_due)
         class(penalty), intent(inout) :: self
         type(surrogate), intent(inout) :: here
@@ -149,7 +243,7 @@ contains
         logical :: is_first
 
         is_first = .not. self%weights%is_weighed
-        was_due = is_first .or. values >= here%set%n + 2
+        was_due = is_first .or. (values >= here%set%n + 2 .and. .not. self%follows_valleys)
         if (.not. was_due) return
         if (.not. is_first) values = 0
         if (balance_axes(self, here, merge(1.0_wp, region%radius(), is_first), &
@@ -287,7 +381,8 @@ contains
         change = min(trial%change, 0.0_wp)
         call find(self, here, none, radius, .true., d)
         call complete(self, here, d, trial)
-        if (trial%change < 2*change - 30*here%model%unit*rounding_of(here%rows, 0, here%best_x)*max(radius, &
+        if (trial%change < 2*change - 30*here%model%unit*rounding_of(here%rows, here%space, 0, &
+            here%best_x)*max(radius, &
             1.0_wp)**2) return
         trial%point = first
         call aim(trial, here%set)
@@ -300,9 +395,10 @@ contains
         type(surrogate), intent(inout) :: here
         real(wp), intent(in) :: radius, first_step(here%set%n)
 
+        self%is_stiff = .false.
         if (self%is_saturated) return
         call prepare_rows(self, here, radius)
-        call choose_weights(self%weights, here%rows, here%best_x, first_step)
+        call choose_weights(self%weights, here%rows, here%space, here%best_x, first_step)
         call rank_points(self, here)
     end subroutine reweigh
 

@@ -8,7 +8,7 @@ module bobyqa_core_batch
         integer, allocatable :: member(:)  !! the owner's number for each; if there are none, they count from 1
         integer :: size = 0, asked = 0, told = 0
     contains
-        procedure, non_overridable :: empty, count_to, add, take_next, note_told, has_more, is_complete
+        procedure, non_overridable :: empty, count_to, ask_alone, add, take_next, note_told, has_more, is_complete
     end type batch
 
 contains
@@ -28,6 +28,16 @@ contains
         call self%empty()
         self%size = size
     end subroutine count_to
+
+    !> Where they count from 1.
+    pure subroutine ask_alone(self, number)
+        class(batch), intent(inout) :: self
+        integer, intent(in) :: number
+
+        self%size = number
+        self%asked = number - 1
+        self%told = number - 1
+    end subroutine ask_alone
 
     pure subroutine add(self, number)
         class(batch), intent(inout) :: self

@@ -11,7 +11,7 @@ module bobyqa_core_frame
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     implicit none
     private
-    public :: scale_frame, graininess
+    public :: scale_frame, graininess, slopes_in_u
     public :: frame, allocate_frame, measure_box, move_base, to_x, to_u, leaves_box, times_axes, room_above, room_below
     public :: stretch_axis, transform_frame, half_width, reset_frame, set_base, set_box_end, undo_metric, couple, &
         decouple
@@ -315,6 +315,19 @@ contains
         plain = gradient
         if (HAS_METRIC(space)) call dots(LD(space), N(space), N(space), space%inverse_axes(1, 1), gradient, plain)
     end subroutine undo_metric
+
+    !> Of a function with these slopes in x.
+    subroutine slopes_in_u(space, slopes, gradient)
+        type(frame), intent(in) :: space
+        real(wp), intent(in) :: slopes(N(space))
+        real(wp), intent(out) :: gradient(NP(space))
+        real(wp) :: plain(NP(space))
+
+        plain = 0
+        plain(:N(space)) = slopes*space%scale
+        gradient = plain
+        if (HAS_METRIC(space)) call dots(LD(space), N(space), N(space), space%axes(1, 1), plain, gradient)
+    end subroutine slopes_in_u
 
     !> Frees variable i to turn with the metric.
     pure subroutine couple(space, i)

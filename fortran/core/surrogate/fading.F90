@@ -1,5 +1,5 @@
 #include "sizes.h"
-!> Fades curvature that the model has inherited from points long gone.
+!> Fades curvature that a model has inherited from points long gone.
 !>
 !> A least-change update corrects the Hessian in one direction at a time, so after f has flattened the
 !> model stays too steep for a long while. Any model with the Hessian γ G + c I, corrected to fit the
@@ -13,7 +13,7 @@ module bobyqa_core_fading
     use bobyqa_core_quadratic, only: quadratic, rise, measure_rises, blend_model
     implicit none
     private
-    public :: hindsight, note_prediction, fade_if_stale
+    public :: hindsight, note_prediction, fade_if_stale, note_miss, is_stale
 
     !> Weighted sums of products of the model's error (e) and of the parts of its prediction that G (g)
     !> and the identity (i) would add to the least-norm interpolant's.
@@ -30,18 +30,25 @@ contains
         type(quadratic), intent(in) :: model
         type(step), intent(in) :: trial
         real(wp), intent(in) :: f
-        real(wp) :: rises(MP(set)), g, i, e, size2, unused
+        real(wp) :: rises(MP(set)), g, i, unused
 
         call measure_rises(model, set, rises)
         call three_dots(MP(set), set%v, rises, set%distance2, set%v, g, i, unused)
-        g = trial%change - g
-        i = (trial%length2 - i)/2
-        e = rise(model, set, f) - trial%change
-        size2 = g**2 + e**2 + (trial%change/10)**2
+        call note_miss(past, trial%change - g, (trial%length2 - i)/2, rise(model, set, f) - trial%change, &
+            trial%change/10)
+    end subroutine note_prediction
+
+    pure subroutine note_miss(past, g, i, e, slight)
+        type(hindsight), intent(inout) :: past
+        real(wp), intent(in) :: g, i, e
+        real(wp), intent(in) :: slight  !! the size below which they count for less
+        real(wp) :: size2
+
+        size2 = g**2 + e**2 + slight**2
         if (.not. (size2 > 1.0e-150_wp .and. size2 < 1.0e150_wp)) return
         past = hindsight(memory*past%gg + g*(g/size2), memory*past%gi + i*(g/size2), memory*past%ii + i*(i/size2), &
             memory*past%ge + e*(g/size2), memory*past%ie + e*(i/size2))
-    end subroutine note_prediction
+    end subroutine note_miss
 
     subroutine fade_if_stale(past, set, model)
         type(hindsight), intent(inout) :: past
@@ -49,28 +56,31 @@ contains
         type(quadratic), intent(inout) :: model
         real(wp) :: kept, added
 
-        if (.not. past%gg > enough_evidence) return
-        call best_blend(past, kept, added)
-        if (.not. kept < stale) return
-        call blend_model(model, set, kept, added)
-        past = hindsight()
+        if (is_stale(past, .false., kept, added)) call blend_model(model, set, kept, added)
     end subroutine fade_if_stale
 
-    !> γ and c by least squares, with c not negative.
-    pure subroutine best_blend(past, kept, added)
-        type(hindsight), intent(in) :: past
+    !> If so, the evidence is spent. γ and c come by least squares.
+    logical function is_stale(past, is_row, kept, added)
+        type(hindsight), intent(inout) :: past
+        logical, intent(in) :: is_row  !! under constraints, where c may be negative
         real(wp), intent(out) :: kept, added
         real(wp) :: overlap
 
+        kept = 1
         added = 0
+        is_stale = past%gg > enough_evidence
+        if (.not. is_stale) return
         if (past%ii > 0) then
             overlap = past%gi/(ridge*past%ii)
             kept = max(1 + (past%ge - overlap*past%ie)/(past%gg - overlap*past%gi), least_kept)
             added = past%ie/(ridge*past%ii) + (1 - min(kept, 1.0_wp))*overlap
         end if
-        if (added > 0) return
-        added = 0
-        kept = max(1 + past%ge/past%gg, least_kept)
-    end subroutine best_blend
+        if (.not. merge(abs(added), added, is_row) > 0) then
+            added = 0
+            kept = max(1 + past%ge/past%gg, least_kept)
+        end if
+        is_stale = kept < merge(stale_row, stale, is_row)
+        if (is_stale) past = hindsight()
+    end function is_stale
 
 end module bobyqa_core_fading

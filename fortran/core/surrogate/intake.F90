@@ -50,7 +50,7 @@ contains
             if (.not. allocated(set%slot)) call note_prediction(here%past, set, model, trial, f)
             sound = .true.
             if (set%m < here%most .and. set%beta > least_novelty*trial%length2**2/2) then
-                if (HAS_ROWS(here)) call interpolate_afresh(here%rows, set)
+                if (HAS_ROWS(here)) call interpolate_afresh(here%rows, set, trial%length2)
                 call add_point(set, model, trial, f)
                 call learn_outputs(here, set%m, trial)
                 return
@@ -74,7 +74,7 @@ contains
         type(step), intent(inout) :: trial
         real(wp), intent(in) :: f
 
-        if (HAS_ROWS(here)) call interpolate_afresh(here%rows, here%set)
+        if (HAS_ROWS(here)) call interpolate_afresh(here%rows, here%set, trial%length2)
         call replace_point(here%set, here%model, t, trial, f)
         call learn_outputs(here, t, trial)
     end subroutine replace

@@ -7,17 +7,13 @@ module bobyqa_core_metric
     use bobyqa_kinds, only: wp, long
     use bobyqa_tuning
     use bobyqa_core_vectors, only: dot, rotate
-    use bobyqa_core_frame, only: frame, transform_frame, measure_box, room_above, room_below, half_width, &
+    use bobyqa_core_frame, only: frame, measure_box, room_above, room_below, half_width, &
         times_axes, couple, decouple
-    use bobyqa_core_point_set, only: transform_points
-    use bobyqa_core_quadratic, only: transform_model, is_explicit
-    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_quadratic, only: is_explicit
+    use bobyqa_core_surrogate, only: surrogate, transform
     implicit none
     private
     public :: is_round, follow_valley, align_near_bounds
-
-    !> How far one change goes, as the number of square roots taken of the curvatures: 1 makes the model round.
-    integer, parameter, public :: gentle = 3, thorough = 1
 
 contains
 
@@ -69,7 +65,7 @@ contains
             if (factor > 1) factor = min(factor, max(1.0_wp, widest_stretch(here%space, axes(:, j), rho, typical)))
             if (abs(factor - 1) < least_stretch) cycle
             a = (factor - 1)*axes(:, j)
-            call change_variables(here, a, axes(:, j))
+            call transform(here, a, axes(:, j))
         end do
         call measure_box(here%space)
     end subroutine follow_valley
@@ -106,28 +102,16 @@ contains
             length = sqrt(dot(n, b, b))
             b(i) = b(i) + sign(length, b(i))
             a = (-1/(length*abs(b(i))))*b
-            call change_variables(here, a, b)
+            call transform(here, a, b)
 
             b(:n) = merge(0.0_wp, -space%axes(i, :n)/space%axes(i, i), space%coupled)
             b(i) = sign(1.0_wp, space%axes(i, i)) - 1
             a = 0
             a(i) = 1
-            call change_variables(here, a, b)
+            call transform(here, a, b)
             call decouple(space, i, length)
         end associate
     end subroutine align
-
-    !> Applies u = (I + a bᵀ) u′ to the frame, the points and the model.
-    subroutine change_variables(here, a, b)
-        type(surrogate), intent(inout) :: here
-        real(wp), intent(in) :: a(NP(here%set)), b(NP(here%set))
-        real(wp) :: back(NP(here%set))
-
-        back = (-1/(1 + dot(N(here%set), a, b)))*a
-        call transform_frame(here%space, a, b, back)
-        call transform_points(here%set, back, b)
-        call transform_model(here%model, here%set, a, b)
-    end subroutine change_variables
 
     !> With the sizes of their curvatures. An aligned variable keeps its own axis.
     subroutine principal_axes(space, hessian, axes, sizes)
@@ -212,7 +196,7 @@ contains
         do j = 1, roots
             values = sqrt(values)
         end do
-        limit = merge(most_gentle_stretch, most_thorough_stretch, roots == gentle)
+        limit = merge(most_gentle_stretch, most_thorough_stretch, roots /= thorough)
         values = min(max(values, 1/limit), limit)
     end subroutine stretches
 

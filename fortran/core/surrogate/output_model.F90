@@ -3,16 +3,20 @@
 !> are. Row 0 is f. Each model changes its Hessian as little as it can, by the same Lagrange function.
 module bobyqa_core_output_model
     use bobyqa_kinds, only: wp
+    use bobyqa_tuning
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_kernels, only: dots, combine, weighted_product
+    use bobyqa_core_kernels, only: dots, combine, weighted_product, rank_two
     use bobyqa_core_storage, only: allocate_matrix
+    use bobyqa_core_fading, only: hindsight, note_miss, is_stale
+    use bobyqa_core_frame, only: frame, slopes_in_u
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_point_set, only: point_set, add_gradient_at_centre
     implicit none
     private
-    public :: output_model, allocate_outputs, refit, forget_curvature, learn_point, recentre, bend, foretell, &
-        interpolate_afresh
+    public :: learn_cross_terms, output_model, allocate_outputs, refit, stretch_rows, transform_rows, learn_point, &
+        recentre, bend, &
+        foretell, interpolate_afresh
 
     type :: output_model
         type(constraints) :: limits
@@ -21,10 +25,13 @@ module bobyqa_core_output_model
         real(wp), allocatable :: centre(:)       !! and at s
         real(wp), allocatable :: gradients(:, :) !! at s; column i + 1 for row i
         real(wp), allocatable :: hessians(:, :)  !! side by side
-        real(wp), allocatable :: scale(:)        !! of the frame that they are in
-        !> The change that each row would be predicted to make if it inherited no curvature. The evidence is the two
-        !> sums of a regression, with fading memory, of the true change on what the inherited curvature adds to that.
-        real(wp), allocatable :: afresh(:), evidence(:, :)
+        !> Of the Lagrangian that was last modelled: its multipliers, and the values from which the constraints count.
+        real(wp), allocatable :: multipliers(:), datum(:)
+        !> The change that each row would be predicted to make if it inherited no curvature, and what a unit Hessian
+        !> would add to that.
+        real(wp), allocatable :: afresh(:)
+        real(wp) :: of_identity = 0
+        type(hindsight), allocatable :: past(:)
         !> Room to work in: each Hessian times a step, and the Hessian of a Lagrange function.
         real(wp), allocatable :: products(:), lagrange(:, :)
     end type output_model
@@ -44,41 +51,55 @@ contains
         call copy_constraints(limits, limits%lower(:limits%nonlinear), limits%upper(:limits%nonlinear), self%limits, &
             stat)
         if (stat == 0) then
-            allocate (self%table(0:limits%count, slots), self%centre(0:limits%count), self%scale(N(set)), &
-                self%afresh(0:limits%nonlinear), self%evidence(2, 0:limits%nonlinear), &
+            allocate (self%table(0:limits%count, slots), self%centre(0:limits%count),  &
+                self%afresh(0:limits%nonlinear), self%multipliers(limits%count), self%datum(limits%count),  &
                 self%products(N(set)*(limits%nonlinear + 1) + NP(set)), source=0.0_wp, stat=stat)
         end if
+        if (stat == 0) allocate (self%past(0:limits%nonlinear), stat=stat)
         call allocate_matrix(self%gradients, N(set), limits%count + 1, stat)
         call allocate_matrix(self%hessians, N(set), N(set)*(limits%nonlinear + 1) + 3, stat)
         call allocate_matrix(self%lagrange, N(set), N(set), stat)
     end subroutine allocate_outputs
 
-    pure subroutine forget_curvature(self)
+    !> Keeps the Hessians true when a unit of each u_i becomes so many times as long. Zeros forget them.
+    pure subroutine stretch_rows(self, factors)
         type(output_model), intent(inout) :: self
+        real(wp), intent(in) :: factors(self%n)
+        integer :: k
 
-        if (allocated(self%scale)) self%scale = 0
-    end subroutine forget_curvature
+        do k = 1, self%n*(self%limits%nonlinear + 1)
+            self%hessians(1:self%n, k) = (self%hessians(1:self%n, k)*factors)*factors(modulo(k - 1, self%n) + 1)
+        end do
+    end subroutine stretch_rows
 
-    !> For a new H, in a frame of this scale.
-    subroutine refit(self, set, scale)
+    !> The same for the coordinates u′ given by u = (I + a bᵀ) u′.
+    subroutine transform_rows(self, a, b)
+        type(output_model), intent(inout) :: self
+        real(wp), intent(in) :: a(self%np), b(self%np)
+        real(wp) :: bends(0:self%limits%count), ga(self%np)
+        integer :: i
+
+        call bend(self, a, bends)
+        ga = 0
+        do i = 0, self%limits%nonlinear
+            ga(:self%n) = self%products(i*self%n + 1:(i + 1)*self%n) + bends(i)*b(:self%n)
+            call rank_two(self%ld, self%n, self%n, self%hessians(1, i*self%n + 1), ga, b, b, ga)
+        end do
+    end subroutine transform_rows
+
+    !> For a new H.
+    subroutine refit(self, set, space)
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
-        real(wp), intent(in) :: scale(self%n)
-        real(wp) :: d(self%np)
-        integer :: i, k
+        type(frame), intent(in) :: space
+        integer :: i
 
-        d = 0
-        where (self%scale > 1.0e-30_wp*scale) d(:self%n) = scale/self%scale
-        do k = 1, self%n*(self%limits%nonlinear + 1)
-            self%hessians(1:self%np, k) = self%hessians(1:self%np, k)*(d*d(modulo(k - 1, self%n) + 1))
-        end do
-        self%scale = scale
         self%centre = self%table(:, set%slot(set%opt))
         do i = 0, self%limits%nonlinear
             call refit_row(self, set, i)
         end do
         do i = self%limits%nonlinear + 1, self%limits%count
-            self%gradients(1:self%n, i + 1) = self%limits%gradients(:, i - self%limits%nonlinear)*scale
+            call slopes_in_u(space, self%limits%gradients(:, i - self%limits%nonlinear), self%gradients(1, i + 1))
         end do
     end subroutine refit
 
@@ -104,11 +125,13 @@ contains
     end subroutine refit_row
 
     !> At the step that the set has just assessed, before it is taken in.
-    pure subroutine interpolate_afresh(self, set)
+    pure subroutine interpolate_afresh(self, set, length2)
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
+        real(wp), intent(in) :: length2
         integer :: k
 
+        self%of_identity = (length2 - sum(set%v(:set%m)*set%distance2(:set%m)))/2
         self%afresh = 0
         do k = 1, set%m
             self%afresh = self%afresh + set%v(k)*(self%table(:self%limits%nonlinear, &
@@ -122,20 +145,16 @@ contains
         type(point_set), intent(in) :: set
         integer, intent(in) :: i
         real(wp), intent(in) :: predicted, error
-        real(wp) :: added, wanted, size, share
+        real(wp) :: kept, added
+        integer :: j
 
-        added = predicted - self%afresh(i)
-        wanted = added + error
-        size = max(abs(added), abs(wanted))
-        if (.not. size > 1.0e-12_wp*abs(predicted) + 100*epsilon(size)*abs(self%centre(i)) + tiny(size)) return
-        associate (sums => self%evidence(:, i))
-            sums = 0.8_wp*sums + (added/size)*[added/size, wanted/size]
-            if (sums(1) < 1.5_wp .or. sums(2) > 0.5_wp*sums(1)) return
-            share = max(sums(2)/sums(1), 0.1_wp)
-            sums = 0
-        end associate
-        self%hessians(1:self%np, i*self%n + 1:(i + 1)*self%n) = share*self%hessians(1:self%np, &
-            i*self%n + 1:(i + 1)*self%n)
+        call note_miss(self%past(i), predicted - self%afresh(i), self%of_identity, error, &
+            least_inherited*abs(predicted) + 1000*epsilon(error)*abs(self%centre(i)))
+        if (.not. is_stale(self%past(i), .true., kept, added)) return
+        do j = 1, self%n
+            self%hessians(1:self%np, i*self%n + j) = kept*self%hessians(1:self%np, i*self%n + j)
+            self%hessians(j, i*self%n + j) = self%hessians(j, i*self%n + j) + added
+        end do
         call refit_row(self, set, i)
     end subroutine fade_row
 
@@ -193,6 +212,26 @@ contains
         call dots(self%ld, self%n, self%limits%count + 1, self%gradients(1, 1), d, slopes)
         changes = changes + slopes(:self%limits%count)
     end subroutine foretell
+
+    !> From the rows in this slot, at a point u in the plane of axes i and j. The values on the axes stay as they are.
+    subroutine learn_cross_terms(self, set, i, j, u, slot)
+        type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
+        integer, intent(in) :: i, j, slot
+        real(wp), intent(in) :: u(self%np)
+        real(wp) :: crosses(0:self%limits%count), d(self%np)
+        integer :: row
+
+        d = u - set%s
+        call foretell(self, d, crosses)
+        crosses = ((self%table(:, slot) - self%centre) - crosses)/(u(i)*u(j))
+        do row = 0, self%limits%nonlinear
+            self%hessians(i, row*self%n + j) = self%hessians(i, row*self%n + j) + crosses(row)
+            self%hessians(j, row*self%n + i) = self%hessians(i, row*self%n + j)
+            self%gradients(i, row + 1) = self%gradients(i, row + 1) + crosses(row)*set%s(j)
+            self%gradients(j, row + 1) = self%gradients(j, row + 1) + crosses(row)*set%s(i)
+        end do
+    end subroutine learn_cross_terms
 
     !> s has moved by d, to a point of the set.
     subroutine recentre(self, d, slot)

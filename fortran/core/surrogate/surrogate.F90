@@ -11,11 +11,13 @@ module bobyqa_core_surrogate
     use bobyqa_constraints, only: constraints
     use bobyqa_gate, only: gate
     use bobyqa_tuning
-    use bobyqa_core_vectors, only: copy
-    use bobyqa_core_frame, only: frame, allocate_frame, to_x, stretch_axis, scale_frame, reset_frame
-    use bobyqa_core_point_set, only: point_set, step, allocate_set, centre_on, empty_set, stretch_points
+    use bobyqa_core_vectors, only: copy, dot
+    use bobyqa_core_frame, only: frame, allocate_frame, to_x, stretch_axis, scale_frame, reset_frame, &
+        transform_frame, undo_metric
+    use bobyqa_core_point_set, only: point_set, step, allocate_set, centre_on, empty_set, stretch_points, &
+        transform_points
     use bobyqa_core_quadratic, only: quadratic, allocate_model, set_value, fold_all, fit_unit, rise, forget_values, &
-        stretch_model, clear_model, set_curvature, move_gradient
+        stretch_model, clear_model, set_curvature, move_gradient, transform_model
     use bobyqa_core_shift, only: shift_is_due, shift_base
     use bobyqa_core_rebuild, only: rebuild
     use bobyqa_core_stencil, only: stencil
@@ -23,15 +25,17 @@ module bobyqa_core_surrogate
     use bobyqa_core_fading, only: hindsight
     use bobyqa_core_residual_table, only: enter_residuals
     use bobyqa_core_residual_model, only: residual_model, allocate_residuals, interpolate_residuals, normal_equations
-    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, recentre, forget_curvature
-    use bobyqa_core_confinement, only: draw_inside
+    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, recentre, stretch_rows, &
+        transform_rows, learn_cross_terms
+    use bobyqa_core_confinement, only: draw_inside, draw_x_inside
     implicit none
     private
     public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
-    public :: forget_points, forget_model, forget_rows, start_frame, order_axes, build_model, set_cross_term
+    public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
+    public :: smooth_value, smooth_points, moves_rows, keep_inside
     public :: model_the_sum, model_first_row, follow_step, rescale_values, shift_if_due, unload, reload, stretch
-    public :: stretch_with_points, rescale_frame, step_box, confine
+    public :: model_lagrangian, transform, stretch_with_points, rescale_frame, step_box, confine
 
     !> The slots for outputs that come before those of the points.
     integer, parameter, public :: newest = 1, best = 2
@@ -160,6 +164,26 @@ contains
         end associate
     end subroutine model_first_row
 
+    !> Derives it from the Lagrangian instead, until the rows next change.
+    pure subroutine model_lagrangian(here, multipliers)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: multipliers(:)
+        integer :: i
+
+        call model_first_row(here)
+        here%rows%multipliers = multipliers
+        here%rows%datum = here%rows%centre(1:)
+        associate (np => NP(here%set), n => N(here%set), model => here%model)
+            do i = 1, size(multipliers)
+                if (.not. abs(multipliers(i)) > 0) cycle
+                model%g = model%g + (model%unit*multipliers(i))*here%rows%gradients(1:np, i + 1)
+                if (i > here%rows%limits%nonlinear) cycle
+                model%explicit(1:np, :n) = model%explicit(1:np, :n) &
+                    + (model%unit*multipliers(i))*here%rows%hessians(1:np, i*n + 1:(i + 1)*n)
+            end do
+        end associate
+    end subroutine model_lagrangian
+
     !> Derives it from the residuals, as Gauss and Newton do. Row 0, if there is one, takes it first.
     subroutine model_the_sum(here)
         type(surrogate), intent(inout) :: here
@@ -279,14 +303,8 @@ contains
         type(surrogate), intent(inout) :: here
 
         call clear_model(here%model)
+        if (HAS_ROWS(here)) here%rows%hessians = 0
     end subroutine forget_model
-
-    !> Their curvature, when H is next formed.
-    pure subroutine forget_rows(here)
-        type(surrogate), intent(inout) :: here
-
-        if (HAS_ROWS(here)) call forget_curvature(here%rows)
-    end subroutine forget_rows
 
     !> Gives each variable its own axis, of this length, and forgets the quadratic. The caller then sets the base.
     pure subroutine start_frame(here, lengths)
@@ -294,7 +312,7 @@ contains
         real(wp), intent(in) :: lengths(N(here%set))
 
         call reset_frame(here%space, lengths)
-        call clear_model(here%model)
+        call forget_model(here)
     end subroutine start_frame
 
     !> Before there is a model: see `strike_out_penalties`.
@@ -306,15 +324,79 @@ contains
         call strike_out_penalties(here%model, here%set%m, values, even_all)
     end subroutine fail_penalties
 
-    !> Before there is a model, for a second difference over axes i and j, in the units of f.
-    pure subroutine set_cross_term(here, steps, i, j, quarter)
+    !> From the newest value, at a point u that lies in the plane of axes i and j. The models must have just been built
+    !> from points on the axes, which the cross term leaves as they are. A wild value gives none.
+    subroutine learn_cross_term(here, i, j, u, f)
         type(surrogate), intent(inout) :: here
-        type(stencil), intent(in) :: steps
         integer, intent(in) :: i, j
-        real(wp), intent(in) :: quarter  !! of the difference
+        real(wp), intent(in) :: u(NP(here%set)), f
+        real(wp) :: cross, largest
 
-        call set_curvature(here%model, i, j, 4*(here%model%unit*quarter)/(steps%a(i)*steps%a(j)))
-    end subroutine set_cross_term
+        if (HAS_ROWS(here)) then
+            if (is_finite(f)) call learn_cross_terms(here%rows, here%set, i, j, u, newest)
+            return
+        end if
+        cross = 0
+        associate (values => here%model%f, unit => here%model%unit, n => N(here%set), s => here%set%s)
+            if (is_finite(f)) cross = (f/4 - values(1 + i)/4) - (values(1 + j)/4 - values(1)/4)
+            largest = maxval(abs(values([1 + i, 1 + j, 1 + n + i, 1 + n + j])/4 - values(1)/4))
+            if (abs(cross)/wild_ratio > max(largest, abs(values(1)), 1/unit)) cross = 0
+            cross = 4*(unit*cross)/(u(i)*u(j))
+            here%model%g(i) = here%model%g(i) + (cross - here%model%explicit(i, j))*s(j)
+            here%model%g(j) = here%model%g(j) + (cross - here%model%explicit(i, j))*s(i)
+        end associate
+        call set_curvature(here%model, i, j, cross)
+    end subroutine learn_cross_term
+
+    !> Of a point whose merit is f, and whose outputs are in this slot: the part that has no kink where a constraint
+    !> binds.
+    pure real(wp) function smooth_value(here, f, slot) result(value)
+        type(surrogate), intent(in) :: here
+        real(wp), intent(in) :: f
+        integer, intent(in) :: slot
+
+        value = f
+        if (.not. (HAS_ROWS(here) .and. is_finite(f))) return
+        associate (rows => here%rows)
+            value = rows%table(0, slot) + sum(rows%multipliers*(rows%table(1:, slot) - rows%datum))
+        end associate
+    end function smooth_value
+
+    !> Gives the points those values, until the merit next ranks them.
+    pure subroutine smooth_points(here)
+        type(surrogate), intent(inout) :: here
+        integer :: k
+
+        do k = 1, merge(here%set%m, 0, HAS_ROWS(here))
+            here%model%f(k) = smooth_value(here, here%model%f(k), here%set%slot(k))
+        end do
+    end subroutine smooth_points
+
+    !> Whether variable i has a notable share in the slope of some constraint.
+    logical function moves_rows(here, i, steps)
+        type(surrogate), intent(in) :: here
+        integer, intent(in) :: i
+        real(wp), intent(in) :: steps(N(here%set))
+        real(wp) :: slopes(NP(here%set))
+        integer :: row
+
+        moves_rows = .false.
+        do row = 1, merge(here%rows%limits%count, 0, HAS_ROWS(here))
+            call undo_metric(here%space, here%rows%gradients(1, row + 1), slopes)
+            slopes(:N(here%set)) = abs(slopes(:N(here%set)))*(steps/here%space%scale)
+            moves_rows = slopes(i) > idle_effect*maxval(slopes)
+            if (moves_rows) return
+        end do
+    end function moves_rows
+
+    !> The last guard of the linear constraints that are kept, for a point of the box.
+    pure subroutine keep_inside(here, x)
+        type(surrogate), intent(in) :: here
+        real(wp), intent(inout) :: x(N(here%set))
+
+        if (.not. HAS_ROWS(here)) return
+        if (allocated(here%rows%limits%interior)) call draw_x_inside(here%rows%limits, here%space, x)
+    end subroutine keep_inside
 
     !> The gradient moves to the end of a predicted step, which is the answer but does not join the set.
     pure subroutine follow_step(here, trial)
@@ -402,9 +484,14 @@ contains
         type(surrogate), intent(inout) :: here
         integer, intent(in) :: i
         real(wp), intent(in) :: factor
+        real(wp) :: factors(N(here%set))
 
         call stretch_axis(here%space, i, factor)
         call stretch_model(here%model, i, factor)
+        if (.not. HAS_ROWS(here)) return
+        factors = 1
+        factors(i) = factor
+        call stretch_rows(here%rows, factors)
     end subroutine stretch
 
     !> The same for an unloaded set, whose points keep their places in x.
@@ -424,7 +511,21 @@ contains
 
         call scale_frame(here%space, factor)
         here%model%explicit = factor*(factor*here%model%explicit)
+        if (HAS_ROWS(here)) here%rows%hessians = factor*(factor*here%rows%hessians)
     end subroutine rescale_frame
+
+    !> Changes an unloaded surrogate to the coordinates u′ given by u = (I + a bᵀ) u′.
+    subroutine transform(here, a, b)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: a(NP(here%set)), b(NP(here%set))
+        real(wp) :: back(NP(here%set))
+
+        back = (-1/(1 + dot(N(here%set), a, b)))*a
+        call transform_frame(here%space, a, b, back)
+        call transform_points(here%set, back, b)
+        call transform_model(here%model, here%set, a, b)
+        if (HAS_ROWS(here)) call transform_rows(here%rows, a, b)
+    end subroutine transform
 
     !> Frees the points and the model from H, so that the coordinates can change.
     subroutine unload(here)
@@ -443,7 +544,7 @@ contains
         call fit_unit(here%model, here%set)
         call rebuild(here%set, here%model, rho, poised)
         poised = poised .and. here%set%m >= min(here%fewest, N(here%set) + 2)
-        if (poised .and. HAS_ROWS(here)) call refit(here%rows, here%set, here%space%scale)
+        if (poised .and. HAS_ROWS(here)) call refit(here%rows, here%set, here%space)
     end subroutine reload
 
 end module bobyqa_core_surrogate

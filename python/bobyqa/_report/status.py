@@ -55,8 +55,8 @@ MESSAGES = {
         "Exclude that region with bounds, or start elsewhere."
     ),
     Status.STALLED: (
-        "The search stalled at a point that could not be confirmed as a minimum. The objective may be rough or "
-        "noisy there: try noisy=True, a larger rhoend or another start."
+        "The search stalled at a point that could not be confirmed as a minimum. The objective may have a cusp, a jump "
+        "or noise there: try noisy=True, a larger rhoend or another start."
     ),
     Status.RUNNING: "The run has not ended; x is the best point so far.",
     Status.MAXITER_REACHED: "maxiter was reached before convergence. Raise it, or carry on from x.",
@@ -67,8 +67,8 @@ MESSAGES = {
 }
 
 ADVICE = (
-    " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and write "
-    "an abs, a max or a penalty as constraints."
+    " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and an abs, "
+    "a max or a penalty takes far fewer evaluations as constraints."
 )
 
 
@@ -80,5 +80,5 @@ def wording(status: Status, roughness: float = 0, is_flat: int = 0) -> str:
     start = "Converged as far as the roughness allows." if status is Status.CONVERGED else MESSAGES[status]
     return (
         f"{start} The objective is not smooth here: it is rough by about {roughness:.1e}. So fun may lie several "
-        f"times that above the minimum, or far more along a kink.{ADVICE}"
+        f"times that above the minimum.{ADVICE}"
     )

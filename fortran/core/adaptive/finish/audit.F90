@@ -1,47 +1,49 @@
 #include "sizes.h"
-!> The audit: what the values round the best point say of f there.
+!> The audit: what the values round the best point say of f there, or of the Lagrangian if there are constraints.
 !>
 !> Central differences along the axes give a gradient that no error in the Hessian spoils. One point inside them
 !> shows whether f is a parabola at their scale, and one far beyond them, off the axes, whether the model's
-!> Hessian holds up. Only if either fails is more paid for: a ray of close points that measures noise, and the
-!> cross terms.
+!> Hessian holds up.
 module bobyqa_core_audit
     use bobyqa_kinds, only: wp, is_finite, not_a_number
     use bobyqa_tuning
+    use bobyqa_core_batch, only: batch
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_kernels, only: symmetric_product
     use bobyqa_core_frame, only: to_u, graininess
+    use bobyqa_core_point_set, only: step
     use bobyqa_core_stencil, only: stencil
-    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_surrogate, only: surrogate, build_model, confine, smooth_value, newest
+    use bobyqa_core_merit, only: merit_function, outlook
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step
-    use bobyqa_core_axes, only: parabola, parabola_of, axis_values, on_axis
+    use bobyqa_core_axes, only: parabola, axis_values, on_axis
     use bobyqa_core_survey, only: is_held, extent
     implicit none
     private
-    public :: audit, allocate_audit, plan_checks, place_check, note_check, judge_checks
-    public :: ray_point, judge_bottom, ray_noise
+    public :: audit, allocate_audit, plan_checks, note_check, judge_checks
 
-    integer, parameter, public :: ray_points = 7
+    integer, parameter, public :: inner_check = 1, far_check = 2, way_check = 3
 
     !> All sizes are in the units of f.
     type :: audit
-        integer :: axis = 1               !! of the inner point
-        real(wp), allocatable :: far(:)   !! the far point; zero if there is none
-        real(wp) :: seen(ray_points) = 0  !! the changes in f at the checks, and then on the ray
+        integer :: count = 0, retries = 0     !! of the checks, and of the inner one
+        real(wp), allocatable :: points(:, :)
         real(wp) :: rise = 0              !! that curvature makes over one unit, on the mean
         real(wp) :: promise = 0           !! the most that a move along one axis should gain
+        real(wp) :: steepness = 0         !! the change in f over one unit that the constraints hold back
         real(wp) :: rounding = 0          !! what double precision alone makes of f and of x
         real(wp) :: relief = huge(1.0_wp) !! how far f would rise over ten typical steps, if it went on so
-        real(wp) :: quantum = 0           !! the least change on the axes, other than none
         real(wp) :: grain = 0             !! the share of a unit by which the rounding of x can move a point
-        !> The parts of the change expected at the far point: of the slopes, the bends and the cross terms.
-        real(wp) :: far_slope = 0, far_bend = 0, far_cross = 0
         integer :: unmoved = 0            !! variables that never left the start, and that no bound holds
         !> The findings.
         real(wp) :: departure = 0         !! from a parabola
-        real(wp) :: bend = 0              !! the rise that curvature makes on that axis
-        logical :: is_parabola = .true., is_flat_bottomed = .false., is_pit = .false., hessian_holds = .true.
+        real(wp) :: bend = 0              !! the rise that curvature makes on the inner point's axis
+        real(wp) :: far_change = 0
+        logical :: is_parabola = .true., is_pit = .false., hessian_holds = .true.
+        !> The value at the centre, and the changes at the checks: those seen, and the parts that are expected of the
+        !> slopes, the bends and the cross terms.
+        real(wp), private :: centre = 0, seen(3) = 0, of_slopes(2) = 0, of_bends(2) = 0, of_crosses(2) = 0
     end type audit
 
 contains
@@ -51,62 +53,127 @@ contains
         type(surrogate), intent(in) :: here
         integer, intent(inout) :: stat
 
-        if (stat == 0) allocate (self%far(NP(here%set)), stat=stat)
+        if (stat == 0) allocate (self%points(NP(here%set), 3), stat=stat)
     end subroutine allocate_audit
 
-    !> Call when the axes have finite values, and M is still the Hessian that the descent learnt. Returns the
-    !> number of points to check.
-    integer function plan_checks(self, steps, here, sizes, luck) result(points)
+    !> Builds the model, once the axes have finite values. M must still be the Hessian that the descent learnt.
+    subroutine plan_checks(self, steps, here, merit, sizes, luck, is_rough, trial, poised)
+        type(audit), intent(inout) :: self
+        type(stencil), intent(in) :: steps
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
+        type(scales), intent(in) :: sizes
+        type(dice), intent(inout) :: luck
+        logical, intent(in) :: is_rough
+        type(step), intent(inout) :: trial  !! room to work in
+        logical, intent(out) :: poised
+        type(outlook) :: view
+        type(parabola) :: along(N(here%set))
+        real(wp) :: old_bends(N(here%set)), slopes(NP(here%set))
+        logical :: is_level(N(here%set))
+        integer :: i
+
+        do i = 1, N(here%set)
+            old_bends(i) = here%model%explicit(i, i)/2/here%model%unit
+            is_level(i) = leaves_plateau(steps, here, sizes, i)
+        end do
+        call build_model(here, steps, poised)
+        if (.not. poised) return
+        call merit%rank(here)
+        call merit%look_ahead(here, sizes%first_step, merge(audit_span, short_check, is_rough), trial, view)
+        call merit%model_curvature(here)
+        slopes = 0
+        call symmetric_product(LD(here%set), N(here%set), here%model%explicit(1, 1), here%set%s, slopes)
+        slopes = (here%model%g - slopes)/here%model%unit
+        do i = 1, N(here%set)
+            along(i) = parabola(slopes(i), here%model%explicit(i, i)/2/here%model%unit)
+            if (is_level(i)) along(i) = parabola(0, 0)
+        end do
+        self%centre = here%model%f(1)
+        if (HAS_ROWS(here)) self%centre = smooth_value(here, self%centre, here%set%slot(1))
+        call read_axes(self, steps, here, sizes, luck, along, old_bends, view)
+        do i = 1, self%count
+            call confine(here, self%points(1, i), from_base=.true.)
+            call expect_change(self, here, slopes, i)
+        end do
+    end subroutine plan_checks
+
+    !> The inner point goes on the axis whose bend is the greatest surprise.
+    subroutine read_axes(self, steps, here, sizes, luck, along, old_bends, view)
         type(audit), intent(inout) :: self
         type(stencil), intent(in) :: steps
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
         type(dice), intent(inout) :: luck
-        type(parabola) :: p
+        type(parabola), intent(in) :: along(N(here%set))
+        real(wp), intent(in) :: old_bends(N(here%set))
+        type(outlook), intent(in) :: view
         real(wp) :: surprise, most, effect, effects(N(here%set)), shares(N(here%set)), u(NP(here%set)), length
-        integer :: i, free
+        integer :: i, axis
 
         most = -1
+        axis = 1
         effect = 0
-        free = 0
         self%rise = 0
         self%promise = 0
         self%unmoved = 0
-        self%far = 0
         self%relief = 0
         shares = 0
         u = 0
         do i = 1, N(here%set)
-            p = parabola_of(steps, here, i)
-            if (leaves_plateau(steps, here, sizes, i)) p = parabola(0, 0)
-            effects(i) = abs(p%slope*steps%a(i)) + abs(p%bend)*steps%a(i)**2
-            surprise = abs(here%model%unit*p%bend - here%model%explicit(i, i)/2)*steps%a(i)**2
-            if (surprise > most .and. abs(p%bend) + abs(p%slope) > 0) self%axis = i
-            if (abs(p%bend) + abs(p%slope) > 0) most = max(most, surprise)
-            u(i) = 1
-            length = min(10/extent(here, sizes, u), longest_relief)
-            u(i) = 0
-            self%relief = max(self%relief, length*(min(abs(p%slope), vast_slope) + length*min(abs(p%bend), vast_slope)))
-            if (is_held(steps, here, i)) cycle
-            free = free + 1
-            effect = max(effect, effects(i))
-            self%rise = self%rise + abs(p%bend)*steps%a(i)**2/N(here%set)
-            self%promise = max(self%promise, best_gain(p, here%space%lo(i), here%space%hi(i)))
+            associate (p => along(i))
+                effects(i) = abs(p%slope*steps%a(i)) + abs(p%bend)*steps%a(i)**2
+                surprise = abs(p%bend - old_bends(i))*steps%a(i)**2
+                if (surprise > most .and. effects(i) > 0) axis = i
+                if (effects(i) > 0) most = max(most, surprise)
+                u(i) = 1
+                length = min(10/extent(here, sizes, u), longest_relief)
+                u(i) = 0
+                self%relief = max(self%relief, length*(min(max(abs(p%slope), view%steepness), vast_slope) &
+                    + length*min(abs(p%bend), vast_slope)))
+                if (is_held(steps, here, i, p)) cycle
+                effect = max(effect, effects(i))
+                self%rise = self%rise + abs(p%bend)*steps%a(i)**2/N(here%set)
+                self%promise = max(self%promise, best_gain(p, here%space%lo(i), here%space%hi(i)))
+            end associate
             if (.not. sizes%has_moved(i)) self%unmoved = self%unmoved + 1
             shares(i) = 2*throw(luck) - 1
             shares(i) = sign(0.5_wp + abs(shares(i))/2, merge(shares(i), 1.0_wp, effects(i) > 0))
         end do
-        effect = max(effect, effects(self%axis))
+        effect = max(effect, effects(axis))
+        self%promise = min(self%promise, view%promise)
+        self%steepness = view%steepness
+        self%bend = abs(along(axis)%bend)*steps%a(axis)**2
         self%grain = min(graininess(here%space, here%best_x), 1.0_wp)
-        self%rounding = 4*epsilon(effect)*abs(here%model%f(1)) + effect*max(self%grain, least_grain)
-        associate (changes => abs(here%model%f(2:here%set%m)/2 - here%model%f(1)/2))
-            self%quantum = 2*min(minval(changes, changes > 0), maxval(changes))
+        self%rounding = 4*epsilon(effect)*abs(self%centre) + effect*max(self%grain, least_grain) + view%rounding
+        self%points = 0
+        self%retries = 0
+        self%points(axis, inner_check) = inner_share*steps%a(axis)
+        self%count = merge(merge(2, 1, any(abs(shares) > 0)), 0, effect > view%rounding &
+            .or. (HAS_ROWS(here) .and. self%unmoved > 1))
+        if (self%count == 2) call place_far_point(here, sizes, shares, self%points(:, far_check))
+    end subroutine read_axes
+
+    subroutine expect_change(self, here, slopes, k)
+        type(audit), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        real(wp), intent(in) :: slopes(NP(here%set))
+        integer, intent(in) :: k
+        real(wp) :: product(NP(here%set))
+        integer :: i
+
+        product = 0
+        call symmetric_product(LD(here%set), N(here%set), here%model%explicit(1, 1), self%points(1, k), product)
+        self%of_slopes(k) = dot(N(here%set), slopes, self%points(1, k))
+        self%of_bends(k) = 0
+        self%of_crosses(k) = 0
+        associate (u => self%points(:, k), hessian => here%model%explicit, unit => here%model%unit)
+            do i = 1, N(here%set)
+                self%of_bends(k) = self%of_bends(k) + hessian(i, i)*u(i)**2/2/unit
+                self%of_crosses(k) = self%of_crosses(k) + u(i)*(product(i) - hessian(i, i)*u(i))/2/unit
+            end do
         end associate
-        self%seen = 0
-        points = merge(1, 0, effect > 0)
-        if (free > 0 .and. effect > 0) points = 2
-        if (points == 2) call place_far_point(self, steps, here, sizes, shares)
-    end function plan_checks
+    end subroutine expect_change
 
     !> Whether axis i grew so long, for want of any effect, that one end has passed the edge of a plateau. That is no
     !> kink, if a variable has run far to get there.
@@ -140,14 +207,12 @@ contains
 
     !> Each variable that is not held moves by its own reach, whatever the metric, so that the point also leaves
     !> any narrow trough that the metric has followed.
-    subroutine place_far_point(self, steps, here, sizes, shares)
-        type(audit), intent(inout) :: self
-        type(stencil), intent(in) :: steps
+    subroutine place_far_point(here, sizes, shares, u)
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
         real(wp), intent(in) :: shares(N(here%set))
-        type(parabola) :: p
-        real(wp) :: x(N(here%set)), product(NP(here%set)), length
+        real(wp), intent(out) :: u(NP(here%set))
+        real(wp) :: x(N(here%set)), length
         integer :: i
 
         associate (space => here%space)
@@ -158,33 +223,10 @@ contains
                 if (x(i) < space%lower(i) .or. x(i) > space%upper(i)) x(i) = space%base(i) - shares(i)*length
             end do
             x = min(max(x, space%lower), space%upper)
-            call to_u(space, x, self%far)
+            call to_u(space, x, u)
         end associate
-        product = 0
-        call symmetric_product(LD(here%set), N(here%set), here%model%explicit(1, 1), self%far, product)
-        self%far_slope = 0
-        self%far_bend = 0
-        self%far_cross = 0
-        do i = 1, N(here%set)
-            p = parabola_of(steps, here, i)
-            self%far_slope = self%far_slope + p%slope*self%far(i)
-            self%far_bend = self%far_bend + p%bend*self%far(i)**2
-            self%far_cross = self%far_cross &
-                + self%far(i)*(product(i) - here%model%explicit(i, i)*self%far(i))/2/here%model%unit
-        end do
     end subroutine place_far_point
 
-    pure subroutine place_check(self, steps, k, u)
-        type(audit), intent(in) :: self
-        type(stencil), intent(in) :: steps
-        integer, intent(in) :: k
-        real(wp), intent(out) :: u(:)
-
-        u = merge(self%far, 0.0_wp, k == 2)
-        if (k == 1) u(self%axis) = inner_share*steps%a(self%axis)
-    end subroutine place_check
-
-    !> For a check or a point of the ray.
     pure subroutine note_check(self, here, k, f)
         type(audit), intent(inout) :: self
         type(surrogate), intent(in) :: here
@@ -192,109 +234,54 @@ contains
         real(wp), intent(in) :: f
 
         self%seen(k) = not_a_number
-        if (is_finite(f)) self%seen(k) = f - here%model%f(1)
+        if (is_finite(f)) self%seen(k) = smooth_value(here, f, newest) - self%centre
     end subroutine note_check
 
-    !> A check that failed shows nothing either way.
-    subroutine judge_checks(self, steps, here, sizes, points)
+    !> An inner check that failed is made again a little nearer, since that may have been chance. What looks like a pit
+    !> gets one more, on the way to the far point: if f is a parabola there, only the model's Hessian was wrong.
+    subroutine judge_checks(self, queue, here, sizes)
         type(audit), intent(inout) :: self
-        type(stencil), intent(in) :: steps
+        type(batch), intent(inout) :: queue
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
-        integer, intent(in) :: points
-        type(parabola) :: p
-        real(wp) :: u(NP(here%set)), t, allowed, bend
+        real(wp) :: allowed, bend
 
+        if (self%count > 0 .and. .not. is_finite(self%seen(1)) .and. self%retries < most_inner_retries) then
+            self%retries = self%retries + 1
+            self%points(:, inner_check) = after_failure*self%points(:, inner_check)
+            self%of_slopes(1) = after_failure*self%of_slopes(1)
+            self%of_bends(1) = after_failure**2*self%of_bends(1)
+            self%of_crosses(1) = after_failure**2*self%of_crosses(1)
+            call queue%ask_alone(inner_check)
+            return
+        end if
         self%departure = 0
-        self%bend = 0
         self%is_parabola = .true.
         self%is_pit = .false.
-        self%is_flat_bottomed = .false.
-        self%hessian_holds = points < 2
-        if (points > 0 .and. is_finite(self%seen(1))) then
-            p = parabola_of(steps, here, self%axis)
-            call place_check(self, steps, 1, u)
-            t = u(self%axis)
-            self%departure = abs(self%seen(1) - t*(p%slope + t*p%bend))
-            self%bend = abs(p%bend)*steps%a(self%axis)**2
+        self%hessian_holds = self%count < 2
+        if (self%count > 0 .and. is_finite(self%seen(1))) then
+            self%departure = abs(self%seen(1) - (self%of_slopes(1) + self%of_bends(1) + self%of_crosses(1)))
             ! A long step, which the user's rhoend may ask for, sees the cubic terms of a smooth f.
-            allowed = (parabola_error + min(extent(here, sizes, u), cubic_error))*(self%bend + self%rise/1000)
-            self%is_parabola = self%departure <= allowed + 2*self%rounding
+            allowed = parabola_error + min(extent(here, sizes, self%points(1, inner_check)), cubic_error)
+            self%is_parabola = self%departure <= allowed*(self%bend + self%rise/1000) + 2*self%rounding
         end if
-        if (points > 1 .and. is_finite(self%seen(2))) then
-            bend = self%seen(2) - self%far_slope
-            self%is_pit = bend < pit_share*max(abs(self%far_bend + self%far_cross), pit_share*self%far_bend) &
-                .and. self%far_bend > 1000*self%rounding &
-                .and. dot(N(here%set), self%far, self%far) > 100*N(here%set)
-            self%hessian_holds = abs(bend - self%far_bend &
-                - self%far_cross) <= hessian_error*abs(bend)/sqrt(real(N(here%set), wp)) + 4*self%rounding
+        if (self%count < 2) return
+        if (.not. is_finite(self%seen(2))) return
+        self%far_change = abs(self%seen(2))
+        bend = self%seen(2) - self%of_slopes(2)
+        associate (bends => self%of_bends(2), whole => self%of_bends(2) + self%of_crosses(2))
+            self%is_pit = abs(bend) < pit_share*max(abs(whole), pit_share*bends) .and. bends > 1000*self%rounding &
+                .and. dot(N(here%set), self%points(1, far_check), self%points(1, far_check)) > 100*N(here%set)
+            self%hessian_holds = abs(bend - whole) &
+                <= hessian_error*abs(bend)/sqrt(real(N(here%set), wp)) + 4*self%rounding
+        end associate
+        if (self%is_pit .and. self%count == far_check) then
+            self%count = way_check
+            call queue%ask_alone(way_check)
+            self%points(:, way_check) = way_share*self%points(:, far_check)
+        else if (self%is_pit .and. is_finite(self%seen(3))) then
+            self%is_pit = abs((self%seen(3) - way_share*self%of_slopes(2))/way_share**2 - bend) > way_error*abs(bend)
         end if
     end subroutine judge_checks
-
-    !> A ray lies on the way to the far point, or along the inner point's axis. It keeps clear of the centre, so
-    !> that a kink or a sharp minimum there does not show on it.
-    pure subroutine ray_point(self, steps, is_far, k, u)
-        type(audit), intent(in) :: self
-        type(stencil), intent(in) :: steps
-        logical, intent(in) :: is_far
-        integer, intent(in) :: k
-        real(wp), intent(out) :: u(:)
-
-        u = merge((1 - far_ray_spacing*k)*self%far, 0.0_wp, is_far)
-        if (.not. is_far) u(self%axis) = (ray_start + ray_spacing*k)*steps%a(self%axis)
-    end subroutine ray_point
-
-    !> From the near ray. Round a flat bottom, such as a quartic's, f bends more a little way off than at the best
-    !> point. Round a kink it bends less.
-    pure subroutine judge_bottom(self)
-        type(audit), intent(inout) :: self
-
-        associate (f => self%seen, half_length => ray_spacing*(ray_points - 1)/2)
-            self%is_flat_bottomed = all(is_finite(f))
-            if (self%is_flat_bottomed) then
-                self%is_flat_bottomed = f(1)/2 + f(ray_points)/2 &
-                    - f((ray_points + 1)/2) > flat_bottom*self%bend*half_length**2
-            end if
-        end associate
-    end subroutine judge_bottom
-
-    !> The deviation of the noise on the ray, from fourth differences, in which a cubic vanishes (Moré and Wild,
-    !> 2011). Values that repeat are rounded, to a unit that is at most the least change seen.
-    pure real(wp) function ray_noise(self) result(noise)
-        type(audit), intent(in) :: self
-        real(wp) :: values(ray_points), steps(ray_points - 1), largest
-        integer :: k, found
-
-        noise = 0
-        values = merge(self%seen, 0.0_wp, is_finite(self%seen))
-        largest = maxval(abs(values))
-        if (.not. largest > 0 .and. all(is_finite(self%seen))) noise = rounding_deviation*self%quantum
-        if (.not. largest > 0) return
-        values = values/largest
-        found = 0
-        do k = 1, ray_points - 4
-            if (.not. all(is_finite(self%seen(k:k + 4)))) cycle
-            found = found + 1
-            noise = noise + (values(k) - 4*values(k + 1) + 6*values(k + 2) - 4*values(k + 3) + values(k + 4))**2/70
-        end do
-        noise = sqrt(noise/max(found, 1))
-        steps = values(2:) - values(:ray_points - 1)
-        if (is_smooth_run(steps) .and. found == ray_points - 4) noise = 0
-        steps = abs(steps)
-        noise = largest*noise
-        if (found == ray_points - 4 .and. any(steps <= 0)) then
-            noise = max(noise, rounding_deviation*min(largest*min(minval(steps, steps > 0), 1.0_wp), self%quantum))
-        end if
-    end function ray_noise
-
-    !> Whether the third and the fourth differences each keep their sign, as an exponential's do and noise's do not.
-    pure logical function is_smooth_run(steps)
-        real(wp), intent(in) :: steps(ray_points - 1)
-        real(wp) :: third(ray_points - 3), fourth(ray_points - 4)
-
-        third = steps(3:) - 2*steps(2:ray_points - 2) + steps(:ray_points - 3)
-        fourth = third(2:) - third(:ray_points - 4)
-        is_smooth_run = (all(third > 0) .or. all(third < 0)) .and. (all(fourth > 0) .or. all(fourth < 0))
-    end function is_smooth_run
 
 end module bobyqa_core_audit

@@ -9,7 +9,7 @@ module bobyqa_core_escape
     use bobyqa_core_frame, only: frame, to_x, half_width
     use bobyqa_core_point_set, only: step
     use bobyqa_core_derivatives, only: model_change_along
-    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_surrogate, only: surrogate, moves_rows
     use bobyqa_core_merit, only: merit_function
     use bobyqa_core_scales, only: scales, set_first_step, typical_step
     use bobyqa_core_goal, only: goal, blur, gain
@@ -123,6 +123,7 @@ contains
             self%made = self%made + 1
             back = sizes%origin(i)/2 - x(i)/2
             found = abs(back) > sizes%first_step(i)/8
+            if (found) found = .not. moves_rows(here, i, sizes%first_step)
             if (found) then
                 found = model_change_along(here%space, here%set, here%model, i, &
                     min(abs(back), sizes%first_step(i))) < idle_change*here%model%unit*min(abs(self%f), &

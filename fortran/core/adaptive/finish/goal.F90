@@ -9,14 +9,14 @@ module bobyqa_core_goal
     use bobyqa_core_scales, only: scales, local_step
     implicit none
     private
-    public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser
+    public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser, heeds_blur
 
     !> The ending writes this, and the descent reads it.
     type :: goal
         !> The most that f may rise over an audit's step. It is set where the start says nothing of the scale of f.
         real(wp) :: ceiling = huge(1.0_wp)
         real(wp) :: noise = 0  !! the roughness to work above
-        real(wp) :: fineness = 0  !! if positive, the floor is this share of the accuracy in x, whatever f does
+        logical :: heeds_rounding = .true.  !! whether the curvature of f shows where its rounding hides a step
         logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
     end type goal
 
@@ -73,12 +73,19 @@ contains
         blur = max(aim%noise, 4*epsilon(blur)*abs(here%best_f))
     end function blur
 
-    !> What the run has gained so far.
+    pure logical function heeds_blur(aim)
+        type(goal), intent(in) :: aim
+
+        heeds_blur = aim%heeds_rounding .or. aim%noise > 0
+    end function heeds_blur
+
+    !> What the run has gained so far, or given up to become feasible.
     pure real(wp) function gain(here, sizes)
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
 
-        gain = 2*min(max(sizes%first_f/2 - here%best_f/2, 0.0_wp), huge(gain)/2)
+        gain = 0
+        if (sizes%first_f > -huge(gain)) gain = 2*min(abs(sizes%first_f/2 - here%best_f/2), huge(gain)/2)
     end function gain
 
     !> The ρ at which x is accurate, or at which a step is lost in the blur of f or the rounding of x.
@@ -89,13 +96,9 @@ contains
         real(wp), intent(in) :: present_rho
 
         rho = accuracy_in_x(here, sizes, 1.0_wp)
-        if (aim%fineness > 0) then
-            rho = max(aim%fineness*rho, 20*graininess(here%space, here%best_x), 1/longest_radius)
-            return
-        end if
         if (aim%ceiling < huge(rho)) rho = length_for(here, aim%ceiling/audit_reach**2, rho)
-        rho = max(rho, length_for(here, 2*blur(aim, here), present_rho), 2*graininess(here%space, here%best_x), &
-            1/longest_radius)
+        if (heeds_blur(aim)) rho = max(rho, length_for(here, 2*blur(aim, here), present_rho))
+        rho = max(rho, merge(2, 20, aim%heeds_rounding)*graininess(here%space, here%best_x), 1/longest_radius)
     end function least_resolution
 
 end module bobyqa_core_goal

@@ -9,13 +9,13 @@ module bobyqa_core_survey
     use bobyqa_core_kernels, only: symmetric_product
     use bobyqa_core_frame, only: times_axes, leaves_box, graininess, half_width
     use bobyqa_core_stencil, only: stencil
-    use bobyqa_core_surrogate, only: surrogate, rescale_frame, start_frame, set_cross_term
+    use bobyqa_core_surrogate, only: surrogate, rescale_frame, start_frame, learn_cross_term, confine
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step, local_step
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes_round_best, next_round, on_axis, ordinary_effects, &
         parabola, parabola_of, wild_sides, avoid_bad_side, retake_axis, may_only_shrink
-    use bobyqa_core_goal, only: goal, accuracy_in_x, length_for, gain
+    use bobyqa_core_goal, only: goal, accuracy_in_x, length_for, gain, heeds_blur
     implicit none
     private
     public :: is_squeezed, square_frame, scale_for_audit, adjust_axes, is_held, extent, pair_point, note_pair, way_down
@@ -46,14 +46,16 @@ contains
     end function is_squeezed
 
     !> Gives each variable its own axis again, of the length that an audit has by default.
-    subroutine square_frame(here, sizes)
+    subroutine square_frame(here, sizes, factor)
         type(surrogate), intent(inout) :: here
         type(scales), intent(in) :: sizes
+        real(wp), intent(in), optional :: factor  !! by which to lengthen them
         real(wp) :: lengths(N(here%set))
         integer :: i
 
         do i = 1, N(here%set)
             lengths(i) = audit_reach*default_accuracy*local_step(sizes, i, here%best_x(i))
+            if (present(factor)) lengths(i) = factor*lengths(i)
             lengths(i) = max(lengths(i), 2*least_grains*epsilon(1.0_wp)*abs(here%best_x(i)))
             lengths(i) = min(max(lengths(i), tiny(1.0_wp)), half_width(here%space, i))
         end do
@@ -81,6 +83,7 @@ contains
         slope = maxval(abs(here%model%g))
         if (slope*visible > 2*level*here%model%unit .and. .not. aims%noise > 0) visible = 2*level*here%model%unit/slope
         if (gain(here, sizes) > 0 .and. .not. aims%noise > 0) visible = min(visible, 100*fine)
+        if (.not. heeds_blur(aims)) visible = 0
         call rescale_frame(here, max(fine, visible, min(least_grains*graininess(here%space, here%best_x), widest)))
         call align_near_bounds(here, audit_span)
     end subroutine scale_for_audit
@@ -104,12 +107,13 @@ contains
 
     !> Call when the queue is complete. Queues again the axes that failed, or changed f by much less than
     !> `level`, or, if it is to be held to that, by much more.
-    subroutine adjust_axes(trials, here, sizes, level, is_level, was_flat)
+    subroutine adjust_axes(trials, here, sizes, level, is_level, is_gauged, was_flat)
         type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(inout) :: here
         type(scales), intent(in) :: sizes
         real(wp), intent(in) :: level
         logical, intent(in) :: is_level
+        logical, intent(in) :: is_gauged    !! or else only failures count
         logical, intent(inout) :: was_flat  !! becomes true if an axis left f exactly as it was
         type(axis_values) :: axis
         real(wp) :: u(NP(here%set)), least, most, effect, factor
@@ -121,13 +125,15 @@ contains
         needs_room = .false.
         do i = 1, N(here%set)
             axis = on_axis(here, i)
-            wild = wild_sides(axis, max(least, level))
+            wild = wild_sides(axis, merge(max(least, level), 0.0_wp, is_gauged))
             if (avoid_bad_side(trials, here, i, axis, wild)) cycle
             effect = maxval(axis%effect)
             factor = 1
             if (minval(axis%effect) >= huge(effect)) then
                 factor = after_failure  ! much shorter, it would hide the variable's slope
                 trials%stage(i) = may_only_shrink
+            else if (.not. is_gauged) then
+                cycle
             else if (effect <= level/6) then
                 if (trials%stage(i) >= may_only_shrink .and. effect > level/1000) cycle
                 u = 0
@@ -136,7 +142,7 @@ contains
                 was_flat = was_flat .or. (factor > 1 .and. .not. effect > 0)
             else if (any(wild) .or. (is_level .and. max(minval(axis%effect), tiny(level))/3 > level)) then
                 if (.not. any(wild)) then
-                    if (is_held(trials%steps, here, i)) cycle
+                    if (is_held(trials%steps, here, i, parabola_of(trials%steps, here, i))) cycle
                 end if
                 factor = min(sqrt(merge(level, max(least, level), is_level)/max(minval(axis%effect), level, &
                     tiny(level))), merge(mild_taming, 1.0_wp, any(wild)))
@@ -179,16 +185,14 @@ contains
     end function widening
 
     !> Whether its slope presses the variable of axis i against a bound.
-    pure logical function is_held(steps, here, i)
+    pure logical function is_held(steps, here, i, p)
         type(stencil), intent(in) :: steps
         type(surrogate), intent(in) :: here
         integer, intent(in) :: i
-        type(parabola) :: p
+        type(parabola), intent(in) :: p
 
         is_held = min(here%space%hi(i), -here%space%lo(i)) < held_share*abs(steps%a(i))
-        if (.not. is_held) return
-        p = parabola_of(steps, here, i)
-        is_held = p%slope*steps%a(i) > 3*abs(p%bend)*steps%a(i)**2
+        if (is_held) is_held = p%slope*steps%a(i) > 3*abs(p%bend)*steps%a(i)**2
     end function is_held
 
     !> a_i e_i + a_j e_j, for the k-th pair.
@@ -204,23 +208,20 @@ contains
         u(j) = steps%a(j)
     end subroutine pair_point
 
-    !> Gives M the cross term that the value at the k-th pair point shows, or none if that value is wild.
-    pure subroutine note_pair(steps, here, k, f)
+    !> Gives the models the cross term that the k-th pair point shows, unless it failed or was drawn elsewhere.
+    subroutine note_pair(steps, here, k, f)
         type(stencil), intent(in) :: steps
         type(surrogate), intent(inout) :: here
         integer, intent(in) :: k
         real(wp), intent(in) :: f
-        real(wp) :: cross, largest
+        real(wp) :: u(NP(here%set)), drawn(NP(here%set))
         integer :: i, j
 
         call pair_of(k, i, j)
-        cross = 0
-        associate (values => here%model%f, unit => here%model%unit)
-            if (is_finite(f)) cross = (f/4 - values(1 + i)/4) - (values(1 + j)/4 - values(1)/4)
-            largest = maxval(abs(values([1 + i, 1 + j, 1 + N(here%set) + i, 1 + N(here%set) + j])/4 - values(1)/4))
-            if (abs(cross)/1000 > max(largest, abs(values(1)), 1/unit)) cross = 0
-            call set_cross_term(here, steps, i, j, cross)
-        end associate
+        call pair_point(steps, k, u)
+        drawn = u
+        call confine(here, drawn, from_base=.true.)
+        if (all(abs(drawn - u) <= 0)) call learn_cross_term(here, i, j, u, f)
     end subroutine note_pair
 
     !> A unit step from s, within the box, along which the model bends down. False if none is found. Steepest

@@ -53,7 +53,7 @@ contains
             if (.not. all(is_finite(values(k - 1:k)))) cycle
             if (abs(values(k)/2 - values(k - 1)/2) <= 0) repeats = repeats + 1
         end do
-        has_repeats = 3*repeats > size(values)
+        has_repeats = 3*repeats > count(is_finite(values))
     end function has_repeats
 
 end module bobyqa_core_ray
