@@ -108,7 +108,7 @@ KINDS: dict[str, Callable[[Random, int], Kinked]] = {
 
 
 def attempt(kind: str, n: int, seed: int) -> tuple[bool, bool, float]:
-    """Whether it came within 1e-4 of the minimum, whether it claimed success falsely, and its evaluations over n + 1."""
+    """Whether it came within 1e-4 of the minimum, whether its success was false, and its evaluations over n + 1."""
     case = KINDS[kind](np.random.default_rng([seed, n, zlib.crc32(kind.encode())]), n)
     result = bobyqa.minimize(case.fun, case.x0, lower=case.lower, upper=case.upper)
     gap = result.fun - case.least

@@ -17,6 +17,9 @@ PARTS = {
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
     "many": "thousands of small fits, beside a loop over SciPy's leastsq",
     "trust": "false successes, beside NLopt and Nelder-Mead",
+    "kinked": "objectives with an abs or a max",
+    "trajectories": "constrained problems of 30 to 50 variables, beside SLSQP",
+    "minima": "multistart within a budget, beside CMA-ES, dual_annealing and DIRECT",
     "rounds": "rounds and asynchronous workers, on a simulated clock",
     "noise": "the true error under noise",
 }

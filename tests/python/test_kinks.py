@@ -8,7 +8,7 @@ from objectives import Inline, Recorder
 from programs import ROOT
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from bobyqa import Status, minimize
+from bobyqa import minimize
 
 sys.path.append(str(ROOT / "benchmarks"))
 import kinked

@@ -92,7 +92,12 @@ def test_unbounded_variables_need_given_starts():
         ({"starts": [[1, 2, 3]]}, "starts.0. has length 3"),
         ({"seed": -1}, "seed is -1"),
         ({"maxfev": 0}, "maxfev is 0"),
-        ({"x0": [1, 2]}, "no setting 'x0'"),
+        ({"x0": [1, 2, 3]}, "x0 has length 3"),
+        ({"popsize": 5}, "no setting 'popsize'"),
+        ({"budget": 0}, "budget is 0"),
+        ({"budget": 2.5}, "budget is 2.5"),
+        ({"budget": 50, "noisy": True}, "noisy=True"),
+        ({"timeout": 5}, "give a budget"),
     ],
 )
 def test_bad_input(arguments, message):
@@ -120,3 +125,9 @@ def test_journals_resume_every_run(tmp_path):
     assert repr(multistart(objective, BOX, starts=3, journal=tmp_path / "runs.csv")) == repr(first)
     assert not objective.xs
     assert len(read_journal(tmp_path / "runs-2.csv").fun) == first.runs[1].nfev
+
+
+def test_x0_and_known_without_a_budget():
+    result = multistart(branin, BOX, x0=[3, 3], starts=4)
+    assert (len(result.runs), result.runs[0].x0.tolist()) == (4, [3, 3])
+    assert multistart(branin, BOX, starts=1, known=([[-3, 12]], [branin([-3, 12])])).x[0] == pytest.approx(-np.pi)

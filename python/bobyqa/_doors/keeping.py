@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from .._input.checks import InputError, flag, shown
 from .._input.names import Names, has_labels, named_start
 from .._input.options import UNLIMITED
 from .._report.history import History, new_history
-from .._report.present import present
 from .._run.dispatch import Dispatcher
 from .._run.drive import drive
 from .._run.known import is_whole
@@ -29,6 +27,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from .._input.problem import Problem
+    from .._input.starts import Spread
     from .._objective.python import PythonObjective
     from .._report.result import Result
     from .._types import Array, Monitor
@@ -39,6 +38,8 @@ def run_session(
     objective: PythonObjective,
     monitor: Monitor | None,
     callback: Callable[[Result], object] | None,
+    shown_as: Callable[[Result], Result],
+    spread: Spread | None = None,
     *,
     noisy: Any,
     journal: Any,
@@ -56,7 +57,7 @@ def run_session(
         problem = problem.with_options(asynchronous=True)
     with ExitStack() as stack:
         pool = stack.enter_context(open_pool(workers, objective.evaluate, objective.native, timeout, objective))
-        plan = make_plan(problem, known, noisy, pool.size)
+        plan = make_plan(problem, known, noisy, pool.size)._replace(spread=spread)
         file = None if journal is None else open_journal(journal, problem)
         if file is not None:
             stack.callback(file.close)
@@ -65,7 +66,7 @@ def run_session(
         session.journal = file
         if progress:
             session.show_progress()
-        dispatcher, shown_as = Dispatcher(session, pool, objective), partial(present, names=problem.names)
+        dispatcher = Dispatcher(session, pool, objective)
         return drive(session, dispatcher.serve, monitor, callback, shown_as, dispatcher.settle)
 
 

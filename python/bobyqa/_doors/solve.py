@@ -44,10 +44,11 @@ def _watch(
 ) -> Result:
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
+    shown_as = partial(present, names=problem.names)
     if all(value is defaults[name] for name, value in keeping.items()):
         engine = Engine.of(problem, callback is not None, monitor is not None)
-        return drive(engine, objective.drive, monitor, each_iteration, partial(present, names=problem.names))
+        return drive(engine, objective.drive, monitor, each_iteration, shown_as)
 
     from .keeping import run_session
 
-    return run_session(problem, objective, monitor, each_iteration, **keeping)
+    return run_session(problem, objective, monitor, each_iteration, shown_as, **keeping)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import inf, isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -149,6 +150,13 @@ def outcome(status: Status, message: str | None = None, roughness: float = 0, is
 
 def set_status(result: Result, status: Status, message: str | None = None) -> None:
     result.update(outcome(status, message, result.get("roughness", 0)))
+
+
+def rank(run: Result) -> tuple[float, float, bool]:
+    """Of two runs the better has the lower: by any violation, by the value, and then by success."""
+    value = run.get("cost", run["fun"])
+    violation = 0 if run.get("feasible", True) else run["maxcv"]
+    return (violation, value, not run["success"]) if isfinite(value) else (inf, inf, True)
 
 
 def attach_result(error: BaseException, result: Result) -> None:

@@ -67,8 +67,8 @@ MESSAGES = {
 }
 
 ADVICE = (
-    " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and an abs, "
-    "a max or a penalty takes far fewer evaluations as constraints."
+    " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and an "
+    "abs, a max or a penalty takes far fewer evaluations as constraints."
 )
 
 

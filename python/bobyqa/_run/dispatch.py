@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from math import nan
+from concurrent.futures import BrokenExecutor
+from math import isfinite, nan
 from time import monotonic
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
     from .._objective.python import PythonObjective
     from .session import Session
     from .workers.pools import Pool
+
+#: So many exceptions, with nothing else, are a slip in the objective.
+MOST_FIRST_ERRORS = 10
 
 
 class Dispatcher:
@@ -60,10 +64,19 @@ class Dispatcher:
         if errors:
             raise errors[0]
 
+    def _is_failure(self, error: Exception) -> bool:
+        """A search for several minima outlasts an exception, since it goes to places that the user never meant."""
+        if isinstance(error, self.objective.catch) or not self.session.plan.spread or isinstance(error, BrokenExecutor):
+            return isinstance(error, self.objective.catch)
+        best = self.session.search.summary()
+        return isfinite(best.fun) or best.nfev + len(self.session.out) < min(
+            MOST_FIRST_ERRORS, self.session.plan.budget
+        )
+
     def _collect(self, is_patient: bool) -> None:
         for ticket, kind, payload in self.pool.collect(is_patient):
             seconds = monotonic() - self._sent.pop(ticket)
-            if kind == RAISED and not isinstance(payload, self.objective.catch):
+            if kind == RAISED and not self._is_failure(payload):
                 raise payload
             if kind == STOPS:
                 self._stops += 1

@@ -13,6 +13,7 @@ from .known import WarmEngine
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
+    from .._input.starts import Spread
     from .._report.history import History
     from .._store.rows import Ending, Row
 
@@ -25,6 +26,17 @@ class Plan(NamedTuple):
     known: History
     noisy: bool = False
     workers: int = 1
+    #: For a search for several minima.
+    spread: Spread | None = None
+
+    @property
+    def budget(self) -> int:
+        return self.spread.budget if self.spread else self.problem.maxfev
+
+    @property
+    def spends_budget(self) -> bool:
+        """Whether it ends with its budget, so that a larger one takes it further."""
+        return self.noisy or self.spread is not None
 
     def settings(self) -> int:
         """A number for the task that was set, whatever the limits and the workers. It is stored, so its
@@ -40,6 +52,8 @@ class Plan(NamedTuple):
             numbers = np.r_[numbers, block.lower, block.upper, np.ravel(block.matrix or ()), block.keep or ()]
         if problem.limits:
             numbers = np.r_[numbers, options["ctol"]]
+        if self.spread:
+            numbers = np.r_[numbers, self.spread.seed, self.spread.starts.ravel()]
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
 
     def own_rows(self, rows: list[Row], settings: int) -> list[Row]:
@@ -65,7 +79,6 @@ class Plan(NamedTuple):
         return any(np.allclose(row.x / 2, start / 2, 1e-9, 0) for row in run[: max(self.workers, 1)])
 
     def is_ended_by(self, ending: Ending | None) -> bool:
-        """A noisy run ends with its budget, so a larger one takes it further."""
         if ending is None or ending["status"] not in FINAL:
             return False
-        return not self.noisy or self.problem.maxfev <= ending.get("maxfev", 0)
+        return not self.spends_budget or self.budget <= ending.get("maxfev", 0)

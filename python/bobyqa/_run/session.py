@@ -70,7 +70,7 @@ class Session:
         stored = history_of(earlier, n)
         known, counted = joined(plan.known, stored), set(map(id, self.told))
         is_paid = [id(row) in counted for row in earlier]
-        is_spent = has_ended or 0 < plan.problem.maxfev <= len(self.told)
+        is_spent = has_ended or 0 < plan.budget <= len(self.told)
         is_rounded = looks_rounded(plan.known.fun) or (looks_rounded(stored.fun) and looks_rounded(stored.x))
         # A value that was rounded down would look like a minimum, so it is evaluated again.
         is_trusted = is_spent or not is_rounded
@@ -93,6 +93,11 @@ class Session:
             from .noise.search import NoisySearch
 
             self.search = NoisySearch(problem, known, is_paid, is_trusted, *reports, plan.workers)
+        elif plan.spread:
+            from .spread.search import SpreadSearch
+
+            self.search = search = SpreadSearch(problem, plan.spread, known, is_paid, is_trusted, *reports)
+            self._shelf = search.gate if is_trusted else None
         else:
             self.search = engine = WarmEngine(problem, known, is_paid, *reports, plan.workers)
             self._shelf = engine if is_trusted else None
@@ -106,7 +111,7 @@ class Session:
         if self.request() != DONE:
             return not (is_left_over or has_ended)
         is_cut_short = self.search.summary().status in (Status.MAXFEV_REACHED, Status.FTARGET_REACHED)
-        return not is_left_over or (is_cut_short and not self.plan.noisy)
+        return not is_left_over or (is_cut_short and not self.plan.spends_budget)
 
     def catch_up(self) -> None:
         """Goes on until a new value is needed, and asks for no more points than that takes."""
@@ -255,7 +260,7 @@ class Session:
 
     def result(self) -> Result:
         left = [*self._in_order, *(row for rows in self._replay.values() for row in rows)]
-        for row in () if self.plan.noisy else left:  # a lower budget left them over
+        for row in () if self.plan.spends_budget else left:  # a lower budget left them over
             self.search.note(row.x, row.value, False)
         result = self._concluded(self.search.result())
         if self.keeps_history:
@@ -274,7 +279,7 @@ class Session:
         journal, self.journal = self.journal, None
         try:
             if journal is not None and self.request() == DONE and self.summary().status in FINAL:
-                budget = {"maxfev": self.plan.problem.maxfev} if self.plan.noisy else {}
+                budget = {"maxfev": self.plan.budget} if self.plan.spends_budget else {}
                 journal.conclude(ending_of(self._concluded(self.search.result())) | budget)
         finally:
             if journal is not None:
@@ -283,5 +288,5 @@ class Session:
                 self.bar.close()
 
     def show_progress(self) -> None:
-        budget = self.plan.problem.maxfev
+        budget = self.plan.budget
         self.bar = progress_bar(budget if 0 < budget < UNLIMITED else None, " evaluations")

@@ -40,7 +40,11 @@ class Pool:
         """The key and the pair of those that have ended. With patience it waits for one."""
         keys, self.keys = self.keys, {}
         if is_patient:
-            yield keys[None], *self.task(self._argument)
+            try:
+                kind, payload = self.task(self._argument)
+            except Exception as error:
+                kind, payload = RAISED, error
+            yield keys[None], kind, payload
 
 
 class ExecutorPool(Pool):
