@@ -14,6 +14,7 @@ PARTS = {
     "memory": "memory against n, and over a long run",
     "evaluations": "data profiles (some ten minutes the first time)",
     "fits": "least squares, beside DFO-LS and SciPy",
+    "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
     "many": "thousands of small fits, beside a loop over SciPy's leastsq",
     "trust": "false successes, beside NLopt and Nelder-Mead",

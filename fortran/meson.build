@@ -29,7 +29,7 @@ x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 # Every evaluation passes through these, so they are read as one file, in which their calls can be inlined.
 driver = []
-foreach name : ['kinds', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gate', 'pending', 'method', 'run']
+foreach name : ['kinds', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gaps', 'gate', 'pending', 'method', 'run']
   driver += fs.read(f'common/@name@.f90')
 endforeach
 
@@ -40,14 +40,20 @@ common = static_library(
   'common/adoption.f90',
   'common/arithmetic.f90',
   'common/covariance.f90',
+  'common/elementary.f90',
+  'common/loss.f90',
   'common/machine.c',
   'common/nonnegative.f90',
   'common/outputs.f90',
   'common/pairs.f90',
   'common/singular.f90',
+  'common/weighing.f90',
   'core/tuning.f90',
   'core/model/batch.f90',
   'core/adaptive/signals.f90',
+  'core/adaptive/intervals/profiler.f90',
+  'core/adaptive/intervals/quantiles.f90',
+  'core/adaptive/intervals/valley.f90',
   'core/adaptive/kinks/bundle.f90',
   'core/adaptive/kinks/crease.f90',
   'core/adaptive/kinks/follower.f90',

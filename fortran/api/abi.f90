@@ -4,14 +4,13 @@ module bobyqa_abi
     use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_null_ptr, c_loc, c_f_pointer
     use bobyqa_kinds, only: wp, long
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
-    use bobyqa_options, only: settings, settings_of
+    use bobyqa_options, only: settings, settings_of, counts_id, intervals_id
     use bobyqa_problem, only: most_variables, most_points, most_dense_variables, full_quadratic
     use bobyqa_shelf, only: take
     use bobyqa_run, only: run, start, request, ask, tell, note, allows, resume, halt, read_value, limit_outputs, finish
     use bobyqa_adoption, only: adopt
     use bobyqa_status, only: bobyqa_infeasible
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints
-    use bobyqa_outputs, only: cost_of
     use bobyqa_dispatch, only: new_method, prepare_linear
     use bobyqa_statement, only: statement, variable, variable_of, free_count, read_linear
     implicit none
@@ -78,19 +77,23 @@ contains
     subroutine start_without_fixed(self, problem, options, stat)
         type(run), intent(inout) :: self
         type(statement), intent(in) :: problem
-        type(settings), intent(in) :: options
+        type(settings), intent(inout) :: options
         integer, intent(out) :: stat
-        real(wp), allocatable :: columns(:, :)
+        real(wp), allocatable, target :: columns(:, :)
         type(variable) :: v
         logical :: is_possible
         integer :: i, n
 
-        allocate (columns(problem%n, 4), stat=stat)
+        allocate (columns(problem%n, 5), stat=stat)
         if (stat /= 0) return
+        self%counts = int(problem%options(counts_id))
+        if (self%counts > 0) call c_f_pointer(problem%counts, options%counts, [self%counts])
+        if (problem%options(intervals_id) > 0) call c_f_pointer(problem%levels, options%levels, [problem%n])
         do i = 1, problem%n
             v = variable_of(problem, i)
             self%whole(i) = merge(v%lower, merge(v%upper, v%x0, v%x0 >= v%upper), v%x0 <= v%lower)
-            columns(i, :) = [max(v%lower, -huge(v%x0)), min(v%upper, huge(v%x0)), v%rhobeg, v%rhoend]
+            columns(i, :) = [max(v%lower, -huge(v%x0)), min(v%upper, huge(v%x0)), v%rhobeg, v%rhoend, 0.0_wp]
+            if (associated(options%levels)) columns(i, 5) = options%levels(i)
         end do
         is_possible = .true.
         if (options%constrained) call take_linear(self, problem, options%ctol, columns(:, 1), columns(:, 2), &
@@ -104,6 +107,7 @@ contains
             self%free(n) = i
             columns(n, :) = columns(i, :)
         end do
+        if (associated(options%levels)) options%levels => columns(:n, 5)
         call new_method(self%search, options, n, stat)
         if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
         if (stat /= 0 .or. is_possible) return
@@ -211,15 +215,15 @@ contains
     end function tell_value
 
     !> The same with a fit's residuals, which replace f, and then the values of the nonlinear constraints. Returns -2,
-    !> with nothing changed, if they are too many or their number changes.
+    !> with nothing changed, if they are too many, or their number or their mask changes.
     integer(c_int) function tell_outputs(handle, id, f, count, outputs, paid) &
         bind(c, name="bobyqa_private_tell_outputs")
         integer(long), value :: handle, id
         real(wp), value :: f
         integer(c_int), value :: count, paid
-        real(wp), intent(in) :: outputs(count)
+        real(wp), intent(in), target :: outputs(count)
         type(run), pointer :: self
-        integer :: given
+        real(wp), pointer, contiguous :: given(:)
         type(host_arithmetic) :: host
 
         self => held(handle)
@@ -227,37 +231,41 @@ contains
         call hold(host)
         if (read_value(self, f, outputs, given)) then
             tell_outputs = -1
-            if (tell(self, id, f, outputs(:given), paid /= 0)) tell_outputs = request(self)
+            if (tell(self, id, f, given, paid /= 0)) tell_outputs = request(self)
         end if
         call release(host)
     end function tell_outputs
 
-    real(wp) function cost(count, residuals) bind(c, name="bobyqa_private_cost")
+    !> Works out f as `tell_outputs` would. Returns 0 if that would refuse them.
+    integer(c_int) function read_outputs(handle, f, count, outputs) bind(c, name="bobyqa_private_read")
+        integer(long), value :: handle
+        real(wp), intent(inout) :: f
         integer(c_int), value :: count
-        real(wp), intent(in) :: residuals(count)
+        real(wp), intent(in), target :: outputs(count)
+        real(wp), pointer, contiguous :: given(:)
         type(host_arithmetic) :: host
 
         call hold(host)
-        cost = cost_of(residuals)
+        read_outputs = merge(1, 0, read_value(held(handle), f, outputs, given))
         call release(host)
-    end function cost
+    end function read_outputs
 
     !> A value that was not asked for. Returns 0, and ignores it, if the run could not have asked for that point.
     integer(c_int) function note_value(handle, x, f, count, outputs, paid, is_offered) &
         bind(c, name="bobyqa_private_note")
         integer(long), value :: handle
         integer(c_int), value :: count, paid, is_offered
-        real(wp), intent(in) :: x(*), outputs(count)
+        real(wp), intent(in), target :: x(*), outputs(count)
         real(wp), value :: f
         type(run), pointer :: self
-        integer :: given
+        real(wp), pointer, contiguous :: given(:)
         type(host_arithmetic) :: host
 
         self => held(handle)
         call hold(host)
         note_value = merge(1, 0, allows(self, x))
         if (note_value > 0) note_value = merge(1, 0, read_value(self, f, outputs, given))
-        if (note_value > 0) call note(self, x, f, outputs(:given), paid /= 0, is_offered /= 0)
+        if (note_value > 0) call note(self, x, f, given, paid /= 0, is_offered /= 0)
         call release(host)
     end function note_value
 

@@ -9,6 +9,7 @@ typedef int64_t run_handle;
 
 /* Places among the options, each one less than its id, as far as C needs to name them. */
 enum { NPT, MAXFEV, MAXTIME, FTARGET, ERRORDEF, CTOL, ABSOLUTE_SIGMA, WORKERS, LEAST_SQUARES, CONSTRAINED, ASYNCHRONOUS, POWELL };
+enum { LOSS = 14, F_SCALE, QUANTILE, OMIT_NAN, COUNTS, INTERVALS, FTOL, FATOL };
 enum { OPTION_ROOM = 32, NAME_LENGTH = 20, CURE_LENGTH = 80 };
 
 typedef struct {
@@ -18,6 +19,7 @@ typedef struct {
     const int *keep;
     int n, linear;
     double options[OPTION_ROOM];
+    const double *counts, *levels;
 } statement;
 
 typedef struct {
@@ -53,6 +55,9 @@ void bobyqa_private_outputs(run_handle run, int *count, int *most);
 void bobyqa_private_best_outputs(run_handle run, int count, double *outputs);
 void bobyqa_private_derivatives(run_handle run, int free, double *gradient, double *hessian);
 void bobyqa_private_uncertainty(run_handle run, int free, int count, double *jacobian, double *covariance);
+void bobyqa_private_intervals(run_handle run, int n, double *ends);
+void bobyqa_private_active_bounds(run_handle run, int n, int *sides);
+int bobyqa_private_first_gap(run_handle run);
 void bobyqa_private_free_variables(run_handle run, int free, int *places);
 int bobyqa_private_note(run_handle run, const double *x, double f, int count, const double *outputs, int paid, int is_offered);
 int bobyqa_private_adopt(run_handle run, int count, int width, const double *x, const double *f, const double *outputs, int *is_paid);

@@ -6,6 +6,7 @@ module bobyqa_abi_results
     use bobyqa_gate, only: failures
     use bobyqa_run, only: run, best_point, derivatives, most_outputs, has_derivatives
     use bobyqa_covariance, only: covariance_of_fit
+    use bobyqa_weighing, only: weighing
     use bobyqa_abi, only: held
     implicit none
     private
@@ -68,8 +69,39 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        if (count > 0) outputs = self%values%best_outputs(:count)
+        if (count == 0) return
+        outputs = self%values%best_outputs(:count)
+        if (allocated(self%holes%is_omitted)) outputs = merge(not_a_number, outputs, self%holes%is_omitted)
     end subroutine best_outputs
+
+    !> Counting from 1: the first residual that was never finite, though others were. Zero if there is none.
+    integer(c_int) function first_gap(handle) bind(c, name="bobyqa_private_first_gap")
+        integer(long), value :: handle
+        type(run), pointer :: self
+        integer :: i
+
+        self => held(handle)
+        first_gap = 0
+        if (self%width >= 0 .or. .not. allocated(self%holes%was_never_finite)) return
+        do i = size(self%holes%was_never_finite), 1, -1
+            if (self%holes%was_never_finite(i)) first_gap = i
+        end do
+    end function first_gap
+
+    !> The two ends for each variable, and NaN where they are not known.
+    subroutine intervals(handle, n, ends) bind(c, name="bobyqa_private_intervals")
+        integer(long), value :: handle
+        integer(c_int), value :: n
+        real(wp), intent(out) :: ends(2, n)
+        type(run), pointer :: self
+        integer :: i
+
+        self => held(handle)
+        ends = not_a_number
+        do i = 1, size(self%free)
+            call self%search%interval(i, ends(:, self%free(i)))
+        end do
+    end subroutine intervals
 
     subroutine summarise(handle, x, figures) bind(c, name="bobyqa_private_summary")
         integer(long), value :: handle
@@ -150,7 +182,7 @@ contains
         if (free > 0) call self%search%first_steps(steps)
     end subroutine first_steps
 
-    !> For a Jacobian that a door has measured itself: see `covariance_of_fit`.
+    !> For a Jacobian that a door has measured itself: see `covariance_of_fit`. A sum of -1 means that s = 1.
     subroutine fit_covariance(n, count, changes, steps, is_held, error, squares, covariance) &
         bind(c, name="bobyqa_private_fit_covariance")
         integer(c_int), value :: n, count
@@ -161,7 +193,8 @@ contains
         real(wp), intent(out) :: covariance(n, n)
 
         covariance = not_a_number
-        call covariance_of_fit(changes, steps, is_held /= 0, error, squares, count, covariance)
+        call covariance_of_fit(changes, steps, is_held /= 0, error, &
+            weighing(squares < 0, count, squares), covariance)
     end subroutine fit_covariance
 
 end module bobyqa_abi_results

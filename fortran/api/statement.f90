@@ -18,6 +18,7 @@ module bobyqa_statement
         type(c_ptr) :: matrix = c_null_ptr, linear_lower = c_null_ptr, linear_upper = c_null_ptr, keep = c_null_ptr
         integer(c_int) :: n = 0, linear = 0
         real(wp) :: options(option_room) = default_options  !! by id
+        type(c_ptr) :: counts = c_null_ptr, levels = c_null_ptr
     end type statement
 
     type :: variable

@@ -10,7 +10,7 @@ module bobyqa_adoption
     use bobyqa_gate, only: count_earlier, reason_to_stop
     use bobyqa_shelf, only: stock
     use bobyqa_linear_rows, only: join
-    use bobyqa_run, only: run, allows, resume
+    use bobyqa_run, only: run, allows, resume, fill_residuals
     implicit none
     private
     public :: adopt
@@ -35,9 +35,11 @@ contains
             if (stat /= 0) return
             residuals = size(outputs, 1) - self%values%limits%nonlinear
             do k = 1, size(f)
-                known%is_free(k) = all(is_finite(outputs(:, k))) .and. (residuals > 0 .eqv. self%options%least_squares)
+                known%is_free(k) = fill_residuals(self, known%outputs(:residuals, k))
+                known%is_free(k) = known%is_free(k) .and. all(is_finite(known%outputs(:, k))) &
+                    .and. (residuals > 0 .eqv. self%options%least_squares)
                 known%f(k) = f(k)
-                if (known%is_free(k) .and. residuals > 0) known%f(k) = self%search%cost(outputs(:residuals, k))
+                if (known%is_free(k) .and. residuals > 0) known%f(k) = self%search%cost(known%outputs(:residuals, k))
                 if (.not. is_finite(known%f(k)) .or. is_paid(k) .and. .not. known%is_free(k)) known%f(k) = not_a_number
                 known%is_free(k) = known%is_free(k) .or. .not. is_finite(known%f(k))
                 is_usable(k) = allows(self, x(:, k))

@@ -1,26 +1,26 @@
 !> The covariance of the variables at a minimum. One that is held has NaN, and one that is not determined has
 !> an infinite variance.
 module bobyqa_covariance
-    use bobyqa_kinds, only: wp, not_a_number, infinity
+    use bobyqa_kinds, only: wp, not_a_number, infinity, is_finite
     use bobyqa_singular, only: decompose, length_of
+    use bobyqa_weighing, only: weighing, scale_directions
     implicit none
     private
     public :: covariance_of_fit, sum_of_directions
 
 contains
 
-    !> s²(JᵀJ)⁻¹. It is left as it was if memory cannot be had.
-    subroutine covariance_of_fit(changes, steps, is_held, error, squares, count, covariance)
-        !> Column i is the change in the residuals, or in their coordinates, over the step of variable i.
+    !> s²(JᵀJ)⁻¹, or the sandwich. It is left as it was if memory cannot be had.
+    subroutine covariance_of_fit(changes, steps, is_held, error, weights, covariance)
+        !> Column i is the change in the weighted residuals, or in their coordinates, over the step of variable i.
         real(wp), contiguous, intent(inout) :: changes(:, :)
         real(wp), intent(in) :: steps(:)
         logical, intent(in) :: is_held(:)
         real(wp), intent(in) :: error    !! the length of the error in a column
-        real(wp), intent(in) :: squares  !! the sum from which s² is estimated, or -1 for s = 1
-        integer, intent(in) :: count     !! of the residuals
+        type(weighing), intent(in) :: weights
         real(wp), intent(inout) :: covariance(:, :)
         real(wp), allocatable :: v(:, :)
-        real(wp) :: lengths(size(steps)), units(size(steps)), errors(size(steps)), deviation, largest
+        real(wp) :: lengths(size(steps)), units(size(steps)), errors(size(steps)), largest
         logical :: is_flat(size(steps)), is_loose(size(steps))
         integer :: i, j, rank, stat
 
@@ -47,13 +47,13 @@ contains
             is_loose(i) = sum(v(i, :)**2, is_flat) &
                 > min(100*(largest + 1.0e-10_wp)**2*sum((v(i, :)/max(lengths, 1.0e-100_wp))**2, .not. is_flat), 0.01_wp)
         end do
-        deviation = 1
-        if (squares >= 0) deviation = sqrt(squares/max(count - rank, 1))
-        if (squares >= 0 .and. count <= rank) is_loose = .true.
         do j = 1, size(steps)
-            if (is_flat(j)) v(:, j) = 0
-            if (is_flat(j)) cycle
-            v(:, j) = v(:, j)/lengths(j)*(deviation/max(units, 1.0e-100_wp*deviation))
+            v(:, j) = merge(0.0_wp, 1/max(lengths(j), 1.0e-100_wp), is_flat(j))*v(:, j)
+            changes(:, j) = merge(0.0_wp, 1/max(lengths(j), 1.0e-100_wp), is_flat(j))*changes(:, j)
+        end do
+        if (.not. scale_directions(weights, rank, changes, v)) is_loose = .true.
+        do i = 1, size(steps)
+            if (is_finite(v(i, 1))) v(i, :) = v(i, :)/max(units(i), 1.0e-100_wp*maxval(abs(v(i, :))))
         end do
         call sum_of_directions(v, steps, is_held, is_loose, covariance)
     end subroutine covariance_of_fit

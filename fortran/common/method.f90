@@ -25,7 +25,7 @@ module bobyqa_method
         procedure(move_method), deferred :: move
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
-        procedure :: cost, first_steps, constrain, learn, uncertainty, multipliers, explore, offer
+        procedure :: cost, first_steps, constrain, learn, uncertainty, multipliers, explore, offer, omit, interval
     end type method
 
     abstract interface
@@ -132,5 +132,18 @@ contains
         class(method), intent(inout) :: self
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
     end subroutine uncertainty
+
+    !> So many of a fit's residuals are left out, and will be zero. It needs no start.
+    subroutine omit(self, count)
+        class(method), intent(inout) :: self
+        integer, intent(in) :: count
+    end subroutine omit
+
+    !> The ends of variable i's profile interval. Each is left as it was unless it is known.
+    subroutine interval(self, i, ends)
+        class(method), intent(in) :: self
+        integer, intent(in) :: i
+        real(wp), intent(inout) :: ends(2)
+    end subroutine interval
 
 end module bobyqa_method

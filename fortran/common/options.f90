@@ -9,6 +9,7 @@ module bobyqa_options
 
     enum, bind(c)
         enumerator :: switch, whole_number, real_number
+        enumerator :: list  !! whose value is its length. The statement has its address
     end enum
 
     !> A value must be the default, or lie from `least` to `most`.
@@ -36,13 +37,23 @@ module bobyqa_options
         option("asynchronous", switch), &
         option("powell", switch), &
         option("report_iterations", switch), &
-        option("report_resolutions", switch)]
+        option("report_resolutions", switch), &
+        option("loss", whole_number, 0, 0, 7, "it must be one of the losses"), &
+        option("f_scale", real_number, 1, 1.0e-140_wp, 1.0e140_wp, &
+        "give the positive size of residual at which outliers begin"), &
+        option("quantile", real_number, 0.5_wp, 1.0e-9_wp, 1 - 1.0e-9_wp, "it must lie between 0 and 1"), &
+        option("omit_nan", switch), &
+        option("counts", list, 0, 1, 2.0e9_wp, "there must be one for each residual"), &
+        option("intervals", list, 0, 1, 2.0e9_wp, "there must be a level for each variable"), &
+        option("ftol", real_number, 0, 0, 0.5_wp, "give the share of f that is not worth gaining, such as 1e-3"), &
+        option("fatol", real_number, 0, 0, finite, "give the change in f that is not worth gaining")]
 
     enum, bind(c)
         enumerator :: npt_id = 1, maxfev_id, maxtime_id, ftarget_id, errordef_id, ctol_id, absolute_sigma_id, workers_id
         enumerator :: least_squares_id, constrained_id, asynchronous_id, powell_id, iterations_id, resolutions_id
+        enumerator :: loss_id, f_scale_id, quantile_id, omit_nan_id, counts_id, intervals_id, ftol_id, fatol_id
     end enum
-    public :: npt_id, maxfev_id, powell_id, resolutions_id
+    public :: npt_id, maxfev_id, powell_id, resolutions_id, counts_id, intervals_id
 
     !> The length of an array of values by id, as in abi.h.
     integer, parameter :: option_room = 32
@@ -61,6 +72,12 @@ module bobyqa_options
         logical :: asynchronous = .false.       !! whether to find a point for each worker, even while the search waits
         logical :: powell = .false.             !! follow Powell's policy to the letter, as E04JCF does
         logical :: report_iterations = .false., report_resolutions = .false.
+        integer :: loss = 0                     !! its form
+        real(wp) :: f_scale = 1, quantile = 0.5_wp
+        logical :: omit_nan = .false.
+        real(wp) :: ftol = 0, fatol = 0
+        !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
+        real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
     end type settings
 
 contains
@@ -73,7 +90,8 @@ contains
             long), &
             v(maxtime_id), v(ftarget_id), v(errordef_id), v(ctol_id), v(absolute_sigma_id) > 0, int(v(workers_id)), &
             v(least_squares_id) > 0, v(constrained_id) > 0, v(asynchronous_id) > 0, v(powell_id) > 0, &
-            v(iterations_id) > 0, v(resolutions_id) > 0)
+            v(iterations_id) > 0, v(resolutions_id) > 0, int(v(loss_id)), v(f_scale_id), v(quantile_id), &
+            v(omit_nan_id) > 0, v(ftol_id), v(fatol_id))
     end function settings_of
 
     !> The id of the first value that is out of range, or zero. No NaN is compared, since that could trap.

@@ -9,13 +9,14 @@ module bobyqa_run
     use bobyqa_options, only: settings
     use bobyqa_problem, only: default_budget, most_residual_entries
     use bobyqa_shelf, only: shelf, same_point
+    use bobyqa_gaps, only: gaps, fill_gaps, count_omitted
     use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back
     use bobyqa_method, only: method, proposes, waits
     implicit none
     private
     public :: run, start, request, ask, tell, note, allows, resume, halt, best_point, derivatives
-    public :: read_value, most_outputs, limit_outputs, finish, has_derivatives
+    public :: read_value, most_outputs, limit_outputs, finish, has_derivatives, fill_residuals
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
     integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
@@ -46,6 +47,9 @@ module bobyqa_run
         !> follow them in `joined`.
         integer :: width = -1
         real(wp), allocatable :: joined(:)
+        integer :: counts = 0                 !! of a histogram, which has as many residuals
+        type(gaps) :: holes
+        real(wp), allocatable :: filled(:)    !! the latest outputs that had any
         integer :: status = bobyqa_running
         integer(long) :: nit = 0
         real(wp) :: rho = 0                   !! the least so far, in the units of x
@@ -67,6 +71,8 @@ contains
         integer :: i
 
         self%options = options
+        nullify (self%options%counts, self%options%levels)
+        self%holes%omits_nan = options%omit_nan
         if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))
         call make_room(self%out, size(lower), stat)
         if (stat == 0) allocate (self%next(size(lower)), self%box(size(lower), 2), stat=stat)
@@ -156,22 +162,45 @@ contains
         count_out = self%out%count + self%explorers%count
     end function count_out
 
-    !> Works out f, and how many of the outputs are `given`: none if the evaluation failed. False if their number is
-    !> wrong.
+    !> Works out f, and the outputs to tell with it: none if the evaluation failed. False if their number is wrong, or
+    !> their mask.
     logical function read_value(self, f, outputs, given) result(fits)
-        type(run), intent(inout) :: self
+        type(run), intent(inout), target :: self
         real(wp), intent(inout) :: f
-        real(wp), contiguous, intent(in) :: outputs(:)
-        integer, intent(out) :: given
-        integer :: residuals
+        real(wp), contiguous, intent(in), target :: outputs(:)
+        real(wp), pointer, contiguous, intent(out) :: given(:)
+        integer :: residuals, stat
 
+        given => outputs
         residuals = max(size(outputs) - self%values%limits%nonlinear, 0)
-        if (residuals > 0) f = self%search%cost(outputs(:residuals))
+        fits = .true.
+        if (residuals > 0) then
+            f = not_a_number
+            if (.not. allocated(self%holes%is_omitted)) f = self%search%cost(outputs(:residuals))
+            if (.not. is_finite(f)) then
+                deallocate (self%filled, stat=stat)
+                allocate (self%filled, source=outputs, stat=stat)
+                fits = stat == 0
+                if (fits) fits = fill_residuals(self, self%filled(:residuals))
+                if (.not. fits) return
+                given => self%filled
+                f = self%search%cost(given(:residuals))
+            end if
+        end if
         if (.not. all(is_finite(outputs(residuals + 1:)))) f = not_a_number
-        given = merge(size(outputs), 0, is_finite(f))
-        fits = .not. is_finite(f) .or. size(outputs) == self%width
-        if (.not. fits) fits = expect_outputs(self, size(outputs))
+        if (.not. is_finite(f)) given => outputs(:0)
+        if (is_finite(f) .and. size(outputs) /= self%width) fits = expect_outputs(self, size(outputs))
     end function read_value
+
+    !> Those that are left out become zeros. False if they do not suit the mask or the counts.
+    logical function fill_residuals(self, residuals) result(fits)
+        type(run), intent(inout) :: self
+        real(wp), intent(inout) :: residuals(:)
+
+        fits = self%counts == 0 .or. size(residuals) == self%counts .or. .not. any(is_finite(residuals))
+        if (fits) fits = fill_gaps(self%holes, residuals)
+        if (fits) call self%search%omit(count_omitted(self%holes))
+    end function fill_residuals
 
     !> The first evaluation that has outputs shows how many there are. False if this is not their number, or they
     !> cannot be held.
@@ -188,6 +217,7 @@ contains
                 if (stat == 0 .and. allocated(self%linear%lower)) allocate (self%joined(residuals + limits%count), &
                     stat=stat)
                 if (stat == 0) self%width = count
+                self%holes%is_settled = .true.
             end if
         end associate
         fits = self%width == count

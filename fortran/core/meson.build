@@ -42,11 +42,15 @@ descent_files = files(
   'adaptive/spare_points.F90',
   'adaptive/descent.F90',
 )
-penalty_files = files(
+# What it does only under constraints or a loss, which have no sized copies.
+unsized_files = files(
   'constraints/elastic_qp.f90',
   'constraints/weights.f90',
   'constraints/penalty_step.f90',
   'merit/penalty.f90',
+  'surrogate/loss_model.f90',
+  'steps/loss_step.f90',
+  'surrogate/loss_surrogate.f90',
 )
 
 # What it does a few times in a run.
@@ -68,8 +72,10 @@ cold_files = files(
   'adaptive/finish/examination.F90',
   'adaptive/finish/ending.F90',
   'adaptive/finish/standard_errors.F90',
+  'adaptive/intervals/intervals.F90',
 )
-cold_penalty_files = files(
+cold_unsized_files = files(
   'constraints/polytope.f90',
+  'merit/losses.f90',
 )
 iteration_files = files('adaptive/choice.F90', 'adaptive/iteration.F90')

@@ -105,6 +105,22 @@ module bobyqa_tuning
     !> A fit's variable gets a shorter unit once its column has grown so many times more than is usual.
     real(wp), parameter :: notable_steepening = 6
 
+    ! Steps under a loss.
+    !> Newton's moves end at this share of the gain; or, on a kink inside the radius, at the other.
+    real(wp), parameter :: loss_step_tolerance = 0.003_wp, kink_step_tolerance = 1.0e-9_wp
+    integer, parameter :: most_loss_moves = 20, most_narrowings = 20, most_line_trials = 24
+    !> The share of the way from the curvatures to the secant weights: its fall with each move, its least, and that of
+    !> the quadratic.
+    real(wp), parameter :: caution_decay = 0.3_wp, least_caution = 0.003_wp, usual_caution = 0.1_wp
+    real(wp), parameter :: emptiest_bin = 0.3_wp  !! the least expectation that weighs an empty bin in a step
+    real(wp), parameter :: flat_line = 0.1_wp     !! the share of its first slope at which a line is left
+    !> The width of a kink falls by factors in this range, once a move gains this share of it.
+    real(wp), parameter :: first_narrowing = 0.2_wp, fastest_narrowing = 1.0e-4_wp, settled_width = 1.0e-3_wp
+    !> The least width: as a share of a usual residual, in the quadratic, and at all.
+    real(wp), parameter :: finest_width = 1.0e-12_wp, finest_touch = 1.0e-9_wp, least_width = 1.0e-155_wp
+    !> A short step is taken if it falls by this share of the steepness, and gains the other share of the cost.
+    real(wp), parameter :: corner_slope = 1.0e-4_wp, least_corner_gain = 1.0e-13_wp
+
     ! Failures.
     !> Fewer failures may well be chance. A barrier is forgotten a few times before it ends a run.
     integer, parameter :: fewest_failures = 3, most_failures_kept = 40, most_chances = 3
@@ -314,5 +330,22 @@ module bobyqa_tuning
     real(wp), parameter :: flat_difference = 1.0e-4_wp
     !> A Hessian with a unit diagonal is sound, whatever the doubt, if its eigenvalues are above this.
     real(wp), parameter :: sound_eigenvalue = 0.3_wp
+
+    ! Intervals. Lengths are in standard errors, and gains are shares of the rise at the end of an interval.
+    !> An end is found when the root of the rise errs by this share; or by the other, if the errors foretold it.
+    real(wp), parameter :: end_tolerance = 0.02_wp, foretold_tolerance = 0.04_wp
+    !> A move of this share of the way is too short to leave the valley; and a root above the other has left it.
+    real(wp), parameter :: short_stride = 0.08_wp, wild_root = 2.5_wp
+    !> A stride grows by at most this factor, and shrinks by the other. An end beyond so many sizes of x is open.
+    real(wp), parameter :: widest_stride = 4, stride_retreat = 0.35_wp, open_distance = 1.0e4_wp
+    !> The gains that may be left in the other variables: on the residuals' models, on f alone, and far from the end.
+    real(wp), parameter :: fit_gain_left = 0.01_wp, plain_gain_left = 0.003_wp, far_gain_left = 0.05_wp
+    !> A step that gains up to the first, and within the second share of its promise, has left next to nothing.
+    real(wp), parameter :: modest_gain = 0.15_wp, kept_promise = 0.3_wp
+    !> Differences: the shortest, and the multiple of the blur's share of the rise. A direction grows by at most the
+    !> last.
+    real(wp), parameter :: finest_spacing = 1.0e-3_wp, spacing_for_blur = 40, most_direction_growth = 5
+    real(wp), parameter :: lower_minimum = 0.002_wp
+    integer, parameter :: most_backtracks = 5, most_valley_steps = 15, most_strides = 150
 
 end module bobyqa_tuning

@@ -44,8 +44,8 @@ kernels = [vector_files, kernel_files, storage_file, table_file]
 foreach set, unused : instruction_sets
   units = {
     f'@set@_kernels': kernels,
-    f'@set@_hot': [vector_files, model_files, batch_file, powell_files, descent_files, penalty_files],
-    f'@set@_cold': [vector_files, batch_file, cold_files, cold_penalty_files, iteration_files],
+    f'@set@_hot': [vector_files, model_files, batch_file, powell_files, descent_files, unsized_files],
+    f'@set@_cold': [vector_files, batch_file, cold_files, cold_unsized_files, iteration_files],
   }
   methods = {'powell': ['hot', 'options%powell'], 'adaptive': ['cold', '.not. options%powell']}
   copies += {set: {'set': set, 'units': units, 'methods': methods, 'sizes': {}}}
@@ -68,7 +68,7 @@ foreach method, largest : largest_sizes
         f'@name@_hot': [hot, descent_files],
         f'@name@_cold': [vector_files, batch_file, cold_files, iteration_files],
       }
-      methods = {method: ['cold', f'n == @n@ .and. .not. (options%powell .or. options%constrained)']}
+      methods = {method: ['cold', f'n == @n@ .and. .not. (options%powell .or. options%constrained .or. options%loss > 0)']}
     endif
     grain = points > 40 ? 8 : 4  # the long kernels take whole lines
     sizes += {'N': n, 'GRAIN': grain, 'NP': (n + grain - 1) / grain * grain, 'MP': (points + grain - 1) / grain * grain}

@@ -19,6 +19,7 @@ __all__ = [
     "Solver",
     "Status",
     "__version__",
+    "curve_fit",
     "e04jcf",
     "least_squares",
     "minimize",
@@ -31,6 +32,7 @@ __all__ = [
 # Imported on first use, to keep `import bobyqa` quick.
 _LAZY = {
     "Solver": "._doors.solver",
+    "curve_fit": "._doors.curve_fit",
     "minimize_many": "._doors.many",
     "multistart": "._doors.multistart",
     "read_journal": "._store.table",
@@ -38,6 +40,7 @@ _LAZY = {
 }
 
 if TYPE_CHECKING:
+    from ._doors.curve_fit import curve_fit
     from ._doors.many import minimize_many
     from ._doors.multistart import multistart
     from ._doors.scipy import scipy_method

@@ -2,7 +2,6 @@
    that ends writes its row of the results, and its place goes to the next row that nobody has taken. */
 #include "abi.h"
 
-#include <math.h>
 #include <stdatomic.h>
 #include <string.h>
 
@@ -10,11 +9,11 @@ enum { INVALID_INPUT = 1, NO_MEMORY = -999 };
 
 /* As in many.py, which owns all the memory. A stride is in numbers, and is zero if all rows are alike. */
 typedef struct {
-    const double *x0, *lower, *upper, *rhobeg, *rhoend, *options;
-    int64_t x0_stride, lower_stride, upper_stride;
-    double *x, *fun, *roughness, *errors;
+    const double *x0, *lower, *upper, *rhobeg, *rhoend, *options, *counts, *levels;
+    int64_t x0_stride, lower_stride, upper_stride, counts_stride;
+    double *x, *fun, *roughness, *covariance, *intervals;
     int64_t *nfev;
-    int *status;
+    int *status, *sides;
     int64_t rows, n;
     _Atomic int64_t taken, finished, is_cancelled;
 } job;
@@ -28,14 +27,15 @@ typedef struct {
     int64_t size, count;
 } group;
 
-static void write_errors(const group *g, run_handle run, double *errors)
+static void write_covariance(const group *g, run_handle run, double *whole)
 {
     int all, free;
 
     bobyqa_private_sizes(run, &all, &free);
     bobyqa_private_free_variables(run, free, g->free);
     bobyqa_private_uncertainty(run, free, 0, g->covariance, g->covariance);
-    for (int i = 0; i < free; i++) errors[g->free[i] - 1] = sqrt(g->covariance[(size_t)i * (free + 1)]);
+    for (size_t j = 0; j < (size_t)free; j++)
+        for (int i = 0; i < free; i++) whole[(size_t)(g->free[j] - 1) * all + g->free[i] - 1] = g->covariance[j * free + i];
 }
 
 static void finish(const group *g, run_handle run, int64_t row)
@@ -45,7 +45,9 @@ static void finish(const group *g, run_handle run, int64_t row)
 
     bobyqa_private_summary(run, w->x + row * w->n, &s);
     w->fun[row] = s.f, w->roughness[row] = s.roughness, w->nfev[row] = s.nfev, w->status[row] = s.status;
-    if (w->errors) write_errors(g, run, w->errors + row * w->n);
+    bobyqa_private_active_bounds(run, (int)w->n, w->sides + row * w->n);
+    if (w->covariance) write_covariance(g, run, w->covariance + row * w->n * w->n);
+    if (w->intervals) bobyqa_private_intervals(run, (int)w->n, w->intervals + 2 * row * w->n);
     bobyqa_private_destroy(run);
     w->finished++;
 }
@@ -54,7 +56,7 @@ static void finish(const group *g, run_handle run, int64_t row)
 static run_handle start(job *w, int64_t row)
 {
     statement s = {w->x0 + row * w->x0_stride, w->lower + row * w->lower_stride, w->upper + row * w->upper_stride,
-                   .n = (int)w->n};
+                   .n = (int)w->n, .counts = w->counts ? w->counts + row * w->counts_stride : NULL, .levels = w->levels};
     memcpy(s.options, w->options, sizeof s.options);
     int variable, fault = bobyqa_private_find_fault(&s, &variable);
     s.rhobeg_each = w->rhobeg, s.rhoend_each = w->rhoend; /* Python has checked these, and a zero is the default */

@@ -6,11 +6,14 @@
 #include <math.h>
 #include <string.h>
 
-/* `rows` holds the lower limits of the linear constraints, their upper limits, and their matrix. */
+/* `rows` holds the lower limits of the linear constraints, their upper limits, and their matrix. `lists` holds any
+   counts, and then any levels. */
 run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const double *upper, const double *rhobeg,
-                            const double *rhoend, const double *options, int linear, const double *rows, const int *keep)
+                            const double *rhoend, const double *options, int linear, const double *rows, const int *keep,
+                            const double *lists)
 {
-    statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, rows + 2 * linear, rows, rows + linear, keep, n, linear, {0}};
+    statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, rows + 2 * linear, rows, rows + linear, keep, n, linear, {0},
+                         lists, lists + (size_t)options[COUNTS]};
 
     memcpy(problem.options, options, sizeof problem.options);
     return bobyqa_private_create(&problem);

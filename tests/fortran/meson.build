@@ -1,6 +1,6 @@
 core_files = [
   vector_files[1], kernel_files, storage_file, table_file, model_files, batch_file,
-  powell_files, descent_files, penalty_files, cold_files, cold_penalty_files,
+  powell_files, descent_files, unsized_files, cold_files, cold_unsized_files,
   iteration_files, '../../fortran/dispatch/dispatch.f90',
 ]
 core = static_library('core', core_files, fortran_args: fortran_args + joining, include_directories: core_includes, link_with: common)

@@ -5,6 +5,7 @@ module bobyqa_core_choice
     use bobyqa_core_squares, only: squares_merit
 #ifndef FIXED_N
     use bobyqa_core_penalty, only: add_penalty
+    use bobyqa_core_losses, only: new_loss_merit
 #endif
     implicit none
     private
@@ -18,8 +19,12 @@ contains
         class(merit_function), allocatable, intent(inout) :: merit
         integer, intent(out) :: stat
 
-        if (options%least_squares) then
-            allocate (merit, source=squares_merit(n, options%absolute_sigma), stat=stat)
+        if (options%least_squares .and. options%loss == 0) then
+            allocate (merit, source=squares_merit(n), stat=stat)
+#ifndef FIXED_N
+        else if (options%least_squares) then
+            call new_loss_merit(options, n, merit, stat)
+#endif
         else
             allocate (merit, source=plain_merit(n), stat=stat)
         end if

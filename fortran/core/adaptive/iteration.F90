@@ -33,14 +33,17 @@ module bobyqa_core_adaptive
     use bobyqa_core_ending, only: review_floor, propose_try
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
     use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
-        confirms_audit
+        describe_errors
+    use bobyqa_core_profiler, only: profiler, allocate_profiler, profile_move, absorb_profile
+    use bobyqa_core_intervals, only: begin_intervals
     use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
     use bobyqa_core_choice, only: choose_kind
     implicit none
     private
     public :: adaptive_run, new_adaptive
 
-    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5
+    integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
+        profile_phase = 6
 
     type, extends(method) :: adaptive_run
         integer, private :: phase = opening_phase
@@ -52,6 +55,7 @@ module bobyqa_core_adaptive
         type(descent) :: walk
         type(ending) :: last
         type(standard_errors) :: errors
+        type(profiler), allocatable :: profiles  !! if intervals are wanted
         type(early_values) :: early
         !> The value of the first step, while the opening's check is out.
         type(purpose) :: held_why
@@ -61,7 +65,7 @@ module bobyqa_core_adaptive
         logical :: has_mirrored = .false.
     contains
         procedure :: start, cost, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
-        procedure :: first_steps
+        procedure :: first_steps, omit, interval
     end type adaptive_run
 
 contains
@@ -84,9 +88,10 @@ contains
         real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat
 
-        self%errors = choose_errors(options)
         self%first = choose_opening(options, self%merit)
         call allocate_surrogate(self%here, self%merit%shape, options, x, lower, upper, stat)
+        call choose_errors(self%errors, options, stat)
+        if (associated(options%levels)) call allocate_profiler(self%profiles, options%levels, stat)
         call allocate_axes(self%trials, self%here, stat)
         call allocate_descent(self%walk, self%here, stat)
         call allocate_ending(self%last, self%here, stat)
@@ -166,6 +171,7 @@ contains
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer, intent(out) :: verdict
+        integer :: stat
 
         call self%merit%instruct(values)
         if (self%trials%queue%has_more()) then
@@ -192,6 +198,8 @@ contains
                 why)
         else if (self%phase == survey_phase) then
             verdict = errors_move(self%errors, self%here, self%sizes, values, self%luck, x, why)
+        else if (self%phase == profile_phase) then
+            verdict = profile_move(self%profiles, self%errors%misfit, x, why)
         else
             verdict = propose_try(self%last, self%here, self%merit, self%sizes, values, out, self%walk%trial, x, why)
         end if
@@ -205,6 +213,12 @@ contains
         if (verdict == has_no_value) self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, &
             is_finite(values%best_f))
         call change_phase(self, verdict)
+        if (verdict == has_surveyed .and. self%phase == profile_phase) then
+            call begin_intervals(self%profiles, self%errors, self%here, self%merit, self%sizes, values, &
+                self%roughness, &
+                stat)
+            if (stat /= 0) self%status = bobyqa_no_memory
+        end if
         if (self%status == bobyqa_converged .and. has_underflowed(self, values)) self%status = bobyqa_stalled
         verdict = moves_on
     end subroutine move
@@ -276,6 +290,9 @@ contains
                 call add_roughness(self%last, self%here, self%sizes, self%errors%survey%roughness)
                 self%roughness = self%last%roughness
             end if
+            if (allocated(self%profiles)) self%phase = profile_phase
+            if (.not. allocated(self%profiles)) self%status = bobyqa_converged
+        case (has_profiled)
             self%status = bobyqa_converged
         case (has_stalled)
             self%status = bobyqa_stalled
@@ -307,7 +324,10 @@ contains
             if (stat /= 0) self%status = bobyqa_no_memory
             if (stat /= 0) return
         end if
-        call absorb_value(self, x, why, self%merit%value(self%here, f), outputs)
+        ! These two measure f itself, whatever a constraint would add to it.
+        if (why%kind == for_survey) call absorb_errors(self%errors, self%here, why%index, x, f, outputs)
+        if (why%kind == for_profile) call absorb_profile(self%profiles, why%index, x, f, outputs)
+        call absorb_value(self, x, why, self%merit%value(self%here, f))
     end subroutine absorb
 
     pure logical function is_unconvincing(why, f)
@@ -332,9 +352,9 @@ contains
         self%phase = opening_phase
     end subroutine hold
 
-    subroutine absorb_value(self, x, why, f, outputs)
+    subroutine absorb_value(self, x, why, f)
         type(adaptive_run), intent(inout) :: self
-        real(wp), contiguous, intent(in) :: x(:), outputs(:)
+        real(wp), contiguous, intent(in) :: x(:)
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f  !! by which the point is ranked
 
@@ -353,8 +373,6 @@ contains
             call absorb_slope_check(self%first, f)
         case (for_audit, for_kink, for_crease)
             call absorb_audit(self%last, self%trials, self%here, why, f)
-        case (for_survey)
-            call absorb_errors(self%errors, self%here, why%index, x, f, outputs)
         case (for_mirror)
             if (is_finite(f)) then
                 if (f <= self%here%best_f) call begin_again(self)
@@ -413,13 +431,24 @@ contains
         class(adaptive_run), intent(inout) :: self
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
 
-        if (.not. has_whole_set(self)) return
-        call self%merit%uncertainty(self%here, self%status == bobyqa_converged .and. confirms_audit(self%errors), &
-            jacobian, covariance)
-        if (self%status == bobyqa_converged .and. allocated(self%errors%survey)) then
-            call self%errors%survey%results(jacobian, covariance)
-        end if
+        if (has_whole_set(self)) call describe_errors(self%errors, self%here, self%merit, &
+            self%status == bobyqa_converged .or. self%phase == profile_phase, jacobian, covariance)
     end subroutine uncertainty
+
+    subroutine omit(self, count)
+        class(adaptive_run), intent(inout) :: self
+        integer, intent(in) :: count
+
+        self%errors%omitted = count
+    end subroutine omit
+
+    subroutine interval(self, i, ends)
+        class(adaptive_run), intent(in) :: self
+        integer, intent(in) :: i
+        real(wp), intent(inout) :: ends(2)
+
+        if (self%phase == profile_phase) ends = self%profiles%ends(:, i)
+    end subroutine interval
 
     subroutine multipliers(self, values)
         class(adaptive_run), intent(in) :: self
@@ -434,7 +463,7 @@ contains
 
         if (self%last%outcome /= bobyqa_converged) then
             self%status = self%last%outcome
-        else if (self%errors%errordef > 0 .or. self%merit%gives_errors()) then
+        else if ((self%errors%errordef > 0 .or. self%merit%gives_errors()) .and. self%merit%is_unbound()) then
             call begin_errors(self%errors, blur(self%last%aims, self%here), self%roughness)
             self%phase = survey_phase
         else

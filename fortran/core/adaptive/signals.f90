@@ -10,7 +10,7 @@ module bobyqa_signals
         enumerator :: for_last_step  !! the short step at the floor of ρ
         enumerator :: for_restoring  !! a step that is too short for the set, but removes a violation
         enumerator :: for_last_try, for_mirror
-        enumerator :: for_axis, for_slope_check, for_audit, for_kink, for_survey
+        enumerator :: for_axis, for_slope_check, for_audit, for_kink, for_survey, for_profile
         enumerator :: for_crease     !! only the gate may take it for the best, so that an idle test changes nothing
         enumerator :: for_gate       !! the best point, which the gate must see again
     end enum
@@ -29,7 +29,7 @@ module bobyqa_signals
         enumerator :: audits_again, has_audited
         enumerator :: starts_again      !! from the best point, with no metric
         enumerator :: has_found_scale   !! the same, and the first steps must be judged again
-        enumerator :: makes_last_tries, has_ended, surveys_again, has_surveyed, has_stalled, lacks_memory
+        enumerator :: makes_last_tries, has_ended, surveys_again, has_surveyed, has_profiled, has_stalled, lacks_memory
     end enum
 
 end module bobyqa_signals

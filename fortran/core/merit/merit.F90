@@ -5,6 +5,7 @@ module bobyqa_core_merit
     use bobyqa_kinds, only: wp, not_a_number
     use bobyqa_constraints, only: constraints
     use bobyqa_gate, only: gate
+    use bobyqa_weighing, only: weighing
     use bobyqa_tuning
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_point_set, only: step, aim
@@ -44,7 +45,7 @@ module bobyqa_core_merit
         procedure :: instruct => leave_gate, multipliers => no_multipliers
         procedure :: look_ahead => see_nothing, heed_rows => heed_f, price_noise => noise_of_f
         procedure :: violation => no_violation, stiffen => stay_as_is, forget_multipliers => forget_nothing
-        procedure :: gives_errors => gives_none, uncertainty => no_uncertainty
+        procedure :: is_unbound => has_no_limits, gives_errors => gives_none, uncertainty => no_uncertainty
     end type merit_function
 
 contains
@@ -130,7 +131,7 @@ contains
         real(wp), intent(in) :: radius, first_step(N(here%set))
     end subroutine leave_weights
 
-    !> Whether a step that is too short for the set is worth an evaluation, because it makes s feasible.
+    !> Whether a step that is too short for the set is worth an evaluation, as one that makes s feasible is.
     logical function never_restores(self, here, trial) result(restores)
         class(merit_function), intent(in) :: self
         type(surrogate), intent(inout) :: here
@@ -207,6 +208,13 @@ contains
         real(wp), contiguous, intent(inout) :: values(:)
     end subroutine no_multipliers
 
+    !> Whether no constraint binds at the minimum. A covariance cannot allow for one that does.
+    pure logical function has_no_limits(self) result(is_unbound)
+        class(merit_function), intent(in) :: self
+
+        is_unbound = .true.
+    end function has_no_limits
+
     !> Whether the residuals' Jacobian at the minimum gives standard errors.
     pure logical function gives_none(self) result(gives)
         class(merit_function), intent(in) :: self
@@ -214,9 +222,10 @@ contains
         gives = .false.
     end function gives_none
 
-    subroutine no_uncertainty(self, here, is_audited, jacobian, covariance)
+    subroutine no_uncertainty(self, here, weights, is_audited, jacobian, covariance)
         class(merit_function), intent(in) :: self
         type(surrogate), intent(inout) :: here
+        type(weighing), intent(in) :: weights
         logical, intent(in) :: is_audited  !! whether the set holds central differences that have been confirmed
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
     end subroutine no_uncertainty

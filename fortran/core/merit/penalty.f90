@@ -4,6 +4,7 @@ module bobyqa_core_penalty
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_constraints, only: constraints, violation
     use bobyqa_gate, only: gate, set_tolerance
+    use bobyqa_weighing, only: weighing
     use bobyqa_tuning
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_frame, only: half_width, measure_box
@@ -34,7 +35,7 @@ module bobyqa_core_penalty
             rebalance, reweigh
         procedure :: restores => restores_feasibility, constrain => take_limits, instruct => state_tolerance
         procedure :: look_ahead, heed_rows, price_noise, violation => largest_violation, stiffen, forget_multipliers
-        procedure :: multipliers => last_multipliers, gives_errors => is_unbound, &
+        procedure :: multipliers => last_multipliers, is_unbound, gives_errors => objective_gives_errors, &
             uncertainty => uncertainty_of_objective
     end type penalty
 
@@ -78,20 +79,26 @@ contains
         cost = self%objective%cost(residuals)
     end function cost_of_objective
 
-    !> The covariance cannot allow for a constraint that binds.
-    pure logical function is_unbound(self) result(gives)
+    pure logical function is_unbound(self)
         class(penalty), intent(in) :: self
 
-        gives = self%objective%gives_errors() .and. .not. any(abs(self%weights%multiplier) > 0)
+        is_unbound = .not. any(abs(self%weights%multiplier) > 0)
     end function is_unbound
 
-    subroutine uncertainty_of_objective(self, here, is_audited, jacobian, covariance)
+    pure logical function objective_gives_errors(self) result(gives)
+        class(penalty), intent(in) :: self
+
+        gives = self%objective%gives_errors()
+    end function objective_gives_errors
+
+    subroutine uncertainty_of_objective(self, here, weights, is_audited, jacobian, covariance)
         class(penalty), intent(in) :: self
         type(surrogate), intent(inout) :: here
+        type(weighing), intent(in) :: weights
         logical, intent(in) :: is_audited
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
 
-        call self%objective%uncertainty(here, is_audited, jacobian, covariance)
+        call self%objective%uncertainty(here, weights, is_audited, jacobian, covariance)
     end subroutine uncertainty_of_objective
 
     pure real(wp) function penalty_value(self, here, f) result(value)

@@ -4,6 +4,7 @@ module bobyqa_core_squares
     use bobyqa_kinds, only: wp
     use bobyqa_outputs, only: cost_of
     use bobyqa_covariance, only: covariance_of_fit
+    use bobyqa_weighing, only: weighing
     use bobyqa_tuning
     use bobyqa_core_vectors, only: padded, dot
     use bobyqa_core_frame, only: undo_metric, measure_box
@@ -20,7 +21,6 @@ module bobyqa_core_squares
     public :: squares, squares_merit
 
     type, extends(merit_function) :: squares
-        logical :: absolute_sigma = .false.
         real(wp), allocatable :: steepness(:)  !! of the residuals in each variable, when the units last suited them
     contains
         procedure :: cost => half_sum, find_step => gauss_newton_step, model_objective => model_squares
@@ -29,14 +29,12 @@ module bobyqa_core_squares
 
 contains
 
-    pure type(squares) function squares_merit(n, absolute_sigma) result(merit)
+    pure type(squares) function squares_merit(n) result(merit)
         integer, intent(in) :: n
-        logical, intent(in) :: absolute_sigma
 
         merit%shape = shape_of_set(fewest=n + 1, usual=n + 1, extra=min(3*n, n + 20), &
             has_metric=n <= most_variables_for_metric, keeps_outputs=.true.)
         merit%first_share = first_share_for_linear_models
-        merit%absolute_sigma = absolute_sigma
         merit%defers_first_check = .true.
     end function squares_merit
 
@@ -118,20 +116,21 @@ contains
         gives = .true.
     end function gives_them
 
-    subroutine describe_fit(self, here, is_audited, jacobian, covariance)
+    subroutine describe_fit(self, here, weights, is_audited, jacobian, covariance)
         class(squares), intent(in) :: self
         type(surrogate), intent(inout) :: here
+        type(weighing), intent(in) :: weights
         logical, intent(in) :: is_audited
         real(wp), contiguous, intent(inout) :: jacobian(:, :)  !! with no rows, if it is not wanted
         real(wp), contiguous, intent(inout) :: covariance(:, :)
-        real(wp), allocatable :: changes(:, :)
-        real(wp) :: row(NP(here%set)), plain(NP(here%set)), column(padded(here%fit%rows))
+        real(wp), allocatable :: changes(:, :), column(:)
+        real(wp) :: row(NP(here%set)), plain(NP(here%set))
         logical :: is_held(N(here%set))
         integer :: i, stat
 
         if (here%fit%count == 0) return
         associate (fit => here%fit, space => here%space, n => N(here%set))
-            allocate (changes(fit%rows, n), stat=stat)
+            allocate (changes(fit%rows, n), column(padded(fit%rows)), stat=stat)
             if (stat /= 0) return
             call interpolate_residuals(fit, here%set, 1.0_wp)
             row = 0
@@ -148,8 +147,10 @@ contains
             end do
             if (.not. is_audited) return
             is_held = here%best_x <= space%lower .or. here%best_x >= space%upper
-            call covariance_of_fit(changes, space%reach, is_held, 0.0_wp, &
-                merge(-1.0_wp, 2*here%best_f, self%absolute_sigma), fit%count, covariance)
+            do i = 1, merge(n, 0, allocated(weights%roots))
+                changes(:, i) = weights%roots*changes(:, i)
+            end do
+            call covariance_of_fit(changes, space%reach, is_held, 0.0_wp, weights, covariance)
         end associate
     end subroutine describe_fit
 

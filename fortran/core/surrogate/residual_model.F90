@@ -11,6 +11,7 @@ module bobyqa_core_residual_model
     implicit none
     private
     public :: residual_model, allocate_residuals, interpolate_residuals, normal_equations, move_jacobian, bend_residuals
+    public :: weigh_residuals
 
     type, extends(residual_table) :: residual_model
         integer :: ld = 0  !! of a matrix with a row for each coordinate
@@ -18,23 +19,32 @@ module bobyqa_core_residual_model
         real(wp), allocatable :: r(:), jacobian(:, :), rises(:, :)
         !> Room to work in, which is too large for the stack.
         real(wp), allocatable :: normal(:, :), factor(:, :)
+        !> Under a loss: its slope and curvature in each residual, and more such room.
+        real(wp), allocatable :: slopes(:), weights(:), room(:, :)
+        !> The slopes of a kinked loss at the end of its last step. With them as weights, the residuals' sum is smooth.
+        real(wp), allocatable :: duals(:)
+        logical :: has_duals = .false.
     end type residual_model
 
 contains
 
-    subroutine allocate_residuals(fit, set, count, slots, stat)
+    subroutine allocate_residuals(fit, set, count, slots, has_loss, stat)
         type(residual_model), intent(inout) :: fit
         type(point_set), intent(in) :: set
         integer, intent(in) :: count, slots
+        logical, intent(in) :: has_loss
         integer, intent(inout) :: stat
 
-        call allocate_table(fit%residual_table, count, slots, stat)
+        call allocate_table(fit%residual_table, count, slots, has_loss, stat)
         fit%ld = leading_dimension(fit%rows)
         if (stat == 0) allocate (fit%r(padded(fit%rows)), stat=stat)
         call allocate_matrix(fit%jacobian, fit%rows, N(set), stat)
         call allocate_matrix(fit%rises, fit%rows, set%capacity, stat)
         call allocate_matrix(fit%normal, N(set), N(set), stat)
         call allocate_matrix(fit%factor, N(set), N(set), stat)
+        if (stat /= 0 .or. .not. has_loss) return
+        allocate (fit%slopes(padded(count)), fit%weights(padded(count)), fit%duals(padded(count)), &
+            fit%room(padded(count), 3), source=0.0_wp, stat=stat)
     end subroutine allocate_residuals
 
     subroutine interpolate_residuals(fit, set, unit)
@@ -55,6 +65,19 @@ contains
         end do
         call move_jacobian(fit, set, set%ys, from_base=.true.)
     end subroutine interpolate_residuals
+
+    !> Multiplies r and the Jacobian, row by row.
+    pure subroutine weigh_residuals(fit, set, roots)
+        type(residual_model), intent(inout) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: roots(fit%rows)
+        integer :: i
+
+        fit%r(:fit%rows) = roots*fit%r(:fit%rows)
+        do i = 1, N(set)
+            fit%jacobian(1:fit%rows, i) = roots*fit%jacobian(1:fit%rows, i)
+        end do
+    end subroutine weigh_residuals
 
     !> Along a step d, given each y_k·d. The weights w = Ω × rises are never formed: Ω is applied to the short side.
     subroutine move_jacobian(fit, set, along, from_base)

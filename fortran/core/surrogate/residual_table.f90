@@ -20,14 +20,15 @@ module bobyqa_core_residual_table
 
 contains
 
-    subroutine allocate_table(table, count, slots, stat)
+    subroutine allocate_table(table, count, slots, is_whole, stat)
         type(residual_table), intent(inout) :: table
         integer, intent(in) :: count, slots
+        logical, intent(in) :: is_whole  !! whether they must be held as they are
         integer, intent(inout) :: stat
 
         table%count = count
         table%slots = slots
-        table%rows = residual_rows(count, slots)
+        table%rows = merge(count, residual_rows(count, slots), is_whole)
         call allocate_matrix(table%at, table%rows, slots, stat)
         if (table%rows == count) return
         call allocate_matrix(table%basis, count, table%rows, stat)

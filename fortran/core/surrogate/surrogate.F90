@@ -44,6 +44,7 @@ module bobyqa_core_surrogate
     type :: shape_of_set
         integer :: fewest = 0, usual = 0, extra = 0
         logical :: has_metric = .false., keeps_outputs = .false.
+        logical :: has_loss = .false.  !! which needs each residual by itself
     end type shape_of_set
 
     type :: surrogate
@@ -55,6 +56,7 @@ module bobyqa_core_surrogate
         type(residual_model) :: fit
         type(output_model) :: rows
         integer :: fewest = 0, most = 0  !! points, other than during an audit
+        logical :: has_loss = .false.
         integer :: youth = 0             !! steps until the first model counts as grown
         !> The best point that has come back, which the set may not hold.
 #ifdef FIXED_N
@@ -77,6 +79,7 @@ contains
 
         associate (n => size(x), full => full_quadratic(size(x)))
             here%youth = 2*n
+            here%has_loss = shape%has_loss
             here%fewest = shape%fewest
             here%most = int(min(int(shape%usual + max(shape%extra, min(4*options%workers, 1000)), long), full))
             if (options%npt > 0) here%fewest = int(min(int(max(options%npt, n + 2), long), full))
@@ -121,7 +124,7 @@ contains
         end if
         if (residuals == 0) return
         if (here%fit%count == 0) call allocate_residuals(here%fit, here%set, residuals, best + here%set%capacity, &
-            stat)
+            here%has_loss, stat)
         if (stat == 0) call enter_residuals(here%fit%residual_table, newest, outputs(:residuals))
     end subroutine note_outputs
 
@@ -330,16 +333,22 @@ contains
         type(surrogate), intent(inout) :: here
         integer, intent(in) :: i, j
         real(wp), intent(in) :: u(NP(here%set)), f
-        real(wp) :: cross, largest
+        real(wp) :: cross, largest, values(5)
+        integer :: places(5), k
 
         if (HAS_ROWS(here)) then
             if (is_finite(f)) call learn_cross_terms(here%rows, here%set, i, j, u, newest)
             return
         end if
         cross = 0
-        associate (values => here%model%f, unit => here%model%unit, n => N(here%set), s => here%set%s)
-            if (is_finite(f)) cross = (f/4 - values(1 + i)/4) - (values(1 + j)/4 - values(1)/4)
-            largest = maxval(abs(values([1 + i, 1 + j, 1 + n + i, 1 + n + j])/4 - values(1)/4))
+        places = [1, 1 + i, 1 + j, 1 + N(here%set) + i, 1 + N(here%set) + j]
+        values = here%model%f(places)
+        do k = 1, merge(size(places), 0, here%fit%has_duals)
+            values(k) = smooth_value(here, values(k), here%set%slot(places(k)))
+        end do
+        associate (unit => here%model%unit, s => here%set%s)
+            if (is_finite(f)) cross = (smooth_value(here, f, newest)/4 - values(2)/4) - (values(3)/4 - values(1)/4)
+            largest = maxval(abs(values/4 - values(1)/4))
             if (abs(cross)/wild_ratio > max(largest, abs(values(1)), 1/unit)) cross = 0
             cross = 4*(unit*cross)/(u(i)*u(j))
             here%model%g(i) = here%model%g(i) + (cross - here%model%explicit(i, j))*s(j)
@@ -349,13 +358,14 @@ contains
     end subroutine learn_cross_term
 
     !> Of a point whose merit is f, and whose outputs are in this slot: the part that has no kink where a constraint
-    !> binds.
+    !> binds, or where a loss has one.
     pure real(wp) function smooth_value(here, f, slot) result(value)
         type(surrogate), intent(in) :: here
         real(wp), intent(in) :: f
         integer, intent(in) :: slot
 
         value = f
+        if (here%fit%has_duals .and. is_finite(f)) value = dot(here%fit%rows, here%fit%duals, here%fit%at(1, slot))
         if (.not. (HAS_ROWS(here) .and. is_finite(f))) return
         associate (rows => here%rows)
             value = rows%table(0, slot) + sum(rows%multipliers*(rows%table(1:, slot) - rows%datum))

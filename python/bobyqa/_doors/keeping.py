@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._extension import core
-from .._input.checks import InputError, flag, shown
+from .._input.checks import InputError, flag, real_residuals, shown
 from .._input.names import Names, has_labels, named_start
 from .._input.options import UNLIMITED
-from .._report.history import History, new_history
+from .._report.history import UNCOSTED, History, Value, new_history
 from .._run.dispatch import Dispatcher
 from .._run.drive import drive
-from .._run.known import is_whole
+from .._run.engine import Engine
+from .._run.known import is_whole, with_gaps_marked
 from .._run.plan import Plan
 from .._run.session import Session
 from .._run.workers.choose import open_pool
@@ -72,8 +72,11 @@ def run_session(
 
 def open_journal(path: Any, problem: Problem) -> Journal:
     journal = Journal(path, len(problem.x0), problem.names)
+    gaps: set[bytes] = set()
     for row in journal.rows:
-        if np.isfinite(row.value.fun) and not is_whole(row.value, problem):
+        if np.isfinite(row.value.fun) and row.value.residuals is not None:
+            gaps.add(np.isfinite(row.value.residuals).tobytes())
+        if len(gaps) > 1 or not is_whole(row.value, problem):
             fault = f"lacks the {'residuals or ' * problem.least_squares}outputs of some rows"
         elif (outputs := row.value.outputs) is not None and not (
             problem.limits and problem.limits.sizes_for(outputs.size, row.value.sizes)
@@ -92,6 +95,8 @@ def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Pla
     if flag("noisy", noisy):
         if problem.options["errordef"]:
             raise InputError("errordef needs curvature to many digits, which noisy=True cannot give; leave one out")
+        if problem.options["loss"] != "linear" or problem.options["intervals"] is not None:
+            raise InputError("noisy=True takes neither loss nor intervals; leave it out, and the noise is measured")
         if problem.limits:
             raise InputError(
                 "noisy=True cannot tell whether constraints hold; leave it out, and give ctol above the noise"
@@ -107,17 +112,15 @@ def as_history(known: Any, problem: Problem) -> History:
     n = len(problem.x0)
     xs, fs, residuals, outputs, names, sizes = _parts(known, problem)
     try:
-        x, fun = _real(xs), _real(fs)
-        residuals = None if residuals is None else _real(residuals)
+        if problem.least_squares and residuals is None and np.ndim(fs) > 1:
+            residuals, fs = fs, np.full(len(fs), UNCOSTED)
+        x, fun = _real(xs), _real(fs).reshape(-1)
+        residuals = None if residuals is None else np.reshape(real_residuals(residuals), (fun.size, -1))  # type: ignore[arg-type]
         outputs = None if outputs is None else _real(outputs).reshape(len(np.atleast_1d(fun)), -1)
     except (TypeError, ValueError):
         raise InputError(f"known is {shown(known)}; give (xs, fs) of real numbers, a history or a CSV path") from None
-    if problem.least_squares and residuals is None and fun.ndim > 1:
-        residuals = fun.reshape(len(fun), -1)
     if residuals is not None and problem.least_squares:
-        costs = np.array(list(map(core.cost, residuals := np.atleast_2d(residuals))))
-        fun = costs if fun.ndim > 1 else np.where(np.isfinite(costs), costs, fun)
-    fun = fun.reshape(-1)
+        fun = _costs(residuals, fun, problem)
     if x.size == n * fun.size and (x.ndim == 1 or x.size == 0) and (fun.size <= 1 or n == 1):
         x = x.reshape(fun.size, n)
     if x.shape != (fun.size, n):
@@ -128,6 +131,16 @@ def as_history(known: Any, problem: Problem) -> History:
     return new_history(
         x[:, _order(names, problem)], fun, residuals if problem.least_squares else None, outputs, None, sizes
     )
+
+
+def _costs(residuals: Array, stated: Array, problem: Problem) -> Array:
+    """Under this problem's loss. A row whose residuals were not kept has the cost that is stated."""
+    reader = Engine.of(problem._replace(limits=None))
+    try:
+        costs = np.array([reader.check(Value(UNCOSTED, row)).fun for row in with_gaps_marked(residuals, stated)])
+    except ValueError as error:
+        raise InputError(f"known does not suit this fit: {error}") from None
+    return np.where(np.isfinite(costs) | (stated == UNCOSTED), costs, stated)
 
 
 def _real(numbers: Any) -> Array:

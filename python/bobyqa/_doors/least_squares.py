@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError
 from .._input.options import takes_options, unknown_options
+from .._input.scipy_options import translate
 from .solve import solve
 
 if TYPE_CHECKING:
@@ -18,18 +19,7 @@ if TYPE_CHECKING:
     from .._types import Monitor, Path
     from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
 
-#: What to do in place of SciPy's other arguments.
-_INSTEAD = {
-    "max_nfev": "give maxfev, which counts every evaluation",
-    "xtol": "give rhoend, or leave it out",
-    "x_scale": "give rhobeg, or leave it out",
-    "diff_step": "leave it out: the roughness of fun is measured",
-    "loss": "transform the residuals in fun",
-    "f_scale": "transform the residuals in fun",
-    "kwargs": "give args, or use functools.partial",
-    "verbose": "give progress=True",
-    "errordef": "a fit has its standard errors already; see absolute_sigma",
-}
+_SEE_HELP = "leave it out; help(bobyqa.least_squares) lists the arguments"
 
 
 @takes_options("errordef")
@@ -62,18 +52,32 @@ def least_squares(
     """Minimise a sum of squares within bounds, without derivatives, and give standard errors.
 
     The arguments that are not listed here are those of `minimize`. `ftarget`, `monitor`, the history and the
-    journal speak of the cost, which is half the sum of squares.
+    journal speak of the cost, which by default is half the sum of squares. SciPy's `max_nfev`, `x_scale` and `kwargs` are
+    taken too, and the options that only tune its own methods are ignored with a warning.
 
     Parameters
     ----------
     fun : callable or native function
-        ``fun(x, *args)`` returns the residuals, always as many. More dimensions are flattened. A residual that is
-        not finite fails that evaluation.
+        ``fun(x, *args)`` returns the residuals, always as many. More dimensions are flattened, and a complex one
+        counts as two. Masked ones are left out, and any other that is not finite fails that evaluation.
     bounds : (lower, upper), dict, or an object with ``lb`` and ``ub``, optional
         As in `scipy.optimize.least_squares`. A pair for each variable is also taken, unless there are two.
     absolute_sigma : bool, optional
         The residuals are already divided by their standard deviations. By default their scale is estimated from
         their sum of squares.
+    loss : str, optional
+        "linear"; SciPy's "soft_l1", "huber", "cauchy" or "arctan", which discount outliers; "l1" for least absolute
+        values; "max" for the largest; or "poisson".
+    f_scale : float, optional
+        The size of residual at which SciPy's losses begin to discount it.
+    quantile : float, optional
+        For "l1": the share of the data that the curve is to lie above, where `fun` is model less data.
+    counts : array_like, optional
+        For "poisson": the data. `fun` returns what is expected, less these.
+    nan_policy : "propagate" or "omit", optional
+        "omit" leaves out the residuals that are NaN at the first point where any is finite.
+    intervals : float or dict, optional
+        The level of the profile intervals in ``result.intervals``, for all variables or by name.
     m : int, optional
         The number of residuals that a C function writes.
     known : (xs, residuals), History or path, optional
@@ -94,8 +98,10 @@ def least_squares(
     (array([3.03, 0.51]), array([0.06, 0.02]))
     """
     given = dict(locals())
+    if options:
+        translate(given)
     for name in options and unknown_options(least_squares, options):
-        cure = _INSTEAD.get(name, "leave it out; help(bobyqa.least_squares) lists the arguments")
+        cure = "a fit has its standard errors already; see absolute_sigma" if name == "errordef" else _SEE_HELP
         raise InputError(f"least_squares has no argument {name!r}; {cure}")
     return solve(given, _DEFAULTS, is_fit=True)
 

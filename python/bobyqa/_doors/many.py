@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.checks import InputError, exception_types, flag, shown
+from .._input.fit_options import read_counts
 from .._input.names import NamedStart
 from .._input.options import takes_options, unknown_options
 from .._input.problem import read_problem
@@ -19,19 +20,20 @@ from .._run.many import Job, Vectorised
 from .._run.workers.choose import worker_count
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Mapping
 
     from numpy.typing import ArrayLike
     from typing_extensions import Unpack
 
     from .._input.options import Options
+    from .._types import Array
     from .types import Catch, Objective
 
 
 @takes_options("maxtime", "ctol")
 def minimize_many(
     fun: Objective,
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, ArrayLike],
     *,
     args: Any = (),
     bounds: Any = None,
@@ -55,20 +57,23 @@ def minimize_many(
         ``fun(x, rows, *args)`` gets the next point of each of some problems, one a row, and their row numbers. It
         returns a value, or a row of residuals, for each. A Numba function is ``fun(x, row, *args)`` for one problem.
     x0 : array_like
-        The starts, a row for each problem. The columns of a DataFrame name the variables, for the bounds and steps.
+        The starts, a row for each problem. A DataFrame, or a dict of columns, names the variables.
     bounds, lower, upper : array_like, optional
         They broadcast against `x0`. `bounds` has (low, high) pairs; for a fit it may be ``(lower, upper)``, and
         with two variables it is.
     least_squares : bool, optional
         `fun` returns residuals.
+    counts : array_like, optional
+        For the loss "poisson": a row for each problem.
     workers : int, optional
         The number of threads; -1 is one for each CPU. They all call `fun`.
 
     Returns
     -------
     Result
-        With a row for each problem in `x`, `fun` (or `cost`), `status`, `success`, `nfev`, `roughness`, and `stderr`
-        if there is one. A row whose start or bounds are invalid has `Status.INVALID_INPUT`. After Ctrl-C or an
+        With a row for each problem in `x`, `fun` (or `cost`), `status`, `success`, `nfev`, `roughness` and
+        `active_mask`, and in `stderr`, `covariance` and `intervals` if there are any. `params` has a column by name.
+        A row whose start or bounds are invalid has `Status.INVALID_INPUT`. After Ctrl-C or an
         error, the exception's ``bobyqa_result`` has the rows that were finished.
 
     Examples
@@ -84,7 +89,9 @@ def minimize_many(
     is_fit = flag("least_squares", least_squares)
     names, starts, low, high = read_rows(x0, bounds, lower, upper, is_fit)
     settings: dict[str, Any] = {"least_squares": is_fit, "rhobeg": rhobeg, "rhoend": rhoend, **options}
-    job = Job(starts, low, high, read_problem(NamedStart(names, [0.0] * starts.shape[1]), **settings))
+    counts = _counts(options, len(starts))
+    settings["counts"] = None if counts is None else counts[0]
+    job = Job(starts, low, high, read_problem(NamedStart(names, [0.0] * starts.shape[1]), **settings), counts)
     objective = _objective(fun, args if isinstance(args, tuple) else (args,), exception_types(catch), is_fit)
     threads = 1 if workers is None else min(worker_count(workers), max(len(starts), 1))
     bar = progress_bar(len(starts), " problems") if flag("progress", progress) else None
@@ -102,6 +109,15 @@ def minimize_many(
     if len(starts) and (job.status == Status.INVALID_INPUT).all():
         read_problem(NamedStart(names, starts[0]), None, low[0], high[0], **settings)  # which says why
     return _result(job)
+
+
+def _counts(options: Options, problems: int) -> Array | None:
+    if (given := options.get("counts")) is None:
+        return None
+    counts = np.atleast_2d(read_counts(given, options.get("nan_policy") == "omit"))
+    if len(counts) not in (1, problems):
+        raise InputError(f"counts has the shape {counts.shape}; give a row for each of the {problems} problems")
+    return np.ascontiguousarray(counts.reshape(len(counts), -1))
 
 
 def _objective(fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> Any:
@@ -145,5 +161,11 @@ def _result(job: Job) -> Result:
     if job.cause and codes.size:
         message += f" The last evaluation to fail did so with {job.cause}"
     result = Result(message=message, success=success, status=status, x=job.x, nfev=job.nfev, roughness=job.roughness)
-    result.update({"cost" if job.problem.least_squares else "fun": job.fun, "stderr": job.errors})
+    result["cost" if job.problem.least_squares else "fun"] = job.fun
+    stderr = None if job.covariance is None else np.sqrt(job.covariance.diagonal(axis1=1, axis2=2))
+    result.update(stderr=stderr, covariance=job.covariance, active_mask=job.sides)
+    if job.intervals is not None:
+        result["intervals"] = job.intervals
+    if job.problem.names:
+        result["params"] = dict(zip(job.problem.names, job.x.T, strict=True))
     return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._input.options import takes_options, unknown_options
+from .._input.options import FOR_FITS, takes_options, unknown_options
 from .solve import solve
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
 
 
-@takes_options("absolute_sigma")
+@takes_options(*FOR_FITS)
 def minimize(
     fun: Objective,
     x0: Start,
@@ -93,6 +93,8 @@ def minimize(
     errordef : float, optional
         The rise in `fun` at one standard error: 0.5 for a negative log-likelihood, 1 for a chi-squared. The run
         then measures the Hessian, and the result has `stderr` and `covariance`.
+    intervals : float or dict, optional
+        With `errordef`: the level of the profile intervals in ``result.intervals``, for all variables or by name.
     noisy : bool, optional
         The values carry random noise. The whole budget is used, and `x` and `fun` are then estimates
         instead of the luckiest draw.

@@ -224,8 +224,7 @@ class Solver:
             raise TypeError(
                 f"f is {shown(f)}, and NaN would mean a failure. As an objective's value: {error}"
             ) from None
-        self._session.search.check(value)
-        return value
+        return self._session.search.check(value)
 
     def close(self) -> None:
         """Let go of the journal, so that another run can open it. `ask` and `tell` take it up again."""

@@ -40,7 +40,7 @@ class Variables(NamedTuple):
 def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, reading: Reading) -> Variables:
     """Without a `name` there is no start, and the box tells the number of the variables and their names."""
     names, entries = named_start(name, x0) if name else (names_of_box(bounds, lower, upper), [])
-    is_lmfit = names.is_dict and bool(name) and all(hasattr(entry, "vary") for entry in entries)
+    is_lmfit = bool(name and names.labels) and all(hasattr(entry, "vary") for entry in entries)
     x = start_point(name, entries) if name else []
     n = len(x or names.labels) or _dimension(bounds, lower, upper, reading)
     sides, are_pairs = read_sides(bounds, lower, upper, names, n, reading, name)

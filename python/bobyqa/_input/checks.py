@@ -76,29 +76,38 @@ def objective_value(value: Any, fun: object) -> float:
     return real
 
 
+#: As in gaps.f90: a residual that is masked, and one that may instead be a failure which a mask has covered.
+MASKED, COVERED = (np.array([1, 2]) + 9221120237041090564).view(float)
+
+
 def unmasked(value: Any) -> NDArray[Any]:
     """As an array, in which a masked entry is NaN."""
     return np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
 
 
+def real_residuals(value: Any) -> Array | None:
+    """A fresh array, in which a complex number has become two. None if they are not numbers."""
+    is_masked = np.ma.isMaskedArray(value)
+    try:
+        array = np.asarray(np.ma.getdata(value) if is_masked else value)
+        if array.dtype.kind not in "fiubc" and (array.dtype.kind != "O" or None in array.ravel().tolist()):
+            return None
+        real = np.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else array
+        residuals = np.array(real, float, order="C")
+    except (TypeError, ValueError):
+        return None
+    if is_masked:
+        mask = np.ma.getmaskarray(value)
+        residuals[mask] = np.where(np.isfinite(residuals[mask]), MASKED, COVERED)
+    return residuals
+
+
 def residual_values(value: Any, fun: object) -> Array | float:
     """What a residual function returned, flattened; or NaN, which fails the evaluation."""
-    is_complex = False
-    try:
-        array = unmasked(value)
-        is_complex = array.dtype.kind == "c"
-        is_real = array.dtype.kind in "fiub" or (array.dtype.kind == "O" and None not in array.ravel().tolist())
-        residuals: Array | None = np.array(array, float, order="C") if is_real else None
-    except (TypeError, ValueError):
-        residuals = None
-    if residuals is not None and residuals.size and (residuals.ndim or not np.isfinite(residuals)):
-        return residuals.reshape(-1) if residuals.ndim else float(residuals)
-    cure = "it must return an array of real residuals"
-    if residuals is not None and residuals.size:
-        cure = "return the residuals themselves as an array, or use minimize for one number"
-    elif is_complex:
-        cure = "return their real and imaginary parts as separate residuals"
-    raise TypeError(f"the residual function {name_of(fun)} returned {shown(value)}; {cure}")
+    residuals = real_residuals(value)
+    if residuals is None or not residuals.size:
+        raise TypeError(f"the residual function {name_of(fun)} returned {shown(value)}; it must return an array of numbers")
+    return residuals.reshape(-1) if residuals.ndim or np.isfinite(residuals) else float(residuals)
 
 
 def number(name: str, value: Any) -> float:

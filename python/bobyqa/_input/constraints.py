@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from math import inf, nan
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -30,6 +31,8 @@ class Block(NamedTuple):
     #: None for a linear one, and for the outputs of `fun`.
     function: Any = None
     args: tuple[Any, ...] = ()
+    #: Of the outputs, if `fun` returns them by name.
+    labels: list[str] | None = None
 
     def takes(self, size: int) -> bool:
         return size == len(self.lower) or (len(self.lower) == 1 and self.function is not None)
@@ -77,6 +80,17 @@ class Limits(NamedTuple):
             places += [(block, i, ends[is_linear] + i) for i in range(size)]
             ends[is_linear] += size
         return places
+
+    def by_label(self, sizes: Sequence[int]) -> dict[str, tuple[float, float]]:
+        """The limits of each value, in the user's order. Outputs are labelled as in a journal."""
+        places, limits = self.places(sizes), {}
+        counts = Counter(block.name for block, _, _ in places)
+        for block, i, _ in places:
+            label = f"value {i + 1} of {block.name}" if counts[block.name] > 1 else block.name
+            if block.name == "outputs":
+                label = block.labels[i] if block.labels else f"output_{i + 1}"
+            limits[label] = block.lower[i % len(block.lower)], block.upper[i % len(block.upper)]
+        return limits
 
 
 def read_limits(constraints: Any, output_bounds: Any, n: int) -> Limits | None:

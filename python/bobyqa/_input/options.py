@@ -8,16 +8,18 @@ from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
 from .._extension import core
-from .checks import InputError, flag, integer, number
+from .checks import InputError, flag, integer, number, shown
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Mapping
+    from collections.abc import Callable, Mapping, Sequence
+
+    from numpy.typing import ArrayLike
 
 Door = TypeVar("Door", bound="Callable[..., Any]")
 
 #: More evaluations than any run will make, and still a 64-bit integer.
 UNLIMITED = 2**62
-_SWITCH, _WHOLE, _REAL = range(3)  # as in options.f90
+_SWITCH, _WHOLE, _REAL, _LIST = range(4)  # as in options.f90
 _ROOM = 32
 
 
@@ -30,7 +32,24 @@ class Options(TypedDict, total=False):
     ftarget: float | None
     errordef: float | None
     ctol: float | None
+    ftol: float | None
+    fatol: float | None
+    intervals: float | Mapping[Any, float] | Sequence[float] | None
     absolute_sigma: bool
+    loss: str
+    f_scale: float
+    quantile: float
+    counts: ArrayLike | None
+    nan_policy: str
+
+
+#: Those that only a fit takes.
+FOR_FITS = ("absolute_sigma", "loss", "f_scale", "quantile", "counts", "nan_policy")
+#: Those that are words here, each with its name in the core, and its words in the order of their numbers there.
+WORDS = {
+    "loss": ("loss", ("linear", "soft_l1", "huber", "cauchy", "arctan", "l1", "max", "poisson")),
+    "nan_policy": ("omit_nan", ("propagate", "omit")),
+}
 
 
 class _Option(NamedTuple):
@@ -45,8 +64,10 @@ _TABLE = {
     name.tobytes().decode().strip(): _Option(form, cure.tobytes().decode().strip(), *numbers.tolist())
     for form, name, cure, numbers in takewhile(lambda row: row[0] >= 0, map(core.option, count(1)))
 }
+_TYPES: tuple[Callable[[float], Any], ...] = bool, int, float, lambda _: None
 DEFAULTS: dict[str, Any] = {
-    name: (bool, int, float)[_TABLE[name].form](_TABLE[name].default) for name in Options.__annotations__
+    name: WORDS[name][1][0] if name in WORDS else _TYPES[_TABLE[name].form](_TABLE[name].default)
+    for name in Options.__annotations__
 }
 
 
@@ -55,8 +76,15 @@ def read_options(given: Mapping[str, Any]) -> dict[str, Any]:
     return DEFAULTS | {name: _read(name, value) for name, value in given.items() if value is not None}
 
 
-def _read(name: str, given: Any) -> float:
+def _read(name: str, given: Any) -> Any:
+    """A list comes back as it is."""
+    if name in WORDS:
+        if not (isinstance(given, str) and given in WORDS[name][1]):
+            raise InputError(f"{name} is {shown(given)}; it must be one of {', '.join(map(repr, WORDS[name][1]))}")
+        return given
     option = _TABLE[name]
+    if option.form == _LIST:
+        return given
     if option.form == _SWITCH:
         return flag(name, given)
     if option.form == _REAL or (isinstance(given, float) and given == option.most == inf):
@@ -64,16 +92,19 @@ def _read(name: str, given: Any) -> float:
     else:
         value = integer(name, given)
     # True would pass for 1, which is no way to turn on what is off at zero.
-    if not option.least <= value <= option.most or (given is True and option.default == 0 < option.least):
+    if not option.least <= value <= option.most or (given is True and (option.default == 0 < option.least or name == "fatol")):
         raise InputError(f"{name} is {given}; {option.cure}")
     if option.form == _WHOLE:
         return min(value, UNLIMITED) if option.most == inf else value
     return 5e-324 if value == 0 == option.default else value  # a zero that is given must not ask for the default
 
 
-def by_id(options: Mapping[str, float]) -> list[float]:
+def by_id(options: Mapping[str, Any]) -> list[float]:
     """As the core takes them."""
-    return [float(options.get(name, option.default)) for name, option in _TABLE.items()] + [0.0] * (_ROOM - len(_TABLE))
+    numbers = {own: words.index(options[name]) for name, (own, words) in WORDS.items()}
+    numbers |= {name: 0 if options[name] is None else len(options[name]) for name in ("counts", "intervals")}
+    listed = [float(numbers.get(name, options.get(name, option.default))) for name, option in _TABLE.items()]
+    return listed + [0.0] * (_ROOM - len(_TABLE))
 
 
 def takes_options(*refused: str) -> Callable[[Door], Door]:
@@ -82,8 +113,8 @@ def takes_options(*refused: str) -> Callable[[Door], Door]:
     def list_them(door: Door) -> Door:
         own = signature(door)
         listed = [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=False if _TABLE[name].form == _SWITCH else None)
-            for name in DEFAULTS
+            Parameter(name, Parameter.KEYWORD_ONLY, default=default if isinstance(default, (bool, str)) else None)
+            for name, default in DEFAULTS.items()
             if name not in refused
         ]
         vars(door)["__signature__"] = own.replace(parameters=[*list(own.parameters.values())[:-1], *listed])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from .._extension import core
 from .bounds import Reading, read_variables
 from .checks import InputError, flag, per_variable
+from .fit_options import check_fit_options, read_counts, read_levels
 from .options import DEFAULTS, read_options
 
 if TYPE_CHECKING:
@@ -103,16 +104,23 @@ def read_problem(
         clipped(x, low, high), low, high, first, last, options, is_fit, names.text(), names.is_dict, limits
     )
     _check_kind(problem, len(free))
+    if given:
+        _read_fit_options(problem, names)
     return problem
+
+
+def _read_fit_options(problem: Problem, names: Names) -> None:
+    options = problem.options
+    check_fit_options(options, problem.least_squares, bool(problem.limits))
+    if options["intervals"] is not None:
+        options["intervals"] = read_levels(options["intervals"], names, len(problem.x0))
+    if options["counts"] is not None:
+        options["counts"] = read_counts(options["counts"], options["nan_policy"] == "omit").ravel()
 
 
 def _check_kind(problem: Problem, n_free: int) -> None:
     if (errordef := problem.options["errordef"]) and problem.least_squares:
         raise InputError(f"errordef is {errordef:g}, but a fit has its standard errors already; see absolute_sigma")
-    if problem.options["absolute_sigma"] and not problem.least_squares:
-        raise InputError("absolute_sigma is True, but this is no fit; give least_squares=True too, or use errordef")
-    if problem.limits and errordef:
-        raise InputError("errordef cannot allow for constraints; find the minimum first, and then leave them out")
     if (problem.has_errors or problem.limits) and n_free > MOST_DENSE_VARIABLES:
         raise InputError(
             f"x0 has {n_free} free variables; the limit for a fit, errordef or constraints is "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from math import inf, nan
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from .bounds import Reading, check_reading, read_sides
 from .checks import InputError, shown, unmasked
-from .names import Names, has_labels
+from .names import Names, has_labels, named_start
 
 if TYPE_CHECKING:
     from .._types import Array
@@ -18,7 +19,14 @@ if TYPE_CHECKING:
 
 def read_rows(x0: Any, bounds: Any, lower: Any, upper: Any, is_fit: bool) -> tuple[Names, Array, Array, Array]:
     """The core checks the numbers, row by row."""
-    names, starts = Names(tuple(getattr(x0, "columns", ()))), _array("x0", x0, nan)
+    if isinstance(x0, Mapping):
+        names = Names(named_start("x0", x0)[0].labels)
+        try:
+            starts = np.stack(np.broadcast_arrays(*(_array("x0", column, nan) for column in x0.values())), axis=-1)
+        except ValueError:
+            raise InputError(f"x0 is {shown(x0)}; give each name a number, or one for each problem") from None
+    else:
+        names, starts = Names(tuple(getattr(x0, "columns", ()))), _array("x0", x0, nan)
     if starts.ndim != 2 or not starts.shape[1]:
         raise InputError(
             f"x0 has the shape {starts.shape}; it needs a row for each problem, as from np.tile(x0, (count, 1))"

@@ -47,6 +47,8 @@ class ConstrainedObjective(PythonObjective):
         value = self.inner.read(main)
         if not isfinite(value.fun):
             return value
+        if value.residuals is not None and not np.isfinite(value.residuals).any():
+            return Value(nan)
         arrays = list(map(_values, self.blocks, parts))
         outputs = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
         if not np.isfinite(outputs).all():

@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.core.errors import NumbaError
-from numba.extending import is_jitted
+from numba.extending import is_jitted, overload
 
 from .._extension import core
 from .._input.checks import InputError, name_of
@@ -32,6 +32,21 @@ _step_residuals = CFUNCTYPE(c_int, c_int64, c_int, c_void_p, c_void_p, c_void_p)
 _VECTOR = types.Array(types.float64, 1, "C")
 _NO_POINT = np.zeros(0)
 _workqueue = threading.Lock()
+
+
+def as_residuals(returned: Any) -> Any:
+    """Only for compiled code: what a residual function returned, as contiguous doubles."""
+    raise NotImplementedError
+
+
+@overload(as_residuals)  # type: ignore[untyped-decorator]
+def _compile_as_residuals(returned):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+    kind = getattr(returned, "dtype", returned)
+    if isinstance(kind, types.Complex):
+        return lambda returned: np.asarray(np.asarray(returned).ravel(), np.complex128).view(np.float64)
+    if isinstance(kind, (types.Number, types.Boolean)):
+        return lambda returned: np.asarray(np.asarray(returned).ravel(), np.float64)
+    return None
 
 
 class JittedObjective(PythonObjective):
@@ -98,8 +113,7 @@ def _wrappers(fun: Any, is_fit: bool) -> tuple[Any, Any]:
             return -1
         clock = np.zeros(3)
         while True:
-            returned = fun(x.copy(), *args)
-            residuals = np.asarray(np.ascontiguousarray(returned[:]), np.float64)
+            residuals = as_residuals(fun(x.copy(), *args))
             going = _step_residuals(handle, residuals.size, residuals.ctypes.data, x.ctypes.data, clock.ctypes.data)
             if going <= 0:
                 return residuals.size if going else -1
@@ -138,5 +152,5 @@ def _fault(objective: JittedObjective, error: Exception) -> str:
         )
     returned = next(each.return_type for each in objective.fun.nopython_signatures if each.args == kinds)
     return (
-        f"returns {returned}; it must return {'an array of real residuals' if objective.is_fit else 'one real number'}"
+        f"returns {returned}; it must return {'an array of residuals' if objective.is_fit else 'one real number'}"
     )

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from math import isfinite
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 from .._extension import core
 from .._input.checks import objective_value, residual_values
-from .._report.history import Value
+from .._report.history import UNCOSTED, Value
 from .portable import RETURNED, Call, describe
 
 if TYPE_CHECKING:
@@ -26,11 +25,7 @@ class HasHandle(Protocol):
 
 
 def fit_value(residuals: Array | float) -> Value:
-    """A failed evaluation keeps no residuals, so their number does not matter."""
-    if isinstance(residuals, float):
-        return Value(residuals)
-    cost = core.cost(residuals)
-    return Value(cost, residuals if isfinite(cost) else None)
+    return Value(residuals) if isinstance(residuals, float) else Value(UNCOSTED, residuals)
 
 
 class PythonObjective:

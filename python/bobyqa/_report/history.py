@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from .._types import Array
 
 
+#: In place of the cost of residuals that no run has read yet.
+UNCOSTED = -1.0
+
+
 class Value(NamedTuple):
     """All that one evaluation gives. A failed one may have only `fun`."""
 

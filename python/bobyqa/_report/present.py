@@ -36,7 +36,19 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
         result["stderr"] = stderr = np.sqrt(covariance.diagonal())
         if not sum(stderr.tolist()) < inf:
             result["message"] += _gaps_in_errors(result)
+    if "intervals" in result and result.status is not Status.RUNNING:
+        result["message"] += _gaps_in_intervals(result)
     return result
+
+
+def _gaps_in_intervals(result: Result) -> str:
+    names, is_asked = np.array(result._names()), (result.levels > 0) & (result.active_mask != 2)
+    cause = "the profile could not be followed" if result.status is Status.CONVERGED else "the run ended first"
+    groups = [
+        (np.isinf(result.intervals).any(axis=1), "An end of the interval is open, since f never rose enough: {}."),
+        (np.isnan(result.intervals).any(axis=1) & is_asked, f"An end of the interval is unknown, since {cause}: {{}}."),
+    ]
+    return "".join(f" {words.format(', '.join(names[chosen]))}" for chosen, words in groups if chosen.any())
 
 
 def _gaps_in_errors(result: Result) -> str:
@@ -47,6 +59,8 @@ def _gaps_in_errors(result: Result) -> str:
         unknown = f"{measured} was not the same at two lengths of step: f is no sound parabola at x, or failed near it"
     if np.any(result.get("multipliers", 0) != 0) and unknown:
         unknown = "constraints are active, which they cannot allow for"
+    if result.get("loss") in ("l1", "max"):
+        unknown = f"the loss {result.loss!r} has no curvature; resample the data for them"
     groups = [
         (sides == 2, "Fixed, so with no standard error: {}."),
         (abs(sides) == 1, "On a bound, so with no standard error, and the others are conditional on that: {}."),

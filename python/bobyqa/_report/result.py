@@ -11,6 +11,8 @@ from .history import History
 from .status import Status, wording
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
@@ -48,12 +50,18 @@ class Result(dict[str, Any]):
         Of `x`, from a fit or with `errordef`. A variable that is fixed or on a bound has NaN, and one that the
         data do not determine has infinity.
     cost, grad : float, ndarray
-        For a fit: half the sum of squares, and its gradient. `fun` is then the residuals, and `jac` their Jacobian.
+        For a fit: half the sum of squares, or else its `loss`; and the gradient of that.
+        `fun` is then the residuals, and `jac` their Jacobian.
+    intervals, levels : ndarray
+        The ends of each variable's profile interval, and its level. An end may be a bound or infinite, and is NaN
+        if it was not asked for or not found.
     maxcv, feasible : float, bool
         With constraints: the largest violation at `x`, and whether that is within `ctol`.
     outputs, multipliers : ndarray
         The values of the constraints at `x`, in the order given after any outputs of `fun`; and for each, how
         fast the minimum rises with the limit that binds.
+    limits : dict
+        The lower and upper limit of each of those, by its name.
     params : dict
         `x` by name, if the variables have names.
     history : History
@@ -86,14 +94,32 @@ class Result(dict[str, Any]):
     def _names(self) -> list[str]:
         return list(self.get("params") or (f"x[{i}]" for i in range(len(self.x))))
 
+    @property
+    def dof(self) -> Any:
+        """Of a fit: the residuals that count, less the variables that are not fixed."""
+        if "cost" not in self or "fun" not in self:
+            raise AttributeError
+        return int(np.isfinite(self.fun).sum() - np.sum(self.get("active_mask", np.zeros(len(self.x))) != 2))
+
     def summary(self) -> str:
-        """A table of each variable's name, value, standard error and active bound, for a terminal or a notebook."""
+        """A report for a terminal or a notebook: the ending, the estimates, strong correlations and constraints."""
         if np.ndim(self.x) > 1:
             raise ValueError("summary() is for one problem, but this result has many; read its x and stderr")
         from .summary import summarise
 
-        stderr, sides = self.get("stderr"), self.get("active_mask", np.zeros(len(self.x), int))
-        return summarise(self._names(), self.x.tolist(), None if stderr is None else stderr.tolist(), sides.tolist())
+        return summarise(self, self._names(), getattr(self, "dof", None))
+
+    def propagate(self, g: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Return ``g(x)``, which may be an array, and its standard error to first order.
+
+        If the variables have names, `g` may read them by name or by place. Fixed ones add nothing. Where `g` depends
+        on another that has no finite error, it has none either.
+        """
+        if self.get("covariance") is None or np.ndim(self.x) > 1:
+            raise ValueError("propagate() needs the covariance of one problem; use least_squares, or give errordef")
+        from .propagate import propagate
+
+        return propagate(g, self.x, self.covariance, self.active_mask == 2, list(self.get("params", ())))
 
     def plot(self) -> Figure:
         """Draw the best value and the path of each variable against evaluations. Needs matplotlib.

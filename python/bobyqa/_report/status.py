@@ -66,6 +66,11 @@ MESSAGES = {
     ),
 }
 
+GAP = (
+    "Every evaluation failed, and residual {} (counting from 0) was never finite. If that datum is missing, mask it or "
+    'give nan_policy="omit".'
+)
+
 ADVICE = (
     " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and an "
     "abs, a max or a penalty takes far fewer evaluations as constraints."

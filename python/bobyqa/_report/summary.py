@@ -1,49 +1,114 @@
-"""The table of estimates, for a terminal or a notebook."""
+"""The report on a run, for a terminal or a notebook."""
 
 from __future__ import annotations
 
 from html import escape
-from math import floor, isfinite, log10
+from math import floor, isfinite, isnan, log10
+from typing import TYPE_CHECKING, Any
 
-_HEADER = "name", "value", "stderr", "bound"
+import numpy as np
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+#: Rows of cells. The first is the header.
+Table = list[tuple[str, ...]]
+
 _SIDES = {-1: "lower", 0: "", 1: "upper", 2: "fixed"}
+STRONG_CORRELATION, MOST_CORRELATIONS = 0.7, 10
 
 
 class Summary(str):
-    """The table as text. A notebook shows it as HTML."""
+    """The report as text. A notebook shows it as HTML."""
 
-    rows: list[tuple[str, ...]]
+    parts: list[str | Table]
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
         """The classes keep a notebook from reading a name with dollar signs as a formula."""
-        lines = (
-            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-            for row, tag in zip(self.rows, ["th"] + ["td"] * len(self.rows), strict=False)
-        )
-        return (
-            '<table class="tex2jax_ignore mathjax_ignore">'
-            + "".join(f"<tr>{line}</tr>" for line in lines).replace("$", "<span>$</span>")
-            + "</table>"
-        )
+        parts = (f"<p>{escape(part)}</p>" if isinstance(part, str) else _as_html(part) for part in self.parts)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts).replace("$", "<span>$</span>")}</div>'
 
 
-def summarise(names: list[str], x: list[float], stderr: list[float] | None, sides: list[int]) -> Summary:
-    rows: list[tuple[str, ...]] = [_HEADER]
-    for i, (name, value, side) in enumerate(zip(names, x, sides, strict=True)):
-        error = None if stderr is None else stderr[i]
-        rows.append((name, _digits(value, error), "" if error is None else f"{error:.3g}", _SIDES[side]))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in rows)
-    summary = Summary("\n".join(lines))
-    summary.rows = rows
+def summarise(result: Mapping[str, Any], names: list[str], dof: int | None) -> Summary:
+    parts = [result.get("message", ""), _figures(result, dof), _estimates(result, names)]
+    parts += [_correlations(result.get("covariance"), names), _constraints(result)]
+    kept = [part if isinstance(part, str) else _without_empty_columns(part) for part in parts if len(part) > 1]
+    summary = Summary("\n\n".join(part if isinstance(part, str) else _as_text(part) for part in kept))
+    summary.parts = kept
     return summary
 
 
-def _digits(value: float, error: float | None) -> str:
-    """Six, or as many as its standard error needs."""
-    is_known = error is not None and error > 0 and isfinite(error) and value != 0
-    needed = floor(log10(abs(value)) - log10(error or 1)) + 3 if is_known else 0
+def _figures(result: Mapping[str, Any], dof: int | None) -> str:
+    loss, is_fit = result.get("loss"), "cost" in result
+    figures = [f"cost {result['cost']:.8g}" + f" ({loss})" * bool(loss) if is_fit else f"f {result['fun']:.10g}"]
+    if dof is not None:
+        figures.append(f"{dof} degrees of freedom")
+    if dof is not None and dof > 0 and loss in (None, "poisson"):
+        figures.append(f"reduced {'deviance' if loss else 'chi-squared'} {2 * result['cost'] / dof:.6g}")
+    if "nfev" in result:
+        figures.append(f"{result['nfev']} evaluations" + f" ({result['nfail']} failed)" * bool(result["nfail"]))
+    return ", ".join(figures)
+
+
+def _estimates(result: Mapping[str, Any], names: list[str]) -> Table:
+    n = len(names)
+    errors = np.full(n, np.nan) if result.get("stderr") is None else result["stderr"]
+    levels, ends = result.get("levels", np.zeros(n)), result.get("intervals", np.full((n, 2), np.nan))
+    rows: Table = [("name", "value", "stderr", "level", "from", "to", "bound")]
+    for name, value, error, level, pair, side in zip(
+        names, result["x"], errors, levels, ends, result.get("active_mask", [0] * n), strict=True
+    ):
+        scale = error if isfinite(error) else (pair[1] - pair[0]) / 4
+        interval = [f"{100 * level:.8g}%", *(_digits(end, scale) for end in pair)] if level and side != 2 else [""] * 3
+        rows.append((name, _digits(value, scale), _figure(error, 3), *interval, _SIDES[side]))
+    return rows
+
+
+def _correlations(covariance: Any, names: list[str]) -> Table:
+    rows: Table = [("correlated", "with", "by")]
+    if covariance is not None:
+        with np.errstate(all="ignore"):
+            stderr = np.sqrt(covariance.diagonal())
+            correlation = np.nan_to_num(np.triu(covariance / stderr / stderr[:, None], 1))
+        pairs = sorted(np.argwhere(abs(correlation) > STRONG_CORRELATION).tolist(), key=lambda p: -abs(correlation[p[0], p[1]]))
+        rows += [(names[i], names[j], f"{correlation[i, j]:.3f}") for i, j in pairs[:MOST_CORRELATIONS]]
+    return rows
+
+
+def _constraints(result: Mapping[str, Any]) -> Table:
+    rows: Table = [("constraint", "value", "lower", "upper", "margin", "multiplier")]
+    for i, (name, (low, high)) in enumerate(result.get("limits", {}).items()):
+        value, multiplier = float(result["outputs"][i]), result["multipliers"][i]
+        limits = (f"{limit:.6g}" if isfinite(limit) else "" for limit in (low, high))
+        rows.append((name, f"{value:.6g}", *limits, _figure(min(value - low, high - value), 3), _figure(multiplier, 4)))
+    return rows
+
+
+def _figure(value: float, digits: int) -> str:
+    return "" if isnan(value) else f"{value + 0:.{digits}g}"
+
+
+def _digits(value: float, error: float) -> str:
+    """Six, or as many as its error needs."""
+    is_known = error > 0 and isfinite(error) and isfinite(value) and value != 0
+    needed = floor(log10(abs(value)) - log10(error)) + 3 if is_known else 0
     return f"{value:.{min(max(needed, 6), 15)}g}"
+
+
+def _without_empty_columns(table: Table) -> Table:
+    return list(zip(*(column for column in zip(*table, strict=True) if any(column[1:])), strict=True))
+
+
+def _as_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table)
+    return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def _as_html(table: Table) -> str:
+    tags = ["th"] + ["td"] * (len(table) - 1)
+    lines = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for row, tag in zip(table, tags, strict=True))
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"

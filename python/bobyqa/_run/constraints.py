@@ -46,22 +46,21 @@ class Constraints:
         places = self.limits.places(sizes)
         values, multipliers, maxcv, is_feasible = core.constraints(handle, len(places))
         order = [place for _, _, place in places]
-        fields = {
+        fields: dict[str, Any] = {
             "maxcv": maxcv,
             "feasible": bool(is_feasible),
             "outputs": values[order],
             "multipliers": multipliers[order],
+            "limits": self.limits.by_label(sizes),
         }
         if is_feasible or not is_final:
             return fields
-        (matrix, low, high, _), (lower, upper) = self.limits.linear_rows(x.size), self.limits.of_outputs(sizes)
-        values[sum(sizes) :] = matrix @ x  # which is known even if nothing was evaluated
-        lower, upper = np.r_[lower, low][order], np.r_[upper, high][order]
+        values[sum(sizes) :] = self.limits.linear_rows(x.size)[0] @ x  # which is known even if nothing was evaluated
+        lower, upper = np.reshape([*fields["limits"].values()], (-1, 2)).T
         gaps = np.nan_to_num(violations(values[order], lower, upper))
         if gaps.max(initial=0) > 0:
-            block, i, place = places[worst := int(gaps.argmax())]
-            name = f"value {i} of {block.name}" if sum(b is block for b, _, _ in places) > 1 else block.name
-            text = f"x is not feasible. The worst is {name}: {values[place]:.6g}, "
-            text += f"for limits of ({lower[worst]:g}, {upper[worst]:g})."
+            worst = int(gaps.argmax())
+            text = f"x is not feasible. The worst is {[*fields['limits']][worst]}: {values[order][worst]:.6g}, which is "
+            text += f"{gaps[worst]:.3g} outside its limits of ({lower[worst]:g}, {upper[worst]:g})."
             fields.update(maxcv=float(gaps[worst]), outputs=values[order], worst=text)
         return fields

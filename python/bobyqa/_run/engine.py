@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, NoReturn, Protocol
 import numpy as np
 
 from .._extension import core
-from .._input.options import by_id
+from .._input.checks import COVERED
+from .._input.options import DEFAULTS, by_id
 from .._input.problem import MOST_VARIABLES
+from .._report.history import UNCOSTED, Value
 from .._report.result import Result, outcome
-from .._report.status import MESSAGES, Status
+from .._report.status import GAP, MESSAGES, Status
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from .._input.problem import Problem
-    from .._report.history import Value
     from .._types import Array
     from .constraints import Constraints
 
@@ -48,9 +49,15 @@ class Search(Run, Protocol):
     """What a `Session` needs."""
 
     def ask(self) -> tuple[int, Array] | None: ...
-    def check(self, value: Value) -> None: ...
+    def check(self, value: Value) -> Value: ...
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None: ...
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool: ...
+
+
+def lists_of(problem: Problem) -> Array:
+    """Any counts, and then any levels."""
+    lists = [part for name in ("counts", "intervals") if (part := problem.options[name]) is not None]
+    return np.concatenate(lists) if lists else NO_OUTPUTS
 
 
 def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
@@ -67,7 +74,7 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
     }
     options |= {"report_iterations": iterations, "report_resolutions": resolutions}
     vectors = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend
-    handle = core.create(*vectors, by_id(options), len(keep), rows, [*keep, 0])
+    handle = core.create(*vectors, by_id(options), len(keep), rows, [*keep, 0], lists_of(problem))
     if not handle:
         n = len(problem.free())
         npt = options["npt"] or 2 * n + 1
@@ -79,11 +86,12 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
 
 
 class Engine:
-    __slots__ = ("constraints", "handle", "has_errors", "is_fit", "n", "n_free")
+    __slots__ = ("constraints", "handle", "has_errors", "is_fit", "n", "n_free", "options")
 
     def __init__(self, handle: int, problem: Problem | None = None, is_fit: bool = False) -> None:
         self.handle, self.is_fit = handle, problem.least_squares if problem else is_fit
         self.has_errors = problem.has_errors if problem else is_fit
+        self.options = problem.options if problem else DEFAULTS
         self.n, self.n_free = core.sizes(handle)
         self.constraints: Constraints | None = None
         if problem and problem.limits:
@@ -111,17 +119,25 @@ class Engine:
         ticket, x = core.ask(self.handle, self.n)
         return (ticket, x) if ticket else None
 
-    def check(self, value: Value) -> None:
-        """Raises if the core would refuse it."""
+    def check(self, value: Value) -> Value:
+        """With the cost of any residuals. One that failed keeps none. Raises if the core would refuse it."""
         if self.constraints is not None:
             self.constraints.check(self.handle, value)
-        if value.residuals is not None:
-            count, most = core.count_outputs(self.handle)
-            if value.residuals.size != (count or min(value.residuals.size, most)):
-                self.refuse_count(value.residuals.size)
+        if value.residuals is None or not isfinite(value.fun):
+            return value
+        fits, cost = core.read_value(self.handle, 0, self._outputs(value))
+        if not fits:
+            self.refuse_count(value.residuals.size)
+        return value._replace(fun=cost) if isfinite(cost) else Value(cost)
 
     def refuse_count(self, count: int) -> NoReturn:
-        expected, most = core.count_outputs(self.handle)
+        (expected, most), counts = core.count_outputs(self.handle), self.options["counts"]
+        if counts is not None and count != len(counts):
+            raise ValueError(f"fun returned {count} residuals, but counts has {len(counts)}; give a count for each")
+        if count == expected or (not expected and 0 < count <= most):
+            raise ValueError(
+                "the mask of the residuals has changed; it must not depend on x, so return NaN where the model fails"
+            )
         if expected:
             raise ValueError(
                 f"fun returned {count} residuals, but {expected} before; their number must not change, "
@@ -148,10 +164,13 @@ class Engine:
         """As the core takes them."""
         if not isfinite(value.fun):
             return _EMPTY
+        residuals = _EMPTY if value.residuals is None else value.residuals
+        if value.fun != UNCOSTED and (gaps := np.isnan(residuals)).any():  # it has a cost, so they were left out
+            residuals = np.where(gaps, COVERED, residuals)
         if value.outputs is None or self.constraints is None:
-            return _EMPTY if value.residuals is None else value.residuals
+            return residuals
         self.constraints.check(self.handle, value)
-        return value.outputs if value.residuals is None else np.concatenate([value.residuals, value.outputs])
+        return np.concatenate([residuals, value.outputs])
 
     def resume(self) -> None:
         core.resume(self.handle)
@@ -167,6 +186,8 @@ class Engine:
         result = Result(fields, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho, roughness=roughness)
         if self.is_fit:
             result["residuals"] = core.best_outputs(self.handle, core.count_outputs(self.handle)[0])
+            if status == Status.NO_FINITE_VALUE and (gap := core.first_gap(self.handle)):
+                result["message"] = GAP.format(gap - 1)
         if self.constraints is not None:
             result.update(self.constraints.describe(self.handle, x, status != Status.RUNNING))
         return result
@@ -191,6 +212,10 @@ class Engine:
         result.update(covariance=covariance, stderr=None)
         if self.is_fit:
             result["jacobian"] = jacobian
+        if self.options["loss"] != "linear":
+            result["loss"] = self.options["loss"]
+        if self.options["intervals"] is not None:
+            result.update(intervals=core.intervals(self.handle, self.n), levels=np.array(self.options["intervals"]))
         return result
 
     def _widened(self, part: Array, free: NDArray[np.intc]) -> Array:

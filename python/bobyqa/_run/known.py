@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._extension import core
-from .._report.history import History, Value, gathered, values_of
+from .._input.checks import COVERED
+from .._report.history import UNCOSTED, History, Value, gathered, values_of
 from .engine import Engine, start
 
 if TYPE_CHECKING:
@@ -44,10 +45,20 @@ def looks_rounded(numbers: Array) -> bool:
 
 def is_whole(value: Value, problem: Problem) -> bool:
     """Whether it has all that an evaluation of this problem gives."""
-    needed = [value.residuals] * problem.least_squares + [value.outputs] * bool(
-        problem.limits and problem.limits.nonlinear()
-    )
-    return not np.isfinite(value.fun) or all(part is not None and np.isfinite(part).all() for part in needed)
+    if not np.isfinite(value.fun):
+        return True
+    if problem.least_squares and (value.residuals is None or not np.isfinite(value.residuals).any()):
+        return False
+    needs_outputs = problem.limits and problem.limits.nonlinear()
+    return not needs_outputs or (value.outputs is not None and bool(np.isfinite(value.outputs).all()))
+
+
+def with_gaps_marked(residuals: Array, fun: Array) -> Array:
+    """Those that are missing from every row that has a cost were left out of the fit."""
+    is_missing = np.isnan(residuals)
+    rows = np.isfinite(fun) & (fun != UNCOSTED) & ~is_missing.all(axis=1)
+    gaps = rows[:, None] & is_missing[rows].all(axis=0)
+    return np.where(gaps, COVERED, residuals) if gaps.any() else residuals
 
 
 class WarmEngine(Engine):
@@ -75,7 +86,7 @@ class WarmEngine(Engine):
     def _columns(self, problem: Problem, known: History) -> Iterator[Array]:
         """The residuals, and the values of the nonlinear constraints: NaN unless they suit their limits."""
         if problem.least_squares and known.residuals is not None:
-            yield known.residuals
+            yield with_gaps_marked(known.residuals, known.fun)
         if (limits := problem.limits) and limits.nonlinear():
             sizes = None if known.outputs is None else limits.sizes_for(known.outputs.shape[1], known._sizes)
             lower, upper = limits.of_outputs(sizes or [len(block.lower) for block in limits.nonlinear()])

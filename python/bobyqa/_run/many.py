@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._extension import core
-from .._input.checks import name_of, shown, unmasked
+from .._input.checks import name_of, real_residuals, shown, unmasked
 from .._input.options import by_id
 from .._objective.portable import describe
 from .._report.status import Status
@@ -31,9 +31,9 @@ def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
 
 class _Job(Structure):
     _fields_ = _fields(
-        (c_void_p, "x0 lower upper rhobeg rhoend options"),
-        (c_int64, "x0_stride lower_stride upper_stride"),
-        (c_void_p, "x fun roughness errors nfev status"),
+        (c_void_p, "x0 lower upper rhobeg rhoend options counts levels"),
+        (c_int64, "x0_stride lower_stride upper_stride counts_stride"),
+        (c_void_p, "x fun roughness covariance intervals nfev status sides"),
         (c_int64, "rows n taken finished is_cancelled"),
     )
 
@@ -43,22 +43,25 @@ class _Group(Structure):
 
 
 class Job:
-    """The problems and their results. `problem` has the settings that they share."""
+    """The problems and their results. `problem` has the settings that they share, and `counts` one row or all."""
 
-    def __init__(self, x0: Array, lower: Array, upper: Array, problem: Problem) -> None:
+    def __init__(self, x0: Array, lower: Array, upper: Array, problem: Problem, counts: Array | None) -> None:
         self.problem, (rows, n) = problem, x0.shape
         self.x, self.fun, self.roughness = np.array(x0, order="C"), np.full(rows, np.nan), np.zeros(rows)
         self.nfev, self.status = np.zeros(rows, np.int64), np.full(rows, Status.RUNNING, np.intc)
-        self.errors = np.full((rows, n), np.nan) if problem.has_errors else None
+        self.covariance = np.full((rows, n, n), np.nan) if problem.has_errors else None
+        levels = None if problem.options["intervals"] is None else np.array(problem.options["intervals"])
+        self.intervals = None if levels is None else np.full((rows, n, 2), np.nan)
+        self.sides = np.zeros((rows, n), np.intc)
         #: Of the last evaluation that failed by an exception.
         self.cause = ""
         boxes = [self.x, *(np.ascontiguousarray(side if side.strides[0] else side[:1]) for side in (lower, upper))]
         steps = [np.array(lengths) if any(lengths) else None for lengths in (problem.rhobeg, problem.rhoend)]
-        self._inputs = [*boxes, *steps, np.array(by_id(problem.options | {"least_squares": problem.least_squares}))]
-        results = self.x, self.fun, self.roughness, self.errors, self.nfev, self.status
-        self.shared = _Job(
-            *map(_address, self._inputs), *(n * (len(box) > 1) for box in boxes), *map(_address, results), rows, n
-        )
+        options = np.array(by_id(problem.options | {"least_squares": problem.least_squares}))
+        self._inputs = [*boxes, *steps, options, counts, levels]
+        strides = [0 if part is None or len(part) == 1 else part.shape[1] for part in (*boxes, counts)]
+        results = self.x, self.fun, self.roughness, self.covariance, self.intervals, self.nfev, self.status, self.sides
+        self.shared = _Job(*map(_address, self._inputs), *strides, *map(_address, results), rows, n)
 
     def cancel(self) -> None:
         self.shared.is_cancelled = 1
@@ -75,7 +78,7 @@ class Group:
         n = job.x.shape[1]
         parts = [
             ("runs", np.int64, (size,)), ("rows", np.int64, (size,)), ("x", float, (size, n)),
-            ("covariance", float, (1 if job.errors is None else n * n,)), ("free", np.intc, (n,)),
+            ("covariance", float, (1 if job.covariance is None else n * n,)), ("free", np.intc, (n,)),
         ]  # fmt: skip
         # In one block with margins, since threads that write to the same cache line stall each other.
         self._room = np.zeros((), [("before", "V128"), ("shared", f"V{sizeof(_Group)}"), *parts, ("after", "V128")])
@@ -96,7 +99,7 @@ class Group:
 
 
 def refusal(width: int) -> ValueError:
-    return ValueError(f"fun returned {width} residuals for a problem that had another number, or they are too many")
+    return ValueError(f"fun returned {width} residuals for a problem whose counts or earlier residuals had another number or mask, or they are too many")
 
 
 def group_size(job: Job, threads: int) -> int:
@@ -134,10 +137,11 @@ class Vectorised:
             parts = self._values(job, x[:half], rows[:half]), self._values(job, x[half:], rows[half:])
             width = max(part.shape[1] for part in parts)
             return np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
-        values = unmasked(returned)
-        is_fit = job.problem.least_squares
+        is_fit, values = job.problem.least_squares, unmasked(returned)
+        if is_fit and (values.dtype.kind == "c" or np.ma.isMaskedArray(returned)):
+            values = np.asarray(real_residuals(returned))
         is_shaped = values.shape[:1] == (len(x),) and (
-            values.ndim > 1 and values.size if is_fit else values.size == len(x)
+            values.size if is_fit else values.size == len(x)
         )
         if values.dtype.kind not in "fiub":
             raise TypeError(

@@ -12,6 +12,7 @@ from numba.core.errors import NumbaError
 
 from .._extension import core
 from .._input.checks import InputError, name_of
+from .._objective.numba import as_residuals
 from .._objective.portable import describe
 from .many import Group, Job, refusal
 
@@ -31,7 +32,7 @@ class Jitted:
         except (NumbaError, TypeError) as error:
             raise InputError(
                 f"fun ({name_of(fun)}) cannot be compiled as fun(x, row, *args) for one problem, returning "
-                f"{'an array of real residuals' if is_fit else 'one real number'}: {error}"
+                f"{'an array of residuals' if is_fit else 'one real number'}: {error}"
             ) from error
 
     def work(self, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
@@ -65,7 +66,7 @@ def _loop(fun: Any, is_fit: bool) -> Any:
 
     def fit_loop(group: int, x: Array, rows: Any, *args: Any) -> int:
         while group:
-            residuals = np.asarray(np.ascontiguousarray(fun(x.copy(), rows[0], *args)[:]), np.float64)
+            residuals = as_residuals(fun(x.copy(), rows[0], *args))
             count = _advance(group, residuals.size, residuals.ctypes.data) if residuals.size else -1
             if count <= 0:
                 return residuals.size if count else -1

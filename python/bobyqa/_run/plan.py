@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._input.options import DEFAULTS, WORDS
 from .._report.status import Status
 from .known import WarmEngine
 
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 #: The endings that no larger budget would change, and that the rows alone do not show.
 FINAL = (Status.CONVERGED, Status.NO_FINITE_VALUE, Status.DIVERGED, Status.BLOCKED, Status.STALLED, Status.INFEASIBLE)
+
+#: They count only where they are set, so that older numbers stay as they are.
+_LATER_OPTIONS = ("loss", "f_scale", "quantile", "counts", "nan_policy", "intervals", "ftol", "fatol")
 
 
 class Plan(NamedTuple):
@@ -52,6 +56,10 @@ class Plan(NamedTuple):
             numbers = np.r_[numbers, block.lower, block.upper, np.ravel(block.matrix or ()), block.keep or ()]
         if problem.limits:
             numbers = np.r_[numbers, options["ctol"]]
+        for place, name in enumerate(_LATER_OPTIONS):
+            if options[name] is not None and (name == "counts" or options[name] != DEFAULTS[name]):
+                value = WORDS[name][1].index(options[name]) if name in WORDS else options[name]
+                numbers = np.r_[numbers, place, value]
         if self.spread:
             numbers = np.r_[numbers, self.spread.seed, self.spread.starts.ravel()]
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9

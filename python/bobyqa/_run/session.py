@@ -188,7 +188,7 @@ class Session:
 
     def receive(self, ticket: int, value: Value, seconds: float) -> None:
         """Takes a value that cost this long. If it is refused, nothing changes."""
-        self.search.check(value)
+        value = self.search.check(value)
         try:
             if self.journal is not None:
                 self.journal.append(self.row(self.out[ticket], value), seconds)
@@ -270,7 +270,7 @@ class Session:
     def _concluded(self, result: Result) -> Result:
         if self.ending is not None:
             result["roughness"] = self.ending.get("roughness", result.roughness)
-            set_status(result, self.ending["status"])
+            set_status(result, self.ending["status"], result.message if result.status is self.ending["status"] else None)
             result.update(deepcopy(self.ending))
         return result
 

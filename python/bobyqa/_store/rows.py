@@ -44,6 +44,8 @@ def ending_of(result: dict[str, Any]) -> Ending:
         ending["covariance"] = covariance
     elif covariance is not None:
         ending["variance"] = covariance.diagonal()
+    if "intervals" in result:
+        ending["intervals"] = result["intervals"]
     return ending
 
 
@@ -54,6 +56,8 @@ def as_fields(ending: Ending, n: int) -> Ending:
         fields["covariance"] = np.reshape(ending["covariance"], (n, n))
     elif np.size(ending.get("variance", ())) == n:
         fields["covariance"] = np.where(np.eye(n, dtype=bool), ending["variance"], np.nan)
+    if np.size(ending.get("intervals", ())) == 2 * n:
+        fields["intervals"] = np.reshape(ending["intervals"], (n, 2))
     return fields
 
 

@@ -43,7 +43,7 @@ def pack(state: State) -> dict[str, Any]:
     return {
         "version": VERSION,
         **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS},
-        **{name: state.problem.options[name] for name in DEFAULTS},
+        **{name: _plain(state.problem.options[name]) for name in DEFAULTS},
         **{
             key: getattr(state, key)
             for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")

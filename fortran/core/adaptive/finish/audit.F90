@@ -90,7 +90,7 @@ contains
             if (is_level(i)) along(i) = parabola(0, 0)
         end do
         self%centre = here%model%f(1)
-        if (HAS_ROWS(here)) self%centre = smooth_value(here, self%centre, here%set%slot(1))
+        if (allocated(here%set%slot)) self%centre = smooth_value(here, self%centre, here%set%slot(1))
         call read_axes(self, steps, here, sizes, luck, along, old_bends, view)
         do i = 1, self%count
             call confine(here, self%points(1, i), from_base=.true.)

@@ -104,7 +104,7 @@ contains
 
     !> Moves a step that has left a curved valley back into it, if these outputs at its end show how.
     logical function no_correction(self, outputs, share, step) result(is_corrected)
-        class(error_survey), intent(in) :: self
+        class(error_survey), intent(inout) :: self
         real(wp), intent(in) :: outputs(:), share  !! of Newton's step, that this was
         real(wp), intent(inout) :: step(:)
 

@@ -4,6 +4,7 @@ module bobyqa_core_jacobian_survey
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_singular, only: length_of
     use bobyqa_covariance, only: sum_of_directions
+    use bobyqa_weighing, only: weighing, scale_directions
     use bobyqa_tuning
     use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, absorb_probe, long, short
     use bobyqa_core_error_survey, only: error_survey
@@ -18,7 +19,8 @@ module bobyqa_core_jacobian_survey
     !> its slope and bend become the errors in that image that odd and even terms show. A confirmed direction is scaled
     !> to give an image of unit length, and the images of all others are kept orthogonal to it.
     type, extends(error_survey) :: jacobian_survey
-        logical :: absolute_sigma = .false.
+        type(weighing), allocatable :: weights
+        real(wp), allocatable :: weighted(:)    !! the latest residuals
         real(wp) :: first_f = 0
         integer, allocatable :: state(:)
         logical, allocatable :: is_fresh(:)
@@ -31,18 +33,21 @@ module bobyqa_core_jacobian_survey
 
 contains
 
-    subroutine survey_jacobian(survey, x, residuals, lower, upper, steps, lengths, absolute_sigma, first_f, blur, stat)
+    subroutine survey_jacobian(survey, x, f, residuals, lower, upper, steps, lengths, weights, first_f, blur, stat)
         class(error_survey), allocatable, intent(out) :: survey
-        real(wp), intent(in) :: x(:), residuals(:), lower(:), upper(:)
+        real(wp), intent(in) :: x(:), f, residuals(:), lower(:), upper(:)
         real(wp), intent(in) :: steps(:), lengths(:)  !! for each variable: a typical step, and the one to try first
-        logical, intent(in) :: absolute_sigma
+        type(weighing), intent(in) :: weights
         real(wp), intent(in) :: first_f, blur
         integer, intent(out) :: stat
         type(jacobian_survey), allocatable :: self
         integer :: j
 
         allocate (self, stat=stat)
-        if (stat == 0) call begin_probing(self%lines, x, residuals, lower, upper, steps, .false., stat)
+        if (stat == 0) allocate (self%weights, source=weights, stat=stat)
+        if (stat == 0) allocate (self%weighted, source=residuals, stat=stat)
+        if (stat == 0) call weigh_outputs(self, residuals)
+        if (stat == 0) call begin_probing(self%lines, x, self%weighted, lower, upper, steps, .false., stat)
         if (stat /= 0) return
         associate (n => self%lines%count)
             allocate (self%units(size(x), n), self%inverse(n, size(x)), self%way(size(x)), self%trial(size(x)), &
@@ -50,10 +55,9 @@ contains
             if (stat == 0) allocate (self%state(n), self%is_fresh(n), self%rungs(n), stat=stat)
         end associate
         if (stat /= 0) return
-        self%f = sum(residuals**2)/2
+        self%f = f
         self%first_f = first_f
         self%blur = blur
-        self%absolute_sigma = absolute_sigma
         self%state = doubtful
         do j = 1, self%lines%count
             self%inverse(j, :) = self%lines%directions(:, j)
@@ -84,8 +88,17 @@ contains
         integer, intent(in) :: index
         real(wp), intent(in) :: f, outputs(:)
 
-        call absorb_probe(self%lines, index, outputs)
+        call weigh_outputs(self, outputs)
+        call absorb_probe(self%lines, index, self%weighted)
     end subroutine read_residuals
+
+    pure subroutine weigh_outputs(self, outputs)
+        class(jacobian_survey), intent(inout) :: self
+        real(wp), intent(in) :: outputs(:)
+
+        self%weighted = outputs(:size(self%weighted))
+        if (allocated(self%weights%roots)) self%weighted = self%weights%roots*self%weighted
+    end subroutine weigh_outputs
 
     subroutine review(self)
         class(jacobian_survey), intent(inout) :: self
@@ -115,7 +128,8 @@ contains
         do j = 1, self%lines%count
             if (self%state(j) /= doubtful) cycle
             seen(j)%is_inherited = seen(j)%odd + seen(j)%even > 3*(own(j)%odd + own(j)%even)
-            factor = next_factor(self%rungs(j), seen(j), is_open(j), 2*sqrt(2*max(self%f, self%first_f/1.0e4_wp)))
+            factor = next_factor(self%rungs(j), seen(j), is_open(j), &
+                2*sqrt(max(self%weights%squares, self%first_f/5.0e3_wp)))
             if (factor > 0) call measure(self, j, factor)
             if (.not. factor > 0) self%state(j) = flat
         end do
@@ -238,8 +252,8 @@ contains
         integer :: j
 
         self%is_sound = all(self%state == confirmed .or. is_open .and. self%rungs%least_doubt > real_direction)
-        self%rise = self%f/max(size(self%lines%origin) - count(self%state == confirmed), 1)
-        if (self%absolute_sigma) self%rise = min(self%rise, 0.5_wp)
+        self%rise = self%weights%squares/2/max(self%weights%kept - count(self%state == confirmed), 1)
+        if (self%weights%is_absolute) self%rise = min(self%rise, 0.5_wp)
         do j = 1, self%lines%count
             if (self%state(j) /= confirmed) cycle
             slope = sum(self%lines%slope(:, j, long)*self%lines%origin)
@@ -250,17 +264,17 @@ contains
     end subroutine conclude
 
     logical function chord_step(self, outputs, share, step) result(is_corrected)
-        class(jacobian_survey), intent(in) :: self
+        class(jacobian_survey), intent(inout) :: self
         real(wp), intent(in) :: outputs(:), share
         real(wp), intent(inout) :: step(:)
         real(wp) :: correction(size(step))
         integer :: j
 
+        call weigh_outputs(self, outputs)
         correction = (share - 1)*self%way
         do j = 1, self%lines%count
             if (self%state(j) /= confirmed) cycle
-            correction = correction - sum(self%lines%slope(:, j, &
-                long)*outputs(:size(self%lines%origin)))*self%units(:, j)
+            correction = correction - sum(self%lines%slope(:, j, long)*self%weighted)*self%units(:, j)
         end do
         is_corrected = maxval(abs(correction)) < share*maxval(abs(self%way))/2
         if (is_corrected) step = step + correction
@@ -270,10 +284,11 @@ contains
     subroutine results(self, jacobian, covariance)
         class(jacobian_survey), intent(inout) :: self
         real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
-        real(wp) :: turn(size(self%way)), spreads(size(self%way)), deviation
+        real(wp) :: turn(size(self%way)), spreads(size(self%way))
+        real(wp), allocatable :: images(:, :), deviations(:, :)
         logical :: is_loose(size(self%way))
         type(reading) :: seen
-        integer :: i, j, freedom
+        integer :: i, j, stat
 
         if (.not. self%is_sound) return
         do i = 1, size(is_loose)
@@ -284,9 +299,17 @@ contains
                 if (self%state(j) /= confirmed) cycle
                 jacobian(:, i) = jacobian(:, i) + self%lines%slope(:, j, long)*(self%inverse(j, i)/self%lines%step(i))
             end do
+            if (allocated(self%weights%roots)) jacobian(:, i) = jacobian(:, i)/self%weights%roots
         end do
-        freedom = size(self%lines%origin) - count(self%state == confirmed)
-        is_loose = freedom <= 0 .and. .not. self%absolute_sigma
+        allocate (deviations, source=self%units, stat=stat)
+        if (stat == 0) allocate (images(merge(size(self%weighted), 0, allocated(self%weights%ratios)), &
+            self%lines%count), &
+            source=0.0_wp, stat=stat)
+        if (stat /= 0) return
+        do j = 1, self%lines%count
+            if (self%state(j) == confirmed) images(:, j) = self%lines%slope(:size(images, 1), j, long)
+        end do
+        is_loose = .not. scale_directions(self%weights, count(self%state == confirmed), images, deviations)
         do j = 1, self%lines%count
             if (self%state(j) /= flat) cycle
             seen = reading_of(self, j, turn)
@@ -295,8 +318,11 @@ contains
                     + 3*(turn + (seen%change + seen%odd + seen%even)*spreads)
             end associate
         end do
-        deviation = merge(1.0_wp, sqrt(2*max(self%f - self%gain, 0.0_wp)/max(freedom, 1)), self%absolute_sigma)
-        call sum_of_directions(self%units, deviation*self%lines%step, self%lines%is_held, is_loose, covariance)
+        ! The last step has lowered the sum from which the scale was estimated.
+        if (.not. (self%weights%is_absolute .or. allocated(self%weights%ratios)) .and. self%f > 0) then
+            deviations = sqrt(max(1 - self%gain/self%f, 0.0_wp))*deviations
+        end if
+        call sum_of_directions(deviations, self%lines%step, self%lines%is_held, is_loose, covariance)
     end subroutine results
 
 end module bobyqa_core_jacobian_survey

@@ -5,7 +5,7 @@ module bobyqa_core_roughness
     use bobyqa_tuning
     use bobyqa_core_batch, only: batch
     use bobyqa_core_frame, only: to_x
-    use bobyqa_core_surrogate, only: surrogate, confine, newest
+    use bobyqa_core_surrogate, only: surrogate, confine, smooth_value, newest
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_ray, only: ray_nodes, noise_on_ray, has_repeats
     implicit none
@@ -126,7 +126,7 @@ contains
         integer, intent(in) :: k
         real(wp), intent(in) :: f
 
-        self%seen(k, :) = merge(f, not_a_number, is_finite(f))
+        self%seen(k, :) = merge(smooth_value(here, f, newest), not_a_number, is_finite(f))
         if (is_finite(f) .and. HAS_ROWS(here)) self%seen(k, :) = here%rows%table(:here%rows%limits%nonlinear, newest)
     end subroutine note_ray
 

@@ -18,13 +18,14 @@ def describe_fit(
     result: Result, problem: Problem, x: list[Array], residuals: list[Array | None], extent: Array
 ) -> None:
     free, n = problem.free(), len(extent)
-    sound = [(point, r) for point, r in zip(x, residuals, strict=True) if r is not None and np.isfinite(r).all()]
+    sound = [(point, r) for point, r in zip(x, residuals, strict=True) if r is not None and np.isfinite(r).any()]
     z = (np.array([point for point, _ in sound]) - result.x)[:, free] / extent
     near = np.flatnonzero(abs(z).max(axis=1) <= 1.5)
     result["jacobian"][:], result["covariance"][:] = np.nan, np.nan
     if near.size < 2 * n + 2:
         return
     design, values = np.c_[np.ones(near.size), z[near]], np.array([sound[k][1] for k in near])
+    kept = np.isfinite(values).all(axis=0)
     inverse = np.linalg.pinv(design)
     coefficients = inverse @ values
     there = ~z[near].any(axis=1)
@@ -32,9 +33,10 @@ def describe_fit(
     result["jacobian"][:, free] = coefficients[1:].T / extent
     if not result.success:
         return
+    values, coefficients = values[:, kept], coefficients[:, kept]
     scatter = np.linalg.norm(values - design @ coefficients) / (near.size - n - 1) ** 0.5
     error = float(scatter * np.linalg.norm(inverse[1:], axis=1).mean())
-    squares = -1.0 if problem.options["absolute_sigma"] else float(result.residuals @ result.residuals)
+    squares = -1.0 if problem.options["absolute_sigma"] else float(np.nansum(result.residuals**2))
     is_held = (result.active_mask[free] != 0).astype(np.intc)
     covariance = core.fit_covariance(n, values.shape[1], coefficients[1:].T, extent, is_held, error, squares)
     result["covariance"][np.ix_(free, free)] = covariance

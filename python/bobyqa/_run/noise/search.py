@@ -95,8 +95,8 @@ class NoisySearch:
         self._asked += 1
         return self._asked, self._wanted[self._asked - 1]
 
-    def check(self, value: Value) -> None:
-        self.gate.check(value)
+    def check(self, value: Value) -> Value:
+        return self.gate.check(value)
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         """A batch ends the lists in the order of asking, however it arrives."""

@@ -170,8 +170,8 @@ class SpreadSearch:
         if run is self._leader and venture.scout:
             venture.scout.wins += 1
 
-    def check(self, value: Value) -> None:
-        self.gate.check(value)
+    def check(self, value: Value) -> Value:
+        return self.gate.check(value)
 
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
         return False

@@ -1,0 +1,143 @@
+!> How the residuals at a fit's minimum count towards its errors. Under a loss each is multiplied by the root of its
+!> secant weight, which makes the minimum that of a plain sum of squares.
+module bobyqa_weighing
+    use bobyqa_kinds, only: wp, not_a_number
+    use bobyqa_singular, only: decompose
+    use bobyqa_loss, only: loss, loss_weights, secant_weights, is_plain, is_robust, has_known_scale
+    implicit none
+    private
+    public :: weighing, weigh, dispersion, scale_directions
+
+    !> A datum counts as having no more leverage than this.
+    real(wp), parameter :: most_leverage = 0.9_wp
+    !> Of the largest expectation, for an empty bin.
+    real(wp), parameter :: least_expected_share = 1.0e-12_wp
+
+    type :: weighing
+        logical :: is_absolute = .false.
+        integer :: kept = 0                 !! residuals
+        real(wp) :: squares = 0             !! of the weighted residuals
+        real(wp), allocatable :: roots(:)   !! none for plain squares
+        !> Only for a robust loss: the weighted residuals, and each curvature over its weight.
+        real(wp), allocatable :: residuals(:), ratios(:)
+    end type weighing
+
+contains
+
+    subroutine weigh(self, misfit, r, omitted, absolute_sigma, stat)
+        type(weighing), intent(out) :: self
+        type(loss), intent(in) :: misfit
+        real(wp), contiguous, intent(in) :: r(:)
+        integer, intent(in) :: omitted
+        logical, intent(in) :: absolute_sigma
+        integer, intent(out) :: stat
+
+        stat = 0
+        self%is_absolute = absolute_sigma .or. has_known_scale(misfit)
+        self%kept = size(r) - omitted
+        self%squares = sum(r**2)
+        if (is_plain(misfit)) return
+        allocate (self%roots(size(r)), stat=stat)
+        if (stat == 0 .and. is_robust(misfit)) allocate (self%residuals(size(r)), self%ratios(size(r)), stat=stat)
+        if (stat /= 0) return
+        call secant_weights(misfit, r, least_expected_share*maxval(abs(r)), self%roots)
+        if (is_robust(misfit)) then
+            call loss_weights(misfit, r, 0.0_wp, r, self%ratios)
+            self%ratios = self%ratios/self%roots
+            self%residuals = sqrt(self%roots)*r
+        end if
+        self%roots = sqrt(self%roots)
+        self%squares = sum((self%roots*r)**2)
+    end subroutine weigh
+
+    !> Twice the rise in the cost at one standard error. It is not positive if that is unknown.
+    pure real(wp) function dispersion(self, freedom)
+        type(weighing), intent(in) :: self
+        integer, intent(in) :: freedom
+        real(wp) :: curvature
+
+        dispersion = merge(1.0_wp, merge(self%squares/max(freedom, 1), 0.0_wp, freedom > 0), self%is_absolute)
+        if (.not. allocated(self%ratios)) return
+        curvature = (sum(self%ratios*self%roots**2) - (size(self%roots) - self%kept))/self%kept
+        dispersion = 0
+        if (freedom > 0 .and. curvature > 0) dispersion = sum((self%roots*self%residuals)**2)/freedom/curvature
+    end function dispersion
+
+    !> Makes these directions each one standard deviation long. On entry their images in the weighted residuals are
+    !> orthonormal, or zero. False if the errors cannot be estimated.
+    logical function scale_directions(self, rank, images, directions) result(is_known)
+        type(weighing), intent(in) :: self
+        integer, intent(in) :: rank
+        real(wp), intent(in) :: images(:, :)
+        real(wp), intent(inout) :: directions(:, :)
+
+        is_known = self%kept > rank .or. (self%is_absolute .and. .not. allocated(self%ratios))
+        if (is_known .and. allocated(self%ratios)) then
+            call sandwich(self, images, directions)
+        else if (is_known) then
+            directions = sqrt(dispersion(self, self%kept - rank))*directions
+        end if
+    end function scale_directions
+
+    !> A⁻¹ B A⁻¹, where A is the curvature of the cost and B the scatter of its slope. A residual is smaller than its
+    !> error by its leverage, which is allowed for. NaN unless A is definite.
+    subroutine sandwich(self, images, directions)
+        type(weighing), intent(in) :: self
+        real(wp), intent(in) :: images(:, :)
+        real(wp), intent(inout) :: directions(:, :)
+        real(wp), allocatable :: a(:, :), axes(:, :), pulls(:, :)
+        real(wp) :: values(size(images, 2)), row(size(images, 2)), leverage
+        integer :: i, j, stat
+
+        associate (k => size(images, 2))
+            allocate (a(k, k), axes(k, k), pulls(size(images, 1), k), stat=stat)
+            if (stat /= 0) directions = not_a_number
+            if (stat /= 0) return
+            do j = 1, k
+                do i = 1, k
+                    a(i, j) = sum(images(:, i)*self%ratios*images(:, j))
+                end do
+                if (all(abs(images(:, j)) <= 0)) a(j, j) = 1
+            end do
+            call decompose(a, axes, values)
+            do j = 1, k
+                if (sum(a(:, j)*axes(:, j)) > epsilon(values)) cycle
+                directions = not_a_number
+                return
+            end do
+        end associate
+        do i = 1, size(images, 1)
+            row = turned(images(i, :))
+            leverage = min(self%ratios(i)*sum(row**2/values), most_leverage)
+            pulls(i, :) = row/values*(self%residuals(i)/sqrt(1 - leverage))
+        end do
+        call turn_directions()
+        leverage = max(maxval(abs(pulls)), tiny(leverage))
+        pulls = pulls/leverage
+        call decompose(pulls, axes, values)
+        call turn_directions()
+        do i = 1, size(directions, 1)
+            directions(i, :) = directions(i, :)*(leverage*values)
+        end do
+    contains
+        pure function turned(before) result(after)
+            real(wp), intent(in) :: before(:)
+            real(wp) :: after(size(before))
+            integer :: l
+
+            do l = 1, size(before)
+                after(l) = sum(before*axes(:, l))
+            end do
+        end function turned
+
+        subroutine turn_directions()
+            integer :: l
+
+            do l = 1, size(directions, 1)
+                row = turned(directions(l, :))
+                directions(l, :) = row
+            end do
+        end subroutine turn_directions
+    end subroutine sandwich
+
+end module bobyqa_weighing
