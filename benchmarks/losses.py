@@ -163,13 +163,19 @@ def intervals() -> None:
 
 def coverage(repeats: int = 1000) -> None:
     rows = []
-    for name, loss in (("decay", "linear"), ("peak", "linear"), *(("decay", loss) for loss in ("soft_l1", "huber", "cauchy"))):
+    for name, loss in (
+        ("decay", "linear"),
+        ("peak", "linear"),
+        *(("decay", loss) for loss in ("soft_l1", "huber", "cauchy")),
+    ):
         fits = [draw(name, seed, 0.1 * (loss != "linear")) for seed in range(repeats)]
         runs = [bobyqa.least_squares(f.residuals, f.truth, loss=loss, f_scale=0.1, intervals=0.95) for f in fits]
         x, stderr, ends = (np.array([run[field] for run in runs]) for field in ("x", "stderr", "intervals"))
         covered = np.mean((ends[..., 0] <= fits[0].truth) & (fits[0].truth <= ends[..., 1]), axis=0)
         ratio = np.sqrt(np.nanmean(stderr**2, axis=0)) / x.std(axis=0)
-        rows.append([name, loss, f"{covered.min():.1%} to {covered.max():.1%}", f"{ratio.min():.2f} to {ratio.max():.2f}"])
+        rows.append(
+            [name, loss, f"{covered.min():.1%} to {covered.max():.1%}", f"{ratio.min():.2f} to {ratio.max():.2f}"]
+        )
     print_table(f"Over {repeats} sets of data", ["", "loss", "95% intervals cover", "stderr over the spread"], rows)
 
 

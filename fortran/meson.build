@@ -29,7 +29,7 @@ x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 # Every evaluation passes through these, so they are read as one file, in which their calls can be inlined.
 driver = []
-foreach name : ['kinds', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gaps', 'gate', 'pending', 'method', 'run']
+foreach name : ['kinds', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gaps', 'watch', 'gate', 'pending', 'method', 'run']
   driver += fs.read(f'common/@name@.f90')
 endforeach
 

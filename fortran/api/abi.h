@@ -58,6 +58,8 @@ void bobyqa_private_uncertainty(run_handle run, int free, int count, double *jac
 void bobyqa_private_intervals(run_handle run, int n, double *ends);
 void bobyqa_private_active_bounds(run_handle run, int n, int *sides);
 int bobyqa_private_first_gap(run_handle run);
+double bobyqa_private_violation(run_handle run, const double *x, int count, const double *outputs);
+int bobyqa_private_failures_in_a_row(run_handle run);
 void bobyqa_private_free_variables(run_handle run, int free, int *places);
 int bobyqa_private_note(run_handle run, const double *x, double f, int count, const double *outputs, int paid, int is_offered);
 int bobyqa_private_adopt(run_handle run, int count, int width, const double *x, const double *f, const double *outputs, int *is_paid);

@@ -7,6 +7,7 @@ module bobyqa_abi_results
     use bobyqa_run, only: run, best_point, derivatives, most_outputs, has_derivatives
     use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_weighing, only: weighing
+    use bobyqa_adoption, only: excess
     use bobyqa_abi, only: held
     implicit none
     private
@@ -50,6 +51,27 @@ contains
             end do
         end associate
     end subroutine describe_constraints
+
+    !> For a point whose nonlinear constraints have these values: see `excess`.
+    real(wp) function violation_at(handle, x, count, outputs) bind(c, name="bobyqa_private_violation")
+        integer(long), value :: handle
+        integer(c_int), value :: count
+        real(wp), intent(in) :: x(*), outputs(count)
+        type(run), pointer :: self
+
+        self => held(handle)
+        violation_at = not_a_number
+        if (count == self%values%limits%nonlinear) violation_at = excess(self, x(:size(self%whole)), outputs)
+    end function violation_at
+
+    !> Of the latest evaluations.
+    integer(c_int) function failures_in_a_row(handle) bind(c, name="bobyqa_private_failures_in_a_row")
+        integer(long), value :: handle
+        type(run), pointer :: self
+
+        self => held(handle)
+        failures_in_a_row = self%values%lookout%failures
+    end function failures_in_a_row
 
     !> Of the residuals. The count is zero until it is known.
     subroutine count_outputs(handle, count, most) bind(c, name="bobyqa_private_outputs")

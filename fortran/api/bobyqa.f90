@@ -16,7 +16,9 @@ module bobyqa
     integer, parameter, public :: bobyqa_converged = 0, bobyqa_invalid_input = 1, bobyqa_maxfev_reached = 2, &
         bobyqa_stopped = 5, bobyqa_ftarget_reached = 6, bobyqa_maxtime_reached = 7, bobyqa_no_finite_value = 8, &
         bobyqa_diverged = 9, bobyqa_blocked = 10, bobyqa_stalled = 11, bobyqa_running = 12, bobyqa_infeasible = 14, &
-        bobyqa_no_memory = -999
+        bobyqa_outage = 15, bobyqa_no_memory = -999
+    integer, parameter, public :: bobyqa_loss_linear = 0, bobyqa_loss_soft_l1 = 1, bobyqa_loss_huber = 2, &
+        bobyqa_loss_cauchy = 3, bobyqa_loss_arctan = 4, bobyqa_loss_l1 = 5, bobyqa_loss_max = 6, bobyqa_loss_poisson = 7
 
     type :: bobyqa_result
         real(wp), allocatable :: x(:)  !! the best point
@@ -31,6 +33,7 @@ module bobyqa
         real(wp), allocatable :: residuals(:)
         real(wp), allocatable :: covariance(:, :), stderr(:)  !! for a fit, or with errordef
         real(wp), allocatable :: outputs(:), multipliers(:)   !! of the nonlinear constraints, and then the linear
+        real(wp), allocatable :: intervals(:, :)              !! a row for each variable, with its two ends
     end type bobyqa_result
 
     !> A side that is left out has no limits, and huge(1.0_wp) is no limit.
@@ -64,10 +67,10 @@ module bobyqa
         integer(c_int), allocatable :: token(:)
         integer(c_int64_t) :: deed(2) = 0
         integer(c_int) :: n = 0, residuals = 0, outputs = 0, linear = 0
-        logical :: has_errors = .false., is_done = .true.
+        logical :: has_errors = .false., has_intervals = .false., is_done = .true.
         type(bobyqa_result) :: refusal  !! why there is no record
     contains
-        procedure :: start, done, ask, ask_new, tell, pending, derivatives
+        procedure :: start, done, ask, ask_new, tell, pending, derivatives, resume
         procedure :: stop => stop_run, save => save_run, load => load_run
         procedure :: result => result_so_far
         procedure, private :: assign
@@ -120,14 +123,15 @@ module bobyqa
     end interface
 
     !> call minimize(fun, x, result [, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget,
-    !>     rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian])
+    !>     rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals])
     !>
     !> x is the start, and receives the best point. rhobeg_each and rhoend_each give a length for each variable.
     interface minimize
         module procedure minimize_function, minimize_object, minimize_model
     end interface minimize
 
-    !> call least_squares(fun, x, m, result [, the same, with absolute_sigma for errordef]), for m residuals.
+    !> call least_squares(fun, x, m, result [, the same, with absolute_sigma for errordef; and loss, f_scale, quantile,
+    !>     counts, omit_nan]), for m residuals.
     interface least_squares
         module procedure fit_subroutine, fit_model
     end interface least_squares
@@ -147,7 +151,11 @@ module bobyqa
         integer(c_int64_t) :: maxfev = 0
         real(wp) :: maxtime = 0, ftarget = 0
         integer(c_int) :: has_ftarget = 0, npt = 0
-        integer(c_int64_t) :: reserved(12) = 0
+        integer(c_int64_t) :: reserved(5) = 0
+        real(wp) :: ftol = 0, fatol = 0
+        type(c_ptr) :: intervals = c_null_ptr, counts = c_null_ptr
+        real(wp) :: f_scale = 0, quantile = 0
+        integer(c_int) :: loss = 0, omit_nan = 0
         type(c_ptr) :: monitor = c_null_ptr
         real(wp) :: errordef = 0, ctol = 0
         type(c_ptr) :: output_lower = c_null_ptr, output_upper = c_null_ptr, matrix = c_null_ptr
@@ -234,6 +242,20 @@ module bobyqa
             real(wp), intent(inout), optional :: covariance(*), jacobian(*)
         end function c_covariance
 
+        integer(c_int) function c_intervals(handle, ends) bind(c, name="bobyqa_get_intervals")
+            import
+            implicit none
+            type(c_ptr), value :: handle
+            real(wp), intent(inout) :: ends(*)
+        end function c_intervals
+
+        integer(c_int) function c_resume(handle, options) bind(c, name="bobyqa_resume")
+            import
+            implicit none
+            type(c_ptr), value :: handle
+            type(c_options), intent(in) :: options
+        end function c_resume
+
         integer(c_int) function c_outputs(handle, residuals, constraints, multipliers) &
             bind(c, name="bobyqa_get_outputs")
             import
@@ -295,7 +317,7 @@ module bobyqa
             import
             implicit none
             type(c_ptr), value :: handle
-            integer(c_int), intent(out) :: sizes(5)
+            integer(c_int), intent(out) :: sizes(6)
         end subroutine c_shape
 
         subroutine c_destroy(handle) bind(c, name="bobyqa_destroy")
@@ -308,7 +330,7 @@ module bobyqa
 contains
 
     recursive subroutine minimize_function(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, &
-        ftarget, rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian)
+        ftarget, rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals)
         procedure(bobyqa_function) :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
@@ -316,7 +338,7 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
-        real(wp), intent(in), optional :: errordef
+        real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
         type(bobyqa_solver) :: solver
@@ -324,12 +346,12 @@ contains
 
         model%fun => fun
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, errordef)
+            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals)
         call drive(solver, model, x, result, monitor, gradient, hessian)
     end subroutine minimize_function
 
     recursive subroutine minimize_object(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
-        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian)
+        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals)
         class(bobyqa_objective), intent(inout), target :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
@@ -337,7 +359,7 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
-        real(wp), intent(in), optional :: errordef
+        real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
         type(bobyqa_solver) :: solver
@@ -345,12 +367,12 @@ contains
 
         model%objective => fun
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, errordef)
+            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals)
         call drive(solver, model, x, result, monitor, gradient, hessian)
     end subroutine minimize_object
 
     recursive subroutine minimize_model(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
-        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian)
+        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals)
         class(bobyqa_model), intent(inout) :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
@@ -358,18 +380,19 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
-        real(wp), intent(in), optional :: errordef
+        real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
         type(bobyqa_solver) :: solver
 
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, errordef)
+            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals)
         call drive(solver, fun, x, result, monitor, gradient, hessian)
     end subroutine minimize_model
 
     recursive subroutine fit_subroutine(fun, x, m, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, &
-        ftarget, rhobeg_each, rhoend_each, constraints, absolute_sigma, monitor, gradient, hessian)
+        ftarget, rhobeg_each, rhoend_each, constraints, absolute_sigma, monitor, gradient, hessian, ftol, fatol, &
+        intervals, loss, f_scale, quantile, counts, omit_nan)
         procedure(bobyqa_residuals) :: fun
         real(wp), intent(inout) :: x(:)
         integer, intent(in) :: m
@@ -378,7 +401,9 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
-        logical, intent(in), optional :: absolute_sigma
+        logical, intent(in), optional :: absolute_sigma, omit_nan
+        real(wp), intent(in), optional :: ftol, fatol, intervals(:), f_scale, quantile, counts(:)
+        integer, intent(in), optional :: loss
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
         type(bobyqa_solver) :: solver
@@ -386,12 +411,14 @@ contains
 
         model%residuals => fun
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, residuals=m, absolute_sigma=absolute_sigma)
+            constraints, residuals=m, absolute_sigma=absolute_sigma, ftol=ftol, fatol=fatol, intervals=intervals, &
+            loss=loss, f_scale=f_scale, quantile=quantile, counts=counts, omit_nan=omit_nan)
         call drive(solver, model, x, result, monitor, gradient, hessian)
     end subroutine fit_subroutine
 
     recursive subroutine fit_model(fun, x, m, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
-        rhobeg_each, rhoend_each, constraints, absolute_sigma, monitor, gradient, hessian)
+        rhobeg_each, rhoend_each, constraints, absolute_sigma, monitor, gradient, hessian, ftol, fatol, &
+        intervals, loss, f_scale, quantile, counts, omit_nan)
         class(bobyqa_model), intent(inout) :: fun
         real(wp), intent(inout) :: x(:)
         integer, intent(in) :: m
@@ -400,13 +427,16 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
-        logical, intent(in), optional :: absolute_sigma
+        logical, intent(in), optional :: absolute_sigma, omit_nan
+        real(wp), intent(in), optional :: ftol, fatol, intervals(:), f_scale, quantile, counts(:)
+        integer, intent(in), optional :: loss
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
         type(bobyqa_solver) :: solver
 
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, residuals=m, absolute_sigma=absolute_sigma)
+            constraints, residuals=m, absolute_sigma=absolute_sigma, ftol=ftol, fatol=fatol, intervals=intervals, &
+            loss=loss, f_scale=f_scale, quantile=quantile, counts=counts, omit_nan=omit_nan)
         call drive(solver, fun, x, result, monitor, gradient, hessian)
     end subroutine fit_model
 
@@ -464,18 +494,22 @@ contains
     !> Takes the settings of `minimize` and `least_squares`. If they are invalid the solver is done, and its result says
     !> why.
     subroutine start(self, x0, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-        constraints, errordef, residuals, absolute_sigma, workers)
+        constraints, errordef, residuals, absolute_sigma, workers, ftol, fatol, intervals, loss, f_scale, quantile, &
+        counts, omit_nan)
         class(bobyqa_solver), intent(inout) :: self
         real(wp), intent(in) :: x0(:)
         real(wp), intent(in), optional :: lower(:), upper(:), rhobeg, rhoend, maxtime, ftarget
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
-        real(wp), intent(in), optional :: errordef
+        real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         integer, intent(in), optional :: residuals  !! their number, for a fit
         logical, intent(in), optional :: absolute_sigma
         integer, intent(in), optional :: workers    !! the number of points that you mean to keep out at once
-        real(wp), allocatable, target :: low(:), high(:), first(:), last(:), table(:)
+        integer, intent(in), optional :: loss
+        real(wp), intent(in), optional :: f_scale, quantile, counts(:)
+        logical, intent(in), optional :: omit_nan
+        real(wp), allocatable, target :: low(:), high(:), first(:), last(:), table(:), levels(:), bins(:)
         integer(c_int), allocatable, target :: keep(:)
         type(c_options) :: options
         type(c_result) :: outcome
@@ -492,18 +526,30 @@ contains
         if (allocated(first) .and. self%n > 0) options%rhobeg_each = c_loc(first)
         if (allocated(last) .and. self%n > 0) options%rhoend_each = c_loc(last)
         if (present(npt)) options%npt = int(npt, c_int)
-        if (present(maxfev)) options%maxfev = maxfev
-        if (present(maxtime)) options%maxtime = maxtime
-        if (present(ftarget)) options%ftarget = ftarget
-        if (present(ftarget)) options%has_ftarget = 1
+        options = with_limits(options, maxfev, maxtime, ftarget)
+        if (present(ftol)) options%ftol = ftol
+        if (present(fatol)) options%fatol = fatol
+        if (present(intervals)) call take_vector("intervals", intervals, levels, self%refusal)
+        if (allocated(levels) .and. self%n > 0) options%intervals = c_loc(levels)
         if (present(constraints)) call take_constraints(constraints, table, keep, options, self%refusal)
         if (present(errordef)) options%errordef = errordef
         if (present(residuals)) options%residuals = int(merge(residuals, -1, residuals /= 0), c_int)
         if (present(absolute_sigma)) options%absolute_sigma = merge(1_c_int, 0_c_int, absolute_sigma)
         if (present(workers)) options%workers = int(workers, c_int)
+        if (present(loss)) options%loss = int(loss, c_int)
+        if (present(f_scale)) options%f_scale = f_scale
+        if (present(quantile)) options%quantile = quantile
+        if (present(omit_nan)) options%omit_nan = merge(1_c_int, 0_c_int, omit_nan)
+        if (present(counts)) then
+            allocate (bins(size(counts) + 1), source=[counts, 0.0_wp])
+            options%counts = c_loc(bins)
+            if (size(counts) /= options%residuals) call refuse(self%refusal, "counts needs one element a residual")
+        end if
         ! In C a zero means the default; here, leaving the argument out does.
         if (present(rhobeg) .and. abs(options%rhobeg) <= 0) call refuse(self%refusal, "rhobeg is 0; make it positive")
         if (present(rhoend) .and. abs(options%rhoend) <= 0) call refuse(self%refusal, "rhoend is 0; make it positive")
+        if (present(f_scale) .and. abs(options%f_scale) <= 0) call refuse(self%refusal, "f_scale is 0; raise it")
+        if (present(quantile) .and. abs(options%quantile) <= 0) call refuse(self%refusal, "quantile is 0; raise it")
         if (present(npt) .and. options%npt == 0) call refuse(self%refusal, "npt is 0; leave it out to let it vary")
         if (present(maxfev) .and. options%maxfev == 0) call refuse(self%refusal, "maxfev is 0; it must be at least 1")
         if (present(maxtime) .and. abs(options%maxtime) <= 0) then
@@ -512,6 +558,18 @@ contains
         if (allocated(self%refusal%message)) return
         call take_up(self, c_create(self%n, x0, low, high, options, outcome), outcome)
     end subroutine start
+
+    type(c_options) function with_limits(others, maxfev, maxtime, ftarget) result(options)
+        type(c_options), intent(in) :: others
+        integer, intent(in), optional :: maxfev
+        real(wp), intent(in), optional :: maxtime, ftarget
+
+        options = others
+        if (present(maxfev)) options%maxfev = maxfev
+        if (present(maxtime)) options%maxtime = maxtime
+        if (present(ftarget)) options%ftarget = ftarget
+        if (present(ftarget)) options%has_ftarget = 1
+    end function with_limits
 
     !> `table` and `keep` hold what the options then point to.
     subroutine take_constraints(given, table, keep, options, refusal)
@@ -572,7 +630,7 @@ contains
         type(bobyqa_solver), intent(inout) :: self
         type(c_ptr), intent(in) :: handle
         type(c_result), intent(in) :: outcome
-        integer(c_int) :: sizes(5)
+        integer(c_int) :: sizes(6)
 
         if (.not. c_associated(handle)) then
             call release(self)
@@ -587,6 +645,7 @@ contains
         self%outputs = sizes(3)
         self%linear = sizes(4)
         self%has_errors = sizes(5) /= 0
+        self%has_intervals = sizes(6) /= 0
         self%settled = 0
         call follow(self, handle)
     end subroutine take_up
@@ -720,6 +779,25 @@ contains
         call follow(self, handle)
     end subroutine stop_run
 
+    !> Carries on after a stop, a limit or an outage. A limit that is left out stays as it was, unless it ended the run.
+    subroutine resume(self, maxfev, maxtime, ftarget, ok)
+        class(bobyqa_solver), intent(inout) :: self
+        integer, intent(in), optional :: maxfev
+        real(wp), intent(in), optional :: maxtime, ftarget
+        logical, intent(out), optional :: ok  !! as for `ask`
+        type(c_ptr) :: handle
+        integer :: status
+
+        handle = own_handle(self)
+        status = c_resume(handle, with_limits(c_options(), maxfev, maxtime, ftarget))
+        self%settled = 0
+        call follow(self, handle)
+        if (present(ok)) ok = all(status /= [bobyqa_invalid_input, bobyqa_no_memory])
+        if (any(status == [bobyqa_invalid_input, bobyqa_no_memory]) .and. .not. present(ok)) then
+            error stop "bobyqa: resume needs a solver that has been started, and limits that are positive"
+        end if
+    end subroutine resume
+
     !> Those of the model: estimates, and NaN where they are not known. Unallocated if it has not been started.
     subroutine derivatives(self, gradient, hessian)
         class(bobyqa_solver), intent(inout) :: self
@@ -771,6 +849,7 @@ contains
         type(bobyqa_result), intent(out) :: result
         type(c_result) :: outcome
         type(c_ptr) :: handle
+        real(wp) :: ends(2, merge(int(self%n), 0, self%has_intervals))
         logical :: is_borrowed
         integer :: i
 
@@ -789,6 +868,10 @@ contains
             do i = 1, self%n
                 result%stderr(i) = sqrt(result%covariance(i, i))
             end do
+        end if
+        if (self%has_intervals) then
+            result%status = c_intervals(handle, ends)
+            allocate (result%intervals(self%n, 2), source=transpose(ends))
         end if
         result%status = c_get_result(handle, result%x, outcome)
         call convert(outcome, result)

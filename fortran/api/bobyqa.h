@@ -29,7 +29,19 @@ enum bobyqa_status {
     BOBYQA_STALLED = 11,
     BOBYQA_RUNNING = 12,
     BOBYQA_INFEASIBLE = 14,
+    BOBYQA_OUTAGE = 15,
     BOBYQA_NO_MEMORY = -999
+};
+
+enum bobyqa_loss {
+    BOBYQA_LOSS_LINEAR,
+    BOBYQA_LOSS_SOFT_L1,
+    BOBYQA_LOSS_HUBER,
+    BOBYQA_LOSS_CAUCHY,
+    BOBYQA_LOSS_ARCTAN,
+    BOBYQA_LOSS_L1,
+    BOBYQA_LOSS_MAX,
+    BOBYQA_LOSS_POISSON
 };
 
 /* Sets *f, to NaN if the evaluation failed. Setting *inform below zero stops the run. */
@@ -55,7 +67,14 @@ typedef struct bobyqa_options {
     double ftarget;            /* stop at a value this low, if has_ftarget is nonzero */
     int has_ftarget;
     int npt;                   /* hold the number of interpolation points at this */
-    int64_t reserved[12];      /* must be zero */
+    int64_t reserved[5];       /* must be zero */
+    double ftol, fatol;        /* converge once less than max(fatol, ftol |f|) is left to gain */
+    const double *intervals;   /* the level of each variable's profile interval, or 0 for none */
+    const double *counts;      /* for BOBYQA_LOSS_POISSON: one for each residual, which is expected - count */
+    double f_scale;            /* the size of residual at which a robust loss begins to discount it */
+    double quantile;           /* for BOBYQA_LOSS_L1 */
+    int loss;                  /* an enum bobyqa_loss, for a fit */
+    int omit_nan;              /* nonzero leaves out the residuals that are NaN when any is first finite */
     bobyqa_monitor *monitor;   /* called with the objective's data, by the functions that call the objective */
     double errordef;           /* the rise in f at one standard error, if the covariance is wanted */
     double ctol;               /* the violation that counts as feasible */
@@ -64,7 +83,7 @@ typedef struct bobyqa_options {
     const double *linear_lower, *linear_upper;
     const int *keep_feasible;  /* nonzero for each linear constraint that every point must satisfy */
     int outputs, linear;       /* the numbers of nonlinear and of linear constraints */
-    int residuals;             /* their number, for a fit; f is then half the sum of their squares */
+    int residuals;             /* their number, for a fit; f is then their cost under the loss */
     int absolute_sigma;        /* nonzero if they are already divided by their standard deviations */
     int workers;               /* the number of points that you mean to keep out at once */
     int reserved_too;          /* must be zero */
@@ -126,6 +145,12 @@ int64_t bobyqa_pending(const bobyqa_solver *solver, int place, double *x);
 /* Ends the run with BOBYQA_STOPPED. A point that was asked for and not told counts as an evaluation. */
 void bobyqa_stop(bobyqa_solver *solver);
 
+/* Carries on after a stop, a limit, an outage or BOBYQA_NO_FINITE_VALUE, and returns the status. Only maxfev, maxtime
+ * and ftarget are read from `options`, which may be NULL. maxfev counts all the evaluations, and maxtime counts from
+ * now. A limit that is not set stays as it was, unless it ended the run: it then has its default. The points that were
+ * stopped, or that failed at the end, are asked for again and no longer count. After an error nothing has changed. */
+int bobyqa_resume(bobyqa_solver *solver, const bobyqa_options *options);
+
 /* Writes the best point and the result so far, either of which may be NULL, and returns the status. */
 int bobyqa_get_result(const bobyqa_solver *solver, double *x, bobyqa_result *result);
 
@@ -135,6 +160,9 @@ int bobyqa_get_derivatives(const bobyqa_solver *solver, double *gradient, double
 
 /* For a fit, or with errordef: n by n. The Jacobian has the derivatives of all the residuals by each variable in turn. */
 int bobyqa_get_covariance(const bobyqa_solver *solver, double *covariance, double *jacobian);
+
+/* The lower and the upper end of each variable's interval in turn: 2n numbers. An end may be a bound, or infinite. */
+int bobyqa_get_intervals(const bobyqa_solver *solver, double *ends);
 
 /* At the best point. The last two have an entry for each nonlinear constraint, and then for each linear one. */
 int bobyqa_get_outputs(const bobyqa_solver *solver, double *residuals, double *constraints, double *multipliers);

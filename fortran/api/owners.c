@@ -55,8 +55,8 @@ bobyqa_solver *bobyqa_private_owned(const void *owner, const int64_t deed[2], in
     return solver;
 }
 
-void bobyqa_private_shape(const bobyqa_solver *solver, int sizes[5])
+void bobyqa_private_shape(const bobyqa_solver *solver, int sizes[6])
 {
     sizes[0] = solver->n, sizes[1] = solver->residuals, sizes[2] = solver->outputs, sizes[3] = solver->linear;
-    sizes[4] = solver->has_errors;
+    sizes[4] = solver->has_errors, sizes[5] = solver->has_intervals;
 }

@@ -1,4 +1,4 @@
-/* Saving and loading. A record holds the evaluations and nothing of the search, which is rebuilt by replaying them.
+/* Saving, loading and resuming. A record holds the evaluations and nothing of the search, which is rebuilt by replaying them.
    docs/journal.md describes its format. */
 #include "solver.h"
 
@@ -184,6 +184,16 @@ static bobyqa_solver *restore(const task *stated, const double *rows, const doub
     return solver;
 }
 
+/* Replays the rows, or failing that, adopts them. */
+static bobyqa_solver *rebuild(const task *stated, const double *rows, double *tail, bobyqa_result *result)
+{
+    bobyqa_solver *solver = restore(stated, rows, tail, result);
+
+    if (solver) return solver;
+    tail[ADOPTED] = tail[ROWS], tail[ALL_ASKS] = 0;
+    return restore(stated, rows, tail, result);
+}
+
 bobyqa_solver *bobyqa_private_revive(const double *record, size_t size, bobyqa_result *result)
 {
     bobyqa_solver *solver = NULL;
@@ -196,12 +206,67 @@ bobyqa_solver *bobyqa_private_revive(const double *record, size_t size, bobyqa_r
     size_t first = bobyqa_private_read_task(&stated, record, size - TAIL, &keep, result);
     if (first && !has_sound_tail(&stated, tail, size - first)) first = (size_t)DAMAGED;
     if (first && tail[SECONDS_LEFT] != 0) stated.problem.options[MAXTIME] = tail[SECONDS_LEFT];
-    if (first && !(solver = restore(&stated, record + first, tail, result))) {
-        tail[ADOPTED] = tail[ROWS], tail[ALL_ASKS] = 0;
-        solver = restore(&stated, record + first, tail, result);
-    }
+    if (first) solver = rebuild(&stated, record + first, tail, result);
     free(keep);
     return solver;
+}
+
+static void renew_limits(double *limits, const bobyqa_options *given, int status, double seconds_left)
+{
+    double defaults[OPTION_ROOM];
+
+    bobyqa_private_default_options(defaults);
+    if (status != BOBYQA_MAXTIME_REACHED && seconds_left != 0) limits[MAXTIME] = seconds_left;
+    if (status == BOBYQA_MAXFEV_REACHED) limits[MAXFEV] = defaults[MAXFEV];
+    if (status == BOBYQA_FTARGET_REACHED) limits[FTARGET] = defaults[FTARGET];
+    if (given && given->maxfev) limits[MAXFEV] = (double)given->maxfev;
+    if (given && given->maxtime != 0) limits[MAXTIME] = given->maxtime;
+    if (given && given->has_ftarget) limits[FTARGET] = given->ftarget;
+}
+
+/* The failures that ended the run say nothing of their points, so they are dropped. */
+static void drop_outage(const bobyqa_solver *solver, double *rows, double *tail)
+{
+    if (tail[STATUS] != BOBYQA_OUTAGE && tail[STATUS] != BOBYQA_NO_FINITE_VALUE) return;
+    double kept = tail[STATUS] == BOBYQA_OUTAGE ? fmax(tail[ROWS] - bobyqa_private_failures_in_a_row(solver->run), 0) : 0;
+    memmove(rows + (size_t)kept * row_size(solver), rows + (size_t)tail[ROWS] * row_size(solver), solver->out.size * sizeof *rows);
+    tail[ROWS] = kept, tail[ADOPTED] = fmin(tail[ADOPTED], kept);
+}
+
+static int can_go_on(int status)
+{
+    return status != BOBYQA_CONVERGED && status != BOBYQA_DIVERGED && status != BOBYQA_BLOCKED && status != BOBYQA_STALLED &&
+           status != BOBYQA_INFEASIBLE && status != BOBYQA_INVALID_INPUT;
+}
+
+int bobyqa_resume(bobyqa_solver *solver, const bobyqa_options *options)
+{
+    int status = bobyqa_get_result(solver, NULL, NULL), *keep = NULL;
+    bobyqa_result result = {.status = BOBYQA_NO_MEMORY};
+    bobyqa_solver *renewed = NULL;
+    size_t settled = 0, first = 0;
+    task stated;
+
+    if (!can_go_on(status)) return status;
+    size_t size = bobyqa_private_mirror(solver, NULL, 0, &settled);
+    double *record = size ? malloc(size * sizeof *record) : NULL;
+    if (record && bobyqa_private_mirror(solver, record, size, &settled))
+        first = bobyqa_private_read_task(&stated, record, size - TAIL, &keep, &result);
+    if (first) {
+        double *tail = record + size - TAIL;
+        renew_limits(stated.problem.options, options, status, tail[SECONDS_LEFT]);
+        drop_outage(solver, record + first, tail);
+        tail[STATUS] = BOBYQA_RUNNING;
+        if (tail[PENDING] == 0) tail[ALL_ASKS] = 0;
+        renewed = rebuild(&stated, record + first, tail, &result);
+    }
+    free(record), free(keep);
+    if (!renewed) return result.status;
+    renewed->monitor = solver->monitor;
+    bobyqa_private_end(solver);
+    *solver = *renewed;
+    free(renewed);
+    return result.status;
 }
 
 bobyqa_solver *bobyqa_load(const void *bytes, size_t size, bobyqa_result *result)

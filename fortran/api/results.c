@@ -82,6 +82,12 @@ int bobyqa_get_covariance(const bobyqa_solver *solver, double *covariance, doubl
     return spread(solver, &r, covariance, (size_t)rows, jacobian);
 }
 
+int bobyqa_get_intervals(const bobyqa_solver *solver, double *ends)
+{
+    if (solver && ends) bobyqa_private_intervals(solver->run, solver->n, ends);
+    return bobyqa_get_result(solver, NULL, NULL);
+}
+
 int bobyqa_get_outputs(const bobyqa_solver *solver, double *residuals, double *constraints, double *multipliers)
 {
     int known, unused;

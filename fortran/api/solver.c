@@ -28,6 +28,7 @@ int bobyqa_private_begin(bobyqa_solver *solver, const task *o, bobyqa_result *re
     *solver = (bobyqa_solver){0, problem->n, o->residuals, o->outputs, problem->linear, .ending.status = BOBYQA_RUNNING};
     if (!bobyqa_private_is_valid(o, result)) return 0;
     solver->has_errors = o->residuals || problem->options[ERRORDEF] > 0;
+    solver->has_intervals = problem->options[INTERVALS] > 0;
     if (problem->options[MAXTIME] < INFINITY) solver->deadline = bobyqa_private_seconds() + problem->options[MAXTIME];
     if ((solver->run = bobyqa_private_create(problem))) {
         if (o->residuals) bobyqa_private_outputs(solver->run, &unused, &most);

@@ -30,7 +30,7 @@ typedef struct {
 
 struct bobyqa_solver {
     run_handle run;
-    int n, residuals, outputs, linear, has_errors;
+    int n, residuals, outputs, linear, has_errors, has_intervals;
     bobyqa_monitor *monitor;
     int64_t tickets, asks; /* how often a point has been handed out, and asked of the core */
     int is_waiting;

@@ -7,7 +7,8 @@ module bobyqa_statement
     use bobyqa_linear_rows, only: linear_rows
     implicit none
     private
-    public :: statement, variable, variable_of, free_count, find_fault, macheps, read_linear, powells_statement
+    public :: statement, variable, variable_of, free_count, find_fault, find_fault_above, macheps, read_linear, &
+        powells_statement
 
     !> As in abi.h. A length of zero asks for the default, except under Powell's rules. A null array is not given.
     type, bind(c) :: statement
@@ -29,7 +30,7 @@ module bobyqa_statement
     integer(c_int), parameter, public :: no_fault = 0, bad_option = 1, bad_rhobeg = 2, bad_rhoend = 3, &
         rhoend_above_rhobeg = 4, bad_start = 5, bad_bounds = 6, too_few_free = 7, bad_npt = 8
 
-    !> X02AJF, the least RHOEND under Powell's rules.
+    !> X02AJF, the least RHOEND that E04JCF takes.
     real(wp), parameter :: macheps = epsilon(1.0_wp)/2
 
 contains
@@ -100,15 +101,23 @@ contains
         end do
     end function free_count
 
-    !> No NaN is compared, since that would trap in a program that enables traps.
     integer(c_int) function find_fault(problem, i) result(fault) bind(c, name="bobyqa_private_find_fault")
         type(statement), intent(in) :: problem
         integer(c_int), intent(out) :: i  !! the option or the variable at fault, or zero
+
+        fault = find_fault_above(macheps, problem, i)
+    end function find_fault
+
+    !> No NaN is compared, since that would trap in a program that enables traps.
+    integer function find_fault_above(least_rhoend, problem, i) result(fault)
+        real(wp), intent(in) :: least_rhoend  !! under Powell's rules
+        type(statement), intent(in) :: problem
+        integer(c_int), intent(out) :: i
         integer :: free
 
         i = faulty_option(problem%options)
         if (problem%options(powell_id) > 0 .and. problem%options(maxfev_id) < 1) i = maxfev_id
-        fault = merge(bad_option, fault_in_lengths(problem), i > 0)
+        fault = merge(bad_option, fault_in_lengths(problem, least_rhoend), i > 0)
         if (fault /= no_fault) return
         do i = 1, problem%n
             fault = fault_in_variable(problem, variable_of(problem, i))
@@ -124,10 +133,11 @@ contains
                 if (npt - 2 < free .or. npt > full_quadratic(problem%n)) fault = bad_npt
             end if
         end associate
-    end function find_fault
+    end function find_fault_above
 
-    pure integer function fault_in_lengths(problem) result(fault)
+    pure integer function fault_in_lengths(problem, least_rhoend) result(fault)
         type(statement), intent(in) :: problem
+        real(wp), intent(in) :: least_rhoend
         logical :: strict
 
         strict = problem%options(powell_id) > 0
@@ -135,7 +145,7 @@ contains
             fault = bad_rhobeg
         else if (.not. is_length(problem%rhoend, strict)) then
             fault = bad_rhoend
-        else if (strict .and. problem%rhoend < macheps) then
+        else if (strict .and. problem%rhoend < least_rhoend) then
             fault = bad_rhoend
         else
             fault = merge(rhoend_above_rhobeg, no_fault, strict .and. problem%rhoend > problem%rhobeg)

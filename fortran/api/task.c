@@ -30,10 +30,11 @@ int bobyqa_private_translate(task *stated, int n, const double *x0, const double
     if (!o) o = &defaults;
     /* In the order of the core's table. */
     const double given[] = {o->npt, (double)o->maxfev, o->maxtime, 0, o->errordef, o->ctol, o->absolute_sigma != 0,
-                            o->workers, o->residuals != 0, o->outputs || o->linear, 1};
+                            o->workers, o->residuals != 0, o->outputs || o->linear, 1, 0, 0, 0, o->loss, o->f_scale,
+                            o->quantile, o->omit_nan != 0, o->counts ? o->residuals : 0, o->intervals ? n : 0, o->ftol, o->fatol};
 
     *stated = (task){{x0, lower, upper, o->rhobeg_each, o->rhoend_each, o->rhobeg, o->rhoend, o->matrix, o->linear_lower,
-                      o->linear_upper, o->keep_feasible, n, o->linear, {0}},
+                      o->linear_upper, o->keep_feasible, n, o->linear, {0}, o->counts, o->intervals},
                      o->residuals, o->outputs, o->output_lower, o->output_upper};
     bobyqa_private_default_options(stated->problem.options);
     for (size_t i = 0; i < sizeof given / sizeof *given; i++)
@@ -50,18 +51,25 @@ static int append_or(numbers *list, const double *values, double missing, size_t
     return 1;
 }
 
+/* Where the task has the numbers of an option that is a list; NULL for any other option. */
+static const double **list_of(statement *p, int place) { return place == COUNTS ? &p->counts : place == INTERVALS ? &p->levels : NULL; }
+
 /* Returns 0 if there is no memory. The time limit is left out, since the record's tail has what is left of it. */
 int bobyqa_private_write_task(const task *t, numbers *r)
 {
-    const statement *p = &t->problem;
-    double head[HEAD + 3 * OPTION_ROOM] = {VERSION, p->n, t->residuals, t->outputs, p->linear}, defaults[OPTION_ROOM];
-    size_t n = (size_t)p->n, outputs = (size_t)t->outputs, linear = (size_t)p->linear, used = HEAD;
+    statement own = t->problem, *p = &own;
+    double head[HEAD] = {VERSION, p->n, t->residuals, t->outputs, p->linear}, defaults[OPTION_ROOM];
+    size_t n = (size_t)p->n, outputs = (size_t)t->outputs, linear = (size_t)p->linear;
 
     bobyqa_private_default_options(defaults);
-    for (int i = 0; i < OPTION_ROOM; i++)
-        if (p->options[i] != defaults[i] && i != MAXTIME) head[used++] = i + 1, head[used++] = 1, head[used++] = p->options[i];
-    head[LISTED] = (double)(used - HEAD);
-    int is_whole = append_or(r, head, 0, used) && append_or(r, p->x0, 0, n) && append_or(r, p->lower, -INFINITY, n) &&
+    int is_whole = append_or(r, head, 0, HEAD);
+    for (int i = 0; i < OPTION_ROOM; i++) {
+        const double **list = list_of(p, i), entry[2] = {i + 1, list ? p->options[i] : 1};
+        if (p->options[i] == defaults[i] || i == MAXTIME) continue;
+        is_whole = is_whole && append_or(r, entry, 0, 2) && append_or(r, list ? *list : p->options + i, 0, (size_t)entry[1]);
+    }
+    if (is_whole) r->at[LISTED] = (double)(r->size - HEAD);
+    is_whole = is_whole && append_or(r, p->x0, 0, n) && append_or(r, p->lower, -INFINITY, n) &&
                    append_or(r, p->upper, INFINITY, n) && append_or(r, p->rhobeg_each, p->rhobeg, n) &&
                    append_or(r, p->rhoend_each, p->rhoend, n) && append_or(r, t->output_lower, -INFINITY, outputs) &&
                    append_or(r, t->output_upper, INFINITY, outputs) && append_or(r, p->matrix, 0, n * linear) &&
@@ -71,8 +79,9 @@ int bobyqa_private_write_task(const task *t, numbers *r)
 }
 
 /* These two return the length of the head with its options, or 0 if it is refused. Version 1 has a fixed list. */
-static size_t read_first_options(double *options, const double *head, size_t size, bobyqa_result *result)
+static size_t read_first_options(statement *p, const double *head, size_t size, bobyqa_result *result)
 {
+    double *options = p->options;
     static const int places[] = {NPT, WORKERS, MAXFEV, ABSOLUTE_SIGMA, FTARGET, ERRORDEF, CTOL};
     size_t count = sizeof places / sizeof *places;
 
@@ -83,18 +92,20 @@ static size_t read_first_options(double *options, const double *head, size_t siz
     return LISTED + count;
 }
 
-static size_t read_options(double *options, const double *head, size_t size, bobyqa_result *result)
+static size_t read_options(statement *p, const double *head, size_t size, bobyqa_result *result)
 {
     char name[NAME_LENGTH], cure[CURE_LENGTH];
     double range[3];
 
     if (!is_count(head[LISTED], (double)(size - HEAD))) return (size_t)DAMAGED;
     const double *end = head + HEAD + (size_t)head[LISTED];
-    for (const double *entry = head + HEAD; entry < end; entry += 3) {
-        if (end - entry < 3 || !is_count(entry[0], INT_MAX)) return (size_t)DAMAGED;
-        if (bobyqa_private_option((int)entry[0], name, cure, range) < 0 || entry[1] != 1)
+    for (const double *entry = head + HEAD; entry < end; entry += 2 + (size_t)entry[1]) {
+        if (end - entry < 3 || !is_count(entry[0], INT_MAX) || !is_count(entry[1], (double)(end - entry - 2))) return (size_t)DAMAGED;
+        const double **list = list_of(p, (int)entry[0] - 1);
+        if (bobyqa_private_option((int)entry[0], name, cure, range) < 0 || (entry[1] != 1 && !list))
             return (size_t)INVALID("the record has option %g, from a later release; upgrade bobyqa to load it", entry[0]);
-        options[(int)entry[0] - 1] = entry[2];
+        p->options[(int)entry[0] - 1] = entry[list ? 1 : 2];
+        if (list) *list = entry + 2;
     }
     return (size_t)(end - head);
 }
@@ -112,7 +123,7 @@ size_t bobyqa_private_read_task(task *stated, const double *head, size_t size, i
         if (!is_count(head[i], INT_MAX / 2)) return (size_t)DAMAGED;
     *stated = (task){{.n = (int)head[VARIABLES], .linear = (int)head[LINEAR]}, (int)head[RESIDUALS], (int)head[OUTPUTS]};
     bobyqa_private_default_options(p->options);
-    size_t first = (head[FORMAT] == 1 ? read_first_options : read_options)(p->options, head, size, result);
+    size_t first = (head[FORMAT] == 1 ? read_first_options : read_options)(p, head, size, result);
     if (!first) return 0;
     p->options[LEAST_SQUARES] = stated->residuals != 0, p->options[CONSTRAINED] = stated->outputs || p->linear;
     if (p->options[POWELL] != 0) return (size_t)DAMAGED;

@@ -11,7 +11,7 @@ static const char *status_message(int status)
 {
     switch (status) {
     case BOBYQA_CONVERGED: return "Converged: no step as short as rhoend lowers the objective further.";
-    case BOBYQA_MAXFEV_REACHED: return "maxfev was reached before convergence. Raise it, or carry on from x.";
+    case BOBYQA_MAXFEV_REACHED: return "maxfev was reached before convergence. Resume with a larger one, or start again from x.";
     case BOBYQA_STOPPED: return "Stopped at the caller's request; x is the best point so far.";
     case BOBYQA_FTARGET_REACHED: return "The objective reached ftarget.";
     case BOBYQA_MAXTIME_REACHED: return "maxtime was reached before convergence. Raise it, or carry on from x.";
@@ -20,6 +20,7 @@ static const char *status_message(int status)
     case BOBYQA_BLOCKED: return "The search ended against a region where the objective fails. Exclude it with bounds.";
     case BOBYQA_STALLED: return "x could not be confirmed as a minimum. Try a larger rhoend or another start.";
     case BOBYQA_INFEASIBLE: return "The constraints could not be met. Check them, start elsewhere, or raise ctol.";
+    case BOBYQA_OUTAGE: return "The objective has broken: it now fails at the best point too. Repair it, and resume.";
     default: return "The run has not ended; x is the best point so far.";
     }
 }
@@ -99,6 +100,39 @@ static int are_limits(const char *name, int count, const double *lower, const do
     return 1;
 }
 
+static int is_valid_loss(const task *t, bobyqa_result *result)
+{
+    const double *o = t->problem.options;
+    int loss = (int)o[LOSS];
+
+    if (!t->residuals && (loss || o[OMIT_NAN] > 0 || o[F_SCALE] != 1))
+        return INVALID("loss, f_scale or omit_nan is set, but there are no residuals; leave them unset, or make this a fit");
+    if (o[COUNTS] != (loss == BOBYQA_LOSS_POISSON ? t->residuals : 0))
+        return INVALID("loss is %d and there are %.0f counts; give one for each residual under the Poisson loss, and none otherwise", loss, o[COUNTS]);
+    for (int i = 0; i < o[COUNTS]; i++) {
+        double count = t->problem.counts[i];
+        if (!(isgreaterequal(count, 0) && count < 1e140))
+            return INVALID("counts holds %g at %d (counting from 1); a count must be finite, and not negative", count, i + 1);
+    }
+    if (o[QUANTILE] != 0.5 && loss != BOBYQA_LOSS_L1) return INVALID("quantile is %g, but loss is %d; it needs the loss l1", o[QUANTILE], loss);
+    return o[F_SCALE] == 1 || loss < BOBYQA_LOSS_L1 || INVALID("f_scale is %g, but the loss %d has no scale; leave it unset", o[F_SCALE], loss);
+}
+
+static int are_levels(const task *t, bobyqa_result *result)
+{
+    const statement *p = &t->problem;
+
+    if (p->options[INTERVALS] == 0) return 1;
+    if (p->options[INTERVALS] != p->n) return INVALID("intervals has %.0f levels; give one for each variable", p->options[INTERVALS]);
+    for (int i = 0; i < p->n; i++)
+        if (!(isgreaterequal(p->levels[i], 0) && p->levels[i] < 1))
+            return INVALID("intervals has the level %g; give one between 0 and 1, such as 0.95, or 0 for none", p->levels[i]);
+    if (!t->residuals && p->options[ERRORDEF] == 0) return INVALID("intervals is set, but this is no fit; give errordef too");
+    if (p->options[LOSS] == BOBYQA_LOSS_L1 || p->options[LOSS] == BOBYQA_LOSS_MAX)
+        return INVALID("intervals needs a smooth loss, but loss is %.0f; use soft_l1, or a bootstrap", p->options[LOSS]);
+    return !(t->outputs || p->linear) || INVALID("intervals keeps to bounds, but not to constraints; find the minimum, and then leave them out");
+}
+
 static int is_valid_kind(const task *t, bobyqa_result *result)
 {
     const statement *p = &t->problem;
@@ -108,8 +142,8 @@ static int is_valid_kind(const task *t, bobyqa_result *result)
     if (t->residuals < 0 || t->residuals > INT_MAX - most) return INVALID("residuals (m) is %d; it must be positive", t->residuals);
     if (t->outputs < 0 || p->linear < 0 || t->outputs > most - p->linear)
         return INVALID("outputs is %d and linear is %d; there may be from 0 to %d constraints", t->outputs, p->linear, most);
-    if (p->options[ERRORDEF] > 0 && (t->residuals || t->outputs || p->linear))
-        return INVALID("errordef is %g; leave it unset for a fit, or with constraints", p->options[ERRORDEF]);
+    if (p->options[ERRORDEF] > 0 && t->residuals)
+        return INVALID("errordef is %g; leave it unset for a fit, which has its errors already", p->options[ERRORDEF]);
     if (p->linear && !(p->matrix && p->linear_lower && p->linear_upper))
         return INVALID("linear is %d, but matrix, linear_lower or linear_upper is NULL; give all three", p->linear);
     for (int64_t i = 0; i < (int64_t)p->n * p->linear; i++)
@@ -128,5 +162,5 @@ int bobyqa_private_is_valid(const task *stated, bobyqa_result *result)
     int fault = bobyqa_private_find_fault(problem, &place);
     if (fault == BAD_OPTION) return word_option(place, problem->options[place - 1], result);
     if (fault) word_fault(fault, place, problem, result);
-    return !fault && is_valid_kind(stated, result);
+    return !fault && is_valid_kind(stated, result) && is_valid_loss(stated, result) && are_levels(stated, result);
 }

@@ -4,7 +4,7 @@ recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, ipr
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached, bobyqa_no_finite_value
     use bobyqa_run, only: wants_nothing
-    use bobyqa_statement, only: statement, powells_statement, find_fault, no_fault, macheps
+    use bobyqa_statement, only: statement, powells_statement, find_fault_above, no_fault, macheps
     use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run
     use bobyqa_abi_results, only: summarise, summary
     use bobyqa_classic_width, only: caller, narrowed
@@ -31,13 +31,15 @@ recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, ipr
 
     problem = powells_statement(narrowed(n), real(narrowed(npt), wp), c_loc(x), c_loc(xl), c_loc(xu), rhobeg, rhoend, &
         real(maxfun, wp))
-    if (is_finite(rhobeg) .and. is_finite(rhoend)) problem%rhoend = min(max(rhoend, macheps), rhobeg)
+    if (is_finite(rhobeg) .and. is_finite(rhoend)) then  ! Powell's code takes any RHOEND, even zero
+        problem%rhoend = min(merge(max(rhoend, macheps**2*rhobeg), macheps*min(rhobeg, 1.0_wp), rhoend > 0), rhobeg)
+    end if
     run = 0
-    if (find_fault(problem, unused) == no_fault) run = create(problem)
+    if (find_fault_above(0.0_wp, problem, unused) == no_fault) run = create(problem)
     if (run == 0) then  ! said even with IPRINT = 0, since there is no other way to say it
         print "(*(g0))", " BOBYQA did nothing: N = ", n, ", NPT = ", npt, ", RHOBEG = ", rhobeg, &
             ", MAXFUN = ", maxfun, "."
-        print "(a)", " It needs 2 <= N <= 10000, N+2 <= NPT <= (N+1)(N+2)/2, a finite X, MAXFUN >= 1,", &
+        print "(a)", " It needs 2 <= N <= 10000, N+2 <= NPT <= (N+1)(N+2)/2, finite X and RHOEND, MAXFUN >= 1,", &
             " and 0 < 2*RHOBEG <= XU(i) - XL(i)."
         return
     end if

@@ -13,7 +13,7 @@ module bobyqa_adoption
     use bobyqa_run, only: run, allows, resume, fill_residuals
     implicit none
     private
-    public :: adopt
+    public :: adopt, excess
 
 contains
 

@@ -5,6 +5,7 @@ module bobyqa_gate
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
     use bobyqa_constraints, only: constraints, judge
+    use bobyqa_watch, only: watch, note_outcome
     implicit none
     private
     public :: gate, seconds, open_gate, name_start, admit, count_calls, count_earlier, expect_size, is_penalty, &
@@ -14,6 +15,7 @@ module bobyqa_gate
     type :: gate
         integer(long) :: nfev = 0, maxfev = 0
         integer(long) :: not_finite = 0, penalties = 0
+        type(watch) :: lookout
         real(wp) :: deadline = huge(1.0_wp), ftarget = -huge(1.0_wp)
         real(wp), allocatable :: best_x(:)
         real(wp), allocatable :: best_outputs(:)  !! once their number is known
@@ -71,10 +73,12 @@ contains
         value = not_a_number
         if (.not. is_finite(f)) then
             if (paid) self%not_finite = self%not_finite + 1
+            if (paid) call note_outcome(self%lookout, has_failed=.true.)
             if (self%nfev <= 1 .and. .not. is_finite(self%best_f)) self%best_f = f
             return
         end if
         call note_best(self, x, f, outputs)
+        if (paid) call note_outcome(self%lookout, has_failed=is_penalty(f, self%ordinary))
         if (is_penalty(f, self%ordinary)) then
             if (paid) self%penalties = self%penalties + 1
         else

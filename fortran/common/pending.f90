@@ -3,7 +3,7 @@ module bobyqa_pending
     use bobyqa_kinds, only: wp, long
     implicit none
     private
-    public :: purpose, pending, make_room, hand_out, place_of, take_back
+    public :: purpose, pending, make_room, hand_out, place_of, take_back, holds
 
     !> What a method wants to be reminded of when the value arrives.
     type :: purpose
@@ -76,6 +76,17 @@ contains
         end do
         place = 0
     end function place_of
+
+    pure logical function holds(out, x)
+        type(pending), intent(in) :: out
+        real(wp), intent(in) :: x(:)
+        integer :: k
+
+        holds = .false.
+        do k = 1, out%count
+            holds = holds .or. all(abs(out%x(:, k)/2 - x/2) <= 0)
+        end do
+    end function holds
 
     pure subroutine take_back(out, place)
         type(pending), intent(inout) :: out

@@ -3,15 +3,16 @@
 module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
-        bobyqa_no_finite_value, bobyqa_infeasible
+        bobyqa_no_finite_value, bobyqa_infeasible, bobyqa_outage, bobyqa_no_memory
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
     use bobyqa_linear_rows, only: linear_rows, join, keeps_to, fill_dependents
     use bobyqa_options, only: settings
     use bobyqa_problem, only: default_budget, most_residual_entries
     use bobyqa_shelf, only: shelf, same_point
     use bobyqa_gaps, only: gaps, fill_gaps, count_omitted
+    use bobyqa_watch, only: is_suspicious, is_down
     use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
-    use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back
+    use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back, holds
     use bobyqa_method, only: method, proposes, waits
     implicit none
     private
@@ -23,8 +24,11 @@ module bobyqa_run
     !> ρ has fallen, or an iteration has ended; `resume` when ready. Made only if the settings ask.
     integer, parameter, public :: wants_monitor = 2, wants_iteration = 3
 
+    !> Why a point is out that the search did not ask for.
+    integer, parameter :: far_explorer = 0, near_explorer = 1, outage_check = 2
     !> For each worker, so that an evaluation which hangs does not use up the budget.
     integer, parameter :: most_explored = 10
+    integer, parameter :: most_throws = 8  !! for one that is new
     !> Known values are trusted to this many times the change in the best when it is evaluated again.
     real(wp), parameter :: doubt_ratio = 1000
 
@@ -118,6 +122,10 @@ contains
             return
         end if
         if (.not. self%is_ready) call prepare(self)
+        if (suspects_outage(self)) then
+            id = ask_for_check(self, x)
+            return
+        end if
         if (.not. self%is_ready) then
             if (self%options%asynchronous) id = ask_explorer(self, x)
             return
@@ -136,7 +144,7 @@ contains
         type(run), intent(inout) :: self
         real(wp), intent(inout) :: x(size(self%whole))
         logical :: is_near
-        integer :: stat
+        integer :: stat, try
 
         id = 0
         if (request(self) /= wants_value .or. size(self%free) == 0 &
@@ -146,15 +154,59 @@ contains
         if (self%explored >= most_explored*self%options%workers) return
         call make_room(self%explorers, size(self%next), stat)
         if (stat /= 0) return
-        if (.not. self%search%explore(self%next, is_near)) return
+        do try = 1, most_throws
+            if (.not. self%search%explore(self%next, is_near)) return
+            if (is_new(self, self%next)) exit
+        end do
+        if (try > most_throws) return
         self%explored = self%explored + 1
+        id = send_aside(self, self%next, merge(near_explorer, far_explorer, is_near), x)
+    end function ask_explorer
+
+    !> Bounds may draw several points to one corner.
+    pure logical function is_new(self, x)
+        type(run), intent(in) :: self
+        real(wp), intent(in) :: x(:)
+
+        is_new = any(abs(x/2 - self%values%best_x/2) > 0) .and. .not. (holds(self%out, x) .or. holds(self%explorers, x))
+    end function is_new
+
+    !> The search is then left as it is, so that it loses nothing if the objective is sound.
+    pure logical function suspects_outage(self)
+        type(run), intent(in) :: self
+
+        suspects_outage = is_suspicious(self%values%lookout, self%search%status /= bobyqa_running)
+        if (suspects_outage) suspects_outage = self%status == bobyqa_running .and. is_finite(self%values%best_f) &
+            .and. .not. self%options%powell
+    end function suspects_outage
+
+    !> It waits for the points that are out, since one of them may lift the suspicion.
+    integer(long) function ask_for_check(self, x) result(id)
+        type(run), intent(inout) :: self
+        real(wp), intent(inout) :: x(size(self%whole))
+        integer :: stat
+
+        id = 0
+        if (count_out(self) > 0) return
+        call make_room(self%explorers, size(self%next), stat)
+        if (stat /= 0) call finish(self, bobyqa_no_memory)
+        if (request(self) == wants_value) id = send_aside(self, self%values%best_x, outage_check, x)
+    end function ask_for_check
+
+    !> Hands out a point that the search need not wait for. There must be room.
+    integer(long) function send_aside(self, free_part, kind, x) result(id)
+        type(run), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: free_part(:)
+        integer, intent(in) :: kind
+        real(wp), intent(inout) :: x(size(self%whole))
+
         self%explorers%issued = self%out%issued
-        call hand_out(self%explorers, self%next, purpose(kind=merge(1, 0, is_near)))
+        call hand_out(self%explorers, free_part, purpose(kind))
         self%out%issued = self%explorers%issued
         self%out%explorers = self%explorers%count
-        call spread_out(self, self%next, x)
+        call spread_out(self, free_part, x)
         id = self%out%issued
-    end function ask_explorer
+    end function send_aside
 
     pure integer function count_out(self)
         type(run), intent(in) :: self
@@ -296,17 +348,18 @@ contains
         real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(in) :: paid
         real(wp) :: x(size(self%whole))
-        integer :: place
-        logical :: is_near
+        integer :: place, kind
 
         place = place_of(self%explorers, id)
         told = place > 0
         if (.not. told) return
         call spread_out(self, self%explorers%x(:, place), x)
-        is_near = self%explorers%why(place)%kind == 1
+        kind = self%explorers%why(place)%kind
         call take_back(self%explorers, place)
         self%out%explorers = self%explorers%count
-        call note(self, x, f, outputs, paid, is_near)
+        if (kind == outage_check) self%values%lookout%checks = self%values%lookout%checks + 1
+        call note(self, x, f, outputs, paid, is_offered=kind == near_explorer)
+        if (self%status == bobyqa_running .and. is_down(self%values%lookout)) call finish(self, bobyqa_outage)
         if (self%status == bobyqa_running .and. reached_target(self%values)) call finish(self, bobyqa_ftarget_reached)
         if (self%out%count == 0) call prepare(self)
     end function tell_explorer
@@ -323,11 +376,13 @@ contains
         value = admit(self%values, self%out%x(:, place), f, outputs, paid)
         if (self%status == bobyqa_running .and. size(self%free) == 0) then
             call finish(self, bobyqa_converged)
-        else if (self%status == bobyqa_running) then
+        else if (self%status == bobyqa_running .and. self%search%status == bobyqa_running) then
             call self%search%absorb(self%out%x(:, place), self%out%why(place), value, outputs, iterated)
             if (iterated) self%nit = self%nit + 1
             if (iterated) self%iteration_is_due = self%options%report_iterations
-            if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+        end if
+        if (self%status == bobyqa_running) then
+            call follow_search(self)
             if (count_out(self) > 1 .and. reached_target(self%values)) call finish(self, bobyqa_ftarget_reached)
         end if
         call take_back(self%out, place)
@@ -359,8 +414,8 @@ contains
 
             value = admit(self%values, free_part, f, whole, paid)
             if (self%status /= bobyqa_running .or. size(self%free) == 0) return
-            call self%search%offer(free_part, value, whole, is_offered)
-            if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+            if (self%search%status == bobyqa_running) call self%search%offer(free_part, value, whole, is_offered)
+            call follow_search(self)
         end subroutine pass_on
 
     end subroutine note
@@ -402,7 +457,7 @@ contains
                     values(used) = known%f(order(rank))
                 end do
                 call self%search%learn(self%values, x(:, :used), values(:used), joined(:, :used))
-                if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+                call follow_search(self)
                 self%is_ready = .false.
             end if
             deallocate (known%outputs, stat=stat)
@@ -438,9 +493,10 @@ contains
         if (count_out(self) > 0 .and. self%values%nfev + count_out(self) >= self%options%maxfev) return
         if (request(self) == wants_value .and. size(self%free) > 0) then
             do while (self%status == bobyqa_running .and. .not. (self%is_ready .or. self%monitor_is_due))
+                if (suspects_outage(self)) exit
                 call self%search%move(self%values, self%out, self%next, self%why, verdict)
                 self%is_ready = verdict == proposes
-                if (self%search%status /= bobyqa_running) call finish(self, self%search%status)
+                call follow_search(self)
                 if (self%search%resolution < self%rho) then
                     self%rho = self%search%resolution
                     self%monitor_is_due = self%options%report_resolutions
@@ -448,10 +504,19 @@ contains
                 if (verdict == waits) return
             end do
         end if
-        if (.not. self%is_ready) return
+        if (.not. (self%is_ready .or. suspects_outage(self))) return
         reason = reason_to_stop(self%values)
         if (reason /= bobyqa_running) call finish(self, reason)
     end subroutine prepare
+
+    !> An ending that failures may have caused waits for the check.
+    pure subroutine follow_search(self)
+        type(run), intent(inout) :: self
+
+        if (self%search%status == bobyqa_running) return
+        self%is_ready = .false.
+        if (.not. suspects_outage(self)) call finish(self, self%search%status)
+    end subroutine follow_search
 
     pure subroutine finish(self, status)
         type(run), intent(inout) :: self

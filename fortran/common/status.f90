@@ -17,6 +17,7 @@ module bobyqa_status
     integer, parameter, public :: bobyqa_stalled = 11
     integer, parameter, public :: bobyqa_running = 12
     integer, parameter, public :: bobyqa_infeasible = 14
+    integer, parameter, public :: bobyqa_outage = 15
     integer, parameter, public :: bobyqa_no_memory = -999
 
 end module bobyqa_status

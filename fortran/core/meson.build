@@ -40,6 +40,7 @@ descent_files = files(
   'adaptive/start/scales.F90',
   'adaptive/finish/goal.F90',
   'adaptive/spare_points.F90',
+  'adaptive/lull.F90',
   'adaptive/descent.F90',
 )
 # What it does only under constraints or a loss, which have no sized copies.

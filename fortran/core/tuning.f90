@@ -105,6 +105,10 @@ module bobyqa_tuning
     !> A fit's variable gets a shorter unit once its column has grown so many times more than is usual.
     real(wp), parameter :: notable_steepening = 6
 
+    ! A tolerance on f.
+    !> The share of it that is a trifle; and the values, for each variable, that make a lull and a very long one.
+    real(wp), parameter :: trifling_share = 0.1_wp, lull_values = 1.5_wp, long_lull_values = 12
+
     ! Steps under a loss.
     !> Newton's moves end at this share of the gain; or, on a kink inside the radius, at the other.
     real(wp), parameter :: loss_step_tolerance = 0.003_wp, kink_step_tolerance = 1.0e-9_wp

@@ -115,7 +115,7 @@ def test_contradictions_name_the_worst():
     result = minimize(plane, [0, 0], upper=[2, 9], constraints=[NonlinearConstraint(plane, -9, 9), far])
     assert (result.status, result.success, result.feasible) == (Status.INFEASIBLE, False, False)
     assert (result.x[0], result.maxcv) == (2, 10)
-    assert "value 1 of constraints[1]" in result.message
+    assert "value 2 of constraints[1]: 20, which is 10 outside" in result.message
     assert minimize(plane, [3, 1], constraints=NonlinearConstraint(DISC.fun, -1, -1)).maxcv == pytest.approx(1)
     never = minimize(lambda x: 1 / 0, [0, 0], upper=1, constraints=LinearConstraint([1, 1], 3, keep_feasible=True))
     assert (never.status, never.nfev, never.maxcv) == (Status.INFEASIBLE, 0, pytest.approx(1))
@@ -238,7 +238,9 @@ def test_solver_workers_and_multistart():
         x = solver.ask()
         solver = pickle.loads(pickle.dumps(solver))
         solver.tell((plane(x), [x @ x]))
-    assert repr(solver.result) == repr(minimize(plane, [3, 1], constraints=[DISC, NonlinearConstraint(np.prod, -9, 9)]))
+    told, called = solver.result, minimize(plane, [3, 1], constraints=[DISC, NonlinearConstraint(np.prod, -9, 9)])
+    assert [*told.pop("limits").values()] == [*called.pop("limits").values()]
+    assert repr(told) == repr(called)
     for workers in (2, Inline(8)):
         assert minimize(plane, [3, 1], constraints=DISC, workers=workers).fun == pytest.approx(-2)
     islands = NonlinearConstraint(lambda x: np.cos(3 * x[0]) + x[0] / 8, 0.9, np.inf)
@@ -263,7 +265,9 @@ def test_solver_workers_and_multistart():
         ({"output_bounds": (0, 1)}, "pair for each output"),
         ({"constraints": DISC, "ctol": -1}, "ctol"),
         ({"constraints": DISC, "noisy": True}, "noisy"),
-        ({"constraints": DISC, "errordef": 1}, "errordef"),
+        ({"constraints": DISC, "errordef": 1, "intervals": 0.9}, "intervals"),
+        ({"output_bounds": {"": (0, 1)}}, "not blank"),
+        ({"constraints": {"type": "eq", "fun": plane, "arg": 1}}, "may have 'args'"),
     ],
 )
 def test_refusals(settings, words):

@@ -38,7 +38,7 @@ def test_progress_shows_the_count_the_best_value_and_rho(capsys):
     assert f"best={result.fun:.8g}, rho=" in last
 
 
-def test_a_missing_extra_is_named_before_any_evaluation(monkeypatch):
-    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match="pip install tqdm"):
-        minimize(lambda x: pytest.fail("evaluated"), [2], progress=True)
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        minimize(centred_bowl, [2], history=True).plot()

@@ -112,7 +112,7 @@ def test_a_noisy_run_resumes(path):
     ("text", "message"),
     [
         ("x1,x2,x3,f,run,journal_version\n1,2,3,4,1,1\n", "has 3 variables but x0 has 2"),
-        ("x1,x2,f,run,journal_version\n1,2,3,1,3\n", "upgrade bobyqa"),
+        ("x1,x2,f,run,journal_version\n1,2,3,1,4\n", "upgrade bobyqa"),
         ("x1,x2,f\n1,2,3\n", "pass it as known"),
         ("Dear reader,\n", "no header"),
     ],

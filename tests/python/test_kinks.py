@@ -59,6 +59,6 @@ def test_a_cusp_is_followed_too():
 
 @pytest.mark.parametrize("kind", ["pendulum", "oscillator"])
 def test_a_trajectory_takes_fewer_evaluations_than_slsqp(kind):
-    ours, theirs, our_whole, their_whole = trajectories.costs(kind, 2)
+    ours, theirs, our_whole, their_whole = np.log([trajectories.costs(kind, seed) for seed in range(5)]).mean(axis=0)
     assert ours < theirs
     assert our_whole < their_whole

@@ -154,7 +154,8 @@ def test_failed_evaluations(failure):
 @pytest.mark.parametrize("history", [False, True])
 @pytest.mark.parametrize(
     ("late", "kind", "words"),
-    [(1.0, TypeError, "use minimize"), (Y + 1j, TypeError, "imaginary"), (Y[:5], ValueError, "5 residuals, but 30"),
+    [(1.0, ValueError, "1 residuals, but 30"), (Y + 1j, ValueError, "60 residuals, but 30"),
+     (Y[:5], ValueError, "5 residuals, but 30"),
      ([], TypeError, "array of real"), (["a"], TypeError, "array of real")],
 )  # fmt: skip
 def test_a_bad_return_loses_nothing(late, kind, words, history):
@@ -177,8 +178,7 @@ def test_the_ways_of_giving_bounds():
         least_squares(lambda x: x, [0.5, 3.5], bounds=[(0, 4), (3, 5)])
     with pytest.warns(UserWarning, match=r"lower=\.\.\., upper="):
         minimize(lambda x: x @ x, [2, 3], bounds=([0, 1], [4, 5]))
-    with pytest.raises(InputError, match="maxfev"):
-        least_squares(decay, START, max_nfev=5)
+    assert least_squares(decay, START, max_nfev=5).status is Status.MAXFEV_REACHED
 
 
 def test_native_residuals_make_the_same_run():
@@ -198,8 +198,8 @@ def test_native_residuals_make_the_same_run():
         assert repr(least_squares(pointer, START, m=30, workers=workers)) == expected
     with pytest.raises(InputError, match="m is None"):
         least_squares(pointer, START)
-    with pytest.raises(InputError, match="array of real residuals"):
-        least_squares(numba.njit(lambda x: x.sum()), START)
+    with pytest.raises(InputError, match="array of residuals"):
+        least_squares(numba.njit(lambda x: "text"), START)
 
 
 def test_a_journal_keeps_the_residuals(tmp_path):

@@ -18,7 +18,7 @@ def bowl(p):
 def test_dicts():
     result = minimize(bowl, {"b": 0, "a": 3}, bounds={"a": (2, None)}, rhobeg={"b": 1}, rhoend={"a": 1e-6}, errordef=1)
     assert result.params == pytest.approx({"b": -2, "a": 2})
-    assert result.summary().split() == ["name", "value", "stderr", "bound", "b", "-2", "0.5", "a", "2", "nan", "lower"]
+    assert result.summary().split()[-10:] == ["name", "value", "stderr", "bound", "b", "-2", "0.5", "a", "2", "lower"]
     assert result.message.endswith("that: a.")
     assert least_squares(lambda p: [p["a"], p["b"]], {"a": 3, "b": 3}, bounds=({"b": 1}, np.inf)).params["b"] == 1
     assert multistart(bowl, {"a": (-5, 5), "b": (0, 5)}, starts=3).params == pytest.approx({"a": 1, "b": 0})

@@ -19,16 +19,14 @@ contains
         class(merit_function), allocatable, intent(inout) :: merit
         integer, intent(out) :: stat
 
-        if (options%least_squares .and. options%loss == 0) then
-            allocate (merit, source=squares_merit(n), stat=stat)
-#ifndef FIXED_N
-        else if (options%least_squares) then
-            call new_loss_merit(options, n, merit, stat)
-#endif
-        else
+        stat = 0
+        if (.not. options%least_squares) then
             allocate (merit, source=plain_merit(n), stat=stat)
+        else if (options%loss == 0) then
+            allocate (merit, source=squares_merit(n), stat=stat)
         end if
 #ifndef FIXED_N
+        if (options%least_squares .and. options%loss > 0) call new_loss_merit(options, n, merit, stat)
         if (options%constrained .and. stat == 0) call add_penalty(merit, n, stat)
 #endif
     end subroutine choose_kind

@@ -23,6 +23,7 @@ module bobyqa_core_descent
     use bobyqa_core_scales, only: scales
     use bobyqa_core_goal, only: goal, heeds_blur, least_resolution, is_rhoend_coarser
     use bobyqa_core_spare_points, only: is_out, other_radius, scatter
+    use bobyqa_core_lull, only: lull, note_progress, is_content
     implicit none
     private
     public :: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, forgive_failures
@@ -34,6 +35,7 @@ module bobyqa_core_descent
         type(trust_region) :: region
         type(barrier) :: wall
         type(step) :: trial
+        type(lull) :: calm
         real(wp) :: floor = 0       !! of ρ, when that last fell
         logical :: floor_is_fine = .true.
         real(wp) :: length = 0      !! of the last trust-region step
@@ -67,6 +69,7 @@ contains
 
         call self%region%begin(rho, radius)
         self%floor = floor
+        self%calm%on_this_model = 0
         self%since_metric = 0
         self%restorations = 0
         self%failures_in_a_row = 0
@@ -171,6 +174,8 @@ contains
                     self%phase = lost_phase
                 else if (leaves_box(here%space, trial%point)) then
                     call make_room(self, here, merit, radius)
+                else if (has_enough(self, here, merit, aims)) then
+                    self%phase = floor_phase
                 else if (.not. self%step_was_short) then
                     verdict = proposes
                 else if (is_restoration_due(self, here, merit, others_are_out)) then
@@ -184,6 +189,18 @@ contains
             end if
         end associate
     end function propose_trust
+
+    !> For the user's tolerance on f. An audit may begin at a point that is not feasible, but the run cannot end there.
+    logical function has_enough(self, here, merit, aims)
+        type(descent), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
+        type(goal), intent(in) :: aims
+
+        has_enough = is_content(self%calm, aims, here, self%trial, self%region%radius())
+        has_enough = has_enough .and. .not. self%step_was_barred
+        if (has_enough .and. aims%is_audited) has_enough = .not. merit%violation(here) > 0
+    end function has_enough
 
     !> Early on, the next longer step would restore feasibility too.
     logical function is_restoration_due(self, here, merit, others_are_out) result(is_due)
@@ -375,6 +392,7 @@ contains
         self%moves = self%moves + 1
         self%since_reduction = self%since_reduction + 1
         self%since_suspicion = self%since_suspicion + 1
+        call note_progress(self%calm, aims, here)
         if (self%phase == lost_phase) return
         if (why%kind == for_restoring) then
             self%restorations = self%restorations + 1

@@ -24,7 +24,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_opening, only: opening, choose_opening, opening_move, absorb_slope_check, skip_opening, &
         doubts_first_steps
     use bobyqa_core_warm_start, only: warm_start
-    use bobyqa_core_goal, only: accuracy_in_x, least_resolution, blur
+    use bobyqa_core_goal, only: goal, accuracy_in_x, least_resolution, blur
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step
     use bobyqa_core_findings, only: ending, allocate_ending, forget_ending, void_audit, way_ahead, may_restart, &
         add_roughness
@@ -97,6 +97,7 @@ contains
         call allocate_ending(self%last, self%here, stat)
         call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
         if (stat /= 0) return
+        self%last%aims = goal(ftol=options%ftol, fatol=options%fatol)
         call forget_ending(self%last, self%merit)
         call start_frame(self%here, self%sizes%first_step)
         call measure_box(self%here%space)

@@ -83,6 +83,8 @@ def e04jcf(
     result = drive(Engine(handle), objective.drive, monitor)
     if result["status"] is Status.NO_FINITE_VALUE:  # the manual has no IFAIL for this
         set_status(result, Status.NO_PREDICTED_REDUCTION, result.message)
+    if result["status"] is Status.MAXFEV_REACHED:
+        result["message"] = "The limit on evaluations was reached before convergence. Raise maxcal, or carry on from x."
     return result
 
 

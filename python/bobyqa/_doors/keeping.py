@@ -11,7 +11,7 @@ import numpy as np
 from .._input.checks import InputError, flag, real_residuals, shown
 from .._input.names import Names, has_labels, named_start
 from .._input.options import UNLIMITED
-from .._report.history import UNCOSTED, History, Value, new_history
+from .._report.history import UNCOSTED, History, Value, gathered, new_history, values_of
 from .._run.dispatch import Dispatcher
 from .._run.drive import drive
 from .._run.engine import Engine
@@ -19,7 +19,7 @@ from .._run.known import is_whole, with_gaps_marked
 from .._run.plan import Plan
 from .._run.session import Session
 from .._run.workers.choose import open_pool
-from .._store.header import columns_by_name
+from .._store.header import Wanted, columns_by_name
 from .._store.journal import Journal
 from .._store.table import file_name, read_table
 
@@ -71,7 +71,7 @@ def run_session(
 
 
 def open_journal(path: Any, problem: Problem) -> Journal:
-    journal = Journal(path, len(problem.x0), problem.names)
+    journal = Journal(path, len(problem.x0), Wanted(problem.names or (), problem.output_names))
     gaps: set[bytes] = set()
     for row in journal.rows:
         if np.isfinite(row.value.fun) and row.value.residuals is not None:
@@ -154,26 +154,55 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
     """The points, values, residuals, outputs, names, and sizes of the constraints."""
     if isinstance(known, (str, bytes, os.PathLike)):
         try:
-            known = read_table(file_name("known", known), problem.names)
+            table = read_table(file_name("known", known), Wanted(problem.names or (), problem.output_names))
         except OSError as error:
             raise InputError(f"known is {known!r}, which cannot be read ({error.strerror}); check the path") from error
+        known = table and _without(table.history, table.outage())
     elif isinstance(known, dict) and "fun" in known and "x" in known:  # a Result
         if not known.get("history"):
             residuals = known["fun"] if "cost" in known else None
             return known["x"], known.get("cost", known["fun"]), residuals, None, known.get("params"), None
         known = known["history"]
     if hasattr(known, "x") and hasattr(known, "fun"):
-        return known.x, known.fun, *(getattr(known, part, None) for part in ("residuals", "outputs", "names", "_sizes"))
+        parts = "residuals", "outputs", "names", "_sizes", "output_names"
+        residuals, outputs, variables, sizes, labels = (getattr(known, part, None) for part in parts)
+        if labels and outputs is not None and problem.output_names:
+            order = columns_by_name(labels, labels, problem.output_names)
+            outputs = outputs[:, order + list(range(len(labels), outputs.shape[1]))] if order else None
+        return known.x, known.fun, residuals, outputs, variables, sizes
     try:
         xs, fs, *rest = ((), ()) if known is None else known
         (outputs,) = rest or [None]
     except (TypeError, ValueError):
         return None, "", None, None, None, None
+    if problem.output_names and outputs is not None:
+        outputs = _by_name(outputs, problem.output_names)
     points = [xs] if has_labels(xs) and not hasattr(xs, "columns") and np.size(fs) == 1 < len(xs) else xs
     if isinstance(points, (list, tuple)) and points and all(map(has_labels, points)):
         names = Names(named_start("known", points[0])[0].labels)
         return [names.in_order("known", x) for x in points], fs, None, outputs, names.labels or None, None
     return xs, fs, None, outputs, getattr(xs, "columns", None), None
+
+
+def _by_name(outputs: Any, names: tuple[str, ...]) -> Any:
+    """A table of outputs, or a dict for each point, in the order of the names."""
+    try:
+        if has_labels(outputs):
+            return np.transpose([outputs[name] for name in names])
+        return [[row[name] for name in names] if has_labels(row) else row for row in outputs]
+    except (KeyError, TypeError):
+        raise InputError(f"known has the outputs {shown(outputs)}; give each of {list(names)} for each point") from None
+
+
+def _without(history: History, rows: set[int]) -> History:
+    if not rows:
+        return history
+    kept = [
+        (x, value) for row, (x, value) in enumerate(zip(history.x, values_of(history), strict=True)) if row not in rows
+    ]
+    others = gathered([x for x, _ in kept], [value for _, value in kept], history.x.shape[1], history.names)
+    others.output_names = history.output_names
+    return others
 
 
 def _order(names: Any, problem: Problem) -> list[int]:

@@ -10,14 +10,14 @@ from .._input.scipy_options import translate
 from .solve import solve
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable
 
     from typing_extensions import Unpack
 
     from .._input.options import Options
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
+    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Log, Objective, OutputBounds, Start, Workers
 
 _SEE_HELP = "leave it out; help(bobyqa.least_squares) lists the arguments"
 
@@ -33,7 +33,8 @@ def least_squares(
     lower: Limit = None,
     upper: Limit = None,
     constraints: Constraints = None,
-    output_bounds: Sequence[Pair] | None = None,
+    output_bounds: OutputBounds = None,
+    log: Log = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
     callback: Callable[..., object] | None = None,
@@ -52,8 +53,8 @@ def least_squares(
     """Minimise a sum of squares within bounds, without derivatives, and give standard errors.
 
     The arguments that are not listed here are those of `minimize`. `ftarget`, `monitor`, the history and the
-    journal speak of the cost, which by default is half the sum of squares. SciPy's `max_nfev`, `x_scale` and `kwargs` are
-    taken too, and the options that only tune its own methods are ignored with a warning.
+    journal speak of the cost, which by default is half the sum of squares. SciPy's `max_nfev`, `x_scale` and `kwargs`
+    are taken too, and the options that only tune its own methods are ignored with a warning.
 
     Parameters
     ----------

@@ -8,14 +8,14 @@ from .._input.options import FOR_FITS, takes_options, unknown_options
 from .solve import solve
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable
 
     from typing_extensions import Unpack
 
     from .._input.options import Options
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Objective, Pair, Start, Workers
+    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Log, Objective, OutputBounds, Start, Workers
 
 
 @takes_options(*FOR_FITS)
@@ -28,7 +28,8 @@ def minimize(
     lower: Limit = None,
     upper: Limit = None,
     constraints: Constraints = None,
-    output_bounds: Sequence[Pair] | None = None,
+    output_bounds: OutputBounds = None,
+    log: Log = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
     callback: Callable[..., object] | None = None,
@@ -64,8 +65,10 @@ def minimize(
     constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
         As in SciPy. Each function is called once a point, after `fun`, and Jacobians are ignored. With
         ``keep_feasible=True``, a linear one holds at every point that is evaluated.
-    output_bounds : sequence of (low, high) pairs, optional
-        `fun` then returns ``(f, outputs)``, and each output must end within its pair.
+    output_bounds : sequence or dict of (low, high) pairs, optional
+        `fun` then returns ``(f, outputs)``, and each output must end within its pair. Both may be dicts.
+    log : names, indices or True, optional
+        Positive variables to search by their logarithm, for those that span decades. You see only their own units.
     ctol : float, optional
         The violation that counts as feasible. The default is 1e-8: less for a constraint whose values are small,
         and more only where their rounding is.
@@ -84,6 +87,8 @@ def minimize(
         Start no evaluation after this many seconds.
     ftarget : float, optional
         Stop, with success, at a value this low.
+    ftol, fatol : float, optional
+        Converge once there is evidence that less than ``max(fatol, ftol * abs(f))`` is left to gain.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)`` is called after each iteration.
     monitor : callable, optional
@@ -110,7 +115,7 @@ def minimize(
     timeout : float, optional
         Seconds for one evaluation, after which it counts as failed. Needs `workers`.
     progress : bool, optional
-        Show a progress bar. Needs tqdm.
+        Show a progress bar.
     history : bool, optional
         Keep every evaluation in ``result.history``, for ``result.plot()``.
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.bounds import Reading
-from .._input.checks import InputError, count, exception_types, flag, optional_callable
+from .._input.checks import InputError, arguments_for, count, exception_types, flag, optional_callable
 from .._input.names import NamedStart
 from .._input.problem import SETTINGS, read_problem
 from .._input.starts import read_starts
 from .._objective.recognise import objective_for
-from .._report.minima import distinct_minima
+from .._report.minima import Ruler, distinct_minima
 from .._report.present import present
 from .._run.drive import as_iteration_callback
 from .._store.table import file_name
@@ -98,10 +98,10 @@ def multistart(
     budget = None if budget is None else count("budget", budget)
     _check_settings(settings, is_fit, budget is not None)
     spread, (names, first, low, high) = read_starts(
-        bounds, lower, upper, x0, starts, seed, budget, Reading.usual(is_fit)
+        bounds, lower, upper, x0, starts, seed, budget, Reading.usual(is_fit), settings.get("log")
     )
     half_width = spread.box[1] / 2 - spread.box[0] / 2
-    if budget is None and spread.scouts_too and settings.get("rhobeg") is None and settings.get("rhoend") is None:
+    if budget is None and spread.scouts_too and all(settings.get(name) is None for name in ("rhobeg", "rhoend", "log")):
         settings["rhobeg"] = np.maximum(half_width / 5, 5e-324)  # a scattered start says nothing about scale
 
     # Everything is checked here, once, so that a slip is not reported as many failed runs.
@@ -110,19 +110,20 @@ def multistart(
     monitor, callback = settings.get("monitor"), settings.get("callback")
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
-    args = args if isinstance(args, tuple) else (args,)
+    args = arguments_for(fun, args)
     objective = objective_for(problem, fun, args, exception_types(settings.get("catch", ())), settings.get("m"))
+    ruler = Ruler(half_width, problem.log)
     if budget is None:
         path = None if journal is None else file_name("journal", journal)
         shared = {"args": args, "lower": low, "upper": high, **settings}
         known = None if known is None else as_history(known, problem)
         task = WholeRun(fun, objective.native, shared, path, is_fit, names, known)
-        return run_each(task, spread.starts, half_width, workers, progress)
+        return run_each(task, spread.starts, ruler, workers, progress)
 
     def shown_as(result: Result) -> Result:
         if "runs" in result:
             result["runs"] = [present(run, problem.names) for run in result.runs]
-            result["minima"] = distinct_minima(result.runs, half_width)
+            result["minima"] = distinct_minima(result.runs, ruler)
         return present(result, problem.names)
 
     keeping = {name: settings.get(name) for name in ("noisy", "asynchronous", "timeout", "history")}

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._input.checks import InputError, integer, number, start_point
+from .._input.bounds import Reading, read_variables
+from .._input.checks import InputError, integer, number
 from .._report.result import Result, set_status
 from .._report.status import Status
 from .._run.drive import as_iteration_callback
@@ -47,7 +48,8 @@ def scipy_method(
     Parameters
     ----------
     tol : float, optional
-        `rhoend`, unless that is among the options. It is relative for a variable that starts below 1.
+        `rhoend`, unless that is among the options. It is relative for a variable that starts below 1, or whose box is
+        narrower.
     disp : bool, optional
         Print the result.
     maxiter : int, optional
@@ -69,7 +71,11 @@ def scipy_method(
     if isinstance(bounds, (list, tuple, np.ndarray)) and len(bounds) == 1:
         bounds = list(bounds) * np.size(x0)
     if tol is not None and options.get("rhoend") is None and number("tol", tol) != 0:
-        sizes = np.abs(start_point("x0", x0))
+        _, start, lower, upper = read_variables(
+            "x0", x0, bounds, options.get("lower"), options.get("upper"), Reading.PAIRS
+        )
+        widths = np.divide(upper, 2) - np.divide(lower, 2)
+        sizes = np.minimum(np.where(start, np.abs(start), 1), widths)
         rhoend = np.maximum(tol * np.where(sizes > 0, np.minimum(sizes, 1), 1), min(tol, 5e-324))
         options["rhoend"] = rhoend if options.get("rhobeg") is None else np.minimum(rhoend, options["rhobeg"])
     limit = None if maxiter is None or maxiter == np.inf else integer("maxiter", maxiter)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._extension import core
 from .._input.bounds import Reading
-from .._input.checks import exception_types, optional_callable
+from .._input.checks import arguments_for, exception_types, optional_callable
 from .._input.problem import SETTINGS, Problem, read_problem
 from .._objective.recognise import as_objective, objective_for
 from .._report.present import present
@@ -23,7 +23,7 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     """Takes the arguments by name. Each stage below hands on those that it does not know, or declines
     them, so that none can be dropped unread."""
     fun, args, catch, m = given.pop("fun"), given.pop("args"), exception_types(given.pop("catch")), given.pop("m", None)
-    args = args if isinstance(args, tuple) else (args,)
+    args = arguments_for(fun, args)
     given |= given.pop("options")
     is_plain = not is_fit or given["bounds"] is None
     if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
@@ -45,7 +45,7 @@ def _watch(
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
     shown_as = partial(present, names=problem.names)
-    if all(value is defaults[name] for name, value in keeping.items()):
+    if not problem.log and all(value is defaults[name] for name, value in keeping.items()):
         engine = Engine.of(problem, callback is not None, monitor is not None)
         return drive(engine, objective.drive, monitor, each_iteration, shown_as)
 

@@ -14,29 +14,28 @@ from .._input.names import Names, has_labels
 from .._input.options import takes_options, unknown_options
 from .._input.problem import read_problem
 from .._objective.constrained import ConstrainedObjective
+from .._objective.portable import describe
 from .._objective.recognise import objective_for
+from .._report.history import Value
 from .._report.present import present
 from .._run.engine import DONE, VALUE
 from .._run.matching import nearest_match
 from .._run.plan import Plan
 from .._run.session import Session
 from .._run.workers.choose import worker_count
-from .._store.rows import KNOWN
+from .._store.rows import KNOWN, OUTAGE
 from .._store.solver_state import State, pack, unpack
 from .keeping import make_plan, open_journal
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from numpy.typing import ArrayLike
     from typing_extensions import Unpack
 
     from .._input.options import Options
-    from .._report.history import Value
     from .._report.result import Result
     from .._store.rows import Ending
     from .._types import Array, Path
-    from .types import Bounds, Constraints, Known, Lengths, Limit, Pair, Start
+    from .types import Bounds, Constraints, Known, Lengths, Limit, Log, OutputBounds, Start
 
 
 class Solver:
@@ -67,7 +66,8 @@ class Solver:
         lower: Limit = None,
         upper: Limit = None,
         constraints: Constraints = None,
-        output_bounds: Sequence[Pair] | None = None,
+        output_bounds: OutputBounds = None,
+        log: Log = None,
         rhobeg: Lengths = None,
         rhoend: Lengths = None,
         least_squares: bool = False,
@@ -82,7 +82,7 @@ class Solver:
         for name in unknown_options(Solver.__init__, options):
             raise TypeError(f"Solver() got an unexpected keyword argument {name!r}")
         settings = {"rhobeg": rhobeg, "rhoend": rhoend, "constraints": constraints, "output_bounds": output_bounds}
-        problem = read_problem(x0, bounds, lower, upper, least_squares, None, **settings, **options)
+        problem = read_problem(x0, bounds, lower, upper, least_squares, None, log=log, **settings, **options)
         size = 1 if workers is None else worker_count(workers)
         self._plan = make_plan(problem.with_options(asynchronous=True), known, noisy, size)
         self._progress, self._history = flag("progress", progress), flag("history", history)
@@ -151,13 +151,14 @@ class Solver:
                 unsent.append(x)
         return unsent
 
-    def tell(self, f: ArrayLike | tuple[ArrayLike, ArrayLike], x: Start | None = None) -> None:
+    def tell(self, f: ArrayLike | tuple[ArrayLike, Start] | Exception, x: Start | None = None) -> None:
         """Give the value at a point that is out. NaN says that its evaluation failed.
 
         Parameters
         ----------
         f : float
-            The residuals, for a fit; the pair ``(f, outputs)``, with `output_bounds`.
+            The residuals, for a fit; the pair ``(f, outputs)``, with `output_bounds`. An exception marks a failure, and
+            the journal keeps it as the reason.
         x : array_like, optional
             Which point, if several are out. It may have lost digits in a file. One that was never asked for
             joins as a known point.
@@ -209,13 +210,15 @@ class Solver:
             return self._pending[place], ""
         if (place := nearest_match(point, unsent := self._unsent(), sizes)) is not None:  # sent before a crash
             return unsent[place], ""
-        if nearest_match(point, [row.x for row in self._rows], sizes) is not None:
+        if nearest_match(point, [row.x for row in self._rows if row.source != OUTAGE], sizes) is not None:
             raise RuntimeError(f"x is {shown(point)}, whose value has been told already; tell each point once")
         if self._session.request() == DONE:
             raise RuntimeError(f"x is {shown(point)}, but the run has ended; give it to a new run as known")
         return point, KNOWN
 
     def _read(self, f: Any, x: Array) -> Value:
+        if isinstance(f, Exception):
+            return Value(np.nan, reason=describe(f))
         reader = objective_for(self._plan.problem, self.tell, (), (), None)
         returned = (f, reader.constraints_at(x)) if isinstance(reader, ConstrainedObjective) else f
         try:

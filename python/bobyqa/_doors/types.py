@@ -27,6 +27,8 @@ class HasBounds(Protocol):
 
 Pair: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Sequence[Pair] | Mapping[str, Pair] | NDArray[Any] | HasBounds | None
+OutputBounds: TypeAlias = Sequence[Pair] | Mapping[str, Pair] | None
+Log: TypeAlias = bool | str | int | Sequence[str | int] | None
 Constraint: TypeAlias = HasBounds | Mapping[str, Any]
 Constraints: TypeAlias = Constraint | Sequence[Constraint] | None
 Known: TypeAlias = tuple[ArrayLike, ...] | History | Result | Path | None

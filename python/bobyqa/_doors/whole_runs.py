@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .._input.names import NamedStart, Names
 from .._input.problem import read_problem
 from .._objective.portable import RETURNED, describe
-from .._report.minima import distinct_minima
+from .._report.minima import Ruler, distinct_minima
 from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, rank, set_status
 from .._report.status import Status
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from .._types import Array
 
 
-def run_each(task: WholeRun, points: Array, half_width: Array, workers: Any, progress: bool) -> Result:
+def run_each(task: WholeRun, points: Array, ruler: Ruler, workers: Any, progress: bool) -> Result:
     runs: dict[int, Result] = {}
     bar = progress_bar(len(points), " runs") if progress else None
 
@@ -45,7 +45,7 @@ def run_each(task: WholeRun, points: Array, half_width: Array, workers: Any, pro
         _run_all(task, points, workers, receive)
     except BaseException as error:
         partial = [*runs.values(), getattr(error, "bobyqa_result", None) or _unstarted(points[0])]
-        result = _combined(partial, [runs[i] for i in sorted(runs)], half_width)
+        result = _combined(partial, [runs[i] for i in sorted(runs)], ruler)
         set_status(result, Status.RUNNING)
         attach_result(error, result)
         raise
@@ -53,7 +53,7 @@ def run_each(task: WholeRun, points: Array, half_width: Array, workers: Any, pro
         if bar is not None:
             bar.close()
     ordered = [runs[i] for i in range(len(points))]
-    result = _combined(ordered, ordered, half_width)
+    result = _combined(ordered, ordered, ruler)
     if all("error" in run for run in ordered):
         attach_result(ordered[0].error, result)
         raise ordered[0].error
@@ -122,13 +122,21 @@ def _run_all(task: WholeRun, starts: Array, workers: Any, receive: Callable[[int
         task.cancelled = [] if isinstance(workers, int) and task.native else None
         cancelled = task.cancelled
         waiting = list(enumerate(starts))[::-1]
+        suspects: list[tuple[int, Array]] = []
+        most = pool.size
         try:
-            while waiting or pool.keys:
-                while waiting and pool.has_room():
+            while waiting or pool.keys or suspects:
+                if not (waiting or pool.keys):
+                    waiting, suspects, most = suspects, [], 1
+                while waiting and pool.has_room() and len(pool.keys) < most:
                     pool.submit(waiting[-1][0], waiting.pop(), inf)
                 for index, kind, outcome in pool.collect():
                     if kind == RAISED and not _is_death(outcome, workers):
                         raise outcome
+                    if kind == RAISED and most > 1 and not isinstance(workers, int):
+                        # Dask blames every task that shared the worker, so each is tried again alone.
+                        suspects.append((index, starts[index]))
+                        continue
                     receive(
                         index, _failed(_unstarted(starts[index]), starts[index], outcome) if kind == RAISED else outcome
                     )
@@ -149,8 +157,8 @@ def _is_death(error: Exception, workers: Any) -> bool:
     return type(error).__name__ == "KilledWorker" or (isinstance(error, BrokenExecutor) and isinstance(workers, int))
 
 
-def _combined(candidates: list[Result], runs: list[Result], half_width: Array) -> Result:
-    result = Result(min(candidates, key=rank), minima=distinct_minima(runs, half_width), runs=runs)
+def _combined(candidates: list[Result], runs: list[Result], ruler: Ruler) -> Result:
+    result = Result(min(candidates, key=rank), minima=distinct_minima(runs, ruler), runs=runs)
     result.update({name: sum(run[name] for run in candidates) for name in ("nfev", "nfail")})
     if failed := [run for run in runs if "error" in run]:
         result["message"] += f" {len(failed)} of {len(runs)} runs raised, the first with {failed[0].error!r}."

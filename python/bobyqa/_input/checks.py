@@ -106,7 +106,9 @@ def residual_values(value: Any, fun: object) -> Array | float:
     """What a residual function returned, flattened; or NaN, which fails the evaluation."""
     residuals = real_residuals(value)
     if residuals is None or not residuals.size:
-        raise TypeError(f"the residual function {name_of(fun)} returned {shown(value)}; it must return an array of numbers")
+        raise TypeError(
+            f"the residual function {name_of(fun)} returned {shown(value)}; it must return an array of real or complex numbers"
+        )
     return residuals.reshape(-1) if residuals.ndim or np.isfinite(residuals) else float(residuals)
 
 
@@ -189,6 +191,24 @@ def flag(name: str, value: Any) -> bool:
 def optional_callable(name: str, value: object) -> None:
     if value is not None and not callable(value):
         raise InputError(f"{name} is {shown(value)}; it must be callable, or None")
+
+
+def arguments_for(fun: Any, args: Any, leading: int = 1) -> tuple[Any, ...]:
+    """Anything but a tuple is one argument; unless it is a list or an array, and only its entries suit `fun`."""
+    if isinstance(args, tuple):
+        return args
+    if isinstance(args, list) or (isinstance(args, np.ndarray) and args.ndim and len(args) < 256):
+        from inspect import signature
+
+        def takes(count: int) -> bool:
+            try:
+                return bool(signature(getattr(fun, "py_func", fun)).bind(*[None] * (leading + count)))
+            except (TypeError, ValueError):
+                return False
+
+        if takes(len(args)) and not takes(1):
+            return tuple(args)
+    return (args,)
 
 
 def exception_types(value: Any) -> tuple[type[Exception], ...]:

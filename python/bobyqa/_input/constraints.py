@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from difflib import get_close_matches
 from math import inf, nan
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._extension import core
-from .checks import InputError, numbers, shown
+from .checks import InputError, arguments_for, numbers, shown
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -108,13 +109,18 @@ def read_limits(constraints: Any, output_bounds: Any, n: int) -> Limits | None:
 def _output_block(pairs: Any) -> list[Block]:
     if hasattr(pairs, "lb") and hasattr(pairs, "ub"):
         return [Block("outputs", *_sides("output_bounds", pairs.lb, pairs.ub))]
+    labels = list(pairs) if isinstance(pairs, Mapping) else None
+    for label in labels or ():
+        if not (isinstance(label, str) and label.strip() and label.isprintable()):
+            raise InputError(f"output_bounds has the key {label!r}; a name must be one line of text, and not blank")
     try:
-        sides = [(low, high) for low, high in pairs]
+        sides = [(low, high) for low, high in (pairs.values() if labels else pairs)]
     except (TypeError, ValueError):
         raise InputError(
-            f"output_bounds is {shown(pairs)}; give a list with a (low, high) pair for each output"
+            f"output_bounds is {shown(pairs)}; give a list or a dict with a (low, high) pair for each output"
         ) from None
-    return [Block("outputs", *_sides("output_bounds", [low for low, _ in sides], [high for _, high in sides]))]
+    lower, upper = _sides("output_bounds", [low for low, _ in sides], [high for _, high in sides])
+    return [Block("outputs", lower, upper, labels=labels)]
 
 
 def _block(name: str, given: Any, n: int) -> Block:
@@ -123,12 +129,12 @@ def _block(name: str, given: Any, n: int) -> Block:
         if (
             kind not in ("eq", "ineq")
             or not callable(given.get("fun"))
-            or given.keys() - {"type", "fun", "jac", "args"}
+            or ("args" not in given and get_close_matches("args", [str(key).lower() for key in given]))
         ):
             raise InputError(
                 f"{name} is {shown(given)}; it needs a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'args'"
             )
-        args = tuple(args) if isinstance(args, (tuple, list)) else (args,)
+        args = tuple(args) if isinstance(args, list) else arguments_for(given["fun"], args)
         return Block(name, [0.0], [0.0 if kind == "eq" else inf], function=given["fun"], args=args)
     if not (hasattr(given, "lb") and hasattr(given, "ub") and (hasattr(given, "A") or hasattr(given, "fun"))):
         raise InputError(

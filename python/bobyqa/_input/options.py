@@ -92,7 +92,9 @@ def _read(name: str, given: Any) -> Any:
     else:
         value = integer(name, given)
     # True would pass for 1, which is no way to turn on what is off at zero.
-    if not option.least <= value <= option.most or (given is True and (option.default == 0 < option.least or name == "fatol")):
+    if not option.least <= value <= option.most or (
+        given is True and (option.default == 0 < option.least or name == "fatol")
+    ):
         raise InputError(f"{name} is {given}; {option.cure}")
     if option.form == _WHOLE:
         return min(value, UNLIMITED) if option.most == inf else value

@@ -12,13 +12,15 @@ from .fit_options import check_fit_options, read_counts, read_levels
 from .options import DEFAULTS, read_options
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from .constraints import Limits
     from .names import Names
 
 MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES, _ = core.limits()
 
 #: What `read_problem` takes, beside the start and the box.
-SETTINGS = ("rhobeg", "rhoend", "constraints", "output_bounds", *DEFAULTS)
+SETTINGS = ("rhobeg", "rhoend", "constraints", "output_bounds", "log", *DEFAULTS)
 
 
 class Problem(NamedTuple):
@@ -36,6 +38,8 @@ class Problem(NamedTuple):
     #: Whether the user's functions take a dict.
     takes_dict: bool = False
     limits: Limits | None = None
+    #: The variables that are searched by their logarithm.
+    log: Sequence[int] = ()
 
     def free(self) -> list[int]:
         return [i for i, low in enumerate(self.lower) if low < self.upper[i]]
@@ -51,6 +55,10 @@ class Problem(NamedTuple):
     def asynchronous(self) -> bool:
         """Whether each value is taken as it arrives, and no worker is left to wait."""
         return bool(self.options.get("asynchronous"))
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self.limits.blocks[0].labels or ()) if self.limits else ()
 
     @property
     def has_errors(self) -> bool:
@@ -80,10 +88,11 @@ def read_problem(
     rhoend: Any = None,
     constraints: Any = None,
     output_bounds: Any = None,
+    log: Any = None,
     **given: Any,
 ) -> Problem:
     is_fit = flag("least_squares", least_squares)
-    names, x, low, high = read_variables("x0", x0, bounds, lower, upper, reading or Reading.usual(is_fit))
+    names, x, low, high = variables = read_variables("x0", x0, bounds, lower, upper, reading or Reading.usual(is_fit))
     n = len(x)
     free = [i for i in range(n) if low[i] < high[i]]
     first = [0.0] * n if rhobeg is None else _lengths("rhobeg", rhobeg, names, n, free)
@@ -103,6 +112,12 @@ def read_problem(
     problem = Problem(
         clipped(x, low, high), low, high, first, last, options, is_fit, names.text(), names.is_dict, limits
     )
+    if log is not None:
+        from .logarithms import read_log
+
+        problem = problem._replace(log=read_log(log, variables, limits))
+    for name in {*problem.output_names} & {*(problem.names or ())}:
+        raise InputError(f"output_bounds has {name!r}, which is a variable's name too; rename one")
     _check_kind(problem, len(free))
     if given:
         _read_fit_options(problem, names)

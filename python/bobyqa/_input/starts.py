@@ -8,10 +8,11 @@ import numpy as np
 
 from .bounds import Reading, Variables, read_variables
 from .checks import InputError, count, shown, start_point
+from .logarithms import read_log
 from .names import NamedStart, has_labels, names_of_box
 
 if TYPE_CHECKING:
-    from .._types import Array
+    from .._types import Array, Mask
 
 MOST_STARTS = 1_000_000
 
@@ -30,7 +31,7 @@ class Spread(NamedTuple):
 
 
 def read_starts(
-    bounds: Any, lower: Any, upper: Any, x0: Any, starts: Any, seed: Any, budget: int | None, reading: Reading
+    bounds: Any, lower: Any, upper: Any, x0: Any, starts: Any, seed: Any, budget: int | None, reading: Reading, log: Any
 ) -> tuple[Spread, Variables]:
     """The variables begin at the first start. The names are those of the starts, or else of the box."""
     try:
@@ -47,28 +48,37 @@ def read_starts(
         points = _joined(variables, [variables.x0, *(_rows(starts) if are_given else ())], "x0", -1)
     low, high = np.array(variables.lower), np.array(variables.upper)
     points, is_finite = np.empty((0, low.size)) if points is None else points, np.isfinite(low) & np.isfinite(high)
+    is_log = np.isin(np.arange(low.size), read_log(log, variables))
+    is_finite &= ~is_log | (low > 0)
     for i in () if are_given else np.flatnonzero(~is_finite):
         raise InputError(
             f"variable {i} has the bounds ({low[i]}, {high[i]}), over which no starts can be spread; "
-            "make them finite, or give starts as an array of points"
+            f"make them finite{' and positive' * bool(is_log[i])}, or give starts as an array of points"
         )
     usual = MOST_STARTS if budget else min(10 * (int(np.sum(low < high)) + 1), 200)
     number = usual if are_given or starts is None else count("starts", starts)
     if number > MOST_STARTS:
         raise InputError(f"starts is {number}; the limit is {MOST_STARTS}")
     if not (are_given or budget):
-        points = np.vstack([points, _hypercube(generator, number - len(points), low, high)])
+        points = np.vstack([points, _within(_hypercube(generator, number - len(points), low.size), low, high, is_log)])
     sizes = np.abs(points).max(axis=0, initial=0) / 2
     box = np.where(is_finite, [low, high], [-sizes, sizes])
     spread = Spread(points, box, not are_given, number, budget or 0, int(generator.integers(10**9)) if budget else 0)
-    return spread, variables._replace(x0=(points[0] if len(points) else low / 2 + high / 2).tolist())
+    return spread, variables._replace(
+        x0=(points[0] if len(points) else _within(np.full(low.size, 0.5), low, high, is_log)).tolist()
+    )
 
 
-def _hypercube(generator: np.random.Generator, number: int, low: Array, high: Array) -> Array:
+def _hypercube(generator: np.random.Generator, number: int, n: int) -> Array:
     """Each variable takes one value in each of `number` equal slices."""
-    slices = generator.permuted(np.tile(np.arange(number), (low.size, 1)), axis=1).T
-    share = (slices + generator.random(slices.shape)) / max(number, 1)
-    points: Array = np.clip((1 - share) * low + share * high, low, high)
+    slices = generator.permuted(np.tile(np.arange(number), (n, 1)), axis=1).T
+    return (slices + generator.random(slices.shape)) / max(number, 1)
+
+
+def _within(share: Array, low: Array, high: Array, is_log: Mask) -> Array:
+    points = (1 - share) * low + share * high
+    points[..., is_log] = low[is_log] ** (1 - share[..., is_log]) * high[is_log] ** share[..., is_log]
+    np.clip(points, low, high, out=points)
     return points
 
 

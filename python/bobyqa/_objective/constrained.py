@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from math import isfinite, nan
 from typing import TYPE_CHECKING, Any
 
@@ -52,7 +53,7 @@ class ConstrainedObjective(PythonObjective):
         arrays = list(map(_values, self.blocks, parts))
         outputs = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
         if not np.isfinite(outputs).all():
-            return Value(nan)
+            return Value(nan, reason="a constraint or an output was not finite")
         for block, array in zip(self.blocks, arrays, strict=True):
             if not block.takes(array.size):
                 raise ValueError(f"{block.name} has {array.size} values but {len(block.lower)} limits; make them equal")
@@ -69,6 +70,14 @@ class ConstrainedObjective(PythonObjective):
 
 
 def _values(block: Block, returned: Any) -> Array:
+    if isinstance(returned, Mapping) or (block.labels and hasattr(returned, "iloc")):
+        if not block.labels:
+            raise TypeError(f"{block.name} is {shown(returned)}; for outputs by name, give output_bounds as a dict")
+        for label in (label for label in block.labels if label not in returned):
+            raise ValueError(
+                f"fun gave the outputs {shown([*dict(returned)])}, but output_bounds has {label!r}; add it"
+            )
+        returned = [returned[label] for label in block.labels]
     try:
         array = unmasked(returned)
     except ValueError:  # of mixed shapes

@@ -7,6 +7,7 @@ Imported only once the user has imported Numba.
 from __future__ import annotations
 
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from ctypes import CFUNCTYPE, c_double, c_int, c_int64, c_void_p
 from functools import lru_cache, partial
 from math import nan
@@ -31,7 +32,7 @@ _step = CFUNCTYPE(c_int, c_int64, c_double, c_void_p, c_void_p)(core.step_addres
 _step_residuals = CFUNCTYPE(c_int, c_int64, c_int, c_void_p, c_void_p, c_void_p)(core.step_addresses()[1])
 _VECTOR = types.Array(types.float64, 1, "C")
 _NO_POINT = np.zeros(0)
-_workqueue = threading.Lock()
+_workqueue = threading.RLock()
 
 
 def as_residuals(returned: Any) -> Any:
@@ -39,7 +40,7 @@ def as_residuals(returned: Any) -> Any:
     raise NotImplementedError
 
 
-@overload(as_residuals)  # type: ignore[untyped-decorator]
+@overload(as_residuals)
 def _compile_as_residuals(returned):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
     kind = getattr(returned, "dtype", returned)
     if isinstance(kind, types.Complex):
@@ -55,21 +56,20 @@ class JittedObjective(PythonObjective):
 
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> None:
         self.source = fun
-        once, self.loop = _wrappers(fun, is_fit)
+        once, self.loop = _wrappers(current(fun), is_fit)
         super().__init__(once, args, catch, is_fit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return JittedObjective, (self.source, self.args, self.catch, self.is_fit)
 
     def call(self) -> Call:
-        return Call(
-            _one_at_a_time(self.fun) if self.source.targetoptions.get("parallel") else self.fun, None, self.catch
-        )
+        return Call(partial(_in_turn, self.fun) if needs_turns(self.loop) else self.fun, None, self.catch)
 
     def drive(self, engine: HasHandle) -> None:
         _, x = core.ask(engine.handle, engine.n)
         try:
-            refused = self.loop(engine.handle, x, *self.args)
+            with turn(self.loop):
+                refused = self.loop(engine.handle, x, *self.args)
         except StopIteration:
             raise
         except self.catch as error:
@@ -80,14 +80,36 @@ class JittedObjective(PythonObjective):
                 engine.refuse_count(refused)
 
 
-def _one_at_a_time(fun: Any) -> Any:
-    """Numba's simplest threading layer aborts the process if two threads enter it."""
-    if numba.threading_layer() != "workqueue":
-        return fun
-    return partial(_locked, fun)
+def current(fun: Any) -> Any:
+    """The function that a loop is to call: a new one after `recompile()`, since loops are kept by their function, and
+    one that is not inlined, since Numba cannot inline a call that has *args."""
+    callee, seen = vars(fun).get("_bobyqa_callee", (fun, {}))
+    is_stale = any(fun.overloads.get(kinds) is not code for kinds, code in seen.items())
+    if is_stale or (callee is fun and fun.targetoptions.get("inline", "never") != "never"):
+        callee = numba.jit(locals=fun.locals, **(fun.targetoptions | {"inline": "never"}))(fun.py_func)
+    vars(fun)["_bobyqa_callee"] = callee, dict(fun.overloads)
+    return callee
 
 
-def _locked(fun: Any, *arguments: Any) -> Any:
+def needs_turns(loop: Any) -> bool:
+    """Numba's simplest threading layer aborts the process if two threads enter it. The loop must be compiled."""
+    try:
+        layer = numba.threading_layer()
+    except ValueError:  # nothing parallel has been compiled
+        return False
+    return layer == "workqueue" and any(_is_parallel(loop, kinds) for kinds in loop.signatures)
+
+
+@lru_cache(maxsize=128)
+def _is_parallel(loop: Any, kinds: Any) -> bool:
+    return "numba_parallel_for" in loop.inspect_llvm(kinds)
+
+
+def turn(loop: Any) -> AbstractContextManager[Any]:
+    return _workqueue if needs_turns(loop) else nullcontext()
+
+
+def _in_turn(fun: Any, *arguments: Any) -> Any:
     with _workqueue:
         return fun(*arguments)
 
@@ -137,6 +159,7 @@ def native_objective(
         objective.loop(0, _NO_POINT, *args)
     except (NumbaError, TypeError) as error:
         raise InputError(f"{name} ({name_of(fun)}) {_fault(objective, error)}") from error
+    current(fun)  # which notes the code that has just been compiled
     return objective
 
 
@@ -151,6 +174,4 @@ def _fault(objective: JittedObjective, error: Exception) -> str:
             f"{len(objective.args)} further arguments: {error}"
         )
     returned = next(each.return_type for each in objective.fun.nopython_signatures if each.args == kinds)
-    return (
-        f"returns {returned}; it must return {'an array of residuals' if objective.is_fit else 'one real number'}"
-    )
+    return f"returns {returned}; it must return {'an array of residuals' if objective.is_fit else 'one real number'}"

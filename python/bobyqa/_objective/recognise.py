@@ -44,7 +44,10 @@ def as_objective(
 def objective_for(problem: Problem, fun: Any, args: Any, catch: tuple[type[Exception], ...], m: Any) -> PythonObjective:
     keys, blocks = problem.names if problem.takes_dict else None, problem.limits.nonlinear() if problem.limits else []
     if blocks and blocks[0].function is None and callable(fun):  # it returns a pair, which no native loop takes
-        inner = PythonObjective(fun if keys is None else ByName(fun, keys), args, catch, problem.least_squares)
+        is_numba = type(fun).__module__.partition(".")[0] == "numba"
+        inner = PythonObjective(
+            fun if keys is None or is_numba else ByName(fun, keys), args, catch, problem.least_squares
+        )
     else:
         inner = as_objective("fun", fun, args, catch, problem.least_squares, m, keys)
     return _sibling("constrained").ConstrainedObjective(inner, problem.limits, keys) if blocks else inner

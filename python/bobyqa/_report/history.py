@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from .._extras import import_extra
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from .._types import Array
+    from matplotlib.figure import Figure
+
+    from .._types import Array, Mask
 
 
 #: In place of the cost of residuals that no run has read yet.
@@ -24,11 +28,23 @@ class Value(NamedTuple):
     outputs: Array | None = None
     #: How many of the outputs each constraint gave.
     sizes: tuple[int, ...] | None = None
+    #: Why it failed, if more is known than that.
+    reason: str = ""
 
 
 class _Columns(NamedTuple):
     x: Array
-    fun: Array
+    fun: Any
+
+
+class Best(_Columns):
+    """The best evaluation of a history. It unpacks as `x` and `fun`."""
+
+    row: int
+    feasible: bool | None
+    params: dict[str, float] | None
+    residuals: Array | None
+    outputs: Array | None
 
 
 class History(_Columns):
@@ -38,16 +54,75 @@ class History(_Columns):
     ----------
     residuals, outputs : ndarray or None
         A row for each point: a fit's residuals, and the values of nonlinear constraints.
-    names : tuple of str or None
-        Of the variables.
+    violation, feasible : ndarray or None
+        With constraints: each point's largest violation, which is 0 if it is feasible and NaN if it is unknown.
+    names, output_names : tuple of str or None
+        Of the variables, and of the first outputs.
+    reasons : dict
+        Why evaluations failed, by row, where an exception or a timeout said so.
     """
 
     __module__ = "bobyqa"
 
+    fun: Array
     residuals: Array | None = None
     outputs: Array | None = None
+    violation: Array | None = None
     names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
     _sizes: tuple[int, ...] | None = None
+
+    @property
+    def reasons(self) -> dict[int, str]:
+        return vars(self).setdefault("_reasons", {})  # type: ignore[no-any-return]
+
+    @property
+    def feasible(self) -> Mask | None:
+        return None if self.violation is None else self.violation == 0
+
+    @property
+    def best(self) -> Best | None:
+        """The lowest feasible evaluation, or else the least infeasible, as `x`, `fun`, `row`, `feasible`, `params`,
+        `residuals` and `outputs`. None if none has a value."""
+        if not np.isfinite(self.fun).any():
+            return None
+        row = int(self._leaders()[-1])
+        best = Best(self.x[row].copy(), float(self.fun[row]))
+        best.row, best.params = row, dict(zip(self.names, best.x.tolist(), strict=True)) if self.names else None
+        is_unknown = self.outputs is not None if self.violation is None else np.isnan(self.violation[row])
+        best.feasible = None if is_unknown else self.violation is None or bool(self.violation[row] == 0)
+        best.residuals, best.outputs = (None if m is None else m[row].copy() for m in (self.residuals, self.outputs))
+        return best
+
+    def _leaders(self) -> Any:
+        """For each row, the best row so far."""
+        violation = np.zeros(len(self.fun)) if self.violation is None else self.violation
+        order = np.lexsort((self.fun, violation, ~np.isfinite(self.fun)))
+        return order[np.minimum.accumulate(np.argsort(order))]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each evaluation, and the columns that a journal has."""
+        pandas = import_extra("pandas", "to_frame()")
+        parts = [pandas.DataFrame(self.x, columns=labels("x", self.x, self.names)), pandas.DataFrame({"f": self.fun})]
+        for prefix, matrix, names in ("residual_", self.residuals, None), ("output_", self.outputs, self.output_names):
+            if matrix is not None:
+                parts.append(pandas.DataFrame(matrix, columns=labels(prefix, matrix, names)))
+        if self.violation is not None:
+            parts.append(pandas.DataFrame({"violation": self.violation, "feasible": self.feasible}))
+        if self.reasons:
+            parts.append(pandas.DataFrame({"reason": [self.reasons.get(row, "") for row in range(len(self.fun))]}))
+        return pandas.concat(parts, axis=1)
+
+    def plot(self) -> Figure:
+        """Draw the best value and the path of each variable against evaluations. Needs matplotlib."""
+        from .plot import plot
+
+        label = "objective" if self.residuals is None else "cost"
+        return plot(self.x, self.fun, self._leaders(), self.feasible, self.names, label)
+
+
+def labels(prefix: str, matrix: Array, names: tuple[str, ...] | None) -> list[str]:
+    return [*(names or ()), *(f"{prefix}{i + 1}" for i in range(len(names or ()), matrix.shape[-1]))]
 
 
 def new_history(
@@ -66,14 +141,16 @@ def new_history(
 def gathered(points: Sequence[Array], values: Sequence[Value], n: int, names: tuple[str, ...] | None = None) -> History:
     residuals, outputs = _matrix([value.residuals for value in values]), _matrix([value.outputs for value in values])
     x, fun = np.array(points, float).reshape(-1, n), np.array([value.fun for value in values], float)
-    return new_history(x, fun, residuals, outputs, names, next((value.sizes for value in values if value.sizes), None))
+    history = new_history(x, fun, residuals, outputs, names, next((each.sizes for each in values if each.sizes), None))
+    history.reasons.update({row: value.reason for row, value in enumerate(values) if value.reason})
+    return history
 
 
 def values_of(history: History) -> list[Value]:
-    residuals, outputs = (
-        [None] * len(history.fun) if matrix is None else list(matrix) for matrix in (history.residuals, history.outputs)
-    )
-    return list(map(Value, history.fun.tolist(), residuals, outputs, [history._sizes] * len(history.fun)))
+    count = len(history.fun)
+    residuals, outputs = ([None] * count if m is None else list(m) for m in (history.residuals, history.outputs))
+    reasons = [history.reasons.get(row, "") for row in range(count)]
+    return list(map(Value, history.fun.tolist(), residuals, outputs, [history._sizes] * count, reasons))
 
 
 def _matrix(rows: list[Array | None]) -> Array | None:

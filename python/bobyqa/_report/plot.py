@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,32 +12,31 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .._types import Array
-    from .history import History
+    from .._types import Array, Mask
 
 #: With more variables than this, they share one panel.
 MOST_PANELS = 6
 
 
-def plot(history: History) -> Figure:
-    pyplot = import_extra("matplotlib.pyplot", "result.plot()", "plot")
-    n = history.x.shape[1]
-    heights = [3] + [1] * n if n <= MOST_PANELS else [3, 3]
+def plot(
+    x: Array, fun: Array, leaders: Any, feasible: Mask | None, names: tuple[str, ...] | None, label: str
+) -> Figure:
+    """`leaders` has the best row so far, for each row."""
+    pyplot = import_extra("matplotlib.pyplot", "plot()", "plot")
+    n = x.shape[1]
+    heights = [3] + [1] * n if 0 < n <= MOST_PANELS else [3, 3]
     figure: Figure = pyplot.figure(figsize=(7, 1 + 0.85 * sum(heights)), layout="constrained")
     top, *panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
 
-    number = np.arange(1, len(history.fun) + 1)
-    values = np.where(np.isfinite(history.fun), history.fun, np.inf)
-    best = np.minimum.accumulate(values)
-    improves = values < np.concatenate([[np.inf], best[:-1]])
-    path = history.x[np.maximum.accumulate(np.where(improves, number - 1, 0))]
-    _plot_values(top, number.astype(float), values, best)
-    top.set_ylabel("objective" if history.residuals is None else "cost")
-    if n <= MOST_PANELS:
+    number, path = np.arange(1.0, len(fun) + 1), x[leaders]
+    values, is_met = np.where(np.isfinite(fun), fun, np.inf), np.full(len(fun), True) if feasible is None else feasible
+    _plot_values(top, number, values, np.where(is_met, values, np.inf)[leaders], is_met)
+    top.set_ylabel(label)
+    if 0 < n <= MOST_PANELS:
         for i, panel in enumerate(panels):
-            panel.plot(number, history.x[:, i], ".", color="0.7", markersize=3)
+            panel.plot(number, x[:, i], ".", color="0.7", markersize=3)
             panel.step(number, path[:, i], where="post")
-            panel.set_ylabel(history.names[i] if history.names else f"x[{i}]", parse_math=False)
+            panel.set_ylabel(names[i] if names else f"x[{i}]", parse_math=False)
     elif len(path):
         span = np.ptp(path / 2, axis=0)
         panels[0].step(number, (path / 2 - path[-1] / 2) / np.where(span > 0, span, 1), where="post", linewidth=1)
@@ -47,12 +46,12 @@ def plot(history: History) -> Figure:
     return figure
 
 
-def _plot_values(axes: Axes, number: Array, values: Array, best: Array) -> None:
+def _plot_values(axes: Axes, number: Array, values: Array, best: Array, is_met: Mask) -> None:
     """The scale follows the best values, so that a few wild ones do not flatten the rest."""
     failed = np.isinf(values)
     real = values[~failed]
     if real.size:
-        ceiling = best[np.isfinite(best)][0]
+        ceiling = max([real[0], *best[np.isfinite(best)][:1]])
         if real.min() >= 0 and ceiling > 30 * real.min():
             axes.set_yscale("log")
             ceiling = 1e3 * min(ceiling, 1e300)
@@ -60,8 +59,9 @@ def _plot_values(axes: Axes, number: Array, values: Array, best: Array) -> None:
             ceiling += ceiling - real.min()
         else:
             ceiling = np.median(real)
-        shown = values <= ceiling
-        axes.plot(number[shown], values[shown], ".", color="0.7", markersize=3, label="each value")
+        for shown, colour, label in (is_met, "0.7", "each value"), (~is_met, "C1", "not feasible"):
+            if (shown := shown & (values <= ceiling)).any():
+                axes.plot(number[shown], values[shown], ".", color=colour, markersize=3, label=label)
         axes.step(number, np.where(np.isfinite(best), best, np.nan), where="post", label="best so far")
     if failed.any():
         where = axes.get_xaxis_transform()

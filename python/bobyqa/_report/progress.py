@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._extras import import_extra
-
 
 def progress_bar(total: int | None, unit: str) -> Any:
-    tqdm = import_extra("tqdm.auto", "progress=True", "progress").tqdm
+    from tqdm.auto import tqdm
+
     # tqdm's monitor is a thread that would outlive the run.
     unmonitored = type("tqdm", (tqdm,), {"monitor_interval": 0})
     return unmonitored(total=total, unit=unit, miniters=1, dynamic_ncols=True)

@@ -130,9 +130,7 @@ class Result(dict[str, Any]):
         """
         if "history" not in self:
             raise ValueError("plot() needs the evaluations, which were not kept; run with history=True")
-        from .plot import plot
-
-        return plot(self.history)
+        return self.history.plot()
 
     def __getattr__(self, name: str) -> Any:
         try:

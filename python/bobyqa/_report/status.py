@@ -23,6 +23,7 @@ class Status(IntEnum):
     RUNNING = 12
     MAXITER_REACHED = 13
     INFEASIBLE = 14
+    OUTAGE = 15
 
 
 _ROUNDING_ADVICE = (
@@ -33,8 +34,8 @@ _ROUNDING_ADVICE = (
 MESSAGES = {
     Status.CONVERGED: "Converged: no step as short as rhoend lowers the objective further.",
     Status.MAXFEV_REACHED: (
-        "The limit on evaluations was reached before convergence. Raise it (maxfev, or maxcal for e04jcf), "
-        "or carry on from x."
+        "The limit on evaluations was reached before convergence. Raise maxfev, or carry on from x. With a journal, "
+        "the same call with a larger maxfev goes on where this one ended."
     ),
     Status.NO_PREDICTED_REDUCTION: (
         f"Rounding errors left a trust-region step with no predicted reduction. {_ROUNDING_ADVICE}"
@@ -63,6 +64,10 @@ MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints could not be met: x is the least infeasible point found. Check that they do not contradict "
         "each other or the bounds, start elsewhere, or raise ctol."
+    ),
+    Status.OUTAGE: (
+        "The objective has broken: after a long run of failures, it failed at the best point too. Repair it. With a "
+        "journal, the same call then tries those points again, and goes on."
     ),
 }
 

@@ -73,7 +73,9 @@ def _correlations(covariance: Any, names: list[str]) -> Table:
         with np.errstate(all="ignore"):
             stderr = np.sqrt(covariance.diagonal())
             correlation = np.nan_to_num(np.triu(covariance / stderr / stderr[:, None], 1))
-        pairs = sorted(np.argwhere(abs(correlation) > STRONG_CORRELATION).tolist(), key=lambda p: -abs(correlation[p[0], p[1]]))
+        pairs = sorted(
+            np.argwhere(abs(correlation) > STRONG_CORRELATION).tolist(), key=lambda p: -abs(correlation[p[0], p[1]])
+        )
         rows += [(names[i], names[j], f"{correlation[i, j]:.3f}") for i, j in pairs[:MOST_CORRELATIONS]]
     return rows
 

@@ -60,7 +60,9 @@ class Constraints:
         gaps = np.nan_to_num(violations(values[order], lower, upper))
         if gaps.max(initial=0) > 0:
             worst = int(gaps.argmax())
-            text = f"x is not feasible. The worst is {[*fields['limits']][worst]}: {values[order][worst]:.6g}, which is "
+            text = (
+                f"x is not feasible. The worst is {[*fields['limits']][worst]}: {values[order][worst]:.6g}, which is "
+            )
             text += f"{gaps[worst]:.3g} outside its limits of ({lower[worst]:g}, {upper[worst]:g})."
             fields.update(maxcv=float(gaps[worst]), outputs=values[order], worst=text)
         return fields

@@ -54,7 +54,7 @@ class Dispatcher:
                     break
                 try:
                     self._collect(is_patient=turn > 0)
-                except Exception as error:
+                except (Exception, SystemExit) as error:
                     errors.append(error)
         finally:
             self.session.flush()
@@ -64,9 +64,10 @@ class Dispatcher:
         if errors:
             raise errors[0]
 
-    def _is_failure(self, error: Exception) -> bool:
+    def _is_failure(self, error: BaseException) -> bool:
         """A search for several minima outlasts an exception, since it goes to places that the user never meant."""
-        if isinstance(error, self.objective.catch) or not self.session.plan.spread or isinstance(error, BrokenExecutor):
+        is_fatal = isinstance(error, BrokenExecutor) or not isinstance(error, Exception)
+        if isinstance(error, self.objective.catch) or not self.session.plan.spread or is_fatal:
             return isinstance(error, self.objective.catch)
         best = self.session.search.summary()
         return isfinite(best.fun) or best.nfev + len(self.session.out) < min(
@@ -86,4 +87,4 @@ class Dispatcher:
                 self.objective.cause = (
                     "a timeout" if kind == TIMED_OUT else describe(payload) if kind == RAISED else payload
                 )
-                self.session.receive(ticket, Value(nan), seconds)
+                self.session.receive(ticket, Value(nan, reason=self.objective.cause), seconds)

@@ -33,7 +33,7 @@ def drive(
 ) -> Result:
     """Runs the engine to its end, and closes it. `evaluate` tells it at least one value, and `present` gives a
     result the form that the user sees. `settle` takes the values of the points that are still out."""
-    is_cancelled = cancellation.get()
+    is_cancelled, result = cancellation.get(), None
     try:
         while (request := engine.request()) != DONE:
             try:
@@ -52,14 +52,19 @@ def drive(
             except StopIteration:
                 engine.stop(calls=request == VALUE)
         settle(True)
-        return present(engine.result())
+        return (result := present(engine.result()))
     except BaseException as error:
-        with suppress(Exception):  # the first error is the one to report
+        with suppress(Exception, SystemExit):  # the first error is the one to report
             settle(isinstance(error, Exception))
-        attach_result(error, present(engine.result()))
+        attach_result(error, result := present(engine.result()))
         raise
     finally:
-        engine.close()
+        try:
+            engine.close()
+        except OSError as error:
+            if result is not None:
+                attach_result(error, result)
+            raise
 
 
 def as_iteration_callback(callback: Callable[..., Any]) -> Callable[[Result], object]:

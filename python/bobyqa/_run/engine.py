@@ -52,6 +52,7 @@ class Search(Run, Protocol):
     def check(self, value: Value) -> Value: ...
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None: ...
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool: ...
+    def violation(self, x: Array, value: Value) -> float: ...
 
 
 def lists_of(problem: Problem) -> Array:
@@ -128,7 +129,7 @@ class Engine:
         fits, cost = core.read_value(self.handle, 0, self._outputs(value))
         if not fits:
             self.refuse_count(value.residuals.size)
-        return value._replace(fun=cost) if isfinite(cost) else Value(cost)
+        return value._replace(fun=cost) if isfinite(cost) else Value(cost, reason=value.reason)
 
     def refuse_count(self, count: int) -> NoReturn:
         (expected, most), counts = core.count_outputs(self.handle), self.options["counts"]
@@ -159,6 +160,11 @@ class Engine:
         is offered."""
         given = self._outputs(value)
         return bool(core.note(self.handle, x, value.fun, given.size, np.r_[given, 0], paid, is_offered))
+
+    def violation(self, x: Array, value: Value) -> float:
+        """The largest, for a value that has been checked. Zero if the point counts as feasible."""
+        outputs = _EMPTY if value.outputs is None else value.outputs
+        return core.violation(self.handle, x, outputs.size, np.r_[outputs, 0])
 
     def _outputs(self, value: Value) -> Array:
         """As the core takes them."""

@@ -99,7 +99,10 @@ class Group:
 
 
 def refusal(width: int) -> ValueError:
-    return ValueError(f"fun returned {width} residuals for a problem whose counts or earlier residuals had another number or mask, or they are too many")
+    return ValueError(
+        f"fun returned {width} residuals for a problem whose counts or "
+        "earlier residuals had another number or mask, or they are too many"
+    )
 
 
 def group_size(job: Job, threads: int) -> int:
@@ -140,9 +143,7 @@ class Vectorised:
         is_fit, values = job.problem.least_squares, unmasked(returned)
         if is_fit and (values.dtype.kind == "c" or np.ma.isMaskedArray(returned)):
             values = np.asarray(real_residuals(returned))
-        is_shaped = values.shape[:1] == (len(x),) and (
-            values.size if is_fit else values.size == len(x)
-        )
+        is_shaped = values.shape[:1] == (len(x),) and (values.size if is_fit else values.size == len(x))
         if values.dtype.kind not in "fiub":
             raise TypeError(
                 f"fun ({name_of(self.fun)}) returned {shown(returned)}; it must return an array of real numbers"

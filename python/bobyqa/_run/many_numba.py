@@ -12,7 +12,7 @@ from numba.core.errors import NumbaError
 
 from .._extension import core
 from .._input.checks import InputError, name_of
-from .._objective.numba import as_residuals
+from .._objective.numba import as_residuals, current, turn
 from .._objective.portable import describe
 from .many import Group, Job, refusal
 
@@ -26,7 +26,7 @@ _advance = CFUNCTYPE(c_int64, c_int64, c_int, c_void_p)(core.advance_address())
 
 class Jitted:
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> None:
-        self.loop, self.args, self.catch = _loop(fun, is_fit), args, catch
+        self.loop, self.args, self.catch = _loop(current(fun), is_fit), args, catch
         try:
             self.loop(0, np.zeros(0), np.zeros(0, np.int64), *args)
         except (NumbaError, TypeError) as error:
@@ -34,6 +34,7 @@ class Jitted:
                 f"fun ({name_of(fun)}) cannot be compiled as fun(x, row, *args) for one problem, returning "
                 f"{'an array of residuals' if is_fit else 'one real number'}: {error}"
             ) from error
+        current(fun)  # which notes the code that has just been compiled
 
     def work(self, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
         group = Group(job, 1)
@@ -41,7 +42,8 @@ class Jitted:
             count = group.advance()
             while count:
                 try:
-                    count, width = 0, self.loop(group.address, group.x[0], group.rows, *self.args)
+                    with turn(self.loop):
+                        count, width = 0, self.loop(group.address, group.x[0], group.rows, *self.args)
                 except StopIteration:
                     raise
                 except self.catch as error:

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from .._store.rows import Ending, Row
 
 #: The endings that no larger budget would change, and that the rows alone do not show.
-FINAL = (Status.CONVERGED, Status.NO_FINITE_VALUE, Status.DIVERGED, Status.BLOCKED, Status.STALLED, Status.INFEASIBLE)
+FINAL = (Status.CONVERGED, Status.DIVERGED, Status.BLOCKED, Status.STALLED, Status.INFEASIBLE)
+#: With those after which the last failures are tried again.
+RECORDED = (*FINAL, Status.NO_FINITE_VALUE, Status.OUTAGE)
 
 #: They count only where they are set, so that older numbers stay as they are.
 _LATER_OPTIONS = ("loss", "f_scale", "quantile", "counts", "nan_policy", "intervals", "ftol", "fatol")
@@ -60,6 +62,7 @@ class Plan(NamedTuple):
             if options[name] is not None and (name == "counts" or options[name] != DEFAULTS[name]):
                 value = WORDS[name][1].index(options[name]) if name in WORDS else options[name]
                 numbers = np.r_[numbers, place, value]
+        numbers = np.r_[numbers, problem.log]
         if self.spread:
             numbers = np.r_[numbers, self.spread.seed, self.spread.starts.ravel()]
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
@@ -85,6 +88,15 @@ class Plan(NamedTuple):
             return True
         start = np.array(self.problem.x0)
         return any(np.allclose(row.x / 2, start / 2, 1e-9, 0) for row in run[: max(self.workers, 1)])
+
+    def limits_to_record(self) -> Ending:
+        """Those that `as_in` and `is_ended_by` read."""
+        limits = {"workers": self.workers, "asynchronous": int(self.problem.asynchronous)}
+        return limits | ({"maxfev": self.budget} if self.spends_budget else {})
+
+    def as_in(self, ending: Ending) -> Plan:
+        problem = self.problem.with_options(asynchronous=bool(ending.get("asynchronous", self.problem.asynchronous)))
+        return self._replace(problem=problem, workers=int(min(max(ending.get("workers", self.workers), 1), 4096)))
 
     def is_ended_by(self, ending: Ending | None) -> bool:
         if ending is None or ending["status"] not in FINAL:

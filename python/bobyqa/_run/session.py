@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from copy import deepcopy
-from math import inf
+from math import inf, isfinite
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +16,11 @@ from .._report.history import Value
 from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
-from .._store.rows import KNOWN, Ending, Row, as_fields, ending_of, history_of
-from .engine import DONE, VALUE, Search
-from .known import WarmEngine, joined, looks_rounded, onto_bounds
-from .plan import FINAL, Plan
+from .._store.rows import KNOWN, OUTAGE, Ending, Row, as_fields, ending_of, forgive, history_of
+from .engine import DONE, VALUE
+from .known import joined, looks_rounded, onto_bounds
+from .plan import RECORDED, Plan
+from .searches import begin_search
 
 if TYPE_CHECKING:
     from .._store.journal import Journal
@@ -49,7 +50,12 @@ class Session:
         #: The points that have been asked for and need their values, by ticket.
         self.out: dict[int, Array] = {}
         self.run = max((row.run for row in rows), default=1)
+        if rows and rows[-1].source == OUTAGE:
+            ending = None
+        rows = [row for row in rows if row.source != OUTAGE]
         has_ended = bool(rows) and rows[-1].settings == self.settings and plan.is_ended_by(ending)
+        if has_ended and ending is not None:  # no value will be needed, so it can be replayed as it was made
+            self.plan = plan.as_in(ending)
         self._begin(rows, (False, False))
         if rows and not self._follows_the_rows(has_ended):
             self.run += 1
@@ -74,7 +80,6 @@ class Session:
         is_rounded = looks_rounded(plan.known.fun) or (looks_rounded(stored.fun) and looks_rounded(stored.x))
         # A value that was rounded down would look like a minimum, so it is evaluated again.
         is_trusted = is_spent or not is_rounded
-        self._shelf: WarmEngine | None = None
         self._replay: dict[bytes, deque[Row]] = defaultdict(deque)
         self._in_order = deque(row for row in present if row.asked is not None)
         for row in present:
@@ -88,19 +93,9 @@ class Session:
         self._values: dict[int, tuple[Value, bool]] = {}  # of points that are out, and whether they were paid for
 
         problem = plan.problem.with_options(maxtime=inf)  # replaying must not depend on the clock
-        self.search: Search
-        if plan.noisy:
-            from .noise.search import NoisySearch
-
-            self.search = NoisySearch(problem, known, is_paid, is_trusted, *reports, plan.workers)
-        elif plan.spread:
-            from .spread.search import SpreadSearch
-
-            self.search = search = SpreadSearch(problem, plan.spread, known, is_paid, is_trusted, *reports)
-            self._shelf = search.gate if is_trusted else None
-        else:
-            self.search = engine = WarmEngine(problem, known, is_paid, *reports, plan.workers)
-            self._shelf = engine if is_trusted else None
+        self.search, self._recall_known = begin_search(
+            plan._replace(problem=problem), known, is_paid, is_trusted, reports
+        )
 
     def _follows_the_rows(self, has_ended: bool) -> bool:
         """Replays them. Only a lower budget or a target may leave some over."""
@@ -216,11 +211,16 @@ class Session:
     def row(self, x: Array, value: Value, source: str = "") -> Row:
         self._is_serial &= not source
         asked = None if self._is_serial or not self.plan.problem.asynchronous else self.asks
-        return Row(x, value, self.run, self.settings, asked, source)
+        return self._judged(Row(x, value, self.run, self.settings, asked, source))
+
+    def _judged(self, row: Row) -> Row:
+        if not (self.plan.problem.limits and isfinite(row.value.fun)):
+            return row
+        return row._replace(violation=self.search.violation(row.x, self.search.check(row.value)))
 
     def _recall(self, x: Array) -> tuple[Value, bool] | None:
         """The value, and whether this run paid for it. Each is used once: a noisy run repeats points."""
-        if (value := (self._shelf and self._shelf.recall(x)) or self._offered.pop(x.tobytes(), None)) is not None:
+        if (value := self._recall_known(x) or self._offered.pop(x.tobytes(), None)) is not None:
             return value, False
         if (key := x.tobytes()) not in self._replay:
             return None
@@ -233,10 +233,10 @@ class Session:
         """In the order of asking, so that the order of arrival leaves no trace."""
         for ticket in sorted(self._values):
             x, (value, paid) = self.out.pop(ticket), self._values.pop(ticket)
-            self.search.tell(ticket, value, paid)
-            self._is_waiting = False
             if paid and self.keeps_history:
                 self.told.append(self.row(x, value))
+            self.search.tell(ticket, value, paid)
+            self._is_waiting = False
         if self.bar is not None:
             best = self.search.summary()
             self.bar.set_postfix_str(f"best={best.fun:.8g}, rho={best.rho:.2g}", refresh=False)
@@ -264,13 +264,19 @@ class Session:
             self.search.note(row.x, row.value, False)
         result = self._concluded(self.search.result())
         if self.keeps_history:
-            result["history"] = history_of(self.told, len(self.plan.problem.x0), self.plan.problem.names)
+            problem = self.plan.problem
+            rows = [row if row.violation is not None else self._judged(row) for row in self.told]
+            result["history"] = history = history_of(rows, len(problem.x0), problem.names)
+            history.output_names = problem.output_names or None
+            forgive(history, ending_of(result))
         return result
 
     def _concluded(self, result: Result) -> Result:
         if self.ending is not None:
             result["roughness"] = self.ending.get("roughness", result.roughness)
-            set_status(result, self.ending["status"], result.message if result.status is self.ending["status"] else None)
+            set_status(
+                result, self.ending["status"], result.message if result.status is self.ending["status"] else None
+            )
             result.update(deepcopy(self.ending))
         return result
 
@@ -278,9 +284,8 @@ class Session:
         """Lets go of the file and the terminal. The result can still be read."""
         journal, self.journal = self.journal, None
         try:
-            if journal is not None and self.request() == DONE and self.summary().status in FINAL:
-                budget = {"maxfev": self.plan.budget} if self.plan.spends_budget else {}
-                journal.conclude(ending_of(self._concluded(self.search.result())) | budget)
+            if journal is not None and self.request() == DONE and self.summary().status in RECORDED:
+                journal.conclude(ending_of(self._concluded(self.search.result())) | self.plan.limits_to_record())
         finally:
             if journal is not None:
                 journal.close()

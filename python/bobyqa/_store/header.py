@@ -5,23 +5,35 @@ from __future__ import annotations
 import csv
 import re
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from itertools import islice, takewhile
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._input.checks import InputError, shown
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterable, Sequence
 
 VERSION_COLUMN = "journal_version"
 
 #: The journal's own columns, in their order. Those from the version on are written last.
-BOOKKEEPING = ("run", "settings", "asked", "source", VERSION_COLUMN, "ending")
+BOOKKEEPING = ("violation", "run", "settings", "asked", "source", "reason", VERSION_COLUMN, "ending")
+#: A variable in an older journal may have one of these names, so they count only after f.
+SINCE_VERSION_3 = ("violation", "reason")
 
-_VALUE_NAMES = ("f", "fun", "f(x)", "fx", "fval", "objective", "loss", "cost", "value")
+_VALUE_NAMES = ("f", "fun", "f(x)", "fx", "fval", "objective", "loss", "cost", "value", "objfn", "responsefn1")
 _VARIABLE = re.compile(r"x[\[(]?(\d+)[\])]?")
 _OUTPUT = re.compile(r"(residual|output)(\d+)(?:\[(\d+)\])?")
-_ROW_LABEL = re.compile(r"|#|index|nfev|eval|evaluation|iteration|number|trial|trial(id|number)|unnamed:\d+|run")
+_ROW_LABEL = re.compile(
+    r"|#|index|nfev|eval|evaluation|iteration|number|trial|trial(id|number)|unnamed:\d+|run|%?evalid"
+)
 _OPTUNA_PREFIX = "params_"
+
+
+class Wanted(NamedTuple):
+    """The names that a run gives to its variables and to its first outputs, if any."""
+
+    variables: Sequence[str] = ()
+    outputs: Sequence[str] = ()
 
 
 @dataclass
@@ -35,6 +47,10 @@ class Layout:
     is_guess: bool = False
     residuals: list[int] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
+    #: How many of them, at the front, have names.
+    named_outputs: int = 0
+    #: In Optuna's export, the column that says whether a trial was finished.
+    state: int | None = None
     #: How many outputs each constraint has, if they are headed output_1[1], output_1[2], output_2[1], ...
     sizes: tuple[int, ...] | None = None
     bookkeeping: dict[str, int] = field(default_factory=dict)
@@ -45,8 +61,11 @@ class Layout:
 
     def names(self) -> tuple[str, ...] | None:
         """None if the variables are only numbered."""
-        names = tuple(name_in(self.header[column]).removeprefix(_OPTUNA_PREFIX) for column in self.variables)
+        names = tuple(name_in(self.header[column].removeprefix(_OPTUNA_PREFIX)) for column in self.variables)
         return None if _numbered([key(name) for name in names], range(len(names))) == [*range(len(names))] else names
+
+    def output_names(self) -> tuple[str, ...] | None:
+        return tuple(name_in(self.header[column]) for column in self.outputs[: self.named_outputs]) or None
 
 
 def key(cell: str) -> str:
@@ -78,39 +97,42 @@ def cells_of(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def find_header(lines: list[str], name: str, wanted: Sequence[str] | None) -> tuple[int, Layout]:
+def find_header(lines: Iterable[str], name: str, wanted: Wanted) -> tuple[int, Layout]:
     """A title or a note may look like a header. The last that is as wide as the numbers is taken."""
-    found: list[tuple[int, str, list[str]]] = []
-    for index, line in enumerate(lines[:100]):
+    found: list[tuple[int, str, list[str], str]] = []
+    first = ""
+    for index, line in enumerate(islice(lines, 100)):
+        first = first or line
         if found and re.match(r"""[\s,;|"'+-]*[\d.]""", line):
             found.sort(key=lambda header: len(header[2]) == len(cells_of(line, header[1])))
             break
         for delimiter in ",;\t| ":
             keys = list(map(key, cells := cells_of(line, delimiter)))
             if any(name in keys for name in _VALUE_NAMES) and sum(map(bool, keys)) > 1:
-                found.append((index, delimiter, cells))
+                found.append((index, delimiter, cells, line))
                 break
     if not found:
         raise InputError(
             f"{name}, line 1: no header names the values; put one such as 'x1,x2,f' above the numbers "
-            f"(the file starts with {shown(lines[0].strip())})"
+            f"(the file starts with {shown(first.strip())})"
         )
-    index, delimiter, cells = found[-1]
+    index, delimiter, cells, line = found[-1]
     layout = read_header(cells, wanted, f"{name}, line {index + 1}")
     layout.delimiter = delimiter
-    layout.newline = lines[index][len(lines[index].rstrip("\r\n")) :] or "\n"
+    layout.newline = line[len(line.rstrip("\r\n")) :] or "\n"
     return index, layout
 
 
-def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> Layout:
+def read_header(cells: list[str], wanted: Wanted, where: str) -> Layout:
     """The variables are the columns with the `wanted` names, if it has them all."""
     keys, names = list(map(key, cells)), list(map(name_in, cells))
     is_journal = key(VERSION_COLUMN) in keys
-    named = columns_by_name(cells, names, wanted or ())
-    left = [column for column in range(len(cells)) if column not in named]
+    named, labelled = (columns_by_name(cells, names, group) for group in wanted)
+    left = sorted({*range(len(cells))} - {*named, *labelled})
 
-    def find(name: str) -> int | None:
-        matches = [column for column in left if keys[column] == key(name)]
+    def find(name: str, after: int = -1) -> int | None:
+        sought = key(name)
+        matches = [column for column in left if keys[column] == sought and column > after]
         exact = [column for column in matches if cells[column] == name]
         if len(matches) > 1 and not (is_journal and len(exact) == 1):
             raise InputError(f"{where}: two columns are called {key(name)!r}; rename or delete one")
@@ -121,16 +143,25 @@ def read_header(cells: list[str], wanted: Sequence[str] | None, where: str) -> L
         raise InputError(f"{where}: every column that could hold the values is a variable; add one called 'f'")
     layout = Layout(cells, value)
     if is_journal:
-        layout.bookkeeping = {name: column for name in BOOKKEEPING if (column := find(name)) is not None}
-    left = [column for column in left if column not in {value, *layout.bookkeeping.values()}]
+        found = {name: find(name, value if name in SINCE_VERSION_3 else -1) for name in BOOKKEEPING}
+        layout.bookkeeping = {name: column for name, column in found.items() if column is not None}
+    elif any(cell.startswith(_OPTUNA_PREFIX) for cell in cells):
+        layout.state = find("state")
+    left = sorted({*left} - {value, *layout.bookkeeping.values()})
     outputs = sorted(
         (m[1], (int(m[2]), int(m[3] or 0)), column) for column in left if (m := _OUTPUT.fullmatch(keys[column]))
     )
     layout.residuals = [column for kind, _, column in outputs if kind == "residual"]
-    layout.outputs = [column for kind, _, column in outputs if kind == "output"]
-    if blocks := [block for kind, (block, place), _ in outputs if kind == "output" and place]:
-        layout.sizes = tuple(blocks.count(block + 1) for block in range(min(blocks[-1], 10_000)))
     taken = {column for _, _, column in outputs}
+    if not labelled and "violation" in layout.bookkeeping:  # which follows the outputs
+        before = range(layout.bookkeeping["violation"] - 1, value, -1)
+        labelled = sorted({*takewhile({*left}.__contains__, before)} - taken)
+    layout.outputs = labelled + [column for kind, _, column in outputs if kind == "output"]
+    layout.named_outputs = len(labelled)
+    if blocks := [block for kind, (block, place), _ in outputs if kind == "output" and place]:
+        blocks = [1] * len(labelled) + blocks
+        layout.sizes = tuple(blocks.count(block + 1) for block in range(min(blocks[-1], 10_000)))
+    taken |= {*labelled}
     if named:
         layout.variables = named
     else:

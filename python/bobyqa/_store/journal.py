@@ -6,6 +6,7 @@ import csv
 import io
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import islice
 from math import inf, isfinite
 from typing import TYPE_CHECKING
 
@@ -13,11 +14,11 @@ import numpy as np
 
 from .._input.checks import InputError
 from .._report.history import values_of
-from .header import BOOKKEEPING, VERSION_COLUMN, Layout, headings, read_header
+from .header import BOOKKEEPING, SINCE_VERSION_3, VERSION_COLUMN, Layout, Wanted, cells_of, heading, headings, key, read_header
 from .locked_file import LockedFile
-from .numerals import is_text
-from .rows import Ending, Row, read_ending, write_ending
-from .table import VERSION, Table, file_name, parse_table
+from .rows import OUTAGE, Ending, Row, write_ending
+from .table import VERSION, Sheet, Table, file_name, find_sheet, parse_table
+from .text import Text, decoded
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -27,15 +28,17 @@ if TYPE_CHECKING:
 #: Every row reaches the operating system at once. Rows are also forced to the disk as soon as they have cost
 #: this many seconds between them: a power cut then loses only evaluations that are quick to repeat.
 SECONDS_AT_RISK = 0.2
+LONGEST_REASON = 1000
 
 
 class Journal:
     """Open, locked and read. The file is not changed until the first row is appended."""
 
-    def __init__(self, path: Path, n: int, names: tuple[str, ...] | None = None) -> None:
+    def __init__(self, path: Path, n: int, wanted: Wanted) -> None:
         self.name = file_name("journal", path)
-        self._is_named = names is not None
-        self._variables = names or tuple(f"x{i + 1}" for i in range(n))
+        self._is_named = bool(wanted.variables)
+        self._variables = wanted.variables or tuple(f"x{i + 1}" for i in range(n))
+        self._wanted = wanted._replace(variables=self._variables)
         self._at_risk: float | None = None  # seconds; None if every row is on the disk
         self._file = LockedFile(self.name)
         try:
@@ -44,43 +47,44 @@ class Journal:
             self._file.close()
             raise
 
-    def _parse(self) -> Table | None:
+    def _text(self) -> Text:
         data = self._file.read()
         start = _csv_line([*headings(self._variables), "f"], ",", "").encode()
         if b"\n" not in data and b"\r" not in data and data[: len(start)] == start[: len(data)]:
-            return None  # a crash cut the header short
-        return parse_table(data, f"journal {self.name}", self._variables)
+            data = b""  # a crash cut the header short
+        return decoded(data, f"journal {self.name}")
 
     def _read(self) -> tuple[list[Row], Ending | None]:
         self._layout: Layout | None = None
         self._size, self._prefix = 0, ""
         self._last: tuple[int, Row] | None = None  # the row last written here, and where it starts
-        table = self._parse()
+        table = parse_table(self._text(), f"journal {self.name}", self._wanted)
         if table is None:
             return [], None
         self._check(table)
-        self._layout = layout = table.layout
-        text = "".join(table.lines)
-        self._size = len(table.mark) + len(text.encode(layout.encoding))
-        if not text.endswith(("\r", "\n")):
-            missing = len(layout.header) - 1 - table.lines[-1].count(layout.delimiter)
+        self._layout = layout = table.sheet.layout
+        self._size = table.sheet.text.size()
+        if last := table.sheet.text.last_line():
+            missing = len(layout.header) - len(cells_of(last, layout.delimiter))
             self._prefix = layout.delimiter * missing + layout.newline
-        blank = np.full(len(table.cells), np.nan)
+        history, ending, counts = table.history, table.ending(), table.counts
+        sources = table.sources | dict.fromkeys(table.outage(), OUTAGE)
+        del table  # and with it the text
+        blank = np.full(len(history.fun), np.nan)
         run, settings, asked = (
-            [int(count) if isfinite(count) else None for count in table.counts.get(column, blank).tolist()]
+            [int(count) if isfinite(count) else None for count in counts.get(column, blank).tolist()]
             for column in ("run", "settings", "asked")
         )
-        columns = table.history.x, values_of(table.history), [r or 0 for r in run], settings, asked
-        rows = list(map(Row, *columns, [source.strip().lower() for source in table.text("source")]))
-        return rows, read_ending(table.text("ending")[-1]) if rows else None
+        columns = history.x, values_of(history), [r or 0 for r in run], settings, asked
+        return list(map(Row, *columns, (sources.get(row, "").lower() for row in range(len(run))))), ending
 
     def _check(self, table: Table) -> None:
-        history, n = table.history, len(self._variables)
-        others = {*read_header(table.layout.header, None, self.name).variables} - {*table.layout.variables}
-        found = history.x.shape[1] + sum(not all(is_text(row[column]) for row in table.cells) for column in others)
+        history, layout, n = table.history, table.sheet.layout, len(self._variables)
+        others = {*read_header(layout.header, Wanted(), self.name).variables} - {*layout.variables}
+        found = history.x.shape[1] + sum(map(table.sheet.holds_numbers, others))
         if found != n:
             raise InputError(f"journal {self.name} has {found} variables but x0 has {n}; use another file")
-        if not table.layout.bookkeeping.keys() >= {"run", VERSION_COLUMN}:
+        if not layout.bookkeeping.keys() >= {"run", VERSION_COLUMN}:
             raise InputError(
                 f"journal {self.name} has no columns run and {VERSION_COLUMN}, so bobyqa did not write it; "
                 "pass it as known, and give journal a new file"
@@ -89,6 +93,12 @@ class Journal:
         if self._is_named and history.names and [name.strip().lower() for name in history.names] != ours:
             raise InputError(
                 f"journal {self.name} has the variables {list(history.names)} but x0 has {list(self._variables)}; "
+                "rename its columns, or use another file"
+            )
+        theirs, wanted = history.output_names, self._wanted.outputs
+        if theirs and wanted and [*map(key, theirs)] != [*map(key, wanted)]:
+            raise InputError(
+                f"journal {self.name} has the outputs {list(theirs)} but output_bounds has {list(wanted)}; "
                 "rename its columns, or use another file"
             )
 
@@ -156,8 +166,8 @@ class Journal:
 
     def _write(self, row: Row) -> None:
         if self._layout is None:
-            header = _widened([*headings(self._variables), "f"], row)
-            self._layout, self._prefix = read_header(header, self._variables, self.name), _csv_line(header, ",", "\n")
+            header = _widened(Layout([*headings(self._variables), "f"], 0), row, self._wanted)
+            self._layout, self._prefix = read_header(header, self._wanted, self.name), _csv_line(header, ",", "\n")
         elif not _has_room(self._layout, row):
             self._widen(row)
         offset = self._size + len(self._prefix.encode(self._layout.encoding))
@@ -171,26 +181,33 @@ class Journal:
 
     def _widen(self, row: Row) -> None:
         """Writes the file again with the columns that this row needs. Every cell and comment is kept."""
-        table = self._parse()
-        assert table is not None
-        old, lines = table.layout, list(table.lines)
-        header = _widened(old.header, row)
-        new = replace(read_header(header, self._variables, self.name), delimiter=old.delimiter, decimal=old.decimal)
-        added = {*header} - {*old.header}
-        lines[table.header_line] = _csv_line(header, old.delimiter, old.newline)
-        for cells, span in zip(table.cells, table.spans, strict=True):
-            kept = iter(cells)
-            line = _csv_line(["" if name in added else next(kept) for name in header], old.delimiter, old.newline)
-            lines[span.start : span.stop] = [line] + [""] * (len(span) - 1)
-        lines[-1] += "" if not lines[-1] or lines[-1].endswith(("\r", "\n")) else old.newline
-        data = table.mark + "".join(lines).encode(old.encoding)
-        self._file.replace(data)
-        self._layout = replace(new, newline=old.newline, encoding=old.encoding)
-        self._size, self._prefix = len(data), ""
+        sheet, old = find_sheet(self._text(), self.name, self._wanted), self._layout
+        if sheet is None or old is None:  # a pipe, which cannot be read back
+            return
+        new = read_header(_widened(old, row, self._wanted), self._wanted, self.name)
+        new = replace(new, delimiter=old.delimiter, decimal=old.decimal, newline=old.newline, encoding=old.encoding)
+        self._size = self._file.replace(line.encode(new.encoding) for line in _with_columns(sheet, new))
+        self._layout, self._prefix = new, ""
+
+
+def _with_columns(sheet: Sheet, new: Layout) -> Iterator[str]:
+    """Those that are new lie together before the version, or last."""
+    old, lines, done = sheet.layout, sheet.text.lines(), sheet.header_line + 1
+    place, added = old.bookkeeping[VERSION_COLUMN], new.bookkeeping[VERSION_COLUMN] - old.bookkeeping[VERSION_COLUMN]
+    last = [""] * (len(new.header) - len(old.header) - added)
+    yield sheet.text.mark()
+    yield from list(islice(lines, done))[:-1]
+    yield _csv_line(new.header, new.delimiter, new.newline)
+    for span, cells in sheet.rows():
+        yield from list(islice(lines, span.stop - done))[: span.start - done]
+        yield _csv_line([*cells[:place], *[""] * added, *cells[place:], *last], new.delimiter, new.newline)
+        done = span.stop
+    yield from (line if line.endswith(("\r", "\n")) else line + new.newline for line in lines)
 
 
 def _needed(row: Row) -> list[str]:
     optional = {"asked": row.asked is not None, "source": bool(row.source)}
+    optional |= {"violation": row.violation is not None, "reason": bool(row.value.reason)}
     return [column for column in BOOKKEEPING if optional.get(column, True)]
 
 
@@ -202,16 +219,16 @@ def _has_room(layout: Layout, row: Row) -> bool:
     )
 
 
-def _widened(header: list[str], row: Row) -> list[str]:
+def _widened(layout: Layout, row: Row, wanted: Wanted) -> list[str]:
     """New columns go before the version, which closes the numbers of a row; `ending` goes after it."""
-    layout = read_header(header, None, "") if VERSION_COLUMN in "".join(header).lower() else Layout(header, 0)
-    _, residuals, outputs, sizes = row.value
+    header, (_, residuals, outputs, sizes, _) = layout.header, row.value
     new = [] if residuals is None or layout.residuals else [f"residual_{i + 1}" for i in range(len(residuals))]
     if outputs is not None and not layout.outputs:
         if sizes and len(sizes) > 1 and set(sizes) != {1}:
-            new += [f"output_{block + 1}[{i + 1}]" for block, size in enumerate(sizes) for i in range(size)]
+            numbered = [f"output_{block + 1}[{i + 1}]" for block, size in enumerate(sizes) for i in range(size)]
         else:
-            new += [f"output_{i + 1}" for i in range(len(outputs))]
+            numbered = [f"output_{i + 1}" for i in range(len(outputs))]
+        new += [*map(heading, wanted.outputs), *numbered[len(wanted.outputs) :]]
     new += [column for column in _needed(row) if column not in layout.bookkeeping]
     place = layout.bookkeeping.get(VERSION_COLUMN, len(header))
     last = [column for column in new if column == "ending"]
@@ -220,14 +237,18 @@ def _widened(header: list[str], row: Row) -> list[str]:
 
 def _row_line(row: Row, layout: Layout, ending: str = "") -> str:
     cells = [""] * len(layout.header)
-    fun, residuals, outputs, _ = row.value
+    fun, residuals, outputs, _, reason = row.value
     groups = (layout.variables, row.x), (layout.residuals, residuals), (layout.outputs, outputs)
     cells[layout.value] = repr(float(fun)).replace(".", layout.decimal)
     for columns, values in groups:
         if values is not None:
-            for column, value in zip(columns, values.tolist(), strict=True):
-                cells[column] = repr(value).replace(".", layout.decimal)
-    for name, entry in zip(BOOKKEEPING, (row.run, row.settings, row.asked, row.source, VERSION, ending), strict=True):
+            for column, text in zip(columns, map(repr, values.tolist()), strict=True):
+                cells[column] = text.replace(".", layout.decimal)
+    violation = None if row.violation is None else repr(row.violation).replace(".", layout.decimal)
+    reason = reason and heading(" ".join(reason.split())[:LONGEST_REASON].encode("ascii", "backslashreplace").decode())
+    version = VERSION if layout.bookkeeping.keys() & {*SINCE_VERSION_3} else 2  # which older releases can resume
+    entries = violation, row.run, row.settings, row.asked, row.source, reason, version, ending
+    for name, entry in zip(BOOKKEEPING, entries, strict=True):
         if name in layout.bookkeeping and entry is not None:
             cells[layout.bookkeeping[name]] = str(entry)
     return _csv_line(cells, layout.delimiter, layout.newline)

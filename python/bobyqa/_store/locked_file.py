@@ -7,9 +7,13 @@ import os
 import stat
 import sys
 from contextlib import suppress
+from typing import TYPE_CHECKING
 from weakref import WeakSet
 
 from .._input.checks import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
 
 
 class LockedFile:
@@ -65,11 +69,14 @@ class LockedFile:
         self._open()
 
     def write(self, offset: int, data: bytes) -> None:
-        """The file then ends with the data. If that fails, it is no longer than it was."""
-        before, unwritten = self._size, data
+        """The file then ends with the data. If that fails, it is as it was."""
+        before, unwritten, covered = self._size, data, b""
         try:
             if self._is_regular:
                 os.lseek(self._descriptor, offset, os.SEEK_SET)
+                if offset < before:
+                    covered = os.read(self._descriptor, before - offset)
+                    os.lseek(self._descriptor, offset, os.SEEK_SET)
                 if offset + len(data) < before:
                     os.ftruncate(self._descriptor, offset)
             while unwritten:
@@ -77,21 +84,20 @@ class LockedFile:
         except OSError:
             with suppress(OSError):
                 os.ftruncate(self._descriptor, before)
+                os.lseek(self._descriptor, offset, os.SEEK_SET)
+                os.write(self._descriptor, covered)
             raise
         self._size = offset + len(data)
 
-    def replace(self, data: bytes) -> None:
-        """At once: a crash leaves the old file or the new."""
+    def replace(self, parts: Iterable[bytes]) -> int:
+        """At once: a crash leaves the old file or the new. Returns its size."""
         from tempfile import mkstemp
 
-        if not self._is_regular:
-            self.write(0, data)
-            return
         target = os.path.realpath(self._path)
         descriptor, temporary = mkstemp(dir=os.path.dirname(target), prefix=os.path.basename(target))
         try:
             with open(descriptor, "wb") as file:
-                file.write(data)
+                file.writelines(parts)
                 file.flush()
                 _force(descriptor)
             os.chmod(temporary, stat.S_IMODE(self._status.st_mode))
@@ -104,6 +110,7 @@ class LockedFile:
             raise
         self.reopen()
         self.force()
+        return self._size
 
     def force(self) -> None:
         """To the disk, with its name."""

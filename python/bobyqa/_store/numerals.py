@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from array import array
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+
     from .._types import Array
 
 #: Ways of saying that there is no value: words, spreadsheets' error codes, Windows' NaNs, Fortran's overflow.
@@ -42,22 +45,35 @@ def is_text(cell: str) -> bool:
         return True
 
 
-def parse_numbers(cells: list[str], delimiter: str) -> tuple[Array, str]:
-    """The values, with NaN for those that are missing, and the decimal mark."""
-    if (quick := _parse_plain(cells, delimiter)) is not None:
-        return quick
-    texts = list(map(_tidied, cells))
-    marks, values = _decimal_marks(texts, delimiter), np.empty(len(cells))
-    for i, text in enumerate(texts):
-        try:
-            values[i] = _parse_number(text, marks)
-        except UnclearNumberError as error:
-            error.index = i
-            raise
-    return values, "," if marks == {","} else "."
+def parse_numbers(batches: Callable[[], Iterator[list[str]]], delimiter: str) -> tuple[Array, str]:
+    """The values, with NaN for those that are missing, and the decimal mark. The cells come in batches, so that they
+    are never all held at once, and may be asked for again."""
+    values, marks = array("d"), set[str]()
+    for cells in batches():
+        quick = _parse_plain(cells, delimiter)
+        if quick is None or len(marks := marks | quick[1]) > 1:
+            break
+        values.extend(quick[0])
+    else:
+        return np.frombuffer(values), min(marks, default=".")
+    del values[:]
+    marks = _decimal_marks((_tidied(cell) for cells in batches() for cell in cells), delimiter)
+    try:
+        for cells in batches():
+            values.extend(_parse_number(_tidied(cell), marks) for cell in cells)
+    except UnclearNumberError as error:
+        error.index = len(values)
+        raise
+    return np.frombuffer(values), "," if marks == {","} else "."
 
 
-def _parse_plain(cells: list[str], delimiter: str) -> tuple[Array, str] | None:
+def printed_number(word: str) -> float:
+    """As Fortran or C prints one. Raises ValueError for anything else."""
+    text = _FORTRAN_EXPONENT.sub(r"\1e", word.lower())
+    return float.fromhex(text) if "0x" in text else float(text.replace("_", " "))
+
+
+def _parse_plain(cells: list[str], delimiter: str) -> tuple[list[float], set[str]] | None:
     """Most files have one mark, which some cell proves, and nothing else that Python cannot read."""
     joined = "\0".join(cells)
     mark = "," if "," in joined else "."
@@ -73,7 +89,7 @@ def _parse_plain(cells: list[str], delimiter: str) -> tuple[Array, str] | None:
             if not _MISSING.fullmatch(_tidied(cell)):
                 return None
             values.append(np.nan)
-    return np.array(values, float), mark
+    return values, {mark} if mark in joined else set()
 
 
 def _tidied(cell: str) -> str:
@@ -91,14 +107,15 @@ def _own_mark(text: str) -> str | None:
     return "," if "," in text else "." if "." in text else None
 
 
-def _decimal_marks(texts: list[str], delimiter: str) -> set[str]:
+def _decimal_marks(texts: Iterator[str], delimiter: str) -> set[str]:
     """The marks for which there is evidence. With none, commas between cells imply points within them."""
-    marks = {mark for mark in map(_own_mark, texts) if mark}
-    if marks or not any("," in text or "." in text for text in texts):
-        return marks
-    if delimiter == ";":
-        return set() if any("." in text for text in texts) else {","}
-    return set() if any("," in text for text in texts) else {"."}
+    marks, seen = set(), set()
+    for text in texts:
+        seen |= {".", ","} & {*text}
+        if mark := _own_mark(text):
+            marks.add(mark)
+    usual = {"," if delimiter == ";" else "."}
+    return marks or (usual if seen == usual else set())
 
 
 def _parse_number(text: str, marks: set[str] | None) -> float:

@@ -20,6 +20,11 @@ Ending = dict[str, Any]
 
 #: What a row's `source` says of a point that its run did not ask for.
 KNOWN = "known"
+#: And of one that failed only because the objective was down. It is not written, since the row's ending shows it.
+OUTAGE = "outage"
+
+#: Releases that knew of no outage ended one as a region that fails, with at least so many failures in a row.
+UNCHECKED_FAILURES = 30
 
 
 class Row(NamedTuple):
@@ -31,10 +36,33 @@ class Row(NamedTuple):
     settings: int | None = None
     asked: int | None = None
     source: str = ""
+    violation: float | None = None
 
 
 def history_of(rows: Sequence[Row], n: int, names: tuple[str, ...] | None = None) -> History:
-    return gathered([row.x for row in rows], [row.value for row in rows], n, names)
+    history = gathered([row.x for row in rows], [row.value for row in rows], n, names)
+    if any(row.violation is not None for row in rows):
+        history.violation = np.array([row.violation for row in rows], float)
+    return history
+
+
+def forgive(history: History, ending: Ending) -> None:
+    """The tolerance of a rough constraint rises as it is measured, so the run's last word on it holds."""
+    if history.violation is not None and "ctol" in ending:
+        history.violation[history.violation <= ending["ctol"]] = 0
+
+
+def outage_rows(fun: Array, endings: dict[int, Ending]) -> set[int]:
+    """Those that are to be tried again. An objective that is down may return one huge number."""
+    rows: set[int] = set()
+    for last, ending in endings.items():
+        first = last + 1
+        while first and (not np.isfinite(fun[first - 1]) or (fun[first - 1] == fun[last] and fun[last] > 0)):
+            first -= 1
+        was_unchecked = last + 1 - first >= UNCHECKED_FAILURES and not np.isfinite(fun[last])
+        if ending["status"] in (Status.OUTAGE, Status.NO_FINITE_VALUE) or was_unchecked:
+            rows.update(range(first, last + 1))
+    return rows
 
 
 def ending_of(result: dict[str, Any]) -> Ending:
@@ -44,8 +72,10 @@ def ending_of(result: dict[str, Any]) -> Ending:
         ending["covariance"] = covariance
     elif covariance is not None:
         ending["variance"] = covariance.diagonal()
+    if result.get("feasible") and result["maxcv"] > 0:
+        ending["ctol"] = result["maxcv"]
     if "intervals" in result:
-        ending["intervals"] = result["intervals"]
+        ending |= {"intervals": result["intervals"], "levels": result["levels"]}
     return ending
 
 
@@ -58,6 +88,7 @@ def as_fields(ending: Ending, n: int) -> Ending:
         fields["covariance"] = np.where(np.eye(n, dtype=bool), ending["variance"], np.nan)
     if np.size(ending.get("intervals", ())) == 2 * n:
         fields["intervals"] = np.reshape(ending["intervals"], (n, 2))
+        fields["levels"] = np.resize(ending.get("levels", 0), n)
     return fields
 
 

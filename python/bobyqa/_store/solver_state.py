@@ -17,10 +17,10 @@ from .rows import Ending, Row
 if TYPE_CHECKING:
     from .._types import Array
 
-VERSION = 2
+VERSION = 3
 
-#: Version 1 lacks the last three, which have defaults. So may any version lack an option.
-_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "least_squares", "names", "takes_dict")
+#: Earlier versions lack some of the last four, which have defaults. So may any version lack an option.
+_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "least_squares", "names", "takes_dict", "log")
 
 
 class State(NamedTuple):
@@ -99,7 +99,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
 def _value(packed: list[Any]) -> Value:
     residuals, outputs, sizes = [*packed[1:], None, None, None][:3]
     residuals, outputs = (None if part is None else np.array(part, float) for part in (residuals, outputs))
-    return Value(packed[0], residuals, outputs, sizes and tuple(sizes))
+    return Value(packed[0], residuals, outputs, sizes and tuple(sizes), *packed[4:])
 
 
 def _plain(item: Any) -> Any:

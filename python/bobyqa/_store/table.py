@@ -2,50 +2,92 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import os
 import re
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._input.checks import InputError, shown
 from .._report.history import History, new_history
-from .header import VERSION_COLUMN, Layout, find_header
+from .header import VERSION_COLUMN, Layout, Wanted, cells_of, find_header, name_in
 from .numerals import UnclearNumberError, is_error_code, is_text, parse_numbers
+from .rows import Ending, forgive, outage_rows, read_ending
+from .text import Text, decoded
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterator
 
     from .._types import Array, Path
 
 #: Of the journals that are written.
-VERSION = 2
+VERSION = 3
 
-_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
-_BYTE_ORDER_MARKS = {codecs.BOM_UTF8: "utf-8", codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-_COUNTS = ("run", "settings", "asked", VERSION_COLUMN)
+_COUNTS = ("violation", "run", "settings", "asked", VERSION_COLUMN)
+_CELLS_IN_A_BATCH = 5000
+
+
+@dataclass
+class Sheet:
+    """The text of a table, without a last row that was cut short. Its cells are found anew each time."""
+
+    name: str
+    text: Text
+    layout: Layout
+    header_line: int
+
+    def rows(self) -> Iterator[tuple[range, list[str]]]:
+        """The lines that each row of data takes, and its cells."""
+        layout, first = self.layout, self.header_line
+        reader = csv.reader(islice(self.text.lines(), first, None), delimiter=layout.delimiter, skipinitialspace=True)
+        needed, width = max(*layout.variables, layout.value) + 1, len(layout.header)
+        try:
+            header = next(reader)
+            end = first + reader.line_num
+            for cells in reader:
+                start, end = end, first + reader.line_num
+                if cells == header or not any(map(str.strip, cells)):
+                    continue
+                if cells[0].startswith("#") and not (is_error_code(cells[0]) and not all(map(is_text, cells[1:]))):
+                    continue
+                if len(cells) < needed or "".join(cells[width:]).strip():
+                    raise InputError(
+                        f"{self.name}, line {end}: there are {len(cells)} cells but {width} columns; "
+                        "correct or delete the row (decimal commas need semicolons between the cells)"
+                    )
+                cells[width:] = [""] * (width - len(cells))
+                if layout.state is None or cells[layout.state].strip().upper() not in ("PRUNED", "RUNNING", "WAITING"):
+                    yield range(start, end), cells
+        except csv.Error as error:
+            raise InputError(f"{self.name}, line {first + reader.line_num}: {error}; save it again as CSV") from None
+
+    def holds_numbers(self, column: int) -> bool:
+        return not all(is_text(cells[column]) for _, cells in self.rows())
+
+    def locate(self, row: int, column: int) -> tuple[str, str]:
+        """For a message: where a cell is, and what it holds."""
+        lines, cells = next(islice(self.rows(), row, None))
+        return f"{self.name}, line {lines.stop}", cells[column]
 
 
 @dataclass
 class Table:
-    layout: Layout
+    sheet: Sheet
     history: History
     #: The journal's own columns of numbers, with NaN for an empty cell.
     counts: dict[str, Array]
-    #: The file as it was read, without a last row that was cut short: its byte-order mark, and its lines.
-    mark: bytes
-    lines: list[str]
-    #: The cells of each row of data, and the lines that it and the header take.
-    cells: list[list[str]]
-    spans: list[range]
-    header_line: int
+    #: These two are by row, where there is one.
+    sources: dict[int, str]
+    endings: dict[int, Ending]
 
-    def text(self, column: str) -> list[str]:
-        place = self.layout.bookkeeping.get(column)
-        return ["" if place is None else row[place] for row in self.cells]
+    def outage(self) -> set[int]:
+        return outage_rows(self.history.fun, self.endings)
+
+    def ending(self) -> Ending | None:
+        return self.endings.get(len(self.history.fun) - 1)
 
 
 def read_journal(path: Path) -> History:
@@ -62,23 +104,24 @@ def read_journal(path: Path) -> History:
     -------
     History
         The points `x`, one a row, and their values `fun`, in the order of the file, with the `names`,
-        `residuals` and `outputs` if it has them. A last row that a crash cut short is left out.
+        `residuals`, `outputs` and `violation` if it has them. A last row that a crash cut short is left out.
 
     Raises
     ------
     InputError
         If the file is unclear. The message gives the line and the cause.
     """
-    return read_table(file_name("path", path), None)
+    table = read_table(file_name("path", path), Wanted())
+    return History(np.empty((0, 0)), np.empty(0)) if table is None else table.history
 
 
 read_journal.__module__ = "bobyqa"
 
 
-def read_table(name: str, variables: Sequence[str] | None) -> History:
+def read_table(name: str, wanted: Wanted) -> Table | None:
     with open(name, "rb") as file:
-        table = parse_table(file.read(), name, variables)
-    return History(np.empty((0, 0)), np.empty(0)) if table is None else table.history
+        text = decoded(file.read(), name)
+    return parse_table(text, name, wanted)
 
 
 def file_name(argument: str, path: Any) -> str:
@@ -87,98 +130,71 @@ def file_name(argument: str, path: Any) -> str:
     return os.path.expanduser(os.fsdecode(path))
 
 
-def parse_table(data: bytes, name: str, variables: Sequence[str] | None) -> Table | None:
+def find_sheet(text: Text, name: str, wanted: Wanted) -> Sheet | None:
     """None for a file that is empty, or was cut off inside a journal's header."""
-    text, encoding, mark = _decoded(data, name)
-    if not text.strip() or re.fullmatch(r"(x\d+,)*(x\d*)?|(x\d+,)+f(,\w*)*", text):
+    if re.compile(r"\s*|(x\d+,)*(x\d*)?|(x\d+,)+f(,\w*)*").fullmatch(text.whole, text.start, text.end):
         return None
-    lines = _LINE.findall(text)
-    first, layout = find_header(lines, name, variables)
-    layout.encoding = encoding
-    if len(lines) > first + 1 and _is_torn(lines[-1], layout):
-        lines.pop()
-    spans, cells = _rows(lines, first, layout, name)
-    if layout.is_guess and cells:
-        numeric = [column for column in layout.variables if not all(is_text(row[column]) for row in cells)]
-        layout.variables = numeric or layout.variables
+    first, layout = find_header(text.lines(), name, wanted)
+    layout.encoding = text.encoding
+    if _is_torn(last := text.last_line(), layout) and next(islice(text.lines(), first + 1, None), None):
+        text = text._replace(end=text.end - len(last))
+    return Sheet(name, text, layout, first)
 
+
+def parse_table(text: Text, name: str, wanted: Wanted) -> Table | None:
+    if (sheet := find_sheet(text, name, wanted)) is None:
+        return None
+    layout = sheet.layout
+    if layout.is_guess:
+        layout.variables = list(filter(sheet.holds_numbers, layout.variables)) or layout.variables
     counted = [column for column in _COUNTS if column in layout.bookkeeping]
     groups = [layout.variables, [layout.value], layout.residuals, layout.outputs]
     groups.append([layout.bookkeeping[column] for column in counted])
-    columns = [column for group in groups for column in group]
+    values, words = _read_cells(sheet, list(chain(*groups)))
+    x, fun, residuals, outputs, counts = np.hsplit(values, np.cumsum([len(group) for group in groups[:-1]]))
+    for row, place in np.argwhere(~np.isfinite(x))[:1]:
+        where, cell = sheet.locate(row, layout.variables[place])
+        raise InputError(f"{where}: a variable is {cell!r}; give it a value or delete the row")
+    if VERSION_COLUMN in counted and (counts[:, -1] > VERSION).any():
+        raise InputError(f"{name} has {VERSION_COLUMN} {np.nanmax(counts[:, -1]):g}; upgrade bobyqa to read it")
+    parts = residuals if layout.residuals else None, outputs if layout.outputs else None
+    history = new_history(x.copy(), fun[:, 0].copy(), *parts, layout.names(), layout.sizes)
+    endings = {row: ending for row, cell in words["ending"].items() if (ending := read_ending(cell))}
+    table = Table(sheet, history, dict(zip(counted, counts.T, strict=True)), words["source"], endings)
+    history.output_names, history.violation = layout.output_names(), table.counts.get("violation")
+    history.reasons.update({row: name_in(cell) for row, cell in words["reason"].items()})
+    forgive(history, table.ending() or {})
+    return table
+
+
+def _read_cells(sheet: Sheet, columns: list[int]) -> tuple[Array, dict[str, dict[int, str]]]:
+    """The numbers in these columns, and the journal's own words by column and row."""
+    layout = sheet.layout
+    words: dict[str, dict[int, str]] = {"source": {}, "reason": {}, "ending": {}}
+    places = [(words[name], layout.bookkeeping[name]) for name in words if name in layout.bookkeeping]
+
+    def batches() -> Iterator[list[str]]:
+        batch: list[str] = []
+        for row, (_, cells) in enumerate(sheet.rows()):
+            for found, place in places:
+                if word := cells[place].strip():
+                    found[row] = word
+            batch += map(cells.__getitem__, columns)
+            if len(batch) >= _CELLS_IN_A_BATCH:
+                yield batch
+                batch = []
+        yield batch
+
     try:
-        values, layout.decimal = parse_numbers([row[column] for row in cells for column in columns], layout.delimiter)
+        values, layout.decimal = parse_numbers(batches, layout.delimiter)
     except UnclearNumberError as error:
         row, place = divmod(error.index, len(columns))
-        cell = shown(cells[row][columns[place]])
-        raise InputError(f"{name}, line {spans[row].stop}: column {columns[place] + 1} is {cell}, {error}") from None
-    edges = np.cumsum([len(group) for group in groups[:-1]])
-    x, fun, residuals, outputs, counts = (part.copy() for part in np.hsplit(values.reshape(-1, len(columns)), edges))
-    for row, place in np.argwhere(~np.isfinite(x))[:1]:
-        cell = repr(cells[row][layout.variables[place]])
-        raise InputError(f"{name}, line {spans[row].stop}: a variable is {cell}; give it a value or delete the row")
-    if counted and (counts[:, -1] > VERSION).any():
-        raise InputError(f"{name} has {VERSION_COLUMN} {np.nanmax(counts[:, -1]):g}; upgrade bobyqa to read it")
-    history = new_history(
-        x,
-        fun[:, 0],
-        residuals if layout.residuals else None,
-        outputs if layout.outputs else None,
-        layout.names(),
-        layout.sizes,
-    )
-    return Table(layout, history, dict(zip(counted, counts.T, strict=True)), mark, lines, cells, spans, first)
-
-
-def _decoded(data: bytes, name: str) -> tuple[str, str, bytes]:
-    """The text, its encoding, and the byte-order mark. A power cut can leave zeros at the end."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{name} is a workbook; save its sheet as CSV")
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            try:
-                return codecs.getincrementaldecoder(encoding)().decode(data[len(mark) :]).rstrip("\0"), encoding, mark
-            except UnicodeDecodeError:
-                raise InputError(f"{name} is not the {encoding} text that it claims to be; save it again") from None
-    data = data.rstrip(b"\0")
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding), encoding, b""
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1"), "latin-1", b""
+        where, cell = sheet.locate(row, columns[place])
+        raise InputError(f"{where}: column {columns[place] + 1} is {shown(cell)}, {error}") from None
+    return values.reshape(-1, len(columns)), words
 
 
 def _is_torn(line: str, layout: Layout) -> bool:
     """The version is written after all the numbers, so a row that has it has all their digits."""
     place = layout.bookkeeping.get(VERSION_COLUMN)
-    if place is None or line.endswith(("\r", "\n")):
-        return False
-    cells = line.split(layout.delimiter)
-    return not (len(cells) > place and cells[place])
-
-
-def _rows(lines: list[str], first: int, layout: Layout, name: str) -> tuple[list[range], list[list[str]]]:
-    """The rows that hold data, and the lines that each takes."""
-    reader = csv.reader(lines[first:], delimiter=layout.delimiter, skipinitialspace=True)
-    needed, width = max(*layout.variables, layout.value) + 1, len(layout.header)
-    spans, rows = [], []
-    try:
-        header = next(reader)
-        end = first + reader.line_num
-        for cells in reader:
-            start, end = end, first + reader.line_num
-            if cells == header or not "".join(cells).strip():
-                continue
-            if cells[0].startswith("#") and not (is_error_code(cells[0]) and not all(map(is_text, cells[1:]))):
-                continue
-            if len(cells) < needed or "".join(cells[width:]).strip():
-                raise InputError(
-                    f"{name}, line {end}: there are {len(cells)} cells but {width} columns; "
-                    "correct or delete the row (decimal commas need semicolons between the cells)"
-                )
-            spans.append(range(start, end))
-            rows.append(cells[:width] + [""] * (width - len(cells)))
-    except csv.Error as error:
-        raise InputError(f"{name}, line {first + reader.line_num}: {error}; save the file again as CSV") from None
-    return spans, rows
+    return place is not None and bool(line) and not any(cells_of(line, layout.delimiter)[place : place + 1])

@@ -17,7 +17,7 @@ module bobyqa_core_ending
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales
-    use bobyqa_core_goal, only: blur, heeds_blur
+    use bobyqa_core_goal, only: blur, heeds_blur, trifle
     use bobyqa_core_descent, only: descent, is_blocked, forgive_failures
     use bobyqa_core_crease, only: is_flat_bottom
     use bobyqa_core_escape, only: begin_tries, next_try
@@ -99,6 +99,10 @@ contains
         end if
         if (.not. heeds_blur(self%aims)) stands = stands .or. max(self%found%promise, self%f - here%best_f) &
             <= self%found%rise
+        if (is_within_tolerance(self, here)) then
+            stands = .true.
+            return
+        end if
         if (.not. stands) then
             self%boldness = 0
             self%has_doubt = .false.
@@ -106,6 +110,15 @@ contains
         end if
         stands = stands .and. self%is_whole
     end function audit_stands
+
+    !> Whether all that the audit saw, and all that has been gained since, is a trifle.
+    pure logical function is_within_tolerance(self, here)
+        type(ending), intent(in) :: self
+        type(surrogate), intent(in) :: here
+
+        is_within_tolerance = max(self%f/2 - here%best_f/2, self%found%promise, self%aims%noise, self%found%departure) &
+            < trifle(self%aims, here)/2
+    end function is_within_tolerance
 
     !> After an audit that stands: has_ended if there is nothing left to look at. A promise that is broken twice is put
     !> to the follower, which needs no smoothness.
@@ -118,7 +131,7 @@ contains
         logical :: broke_its_promise
 
         verdict = has_ended
-        if (self%is_kinked) return
+        if (self%is_kinked .or. is_within_tolerance(self, here)) return
         broke_its_promise = has_promise(self, here) .and. self%f/2 - here%best_f/2 < self%found%promise/8 &
             .and. .not. (self%aims%noise > 0 .or. is_rhoend_coarse(here, sizes)) &
             .and. (self%found%is_parabola .or. self%shape /= is_flat_bottom) &
@@ -180,6 +193,7 @@ contains
         verdict = has_ended
         if (merit%violation(here) > 0) return
         margin = rough_gain*max(blur(self%aims, here), self%roughness) + self%found%rounding
+        margin = max(margin, trifle(self%aims, here))
         if (.not. self%aims%noise > 0) margin = margin + self%found%steepness/audit_reach
         stat = 0
         if (values%is_feasible .and. values%best_f < here%best_f - margin) then

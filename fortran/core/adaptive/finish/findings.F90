@@ -67,7 +67,7 @@ contains
         type(ending), intent(inout) :: self
         class(merit_function), intent(inout) :: merit
 
-        self%aims = goal(heeds_rounding=merit%gauges_by_value)
+        self%aims = goal(heeds_rounding=merit%gauges_by_value, ftol=self%aims%ftol, fatol=self%aims%fatol)
         merit%seeks_saddles = .false.
         self%chances = 0
         self%found%relief = huge(1.0_wp)

@@ -9,7 +9,7 @@ module bobyqa_core_goal
     use bobyqa_core_scales, only: scales, local_step
     implicit none
     private
-    public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser, heeds_blur
+    public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser, heeds_blur, trifle
 
     !> The ending writes this, and the descent reads it.
     type :: goal
@@ -18,6 +18,7 @@ module bobyqa_core_goal
         real(wp) :: noise = 0  !! the roughness to work above
         logical :: heeds_rounding = .true.  !! whether the curvature of f shows where its rounding hides a step
         logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
+        real(wp) :: ftol = 0, fatol = 0
     end type goal
 
 contains
@@ -72,6 +73,14 @@ contains
 
         blur = max(aim%noise, 4*epsilon(blur)*abs(here%best_f))
     end function blur
+
+    !> A gain that is slight beside the user's tolerance on f; zero if there is none.
+    pure real(wp) function trifle(aim, here)
+        type(goal), intent(in) :: aim
+        type(surrogate), intent(in) :: here
+
+        trifle = trifling_share*max(aim%fatol, aim%ftol*abs(here%best_f))
+    end function trifle
 
     pure logical function heeds_blur(aim)
         type(goal), intent(in) :: aim

@@ -98,6 +98,9 @@ class NoisySearch:
     def check(self, value: Value) -> Value:
         return self.gate.check(value)
 
+    def violation(self, x: Array, value: Value) -> float:
+        return self.gate.violation(x, value)
+
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         """A batch ends the lists in the order of asking, however it arrives."""
         self._keep(len(self.x) - sum(told > ticket for told in self._values), self._batch[ticket - 1], value)
@@ -262,7 +265,7 @@ class NoisySearch:
                 yield from self._measure_noise(best.x, 2)
                 if signal < 20 * self.noise:
                     yield from self._measure_noise(best.x, 4)
-                    if signal < 10 * self.noise:
+                    if signal < 10 * self.noise < inf:
                         return
             engine.resume()
         if n and self._left() > 4 and np.isfinite(engine.summary().fun):

@@ -173,8 +173,12 @@ class SpreadSearch:
     def check(self, value: Value) -> Value:
         return self.gate.check(value)
 
+    def violation(self, x: Array, value: Value) -> float:
+        return self.gate.violation(x, value)
+
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
-        return False
+        self._left -= paid
+        return paid and self.gate.note(x, value, paid)
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         """A new best point that no live run owns begins one."""

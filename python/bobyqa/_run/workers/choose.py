@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from math import inf
 from typing import TYPE_CHECKING, Any
@@ -41,12 +41,14 @@ def open_pool(
         yield DaskPool(task, executor, size or _size(threads, workers), seconds, objective)
     elif hasattr(workers, "submit"):
         told = getattr(workers, "_max_workers", None) or getattr(workers, "num_workers", None)
+        if not isinstance(workers, ThreadPoolExecutor):
+            from .parcel import warn_of_generators
+
+            warn_of_generators(task)
         yield ExecutorPool(task, workers, size or _size(told, workers), seconds)
     elif (size := worker_count(workers)) == 1 and seconds is None:
         yield Pool(task)
     elif releases_gil and seconds is None:
-        from concurrent.futures import ThreadPoolExecutor
-
         with ThreadPoolExecutor(size, "bobyqa") as pool:
             yield ExecutorPool(task, pool, size)
     else:
@@ -88,7 +90,9 @@ def _size(told: Any, workers: Any) -> int:
 
 
 def cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    import joblib
+
+    return joblib.cpu_count()  # type: ignore[no-any-return]
 
 
 def worker_count(workers: Any) -> int:

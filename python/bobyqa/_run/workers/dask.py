@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from distributed import Future as Scattered
 
 from ..._input.checks import InputError
 from ..._objective import portable
+from .parcel import pack
 from .pools import ExecutorPool
 
 if TYPE_CHECKING:
@@ -29,22 +31,22 @@ class DaskPool(ExecutorPool):
     ) -> None:
         super().__init__(task, executor, size, timeout)
         self._objective = objective
-        args = () if objective is None else objective.args
+        call, args = (task, ()) if objective is None else (objective.call(), objective.args)
         # Dask must see scattered data, to put it in its place.
-        self._scattered = {i: arg for i, arg in enumerate(args) if _holds_futures(arg)}
-        plain = [None if i in self._scattered else arg for i, arg in enumerate(args)]
-        self._payload = _by_value((portable.within_limits, task if objective is None else objective.call(), plain))
+        self._payload, self._scattered = _by_value((portable.within_limits, call, args))
 
     def send(self, argument: Any, deadline: float | None) -> Future[Any]:
-        def evaluate(payload: bytes, limits: Any, places: Any, _unique: str, argument: Any, *scattered: Any) -> Any:
-            within_limits, task, args = pickle.loads(payload)
-            for place, value in zip(places, scattered, strict=True):
-                args[place] = value
+        def evaluate(payload: bytes, limits: Any, _unique: str, argument: Any, *scattered: Any) -> Any:
+            class Unpacker(pickle.Unpickler):
+                def persistent_load(self, place: int) -> Any:
+                    return scattered[place]
+
+            within_limits, task, args = Unpacker(io.BytesIO(payload)).load()
             return within_limits(task, *limits, argument, *args)
 
         # Without a unique argument, a pure executor would merge the repeats of a noisy run.
-        fixed = self._payload, [deadline, self.timeout], list(self._scattered), uuid4().hex, argument
-        return self.executor.submit(partial(evaluate, *fixed), *self._scattered.values())
+        fixed = self._payload, [deadline, self.timeout], uuid4().hex, argument
+        return self.executor.submit(partial(evaluate, *fixed), *self._scattered)
 
     def read(self, future: Future[Any]) -> tuple[int, Any]:
         kind, payload = future.result()
@@ -55,15 +57,12 @@ class DaskPool(ExecutorPool):
         return False
 
 
-def _holds_futures(item: Any) -> bool:
-    parts = item.values() if isinstance(item, dict) else item if isinstance(item, (list, tuple)) else ()
-    return isinstance(item, Scattered) or any(map(_holds_futures, parts))
-
-
-def _by_value(item: Any) -> bytes:
+def _by_value(item: Any) -> tuple[bytes, list[Any]]:
     cloudpickle.register_pickle_by_value(portable)  # left so, since another thread may be here too
     try:
-        return cloudpickle.dumps(item)  # type: ignore[no-any-return]
+        return pack(item, lambda part: isinstance(part, Scattered))
+    except Warning:
+        raise
     except Exception as error:
         raise InputError(
             f"workers is a Dask client, but fun or its arguments cannot be sent to it ({error})"

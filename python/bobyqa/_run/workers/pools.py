@@ -86,7 +86,7 @@ class ExecutorPool(Pool):
             if future in ended:
                 try:
                     kind, payload = self.read(future)
-                except Exception as error:
+                except (Exception, SystemExit) as error:
                     kind, payload = RAISED, error
                 self._clocks_agree &= kind != NOT_STARTED or monotonic() >= deadline - 1
             elif not is_patient or monotonic() >= deadline:

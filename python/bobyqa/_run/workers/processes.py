@@ -1,4 +1,4 @@
-"""Worker processes that bobyqa starts. Each has its own executor, so that one can be ended without the others."""
+"""Worker processes that bobyqa starts. Pebble runs them, and keeps their timeouts."""
 
 from __future__ import annotations
 
@@ -8,84 +8,67 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor, wait
+import traceback
+from concurrent.futures import BrokenExecutor
+from concurrent.futures import TimeoutError as TimedOut
 from contextlib import contextmanager, suppress
-from queue import SimpleQueue
+from multiprocessing import get_context
 from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import numpy as np
+import pebble
+from pebble.common import RemoteException
 
 from ..._extras import import_extra
 from ..._input.checks import InputError
-from ..._objective.portable import NOT_STARTED, TIMED_OUT
+from ..._objective.portable import TIMED_OUT, describe, within_limits
+from .parcel import pack, warn_of_generators
 from .pools import ExecutorPool
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
+    from collections.abc import Iterator
     from concurrent.futures import Future
 
     from .pools import Task
 
+#: Seconds in which an idle worker may flush its files.
+TIME_TO_LEAVE = 3
+
 
 class ProcessPool(ExecutorPool):
-    """A thread watches each evaluation. A process that has been ended is replaced when it is next needed."""
+    executor: Any
 
     def __init__(self, task: Task, size: int, timeout: float | None) -> None:
-        self._start, self._seconds = _starter(task, size), timeout
-        self._lock, self._is_closed = threading.Lock(), False
-        self._live: dict[Any, Future[int]] = {}  # each executor, and its process's number to come
-        self._idle: SimpleQueue[Any] = SimpleQueue()
-        super().__init__(task, ThreadPoolExecutor(size, "bobyqa"), size)
-
-    def open(self) -> None:
-        for _ in range(self.size):
-            self._idle.put(self._new_worker())
-
-    def _new_worker(self) -> Any:
-        with self._lock:
-            if self._is_closed:
-                raise BrokenExecutor("the run has ended")
-            worker = self._start()
-            self._live[worker] = worker.submit(os.getpid)
-        return worker
+        context, payload = _context(task, size)
+        self._family, self._seconds = _Family(context), timeout
+        pool: Any = pebble.ProcessPool(size, 0, _install, (payload, os.getpid()), self._family)
+        super().__init__(task, pool, size)
 
     def send(self, argument: Any, deadline: float | None) -> Future[Any]:
-        return self.executor.submit(self._watch, argument, deadline)
+        return self.executor.schedule(_run_installed, (deadline, argument), timeout=self._seconds)  # type: ignore[no-any-return]
 
-    def _watch(self, argument: Any, deadline: float | None) -> Any:
-        worker = self._idle.get()
+    def read(self, future: Future[Any]) -> tuple[int, Any]:
         try:
-            worker = worker if worker in self._live else self._new_worker()
-            worker.submit(_unpack).result()  # so that imports do not count against the timeout
-            if deadline is not None and time.time() >= deadline:
-                return NOT_STARTED, None
-            if wait([future := worker.submit(_run_installed, argument)], self._seconds).done:
-                return future.result()
-            self._end(worker)
+            outcome = cloudpickle.loads(future.result())
+        except TimedOut:
             return TIMED_OUT, None
-        except BrokenExecutor:
-            self._end(worker)
-            raise
-        finally:
-            self._idle.put(worker)
+        except pebble.ProcessExpired as error:
+            raise BrokenExecutor(
+                f"a worker's process ended during an evaluation, with the code {error.exitcode}"
+            ) from None
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome  # type: ignore[no-any-return]
 
-    def _end(self, worker: Any, is_idle: bool = False) -> None:
-        with self._lock:
-            started = self._live.pop(worker, None)
-        if started is None:
-            return
-        with suppress(BrokenExecutor):
-            pid = started.result()
-            if is_idle and sys.platform != "win32":
-                worker.shutdown()  # so that it flushes its files
-            _kill_tree(pid, is_alive=not is_idle)
-        worker.shutdown()
+    def withdraw(self, future: Future[Any]) -> bool:
+        """Pebble would cancel a task that has begun, and its value would be lost."""
+        return False
 
     def close(self) -> None:
-        with self._lock:
-            self._is_closed = True
-        is_idle = all(future.done() for future in self.keys)
-        for worker in list(self._live):
-            self._end(worker, is_idle)
-        self.executor.shutdown()
+        self._family.is_idle = all(future.done() for future in self.keys)
+        self.executor.stop()
+        self.executor.join()
 
 
 @contextmanager
@@ -93,34 +76,62 @@ def process_pool(task: Task, size: int, timeout: float | None) -> Iterator[Proce
     """Each process is sent the task once. It may hold lambdas and closures."""
     pool = ProcessPool(task, size, timeout)
     try:
-        pool.open()
         yield pool
     finally:
         pool.close()
 
 
-def _starter(task: Task, size: int) -> Callable[[], Any]:
+def _context(task: Task, size: int) -> tuple[Any, Task | bytes]:
     try:
-        loky = import_extra("loky", "workers with a Python objective", "parallel")
+        backend = import_extra("loky", "workers with a Python objective", "parallel").backend
     except ImportError:
         if sys.platform != "linux":
             raise
-        from concurrent.futures import ProcessPoolExecutor
-        from multiprocessing import get_context
-
-        # A forked process inherits the task, whatever it holds.
-        return lambda: ProcessPoolExecutor(1, get_context("fork"), _install, (task, os.getpid()))
-
-    import cloudpickle
-
+        warn_of_generators(task)
+        return get_context("fork"), task  # a forked process inherits it, whatever it holds
     try:
-        payload = cloudpickle.dumps(task)
+        return backend.get_context("loky"), pack(task)[0]
+    except Warning:
+        raise
     except Exception as error:
         raise InputError(
             f"workers is {size}, but fun or its arguments cannot be sent to another process ({error}); "
             "give a concurrent.futures.ThreadPoolExecutor instead"
         ) from error
-    return lambda: loky.ProcessPoolExecutor(1, initializer=_install, initargs=(payload, os.getpid()))
+
+
+class _Family:
+    """A context of multiprocessing, whose processes take their children with them."""
+
+    def __init__(self, context: Any) -> None:
+        self._context, self.is_idle = context, False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def Process(self, **settings: Any) -> _Worker:
+        return _Worker(self._context.Process(**settings), self)
+
+
+class _Worker:
+    def __init__(self, process: Any, family: _Family) -> None:
+        self._process, self._family = process, family
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._process, name)
+
+    @property
+    def exitcode(self) -> int:
+        """Read once it has died. Pebble would wait for ever on one that left with 0, as Fortran's STOP does."""
+        _kill_tree(self._process.pid, is_alive=False)
+        return self._process.exitcode or 1
+
+    def terminate(self) -> None:
+        if self._family.is_idle and sys.platform != "win32":
+            self._process.terminate()
+            self._process.join(TIME_TO_LEAVE)
+        _kill_tree(self._process.pid, self._process.is_alive())
+        self._process.terminate()
 
 
 def _kill_tree(pid: int, is_alive: bool = True) -> None:
@@ -139,17 +150,28 @@ def _kill_tree(pid: int, is_alive: bool = True) -> None:
         os.killpg(pid, signal.SIGKILL)
 
 
-#: In a worker process, its task.
+#: In a worker process: its task, or why that could not be unpacked.
 _installed: Any = None
 
 
 def _install(task: Task | bytes, parent: int) -> None:
+    """Imports happen here, so that they do not count against a timeout."""
     global _installed
-    _installed = task
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent, which then ends its workers
     if sys.platform != "win32":
         os.setsid()
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+    np.random.seed()  # noqa: NPY002  # a forked process has a copy of its parent's
+    try:
+        _installed = cloudpickle.loads(task) if isinstance(task, bytes) else task
+    except Exception as error:
+        _installed = error
+    signal.signal(signal.SIGTERM, _leave)
+
+
+def _leave(*_: Any) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    sys.exit()
 
 
 def _die_with(parent: int) -> None:
@@ -164,14 +186,19 @@ def _die_with(parent: int) -> None:
     os._exit(1)
 
 
-def _unpack() -> None:
-    """Apart from `_install`, so that an error in unpickling reaches the caller."""
-    global _installed
-    if isinstance(_installed, bytes):
-        import pickle
+def _run_installed(deadline: float | None, argument: Any) -> bytes:
+    """The task's pair or its exception, whose class may exist only in the parent's script."""
+    try:
+        if isinstance(_installed, Exception):
+            raise _installed
+        return cloudpickle.dumps(within_limits(_installed, deadline, None, argument))  # type: ignore[no-any-return]
+    except BaseException as error:
+        return _packed_error(error)
 
-        _installed = pickle.loads(_installed)
 
-
-def _run_installed(argument: Any) -> Any:
-    return _installed(argument)
+def _packed_error(error: BaseException) -> bytes:
+    try:
+        cloudpickle.loads(packed := cloudpickle.dumps(RemoteException(error, traceback.format_exc())))
+    except Exception:
+        packed = cloudpickle.dumps(RuntimeError(describe(error)))
+    return packed  # type: ignore[no-any-return]

@@ -1,0 +1,47 @@
+#include "sizes.h"
+!> Says when the descent has evidence that no more than the user's tolerance on f is left to gain.
+module bobyqa_core_lull
+    use bobyqa_kinds, only: wp
+    use bobyqa_tuning
+    use bobyqa_core_point_set, only: step
+    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_goal, only: goal, trifle
+    implicit none
+    private
+    public :: lull, note_progress, is_content
+
+    !> The values over which f has gained only a trifle.
+    type :: lull
+        real(wp) :: f = huge(1.0_wp)  !! when it began
+        integer :: values = 0
+        integer :: on_this_model = 0
+    end type lull
+
+contains
+
+    pure subroutine note_progress(self, aims, here)
+        type(lull), intent(inout) :: self
+        type(goal), intent(in) :: aims
+        type(surrogate), intent(in) :: here
+
+        if (abs(self%f/2 - here%best_f/2) > trifle(aims, here)/2) self = lull(here%best_f)
+        self%values = self%values + 1
+        self%on_this_model = self%on_this_model + 1
+    end subroutine note_progress
+
+    !> The model must agree, by a step that promises a trifle though the radius would allow more; unless the lull has
+    !> been very long, as it is where f is rough.
+    pure logical function is_content(self, aims, here, trial, radius)
+        type(lull), intent(in) :: self
+        type(goal), intent(in) :: aims
+        type(surrogate), intent(in) :: here
+        type(step), intent(in) :: trial
+        real(wp), intent(in) :: radius
+
+        is_content = trifle(aims, here) > 0 .and. self%values >= lull_values*(N(here%set) + 1)
+        if (.not. is_content) return
+        is_content = self%on_this_model >= long_lull_values*(N(here%set) + 1) &
+            .or. (trial%length2 < (inner_step*radius)**2 .and. -trial%change/here%model%unit < trifle(aims, here))
+    end function is_content
+
+end module bobyqa_core_lull

@@ -1,0 +1,96 @@
+"""The data that a program's outputs are fitted to."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._input.checks import InputError, shown
+from .._store.header import Layout, cells_of, key
+from .._store.numerals import UnclearNumberError, is_text, parse_numbers
+from .._store.table import Sheet
+from .._store.text import decoded
+from .keys import read_bytes
+
+if TYPE_CHECKING:
+    from collections.abc import Collection
+    from pathlib import Path
+
+    from .._types import Array
+
+
+class Series(NamedTuple):
+    """A value that is missing is NaN."""
+
+    values: Array
+    sigma: Array | None
+
+
+def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]:
+    """By output. A column has its name, or else the rows have, under the headings `name` and `value`."""
+    sheet = _find_sheet(path, outputs)
+    keys = list(map(key, sheet.layout.header))
+    rows = [cells for _, cells in sheet.rows()]
+    names = [name for name in outputs if key(name) in keys]
+    if not rows:
+        raise InputError(f"data ({path.name}) has no rows below its header; add the measurements")
+    for name in {*map(key, names), "sigma", "value"} & {each for each in keys if keys.count(each) > 1}:
+        raise InputError(f"data ({path.name}) has two columns called {name!r}; rename or delete one")
+    wanted = {name: (key(name), [*range(len(rows))]) for name in names}
+    if not names:
+        labels = [key(cells[keys.index("name")]) for cells in rows]
+        for label in {*labels} - {*map(key, outputs)}:
+            raise InputError(f"data ({path.name}) has the name {label!r}; add it to [outputs], or delete its row")
+        wanted = {name: ("value", [i for i, each in enumerate(labels) if each == key(name)]) for name in outputs}
+    sigmas = {
+        own: next((k for k in (f"{own}sigma", f"sigma{own}", "sigma") if k in keys), "") for own, _ in wanted.values()
+    }
+    numbers = _numbers(sheet, rows, [column for column in dict.fromkeys([*sigmas, *sigmas.values()]) if column])
+    series = {
+        name: Series(numbers[own][places], numbers[sigmas[own]][places] if sigmas[own] else None)
+        for name, (own, places) in wanted.items()
+        if places
+    }
+    for name, (values, sigma) in series.items():
+        if np.isinf(values).any() or np.isnan(values).all():
+            raise InputError(f"data ({path.name}) has {shown(values)} for {name}; give finite numbers")
+        if sigma is not None and not ((sigma > 0) & (sigma < np.inf) | np.isnan(values)).all():
+            raise InputError(f"data ({path.name}) has the sigma {shown(sigma)} for {name}; make each positive")
+    if len({each.sigma is None for each in series.values()}) > 1:
+        raise InputError(f"data ({path.name}) has a sigma for only some outputs; give one for each, or for none")
+    return series
+
+
+def _find_sheet(path: Path, outputs: Collection[str]) -> Sheet:
+    """A title may name an output too, so the header is the last such line above the numbers."""
+    text, found = decoded(read_bytes("data", path), str(path)), None
+    for index, line in enumerate(text.lines()):
+        for delimiter in ";\t,| ":
+            keys = {*map(key, cells := cells_of(line, delimiter))}
+            if (keys & {*map(key, outputs)} and not (found and found.layout.value)) or keys >= {"name", "value"}:
+                if not all(map(is_text, cells)):
+                    continue
+                layout = Layout(cells, int(keys >= {"name", "value"}), [0], delimiter=delimiter)
+                found = Sheet(f"data ({path.name})", text, layout, index)
+                break
+        else:
+            if found and any(not is_text(cell) for cell in cells_of(line, found.layout.delimiter)):
+                break
+    if found is None:
+        raise InputError(
+            f"data ({path.name}) has no column named after an output; head the measurements with one of "
+            f"{list(outputs)}, or list their heading under [outputs]"
+        )
+    return found
+
+
+def _numbers(sheet: Sheet, rows: list[list[str]], headings: list[str]) -> dict[str, Array]:
+    columns = [list(map(key, sheet.layout.header)).index(heading) for heading in headings]
+    cells = [row[column] for row in rows for column in columns]
+    try:
+        values, _ = parse_numbers(lambda: iter([cells]), sheet.layout.delimiter)
+    except UnclearNumberError as error:
+        where, cell = sheet.locate(error.index // len(columns), columns[error.index % len(columns)])
+        raise InputError(f"{where}: a cell is {shown(cell)}, {error}") from None
+    return dict(zip(headings, values.reshape(-1, len(columns)).T, strict=True))
