@@ -108,6 +108,9 @@ module bobyqa_tuning
     ! A tolerance on f.
     !> The share of it that is a trifle; and the values, for each variable, that make a lull and a very long one.
     real(wp), parameter :: trifling_share = 0.1_wp, lull_values = 1.5_wp, long_lull_values = 12
+    !> A hard problem pauses for longer, so both grow by this share of the values before. The share of a trifle that
+    !> is next to nothing allows for a flat direction that the model takes for curved.
+    real(wp), parameter :: lull_share = 0.1_wp, idle_promise = 1.0e-3_wp
 
     ! Steps under a loss.
     !> Newton's moves end at this share of the gain; or, on a kink inside the radius, at the other.

@@ -151,6 +151,61 @@ static void save_as(bobyqa_solver *solver, const char *path)
     bobyqa_destroy(solver);
 }
 
+static const double counts[] = {5, 3, 4, 0, 1, 2, 0, 0}, levels[] = {0.9};
+
+/* It fails once the calls that *data allows are used up. */
+static void rate(int n, const double *x, double *f, int m, double *r, void *data, int *inform)
+{
+    (void)n, (void)f, (void)inform;
+    int is_down = (*(int *)data)-- <= 0;
+    for (int t = 0; t < m; t++) r[t] = is_down ? NAN : x[0] - counts[t];
+}
+
+static void test_losses_and_resuming(void)
+{
+    bobyqa_options o = {.residuals = 8, .loss = BOBYQA_LOSS_POISSON, .counts = counts, .intervals = levels};
+    bobyqa_result whole, result;
+    double x, ends[2];
+    int calls = 999;
+
+    bobyqa_solver *solver = bobyqa_create(1, start, NULL, NULL, &o, NULL);
+    assert(bobyqa_run(solver, rate, &calls) == BOBYQA_CONVERGED);
+    bobyqa_get_result(solver, &x, &whole);
+    bobyqa_get_intervals(solver, ends);
+    assert(fabs(x - 15.0 / 8) < 1e-6 && ends[0] < x && x < ends[1]);
+    for (int i = 0; i < 2; i++) assert(fabs(2 * (8 * ends[i] - 15 - 15 * log(ends[i] / x)) - 2.7055) < 0.05);
+    assert(bobyqa_resume(solver, NULL) == BOBYQA_CONVERGED);
+    bobyqa_destroy(solver);
+
+    o.maxfev = 100;
+    solver = bobyqa_create(1, start, NULL, NULL, &o, NULL);
+    calls = 0;
+    assert(bobyqa_run(solver, rate, &calls) == BOBYQA_NO_FINITE_VALUE);
+    assert(bobyqa_resume(solver, &(bobyqa_options){.maxfev = 2}) == BOBYQA_RUNNING);
+    calls = 4;
+    assert(bobyqa_run(solver, rate, &calls) == BOBYQA_MAXFEV_REACHED);
+    assert(bobyqa_resume(solver, &(bobyqa_options){.maxfev = -1}) == BOBYQA_INVALID_INPUT);
+    assert(bobyqa_resume(solver, NULL) == BOBYQA_RUNNING && bobyqa_ask(solver, &x));
+    bobyqa_stop(solver);
+    assert(bobyqa_resume(solver, NULL) == BOBYQA_RUNNING);
+    assert(bobyqa_run(solver, rate, &calls) == BOBYQA_OUTAGE && calls >= -40);
+    size_t size = bobyqa_save(solver, saved, sizeof saved);
+    bobyqa_destroy(solver);
+    solver = bobyqa_load(saved, size, &result);
+    assert(result.status == BOBYQA_OUTAGE && bobyqa_resume(solver, NULL) == BOBYQA_RUNNING);
+    calls = 999;
+    assert(bobyqa_run(solver, rate, &calls) == BOBYQA_CONVERGED);
+    bobyqa_get_result(solver, NULL, &result);
+    assert(result.fun == whole.fun && result.nfev == whole.nfev && 999 - calls == whole.nfev - 4);
+    bobyqa_destroy(solver);
+
+    o.counts = none;
+    o.residuals = 1;
+    assert(!bobyqa_create(1, start, NULL, NULL, &o, &result) && strstr(result.message, "counts"));
+    o.counts = NULL, o.loss = BOBYQA_LOSS_MAX;
+    assert(!bobyqa_create(1, start, NULL, NULL, &o, &result) && strstr(result.message, "smooth"));
+}
+
 int main(int count, char **arguments)
 {
     bobyqa_solver *solver;
@@ -174,6 +229,7 @@ int main(int count, char **arguments)
         test_saving();
         test_no_flag_is_raised();
         test_options();
+        test_losses_and_resuming();
     }
     return 0;
 }

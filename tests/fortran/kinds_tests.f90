@@ -3,7 +3,7 @@ module kinds_cases
     use bobyqa, only: wp => bobyqa_wp, bobyqa_model, bobyqa_solver
     implicit none
     private
-    public :: residuals, design, holder, well, well_for_nag, depth, stop_when_fine
+    public :: residuals, design, holder, well, well_for_nag, minute_bowl, depth, stop_when_fine
 
     type, extends(bobyqa_model) :: design
     contains
@@ -44,6 +44,14 @@ contains
         well = -depth*exp(-100*min(sum(x**2), 7.0_wp))
     end function well
 
+    subroutine minute_bowl(n, x, f)
+        integer, intent(in) :: n
+        real(wp), intent(in) :: x(:)
+        real(wp), intent(out) :: f
+
+        f = sum((1.0e19_wp*x(:n) - 3)**2 + (1.0e19_wp*x(:n) - 3)**4)
+    end subroutine minute_bowl
+
     subroutine well_for_nag(n, x, f)
         integer, intent(in) :: n
         real(wp), intent(in) :: x(:)
@@ -67,13 +75,14 @@ program kinds_tests
     use bobyqa, only: wp => bobyqa_wp, minimize, least_squares, bobyqa_result, bobyqa_solver, bobyqa_constraints, &
         bobyqa_stopped, bobyqa_invalid_input
     use bobyqa_module, only: powell => bobyqa
-    use kinds_cases, only: residuals, design, holder, well, well_for_nag, depth, stop_when_fine
+    use kinds_cases, only: residuals, design, holder, well, well_for_nag, minute_bowl, depth, stop_when_fine
     implicit none
     real(wp), parameter :: start(3) = [1, 1, 3]
 
     call print_answers()
     call test_copies()
     call test_points_in_flight()
+    call test_losses_and_resuming()
     call test_traps()
 
 contains
@@ -172,6 +181,36 @@ contains
     end subroutine test_points_in_flight
 
     !> The program is built to trap.
+    subroutine test_losses_and_resuming()
+        use bobyqa, only: bobyqa_loss_huber, bobyqa_loss_max
+        type(bobyqa_solver) :: solver, twin
+        type(bobyqa_result) :: whole, result
+        real(wp) :: x(3), r(8)
+        integer :: limit
+
+        x = [1, 1, 3]
+        call least_squares(residuals, x, 8, whole, loss=bobyqa_loss_max)
+        if (count(abs(whole%residuals) > whole%fun*(1 - 1.0e-8_wp)) /= 4) error stop "the errors do not alternate"
+        x = [1, 1, 3]
+        call least_squares(residuals, x, 8, whole, loss=bobyqa_loss_huber, f_scale=0.1_wp, &
+            intervals=[0.9_wp, 0.0_wp, 0.0_wp])
+        if (.not. (whole%intervals(1, 1) < x(1) .and. x(1) < whole%intervals(1, 2))) error stop "no interval"
+        call solver%start([1.0_wp, 1.0_wp, 3.0_wp], maxfev=6, residuals=8, loss=bobyqa_loss_huber, f_scale=0.1_wp, &
+            intervals=[0.9_wp, 0.0_wp, 0.0_wp])
+        do limit = 12, 999, 987
+            twin = solver
+            call twin%resume(maxfev=limit)
+            do while (.not. twin%done())
+                call twin%ask(x)
+                call residuals(x, r)
+                call twin%tell(0.0_wp, outputs=r)
+            end do
+            solver = twin
+        end do
+        result = solver%result()
+        if (result%nfev /= whole%nfev .or. any(abs(result%x - whole%x) > 0)) error stop "resuming left a trace"
+    end subroutine test_losses_and_resuming
+
     subroutine test_traps()
         real(wp), parameter :: box(2) = 2
         type(bobyqa_result) :: result
@@ -188,6 +227,9 @@ contains
                 call powell(2, 5, x, -box, box, 0.1_wp, 1.0e-8_wp, 0, 500, well_for_nag)
             end do
         end do
+        x = 1.0e-19_wp
+        call powell(2, 5, x, -box, box, 1.0e-19_wp, 1.0e-26_wp, 0, 500, minute_bowl)
+        if (maxval(abs(1.0e19_wp*x - 3)) > 1.0e-5_wp) error stop "RHOEND was not heeded"
     end subroutine test_traps
 
 end program kinds_tests

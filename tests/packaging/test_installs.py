@@ -57,7 +57,9 @@ def test_meson_install_without_python(tmp_path):
 
 def build_consumers(pkgconfig_dir, cmake_dir, directory):
     flags = run("pkg-config", "--cflags", "--libs", "bobyqa", env={"PKG_CONFIG_PATH": str(pkgconfig_dir)})
-    lines = ["cmake_minimum_required(VERSION 3.16)", "project(user C Fortran)", "find_package(bobyqa 1.1 REQUIRED)"]
+    lines = ["cmake_minimum_required(VERSION 3.16)", "project(user C Fortran)", "find_package(bobyqa 0.5...<1.0 QUIET)"]
+    lines += ["if(bobyqa_FOUND)", 'message(FATAL_ERROR "out of range")', "endif()"]
+    lines += [f"set(bobyqa_DIR {cmake_dir})", "find_package(bobyqa 1.1 REQUIRED)"]
     for name in PROGRAMS:
         lines += [f"add_executable({name}.out {EXAMPLES / name})", f"target_link_libraries({name}.out bobyqa::bobyqa)"]
     (directory / "CMakeLists.txt").write_text("\n".join(lines))

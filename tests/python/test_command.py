@@ -111,7 +111,10 @@ def test_a_check(home):
 
 @pytest.mark.parametrize(
     "data",
-    ["t,height\n0,2\n1,1\n2,\n3,0.25\n", "Höhe (height)\r\n\r\nHeight;sigma\r\n2;0,1\r\n1;0,1\r\n0,5;0,1\r\n0,25;0,1\r\n"],
+    [
+        "t,height\n0,2\n1,1\n2,\n3,0.25\n",
+        "Höhe (height)\r\n\r\nHeight;sigma\r\n2;0,1\r\n1;0,1\r\n0,5;0,1\r\n0,25;0,1\r\n",
+    ],
 )
 def test_a_fit(home, data):
     (home / "beam.csv").write_bytes(data.encode("cp1252"))

@@ -37,9 +37,15 @@ def valley(x):
 DOORS = {
     "minimize": (rosenbrock, lambda fun, **settings: minimize(fun, START, **settings)),
     "fit": (valley, lambda fun, **settings: least_squares(fun, [-3, 1], **settings)),
-    "constrained": (rosenbrock, lambda fun, **settings: minimize(fun, START, constraints=LinearConstraint([1, 1], ub=1), **settings)),
+    "constrained": (
+        rosenbrock,
+        lambda fun, **settings: minimize(fun, START, constraints=LinearConstraint([1, 1], ub=1), **settings),
+    ),
     "rounds": (rosenbrock, lambda fun, **settings: minimize(fun, START, workers=Inline(6), **settings)),
-    "asynchronous": (rosenbrock, lambda fun, **settings: minimize(fun, START, workers=Inline(6), asynchronous=True, **settings)),
+    "asynchronous": (
+        rosenbrock,
+        lambda fun, **settings: minimize(fun, START, workers=Inline(6), asynchronous=True, **settings),
+    ),
     "noisy": (rosenbrock, lambda fun, **settings: minimize(fun, START, noisy=True, **settings)),
     "budget": (rosenbrock, lambda fun, **settings: multistart(fun, BOX, budget=400, **settings)),
 }

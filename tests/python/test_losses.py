@@ -117,11 +117,11 @@ def test_gaps_count_for_nothing(settings, tmp_path):
     ):
         assert (fit.dof, fit.nfail) == (31, 0)
         assert np.r_[fit.x, fit.stderr] == pytest.approx(np.r_[expected.x, expected.stderr], rel=1e-4)
-    failed = least_squares(lambda b: curve(b) - np.where(T == T[5], np.nan, DATA), START)
+    failed = least_squares(lambda b: curve(b) - np.where(T[5] == T, np.nan, DATA), START)
     assert failed.status is Status.NO_FINITE_VALUE
     assert "residual 5 " in failed.message
     with pytest.raises(ValueError, match="mask"):
-        least_squares(lambda b: np.ma.array(curve(b) - DATA, mask=T > b[0] / 5), START)
+        least_squares(lambda b: np.ma.array(curve(b) - DATA, mask=b[0] / 5 < T), START)
 
 
 def test_complex_and_scalar_residuals():

@@ -165,3 +165,17 @@ def test_import_and_a_plain_solve_load_nothing_optional():
     program = "import sys, bobyqa, math; bobyqa.minimize(math.fsum, [1], lower=0); print(*sys.modules)"
     loaded = {name.partition(".")[0] for name in python(program).split()}
     assert loaded - sys.stdlib_module_names - {"__main__", "_distutils_hack"} <= {"bobyqa", "numpy", "sitecustomize"}
+
+
+def test_a_function_that_is_compiled_anew_or_inlined():
+    space = {"AIM": 1.0}
+    fun = numba.njit(eval("lambda x: (x[0] - AIM) ** 2", space))
+    for space["AIM"] in (1.0, 2.0, 3.0):
+        fun.recompile()
+        assert minimize(fun, [0]).x == pytest.approx([space["AIM"]])
+    assert minimize(numba.njit(inline="always")(fun.py_func), [0]).x == pytest.approx([3])
+
+
+def test_a_function_with_outputs_gets_an_array_despite_names():
+    fun = numba.njit(lambda x: (x[0] ** 2, x.copy()))
+    assert minimize(fun, {"a": 3}, output_bounds=[(1, None)]).params == pytest.approx({"a": 1})

@@ -44,3 +44,22 @@ def test_what_scipy_lets_its_users_write():
 def test_serves_basinhopping():
     found = optimize.basinhopping(rosenbrock, [-1.2, 1], 2, minimizer_kwargs={"method": bobyqa.scipy_method})
     assert found.x == pytest.approx([1, 1], abs=1e-5)
+
+
+def test_tol_suits_a_narrow_box():
+    result = optimize.minimize(
+        lambda x: optimize.rosen(1e6 * x), [0, 0], bounds=[(-2e-6, 2e-6)] * 2, method=bobyqa.scipy_method, tol=1e-3
+    )
+    assert 1e6 * result.x == pytest.approx([1, 1], abs=0.02)
+
+
+def test_arguments_as_scipy_takes_them():
+    assert bobyqa.least_squares(lambda x, a, b: x - a * b, [0], args=[2, 3]).x == pytest.approx([6])
+    assert bobyqa.least_squares(lambda x, both: x - sum(both), [0], args=[2, 3]).x == pytest.approx([5])
+    limit = {"type": "ineq", "fun": lambda x, a, b: x[0] - a * b, "args": np.array([2, 3]), "name": "least"}
+    assert bobyqa.minimize(lambda x: x[0] ** 2, [9], constraints=limit).x == pytest.approx([6])
+
+
+def test_the_limit_on_constraints_holds_for_those_of_unknown_number():
+    with pytest.raises(ValueError, match="the limit is 10000"):
+        bobyqa.minimize(lambda x: x[0] ** 2, [9], constraints={"type": "ineq", "fun": lambda x: x + np.arange(10_001)})

@@ -222,3 +222,25 @@ class TestVersion2:
         assert (fit.success, fit.nfev) == (True, 9 + len(calls))
         assert not shares_a_point(calls, stored.x)
         assert np.array_equal(read_journal(path).outputs[:9], stored.outputs)
+
+
+def beam(p):
+    return np.nan if p["w"] > 5 else (p["w"] + 100 * p["h"], {"area": p["w"] * p["h"]})
+
+
+class TestVersion3:
+    """Logarithms, a named output and a failure with its reason. In the journal an outage followed the ninth value."""
+
+    def test_a_solver(self):
+        solver = sample("solver-3.pickle")
+        history = solver.result.history
+        assert (solver.result.nfev, history.output_names, history.reasons) == (9, ("area",), {1: "OSError: too wide"})
+        assert not shares_a_point(finish(solver, lambda x: beam({"w": x[0], "h": x[1]})).xs, history.x)
+        assert solver.result.params == pytest.approx({"w": 2, "h": 0.02}, rel=1e-3)
+
+    def test_a_journal(self, path):
+        stored = read_journal(shutil.copy(STORED / "journal-3.csv", path))
+        assert (len(stored.fun), stored.reasons[38], stored.best.feasible) == (39, "OSError: no licence", True)
+        result = minimize(beam, {"w": 3, "h": 0.03}, log=True, output_bounds={"area": (0.04, None)}, journal=path)
+        assert (result.success, result.nfail) == (True, 1)
+        assert result.fun == pytest.approx(4)

@@ -291,9 +291,13 @@ def test_a_caught_typo_is_named(workers):
 def test_numbas_workqueue_is_not_entered_twice():
     program = """if 1:
         import bobyqa, numba, numpy as np
+        idle = numba.njit(parallel=True)(lambda x: x[0] ** 2)
+        print(bobyqa.minimize(idle, [3, 3], workers=2).success)
         fun = numba.njit(parallel=True)(lambda x: np.sum((np.ones(100_000) * x[0] - 1) ** 2))
-        print(bobyqa.minimize(fun, [3, 3], workers=2).success)"""
-    assert python(program, env={"NUMBA_THREADING_LAYER": "workqueue"}) == "True\n"
+        print(bobyqa.minimize(fun, [3, 3], workers=2).success)
+        print(bobyqa.multistart(numba.njit(lambda x: fun(x)), [(-3, 3)], workers=2).success)
+        print(bobyqa.minimize_many(numba.njit(lambda x, row: fun(x)), np.zeros((40, 1)), workers=2).success.all())"""
+    assert python(program, env={"NUMBA_THREADING_LAYER": "workqueue"}).split() == ["True"] * 4
 
 
 def test_ctrl_c_stops_native_runs_in_threads():
@@ -306,3 +310,46 @@ def test_ctrl_c_stops_native_runs_in_threads():
     with pytest.raises(KeyboardInterrupt) as caught:
         multistart(endless, [(0, 1)] * 40, workers=2)
     assert caught.value.bobyqa_result.nfev > 0
+
+
+def test_a_worker_that_stops_quietly_is_noticed():
+    assert minimize(
+        lambda x: os._exit(0) if x[0] > 4 else x[0] ** 2, [3], workers=1, timeout=99, catch=BrokenExecutor
+    ).nfail
+
+
+def test_a_worker_may_grow():
+    hoard = []
+
+    def fun(x):
+        hoard.append(np.ones(50_000_000) if not hoard else None)
+        time.sleep(0.3 if len(hoard) < 6 else 99 * (len(hoard) == 6))
+        return x[0] ** 2
+
+    result = minimize(fun, [3], workers=1, timeout=5, maxfev=7, history=True)
+    assert result.history.reasons == {5: "a timeout"}
+
+
+def test_a_generator_that_would_be_copied_is_named():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="repeat each other's draws"):
+        minimize(lambda x: x[0] ** 2 + rng.normal(), [3], workers=2, maxfev=3)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_dask_places_scattered_data_and_blames_only_the_fatal_start(tmp_path):
+    def fun(x, aim):
+        time.sleep(0.02)
+        return os.kill(os.getpid(), 9) if x[0] == 9 else (x[0] - aim[0]) ** 2
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(local_directory=tmp_path, scheduler_kwargs={"allowed_failures": 0}, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        aim = client.scatter(np.array([2.0]), direct=False)
+        limit = {"type": "ineq", "fun": lambda x, aim: x[0] - aim[0] - 1, "args": (aim,)}
+        assert minimize(fun, [5], (aim,), constraints=limit, workers=client).x == pytest.approx([3])
+        assert multistart(fun, starts=[[0], [5]], args=(aim,), workers=client).x == pytest.approx([2])
+        runs = multistart(fun, starts=[[9], [5]], args=([2],), workers=(client, 2)).runs
+    assert [run.success for run in runs] == [False, True]

@@ -15,6 +15,7 @@ module bobyqa_core_lull
         real(wp) :: f = huge(1.0_wp)  !! when it began
         integer :: values = 0
         integer :: on_this_model = 0
+        real(wp) :: before = 0  !! the values before it
     end type lull
 
 contains
@@ -24,12 +25,12 @@ contains
         type(goal), intent(in) :: aims
         type(surrogate), intent(in) :: here
 
-        if (abs(self%f/2 - here%best_f/2) > trifle(aims, here)/2) self = lull(here%best_f)
+        if (abs(self%f/2 - here%best_f/2) > trifle(aims, here)/2) self = lull(here%best_f, before=self%before + self%values)
         self%values = self%values + 1
         self%on_this_model = self%on_this_model + 1
     end subroutine note_progress
 
-    !> The model must agree, by a step that promises a trifle though the radius would allow more; unless the lull has
+    !> The model must agree, by a step that promises next to nothing though the radius would allow more; unless the lull has
     !> been very long, as it is where f is rough.
     pure logical function is_content(self, aims, here, trial, radius)
         type(lull), intent(in) :: self
@@ -38,10 +39,11 @@ contains
         type(step), intent(in) :: trial
         real(wp), intent(in) :: radius
 
-        is_content = trifle(aims, here) > 0 .and. self%values >= lull_values*(N(here%set) + 1)
+        is_content = trifle(aims, here) > 0 .and. self%values >= lull_values*(N(here%set) + 1) + lull_share*self%before
         if (.not. is_content) return
-        is_content = self%on_this_model >= long_lull_values*(N(here%set) + 1) &
-            .or. (trial%length2 < (inner_step*radius)**2 .and. -trial%change/here%model%unit < trifle(aims, here))
+        is_content = self%on_this_model >= long_lull_values*(N(here%set) + 1) + lull_share*self%before &
+            .or. (trial%length2 < (inner_step*radius)**2 &
+            .and. -trial%change/here%model%unit < idle_promise*trifle(aims, here))
     end function is_content
 
 end module bobyqa_core_lull

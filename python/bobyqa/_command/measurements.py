@@ -32,12 +32,14 @@ def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]
     sheet = _find_sheet(path, outputs)
     keys = list(map(key, sheet.layout.header))
     rows = [cells for _, cells in sheet.rows()]
+    is_datum = [len(keys) == 1 or "name" in keys or not all(map(is_text, cells)) for cells in rows]  # not units, say
+    rows = [cells if is_kept else [""] * len(keys) for cells, is_kept in zip(rows, is_datum, strict=True)]
     names = [name for name in outputs if key(name) in keys]
-    if not rows:
+    if not any(is_datum):
         raise InputError(f"data ({path.name}) has no rows below its header; add the measurements")
     for name in {*map(key, names), "sigma", "value"} & {each for each in keys if keys.count(each) > 1}:
         raise InputError(f"data ({path.name}) has two columns called {name!r}; rename or delete one")
-    wanted = {name: (key(name), [*range(len(rows))]) for name in names}
+    wanted = {name: (key(name), np.flatnonzero(is_datum).tolist()) for name in names}
     if not names:
         labels = [key(cells[keys.index("name")]) for cells in rows]
         for label in {*labels} - {*map(key, outputs)}:

@@ -95,7 +95,9 @@ def read_study(path: Path) -> Study:
     journal = path.with_suffix(".csv")
     if journal == path.parent / table.get("data", ""):
         journal = path.with_suffix(".journal.csv")
-    return Study(path, journal, Program(table, path.parent, settings["x0"], written), outputs, objective, data, settings)
+    return Study(
+        path, journal, Program(table, path.parent, settings["x0"], written), outputs, objective, data, settings
+    )
 
 
 def _variables(tables: dict[str, Any]) -> dict[str, Any]:

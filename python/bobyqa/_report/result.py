@@ -101,6 +101,14 @@ class Result(dict[str, Any]):
             raise AttributeError
         return int(np.isfinite(self.fun).sum() - np.sum(self.get("active_mask", np.zeros(len(self.x))) != 2))
 
+    @property
+    def optimality(self) -> float:
+        """Of a fit: the largest slope of the cost that no bound holds back."""
+        if "grad" not in self:
+            raise AttributeError
+        is_free = (self.active_mask != 2) & ~(self.active_mask * self.grad < 0)
+        return float(np.abs(self.grad[is_free]).max(initial=0))
+
     def summary(self) -> str:
         """A report for a terminal or a notebook: the ending, the estimates, strong correlations and constraints."""
         if np.ndim(self.x) > 1:

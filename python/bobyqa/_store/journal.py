@@ -14,7 +14,18 @@ import numpy as np
 
 from .._input.checks import InputError
 from .._report.history import values_of
-from .header import BOOKKEEPING, SINCE_VERSION_3, VERSION_COLUMN, Layout, Wanted, cells_of, heading, headings, key, read_header
+from .header import (
+    BOOKKEEPING,
+    SINCE_VERSION_3,
+    VERSION_COLUMN,
+    Layout,
+    Wanted,
+    cells_of,
+    heading,
+    headings,
+    key,
+    read_header,
+)
 from .locked_file import LockedFile
 from .rows import OUTAGE, Ending, Row, write_ending
 from .table import VERSION, Sheet, Table, file_name, find_sheet, parse_table
