@@ -21,6 +21,7 @@ PARTS = {
     "kinked": "objectives with an abs or a max",
     "trajectories": "constrained problems of 30 to 50 variables, beside SLSQP",
     "minima": "multistart within a budget, beside CMA-ES, dual_annealing and DIRECT",
+    "long_runs": "what ftol saves, and what a large journal costs",
     "rounds": "rounds and asynchronous workers, on a simulated clock",
     "noise": "the true error under noise",
 }

@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -64,10 +65,16 @@ def test_the_calibration_is_killed_and_resumed(tmp_path):
     assert [float(line.split()[1]) for line in resumed[1:4]] == pytest.approx([1e-5, 5, 12], rel=0.1)
 
 
-def test_the_external_program_is_calibrated(tmp_path):
-    printed = run(sys.executable, ROOT / "examples" / "external_program.py", tmp_path).stdout.splitlines()
-    assert [float(line.split()[1]) for line in printed[1:3]] == pytest.approx([0.3, 2], rel=0.03)
-    assert len(list(tmp_path.glob("*/input.json"))) == len(bobyqa.read_journal(tmp_path / "journal.csv").fun)
+def test_the_amplifier_is_the_one_in_the_manual():
+    example = (ROOT / "examples" / "amplifier" / "amplifier.toml").read_text()
+    assert example in blocks(ROOT / "docs" / "command.md", "toml")
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_amplifier_is_tuned(tmp_path):
+    shutil.copytree(ROOT / "examples" / "amplifier", tmp_path, dirs_exist_ok=True)
+    run("sh", "-ec", blocks(ROOT / "docs" / "command.md", "sh"), cwd=tmp_path)
+    assert bobyqa.read_journal(tmp_path / "amplifier.csv").best.fun == pytest.approx(1.7876e-3, rel=3e-3)
 
 
 def test_the_image_is_fitted(tmp_path):

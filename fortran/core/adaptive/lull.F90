@@ -25,7 +25,9 @@ contains
         type(goal), intent(in) :: aims
         type(surrogate), intent(in) :: here
 
-        if (abs(self%f/2 - here%best_f/2) > trifle(aims, here)/2) self = lull(here%best_f, before=self%before + self%values)
+        if (abs(self%f/2 - here%best_f/2) > trifle(aims, here)/2) then
+            self = lull(here%best_f, before=self%before + self%values)
+        end if
         self%values = self%values + 1
         self%on_this_model = self%on_this_model + 1
     end subroutine note_progress
@@ -39,7 +41,8 @@ contains
         type(step), intent(in) :: trial
         real(wp), intent(in) :: radius
 
-        is_content = trifle(aims, here) > 0 .and. self%values >= lull_values*(N(here%set) + 1) + lull_share*self%before
+        is_content = trifle(aims, here) > 0 &
+            .and. self%values >= lull_values*(N(here%set) + 1) + lull_share*self%before
         if (.not. is_content) return
         is_content = self%on_this_model >= long_lull_values*(N(here%set) + 1) + lull_share*self%before &
             .or. (trial%length2 < (inner_step*radius)**2 &

@@ -107,7 +107,8 @@ def residual_values(value: Any, fun: object) -> Array | float:
     residuals = real_residuals(value)
     if residuals is None or not residuals.size:
         raise TypeError(
-            f"the residual function {name_of(fun)} returned {shown(value)}; it must return an array of real or complex numbers"
+            f"the residual function {name_of(fun)} returned {shown(value)}; "
+            "it must return an array of real or complex numbers"
         )
     return residuals.reshape(-1) if residuals.ndim or np.isfinite(residuals) else float(residuals)
 

@@ -72,11 +72,12 @@ def read_starts(
 def _hypercube(generator: np.random.Generator, number: int, n: int) -> Array:
     """Each variable takes one value in each of `number` equal slices."""
     slices = generator.permuted(np.tile(np.arange(number), (n, 1)), axis=1).T
-    return (slices + generator.random(slices.shape)) / max(number, 1)
+    shares: Array = (slices + generator.random(slices.shape)) / max(number, 1)
+    return shares
 
 
 def _within(share: Array, low: Array, high: Array, is_log: Mask) -> Array:
-    points = (1 - share) * low + share * high
+    points: Array = (1 - share) * low + share * high
     points[..., is_log] = low[is_log] ** (1 - share[..., is_log]) * high[is_log] ** share[..., is_log]
     np.clip(points, low, high, out=points)
     return points
