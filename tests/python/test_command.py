@@ -155,7 +155,8 @@ def test_slips_are_named_before_anything_runs(home, old, new, words):
     [
         ("g = 1.5D+02", 150), ("g=0.25-100", 0.25e-100), ("  G =  -.5E1 dB", -5), ("g = 0x1.8p+1", 3),
         ("g = 1\ng = 2\nmax g = 3\ngg = 4", 2), ("a = 1, g = 2.5, b = 3", 2.5), ("a= 1.0 g= 7 at= 3", 7),
-        ("g = ******", None), ("g = NaN", None), ("g = 1.5k", None), ("g = 1,5", None), ("g =", None), ("max g = 3", None),
+        ("g = ******", None), ("g = NaN", None), ("g = 1.5k", None), ("g = 1,5", None), ("g =", None),
+        ("max g = 3", None),
     ],
 )  # fmt: skip
 def test_numbers_as_programs_print_them(text, value):

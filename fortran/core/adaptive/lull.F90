@@ -32,8 +32,8 @@ contains
         self%on_this_model = self%on_this_model + 1
     end subroutine note_progress
 
-    !> The model must agree, by a step that promises next to nothing though the radius would allow more; unless the lull has
-    !> been very long, as it is where f is rough.
+    !> The model must agree, by a step that promises next to nothing though the radius would allow more; unless the
+    !> lull has been very long, as it is where f is rough.
     pure logical function is_content(self, aims, here, trial, radius)
         type(lull), intent(in) :: self
         type(goal), intent(in) :: aims
