@@ -64,10 +64,12 @@ contains
     subroutine test_run(n, is_fit, is_constrained, failing)
         integer, intent(in) :: n
         logical, intent(in) :: is_fit, is_constrained, failing
-        type(run) :: driver
-        real(wp) :: x(n), outputs(2*n), f
+        type(run), target :: driver
+        real(wp), target :: outputs(2*n)
+        real(wp), pointer, contiguous :: given(:)
+        real(wp) :: x(n), f
         integer(long) :: id
-        integer :: first, last, given
+        integer :: first, last
 
         call begin_valley(driver, n, settings(least_squares=is_fit, constrained=is_constrained))
         if (is_constrained) call check(limit_outputs(driver, [0.0_wp], [0.3_wp*n]), "the limits are taken")
@@ -82,7 +84,7 @@ contains
                 if (failing .and. modulo(id, 11_long) == 0) outputs = not_a_number
                 f = valley(x)
                 call check(read_value(driver, f, outputs(first:last), given), "the outputs are as many as before")
-                call check(tell(driver, id, f, outputs(first:first + given - 1), .true.), "the point is out")
+                call check(tell(driver, id, f, given, .true.), "the point is out")
             end do
         end select
         call check(driver%status == bobyqa_converged, "the run converges")
@@ -130,9 +132,11 @@ contains
     !> The weighted mean of 1, 2 and 4 is 17/6.
     subroutine test_new_merit()
         type(settings), parameter :: options = settings(least_squares=.true.)
-        type(run) :: driver
-        real(wp) :: x(1), r(3), f
-        integer :: given, stat
+        type(run), target :: driver
+        real(wp), target :: r(3)
+        real(wp), pointer, contiguous :: given(:)
+        real(wp) :: x(1), f
+        integer :: stat
 
         allocate (driver%whole(1), source=0.0_wp)
         allocate (driver%free(1), source=1)
