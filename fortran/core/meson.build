@@ -2,7 +2,7 @@
 core_includes = include_directories('.')
 vector_files = files('../common/kinds.f90', 'linalg/vectors.F90')
 batch_file = files('model/batch.f90')
-kernel_files = files('linalg/short_kernels.f90', 'linalg/long_kernels.f90', 'linalg/kernels.f90')
+kernel_files = files('linalg/short_kernels.f90', 'linalg/long_kernels.f90', 'linalg/kernels.f90', 'linalg/products.f90')
 storage_file = files('linalg/storage.f90')
 table_file = files('surrogate/residual_table.f90')
 model_files = files(

@@ -7,7 +7,7 @@ module bobyqa_core_elastic_qp
     use bobyqa_core_vectors, only: padded, dot, rotate
     use bobyqa_core_kernels, only: dots, combine, rank_one
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
-    use bobyqa_core_cholesky, only: factorise
+    use bobyqa_core_cholesky, only: factorise, invert_factor
     implicit none
     private
     public :: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, hard, no_limit
@@ -53,21 +53,12 @@ contains
     logical function factorise_qp(qp, shift) result(is_definite)
         type(elastic_qp), intent(inout) :: qp
         real(wp), intent(in) :: shift
-        real(wp) :: column(qp%np), row(qp%n + 3)
-        integer :: k
+        real(wp) :: column(qp%np)
 
         column = 0
         column(:qp%n) = 1
         is_definite = factorise(qp%ld, qp%n, qp%hessian(1, 1), shift, column, qp%r(1, 1))
-        if (.not. is_definite) return
-        row = 0
-        do k = 1, qp%n
-            column = 0
-            column(k) = 1
-            row(:k - 1) = -qp%r(k, :k - 1)
-            call combine(qp%ld, qp%n, k - 1, qp%j(1, 1), row, column)
-            qp%j(1:qp%np, k) = qp%r(k, k)*column
-        end do
+        if (is_definite) call invert_factor(qp%ld, qp%n, qp%r(1, 1), qp%j(1, 1))
     end function factorise_qp
 
     subroutine solve_qp(qp, g, tolerance, p)

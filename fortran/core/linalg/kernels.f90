@@ -12,8 +12,7 @@ module bobyqa_core_kernels
         long_rank_one_norms, long_rank_two, long_symmetric_product
     implicit none
     private
-    public :: dots, combine, symmetric_product, gram, two_sided, rank_one, rank_one_norms, rank_two, weighted_product
-    public :: outer_products
+    public :: dots, combine, symmetric_product, gram, two_sided, rank_one, rank_one_norms, rank_two, outer_products
 
     integer, parameter :: most_short_cols = 256
 
@@ -219,27 +218,5 @@ contains
             b(j, :j - 1) = b(:j - 1, j)
         end do
     end subroutine outer_products
-
-    !> B += A diag(w) C for a C of `count` columns, a cache-sized panel of A at a time.
-    pure subroutine weighted_product(ld, cols, count, a, w, c, next_row, next_column, b)
-        integer, value :: ld, cols, count
-        real(wp), intent(in) :: a(ld, 0:*), w(0:*), c(0:*)
-        integer, value :: next_row, next_column  !! the strides of C
-        real(wp), intent(inout) :: b(ld, 0:*)
-        real(wp) :: weights(0:511)
-        integer(long) :: first, j, k
-        integer :: panel, width
-
-        panel = 4*max(4, 1024/max(ld - slack, lanes))
-        do first = 0, cols - 1, panel
-            width = min(panel, int(cols - first + 3)/4*4)
-            do j = 0, count - 1
-                do k = 0, width - 1
-                    weights(k) = w(first + k)*c((first + k)*next_row + j*next_column)
-                end do
-                call combine(ld, ld - slack, width, a(1, first), weights, b(1, j))
-            end do
-        end do
-    end subroutine weighted_product
 
 end module bobyqa_core_kernels

@@ -2,7 +2,7 @@
 !> The model's gradient and Hessian, in the units of x.
 module bobyqa_core_derivatives
     use bobyqa_kinds, only: wp
-    use bobyqa_core_kernels, only: weighted_product
+    use bobyqa_core_products, only: weighted_product
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_point_set, only: point_set
     use bobyqa_core_quadratic, only: quadratic, hessian_product
@@ -72,7 +72,8 @@ contains
         else
             block(:NP(set), :count) = model%explicit(1:NP(set), first:first + count - 1)
             if (any(abs(model%mu) > 0)) then
-                call weighted_product(LD(set), M(set), count, set%y(1, 1), model%mu, set%y(first, 1), LD(set), 1, block)
+                call weighted_product(LD(set), N(set), M(set), count, set%y(1, 1), model%mu, set%y(first, 1), LD(set), &
+                    1, block)
             end if
         end if
     end subroutine hessian_columns

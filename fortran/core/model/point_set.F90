@@ -4,6 +4,7 @@ module bobyqa_core_point_set
     use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: padded, copy, clear, dot, set_entry, place_of_largest, swap, swap_columns
     use bobyqa_core_kernels, only: dots, combine, rank_one
+    use bobyqa_core_products, only: panel_width, is_worth_tiles
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
     implicit none
@@ -48,7 +49,7 @@ contains
         call allocate_inverse(set%inverse, n, capacity, stat)
 #ifndef FIXED_N
         call allocate_matrix(set%y, n, set%mp, stat)
-        call allocate_matrix(set%block, n, min(max(n/8, 8), 32), stat)
+        call allocate_matrix(set%block, n, merge(panel_width, 8, is_worth_tiles(LD(set), n)), stat)
         if (stat == 0) allocate (set%ys(set%mp), set%distance2(set%mp), set%s(set%np), source=0.0_wp, stat=stat)
 #endif
     end subroutine allocate_set

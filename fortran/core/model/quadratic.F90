@@ -5,6 +5,7 @@ module bobyqa_core_quadratic
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_core_vectors, only: padded, clear, dot
     use bobyqa_core_kernels, only: gram, rank_one, rank_two, symmetric_product, outer_products
+    use bobyqa_core_products, only: add_outer_products
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_point_set, only: point_set, step, centre_on, add_gradient_at_centre
@@ -219,11 +220,10 @@ contains
     subroutine fold_all(model, set)
         type(quadratic), intent(inout) :: model
         type(point_set), intent(in) :: set
-        integer :: k
 
-        do k = 1, M(set)
-            call fold_point(model, set, k)
-        end do
+        if (is_explicit(set) .or. .not. any(abs(model%mu) > 0)) return
+        call add_outer_products(LD(set), N(set), M(set), set%y(1, 1), model%mu, model%explicit(1, 1))
+        model%mu = 0
     end subroutine fold_all
 
     !> Makes the least change to the model that removes these errors at the points.

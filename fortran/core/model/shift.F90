@@ -5,7 +5,8 @@
 module bobyqa_core_shift
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded, clear, dot
-    use bobyqa_core_kernels, only: combine, rank_one, rank_two, weighted_product
+    use bobyqa_core_kernels, only: combine, rank_one, rank_two
+    use bobyqa_core_products, only: weighted_product
     use bobyqa_core_point_set, only: point_set, step, aim, centre_on
     use bobyqa_core_quadratic, only: quadratic, is_explicit
     use bobyqa_core_frame, only: frame, move_base
@@ -83,7 +84,7 @@ contains
     !> The points are now the c_k of the formulas, and Γ has the columns (s·c_k) c_k + ‖s‖² s/4.
     subroutine shift_inverse(set)
         type(point_set), intent(inout) :: set
-        real(wp) :: row_sums(NP(set)), row(size(set%block, 2)), ss
+        real(wp) :: row_sums(NP(set)), ss
         integer :: first, count, i, j
 
         ss = set%ys(set%opt)
@@ -95,7 +96,7 @@ contains
             do j = 1, count
                 set%block(1:padded(N(set)), j) = (ss/4*row_sums(first + j - 1))*set%s(:padded(N(set)))
             end do
-            call weighted_product(LD(set), M(set), count, set%y(1, 1), set%ys, set%xi(first, 1), LD(set), 1, &
+            call weighted_product(LD(set), N(set), M(set), count, set%y(1, 1), set%ys, set%xi(first, 1), LD(set), 1, &
                 set%block(1, 1))
             do j = 1, count
                 i = first + j - 1
@@ -109,16 +110,12 @@ contains
                 set%block(1:padded(N(set)), j) = &
                     (ss/4*dot(MP(set), set%ones, set%z(1, first + j - 1)))*set%s(:padded(N(set)))
             end do
-            call weighted_product(LD(set), M(set), count, set%y(1, 1), set%ys, set%z(1, first), 1, LDZ(set), &
+            call weighted_product(LD(set), N(set), M(set), count, set%y(1, 1), set%ys, set%z(1, first), 1, LDZ(set), &
                 set%block(1, 1))
-            do i = 1, M(set)
-                row(:count) = set%z(i, first:first + count - 1)
-                call combine(LD(set), N(set), count, set%block(1, 1), row, set%xi(1, i))
-            end do
-            do i = 1, N(set)
-                row(:count) = set%block(i, :count)
-                call combine(LD(set), N(set), count, set%block(1, 1), row, set%upsilon(1, i))
-            end do
+            call weighted_product(LD(set), N(set), count, M(set), set%block(1, 1), set%ones, set%z(1, first), &
+                LDZ(set), 1, set%xi(1, 1))
+            call weighted_product(LD(set), N(set), count, N(set), set%block(1, 1), set%ones, set%block(1, 1), LD(set), &
+                1, set%upsilon(1, 1))
         end do
     end subroutine shift_inverse
 

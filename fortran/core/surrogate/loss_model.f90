@@ -2,7 +2,8 @@
 module bobyqa_core_loss_model
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_kernels, only: dots, gram, weighted_product
+    use bobyqa_core_kernels, only: dots, gram
+    use bobyqa_core_products, only: cross_products, add_outer_products, mirror_upper
     use bobyqa_core_point_set, only: point_set
     use bobyqa_core_residual_model, only: residual_model
     implicit none
@@ -18,15 +19,20 @@ contains
         real(wp), intent(in) :: unit
         logical, intent(in) :: has_peak  !! see `apply_weights`
         real(wp), intent(inout) :: gradient(set%np), hessian(set%ld, *)
-        integer :: j
+        integer :: first, last, j
 
         call dots(fit%ld, fit%rows, set%n, fit%jacobian(1, 1), fit%slopes, gradient)
         gradient = unit*gradient
-        do j = 1, set%n
-            call apply_weights(fit%weights, fit%slopes, has_peak, unit, fit%jacobian(1, j), fit%room(:, 1))
-            call dots(fit%ld, fit%rows, j, fit%jacobian(1, 1), fit%room(1, 1), hessian(1, j))
-            hessian(j, :j - 1) = hessian(:j - 1, j)
+        do first = 1, set%n, size(fit%weighed, 2)
+            last = min(first + size(fit%weighed, 2) - 1, set%n)
+            do j = first, last
+                call apply_weights(fit%weights, fit%slopes, has_peak, unit, fit%jacobian(1, j), &
+                    fit%weighed(1:size(fit%weights), j - first + 1))
+            end do
+            call cross_products(fit%ld, fit%rows, last, last - first + 1, fit%jacobian(1, 1), fit%weighed(1, 1), &
+                set%ld, hessian(1, first))
         end do
+        call mirror_upper(set%ld, set%n, hessian)
     end subroutine weighted_equations
 
     !> factor × W v. Residuals that share a peak have no curvature in their common rise, so that is taken out first.
@@ -60,7 +66,7 @@ contains
             rises(k) = unit*dot(fit%rows, fit%rises(1, k), slopes)
         end do
         call gram(set%ldz, set%m, set%rank, set%z(1, 1), set%ones, rises, unused, shares)
-        call weighted_product(set%ld, set%m, set%n, set%y(1, 1), shares, set%y(1, 1), set%ld, 1, hessian)
+        call add_outer_products(set%ld, set%n, set%m, set%y(1, 1), shares, hessian)
     end subroutine add_residual_curvature
 
 end module bobyqa_core_loss_model

@@ -6,7 +6,8 @@ module bobyqa_core_output_model
     use bobyqa_tuning
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_kernels, only: dots, combine, weighted_product, rank_two
+    use bobyqa_core_kernels, only: dots, combine, rank_two
+    use bobyqa_core_products, only: add_outer_products
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_fading, only: hindsight, note_miss, is_stale
     use bobyqa_core_frame, only: frame, slopes_in_u
@@ -163,16 +164,9 @@ contains
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: weights(MP(set))
-        integer :: i, j
 
         self%lagrange = 0
-        call weighted_product(self%ld, set%m, self%n, set%y(1, 1), weights, set%y(1, 1), self%ld, 1, self%lagrange(1, &
-            1))
-        do j = 1, self%n
-            do i = 1, j - 1
-                self%lagrange(j, i) = self%lagrange(i, j)
-            end do
-        end do
+        call add_outer_products(self%ld, self%n, set%m, set%y(1, 1), weights, self%lagrange(1, 1))
     end subroutine form_lagrange
 
     pure subroutine add_lagrange(self, i, factor)

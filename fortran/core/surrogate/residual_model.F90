@@ -5,6 +5,7 @@ module bobyqa_core_residual_model
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded, clear, subtract
     use bobyqa_core_kernels, only: dots, gram, combine
+    use bobyqa_core_products, only: panel_width, weighted_product, cross_products, mirror_upper
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     use bobyqa_core_point_set, only: point_set
     use bobyqa_core_residual_table, only: residual_table, allocate_table
@@ -18,9 +19,9 @@ module bobyqa_core_residual_model
         !> All in the units of the model of f.
         real(wp), allocatable :: r(:), jacobian(:, :), rises(:, :)
         !> Room to work in, which is too large for the stack.
-        real(wp), allocatable :: normal(:, :), factor(:, :)
+        real(wp), allocatable :: normal(:, :), factor(:, :), panels(:, :)
         !> Under a loss: its slope and curvature in each residual, and more such room.
-        real(wp), allocatable :: slopes(:), weights(:), room(:, :)
+        real(wp), allocatable :: slopes(:), weights(:), room(:, :), weighed(:, :)
         !> The slopes of a kinked loss at the end of its last step. With them as weights, the residuals' sum is smooth.
         real(wp), allocatable :: duals(:)
         logical :: has_duals = .false.
@@ -42,10 +43,18 @@ contains
         call allocate_matrix(fit%rises, fit%rows, set%capacity, stat)
         call allocate_matrix(fit%normal, N(set), N(set), stat)
         call allocate_matrix(fit%factor, N(set), N(set), stat)
+        call allocate_matrix(fit%panels, set%capacity, 2*width_of_panel(set), stat)
+        if (has_loss) call allocate_matrix(fit%weighed, count, width_of_panel(set), stat)
         if (stat /= 0 .or. .not. has_loss) return
         allocate (fit%slopes(padded(count)), fit%weights(padded(count)), fit%duals(padded(count)), &
             fit%room(padded(count), 3), source=0.0_wp, stat=stat)
     end subroutine allocate_residuals
+
+    pure integer function width_of_panel(set)
+        type(point_set), intent(in) :: set
+
+        width_of_panel = min((N(set) + 3)/4*4, panel_width)
+    end function width_of_panel
 
     subroutine interpolate_residuals(fit, set, unit)
         type(residual_model), intent(inout) :: fit
@@ -85,16 +94,26 @@ contains
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: along(MP(set))
         logical, intent(in) :: from_base  !! whether to add the Jacobian there
-        real(wp) :: v(MP(set)), shares(MP(set)), unused(MP(set))
-        integer :: i
+        integer :: first, count, i
 
-        do i = 1, N(set)
-            shares = 0
-            v = along*set%y(i, :MP(set))
-            if (from_base) shares = set%xi(i, :MP(set))
-            call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
-            call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, fit%jacobian(1, i))
-        end do
+        associate (shares => fit%panels, rows => width_of_panel(set) + 1)
+            do first = 1, N(set), panel_width
+                count = min(panel_width, N(set) - first + 1)
+                do i = 1, count
+                    shares(1:MP(set), i) = along*set%y(first + i - 1, :MP(set))
+                end do
+                call cross_products(LDZ(set), set%m, set%rank, count, set%z(1, 1), shares(1, 1), LDZ(set), &
+                    shares(1, rows))
+                do i = 1, count
+                    shares(1:MP(set), i) = 0
+                    if (from_base) shares(1:MP(set), i) = set%xi(first + i - 1, :MP(set))
+                end do
+                call weighted_product(LDZ(set), set%m, set%rank, count, set%z(1, 1), set%ones, shares(1, rows), 1, &
+                    LDZ(set), shares(1, 1))
+                call weighted_product(fit%ld, fit%rows, set%m, count, fit%rises(1, 1), set%ones, shares(1, 1), 1, &
+                    LDZ(set), fit%jacobian(1, first))
+            end do
+        end associate
     end subroutine move_jacobian
 
     !> The second term of each residual's change along a step d, given each y_k·d.
@@ -117,15 +136,15 @@ contains
         type(residual_model), intent(in) :: fit
         type(point_set), intent(in) :: set
         real(wp), intent(inout) :: gradient(NP(set)), hessian(LD(set), *)
-        integer :: i, j
+        integer :: first, last
 
         call dots(fit%ld, fit%rows, N(set), fit%jacobian(1, 1), fit%r, gradient)
-        do j = 1, N(set)
-            call dots(fit%ld, fit%rows, j, fit%jacobian(1, 1), fit%jacobian(1, j), hessian(1, j))
-            do i = 1, j - 1
-                hessian(j, i) = hessian(i, j)
-            end do
+        do first = 1, N(set), panel_width
+            last = min(first + panel_width - 1, N(set))
+            call cross_products(fit%ld, fit%rows, last, last - first + 1, fit%jacobian(1, 1), fit%jacobian(1, first), &
+                LD(set), hessian(1, first))
         end do
+        call mirror_upper(LD(set), N(set), hessian)
     end subroutine normal_equations
 
 end module bobyqa_core_residual_model
