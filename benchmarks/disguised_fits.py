@@ -165,3 +165,21 @@ def judge(fit: Fit, result: Any, rise: float) -> tuple[bool, bool]:
     is_close = abs(result.stderr / fit.stderr - 1) <= 0.15
     misleads = result.success and (not is_near or (np.isfinite(result.stderr) & ~is_close).any())
     return bool(result.success and is_near and is_close.all()), bool(misleads)
+
+
+def joined(make: Callable[[Generator], Fit], rng: Generator, least: int = 24) -> Fit:
+    """As many fits of one kind, side by side, as have so many parameters."""
+    parts = [make(rng)]
+    while sum(part.x.size for part in parts) < least:
+        parts.append(make(rng))
+    cuts = np.cumsum([part.x.size for part in parts])[:-1]
+
+    def pieces(x: Any) -> Any:
+        return zip(parts, np.split(x, cuts), strict=True)
+
+    names = "data", "sigma", "x0", "widths", "x", "stderr"
+    return Fit(
+        lambda x: np.concatenate([part.model(own) for part, own in pieces(x)]),
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+        gap=lambda x: sum(part.gap(own) for part, own in pieces(x)),
+    )

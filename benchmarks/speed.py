@@ -15,7 +15,7 @@ from report import BUILD, print_table, save
 from timing import race
 
 import bobyqa
-from bobyqa.__main__ import KERNELS
+from bobyqa._command.linking import KERNELS
 
 SIZES = (5, 10, 20, 50, 100, 200)
 

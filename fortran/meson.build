@@ -29,7 +29,7 @@ x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 # Every evaluation passes through these, so they are read as one file, in which their calls can be inlined.
 driver = []
-foreach name : ['kinds', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gaps', 'watch', 'gate', 'pending', 'method', 'run']
+foreach name : ['kinds', 'alarm', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gaps', 'watch', 'gate', 'pending', 'method', 'run']
   driver += fs.read(f'common/@name@.f90')
 endforeach
 
@@ -40,6 +40,7 @@ common = static_library(
   'common/adoption.f90',
   'common/arithmetic.f90',
   'common/covariance.f90',
+  'common/dense.f90',
   'common/elementary.f90',
   'common/loss.f90',
   'common/machine.c',
@@ -49,6 +50,13 @@ common = static_library(
   'common/singular.f90',
   'common/weighing.f90',
   'core/tuning.f90',
+  'core/linalg/cholesky.f90',
+  'core/linalg/kernels.f90',
+  'core/linalg/long_kernels.f90',
+  'core/linalg/products.f90',
+  'core/linalg/short_kernels.f90',
+  'core/linalg/storage.f90',
+  'core/linalg/vectors.F90',
   'core/model/batch.f90',
   'core/adaptive/signals.f90',
   'core/adaptive/intervals/profiler.f90',
@@ -65,7 +73,8 @@ common = static_library(
   'core/adaptive/finish/hessian_survey.f90',
   'core/adaptive/finish/jacobian_survey.f90',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
-  fortran_args: fortran_args,
+  fortran_args: fortran_args + fc.get_supported_arguments('-fopenmp-simd'),
+  include_directories: 'core',
   pic: true,
 )
 

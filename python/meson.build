@@ -16,7 +16,7 @@ f2py_runtime = fs.copyfile(numpy_paths[1] / 'fortranobject.c')
 
 py.extension_module(
   '_core',
-  [wrapper, f2py_runtime, 'ext/many.c', 'ext/native_loop.c', 'ext/outcome.c', 'ext/python_loop.c', 'ext/start.c'],
+  [wrapper, f2py_runtime, 'ext/interrupts.c', 'ext/many.c', 'ext/native_loop.c', 'ext/outcome.c', 'ext/python_loop.c', 'ext/start.c'],
   include_directories: '../fortran/api',
   c_args: ['-I' + numpy_paths[0], '-I' + numpy_paths[1], '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
   link_with: [abi] + core_libraries,

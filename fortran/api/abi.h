@@ -35,6 +35,7 @@ enum request { WRONG_COUNT = -2, NOT_OUT, WANTS_NOTHING, WANTS_VALUE, WANTS_MONI
 enum { OLDEST = 0 }; /* of the points that are out */
 
 double bobyqa_private_seconds(void);
+void bobyqa_private_watch_interrupts(int (*is_pending)(void));
 void bobyqa_private_limits(int *variables, int *points, int *dense_variables, int *constraints);
 void bobyqa_private_default_options(double *options);
 int bobyqa_private_option(int id, char *name, char *cure, double numbers[3]);

@@ -3,10 +3,16 @@
 module bobyqa_covariance
     use bobyqa_kinds, only: wp, not_a_number, infinity, is_finite
     use bobyqa_singular, only: decompose, length_of
+    use bobyqa_dense, only: multiply, outer_square, root_of_products
     use bobyqa_weighing, only: weighing, scale_directions
     implicit none
     private
     public :: covariance_of_fit, sum_of_directions
+
+    !> From so many variables on, rotations are slow, and the normal equations serve unless they magnify a variance by
+    !> more than this.
+    integer, parameter :: fewest_for_kernels = 16
+    real(wp), parameter :: most_magnification = 1.0e11_wp
 
 contains
 
@@ -20,9 +26,9 @@ contains
         type(weighing), intent(in) :: weights
         real(wp), intent(inout) :: covariance(:, :)
         real(wp), allocatable :: v(:, :)
-        real(wp) :: lengths(size(steps)), units(size(steps)), errors(size(steps)), largest
-        logical :: is_flat(size(steps)), is_loose(size(steps))
-        integer :: i, j, rank, stat
+        real(wp) :: units(size(steps)), errors(size(steps))
+        logical :: is_loose(size(steps))
+        integer :: i, rank, stat
 
         allocate (v(size(steps), size(steps)), stat=stat)
         if (stat /= 0) return
@@ -31,26 +37,13 @@ contains
             changes(:, i) = changes(:, i)*merge(0.0_wp, 1/units(i), is_held(i))
             errors(i) = error/units(i) + 1.0e-10_wp
         end do
-        call decompose(changes, v, lengths)
-        is_loose = .false.
-        rank = 0
-        do j = 1, size(steps)
-            is_flat(j) = lengths(j) <= sqrt(sum((errors*v(:, j))**2))
-            if (.not. is_flat(j)) rank = rank + 1
-        end do
-        largest = 0
-        do j = 1, size(steps)
-            if (is_flat(j)) largest = max(largest, lengths(j))
-        end do
-        ! An error in J turns a flat direction towards each other one, by their ratio.
-        do i = 1, size(steps)
-            is_loose(i) = sum(v(i, :)**2, is_flat) &
-                > min(100*(largest + 1.0e-10_wp)**2*sum((v(i, :)/max(lengths, 1.0e-100_wp))**2, .not. is_flat), 0.01_wp)
-        end do
-        do j = 1, size(steps)
-            v(:, j) = merge(0.0_wp, 1/max(lengths(j), 1.0e-100_wp), is_flat(j))*v(:, j)
-            changes(:, j) = merge(0.0_wp, 1/max(lengths(j), 1.0e-100_wp), is_flat(j))*changes(:, j)
-        end do
+        if (is_far_from_singular(changes, errors, is_held, v)) then
+            rank = count(.not. is_held)
+            is_loose = .false.
+            if (allocated(weights%ratios)) call multiply(changes, v)
+        else
+            call principal_directions(changes, errors, v, rank, is_loose)
+        end if
         if (.not. scale_directions(weights, rank, changes, v)) is_loose = .true.
         do i = 1, size(steps)
             if (is_finite(v(i, 1))) v(i, :) = v(i, :)/max(units(i), 1.0e-100_wp*maxval(abs(v(i, :))))
@@ -58,18 +51,65 @@ contains
         call sum_of_directions(v, steps, is_held, is_loose, covariance)
     end subroutine covariance_of_fit
 
+    !> If so, v holds directions whose images are orthonormal.
+    logical function is_far_from_singular(changes, errors, is_held, v) result(is_far)
+        real(wp), intent(in) :: changes(:, :), errors(:)
+        logical, intent(in) :: is_held(:)
+        real(wp), intent(inout) :: v(:, :)
+        integer :: i
+
+        is_far = size(errors) >= fewest_for_kernels
+        if (is_far) is_far = root_of_products(changes, .true., v)
+        if (is_far) is_far = maxval(abs(v)) < sqrt(most_magnification)
+        if (is_far) is_far = sum(v**2) < min(size(errors)*most_magnification, 1/maxval(errors)**2)
+        do i = 1, merge(size(errors), 0, is_far)
+            is_far = is_far .and. (is_held(i) .or. v(i, i) > 0)
+        end do
+    end function is_far_from_singular
+
+    !> `changes` becomes the images of the directions v: orthonormal, or zero for one that is flat within the errors.
+    pure subroutine principal_directions(changes, errors, v, rank, is_loose)
+        real(wp), contiguous, intent(inout) :: changes(:, :), v(:, :)
+        real(wp), intent(in) :: errors(:)
+        integer, intent(out) :: rank
+        logical, intent(out) :: is_loose(:)
+        real(wp) :: lengths(size(errors)), largest
+        logical :: is_flat(size(errors))
+        integer :: i, j
+
+        call decompose(changes, v, lengths)
+        largest = 0
+        do j = 1, size(errors)
+            is_flat(j) = lengths(j) <= sqrt(sum((errors*v(:, j))**2))
+            if (is_flat(j)) largest = max(largest, lengths(j))
+        end do
+        rank = count(.not. is_flat)
+        ! An error in J turns a flat direction towards each other one, by their ratio.
+        do i = 1, size(errors)
+            is_loose(i) = sum(v(i, :)**2, is_flat) &
+                > min(100*(largest + 1.0e-10_wp)**2*sum((v(i, :)/max(lengths, 1.0e-100_wp))**2, .not. is_flat), 0.01_wp)
+        end do
+        do j = 1, size(errors)
+            v(:, j) = merge(0.0_wp, 1/max(lengths(j), 1.0e-100_wp), is_flat(j))*v(:, j)
+            changes(:, j) = merge(0.0_wp, 1/max(lengths(j), 1.0e-100_wp), is_flat(j))*changes(:, j)
+        end do
+    end subroutine principal_directions
+
     !> From directions that are each one standard deviation long, in units of `steps`.
-    pure subroutine sum_of_directions(directions, steps, is_held, is_loose, covariance)
+    subroutine sum_of_directions(directions, steps, is_held, is_loose, covariance)
         real(wp), intent(in) :: directions(:, :), steps(:)
         logical, intent(in) :: is_held(:), is_loose(:)
         real(wp), intent(inout) :: covariance(:, :)
         integer :: i, j
 
+        if (size(steps) >= fewest_for_kernels) call outer_square(directions, covariance)
         do j = 1, size(steps)
             do i = 1, j
-                covariance(i, j) = not_a_number
-                if (.not. (is_held(i) .or. is_held(j) .or. is_loose(i) .or. is_loose(j))) then
-                    covariance(i, j) = sum(directions(i, :)*directions(j, :))*steps(i)*steps(j)
+                if (is_held(i) .or. is_held(j) .or. is_loose(i) .or. is_loose(j)) then
+                    covariance(i, j) = not_a_number
+                else
+                    if (size(steps) < fewest_for_kernels) covariance(i, j) = sum(directions(i, :)*directions(j, :))
+                    covariance(i, j) = covariance(i, j)*steps(i)*steps(j)
                 end if
                 covariance(j, i) = covariance(i, j)
             end do

@@ -1,14 +1,14 @@
 !> The gate that every value passes. It owns the budget, the count of failures and the best point,
 !> which is kept apart from the model so that no accident there can lose it.
 module bobyqa_gate
-    use, intrinsic :: iso_c_binding, only: c_double
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
+    use bobyqa_alarm, only: alarm, seconds, set_alarm
     use bobyqa_status, only: bobyqa_running, bobyqa_maxfev_reached, bobyqa_maxtime_reached, bobyqa_ftarget_reached
     use bobyqa_constraints, only: constraints, judge
     use bobyqa_watch, only: watch, note_outcome
     implicit none
     private
-    public :: gate, seconds, open_gate, name_start, admit, count_calls, count_earlier, expect_size, is_penalty, &
+    public :: gate, open_gate, name_start, admit, count_calls, count_earlier, expect_size, is_penalty, &
         count_penalty
     public :: reached_target, reason_to_stop, failures, set_tolerance
 
@@ -16,7 +16,8 @@ module bobyqa_gate
         integer(long) :: nfev = 0, maxfev = 0
         integer(long) :: not_finite = 0, penalties = 0
         type(watch) :: lookout
-        real(wp) :: deadline = huge(1.0_wp), ftarget = -huge(1.0_wp)
+        type(alarm) :: bell
+        real(wp) :: ftarget = -huge(1.0_wp)
         real(wp), allocatable :: best_x(:)
         real(wp), allocatable :: best_outputs(:)  !! once their number is known
         real(wp) :: best_f = not_a_number
@@ -31,13 +32,6 @@ module bobyqa_gate
     !> A value this many times the size of the others is a penalty: they vanish in its rounding.
     real(wp), parameter :: penalty_ratio = 1.0e15_wp
 
-    interface
-        real(c_double) function seconds() bind(c, name="bobyqa_private_seconds")
-            import :: c_double
-            implicit none
-        end function seconds
-    end interface
-
 contains
 
     subroutine open_gate(self, n, maxfev, maxtime, ftarget, stat)
@@ -50,7 +44,8 @@ contains
         if (stat == 0) allocate (self%best_x(n), stat=stat)
         self%maxfev = maxfev
         self%ftarget = ftarget
-        if (maxtime < huge(maxtime)) self%deadline = seconds() + maxtime
+        self%bell = set_alarm(n)
+        if (maxtime < huge(maxtime)) self%bell%deadline = seconds() + maxtime
     end subroutine open_gate
 
     !> The best point until there is a value.
@@ -191,8 +186,8 @@ contains
         type(gate), intent(in) :: self
 
         status = bobyqa_running
-        if (self%deadline < huge(self%deadline) .and. self%nfev > 0) then
-            if (seconds() >= self%deadline) status = bobyqa_maxtime_reached
+        if (self%bell%deadline < huge(1.0_wp) .and. self%nfev > 0) then
+            if (seconds() >= self%bell%deadline) status = bobyqa_maxtime_reached
         end if
         if (self%nfev >= self%maxfev) status = bobyqa_maxfev_reached
         if (reached_target(self)) status = bobyqa_ftarget_reached

@@ -57,6 +57,13 @@ double bobyqa_private_seconds(void)
 #endif
 }
 
+/* A host that has interrupts says once how to see one. */
+static int (*look_for_interrupt)(void);
+
+void bobyqa_private_watch_interrupts(int (*is_pending)(void)) { look_for_interrupt = is_pending; }
+
+int bobyqa_private_is_interrupted(void) { return look_for_interrupt && look_for_interrupt(); }
+
 /* The core works in the default arithmetic, whatever traps, rounding or flushing to zero the host has chosen, and
    leaves no flag raised. `saved` has room for 64 bytes. */
 #ifdef __x86_64__

@@ -26,7 +26,7 @@ contains
         integer, intent(in) :: count, vectors
 
         rows = (vectors + max(8, vectors/4) + 7)/8*8
-        if (count <= max(2*rows, 64)) rows = count
+        if (count <= max(merge(3, 2, vectors > 60)*rows, 64)) rows = count
     end function residual_rows
 
     pure integer(long) function default_budget(n)

@@ -10,6 +10,7 @@ module bobyqa_run
     use bobyqa_problem, only: default_budget, most_residual_entries
     use bobyqa_shelf, only: shelf, same_point
     use bobyqa_gaps, only: gaps, fill_gaps, count_omitted
+    use bobyqa_alarm, only: has_rung
     use bobyqa_watch, only: is_suspicious, is_down
     use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back, holds
@@ -485,11 +486,14 @@ contains
         call finish(self, bobyqa_stopped)
     end subroutine halt
 
-    !> Lets the method work until it has a point, must wait, or has something to report.
+    !> Lets the method work until it has a point, must wait, or has something to report. The alarm may cut that
+    !> short, and `ask` then takes it up again.
     subroutine prepare(self)
         type(run), intent(inout) :: self
         integer :: verdict, reason
+        logical :: was_cut
 
+        was_cut = .false.
         if (count_out(self) > 0 .and. self%values%nfev + count_out(self) >= self%options%maxfev) return
         if (request(self) == wants_value .and. size(self%free) > 0) then
             do while (self%status == bobyqa_running .and. .not. (self%is_ready .or. self%monitor_is_due))
@@ -502,9 +506,11 @@ contains
                     self%monitor_is_due = self%options%report_resolutions
                 end if
                 if (verdict == waits) return
+                if (verdict /= proposes .and. self%status == bobyqa_running) was_cut = has_rung(self%values%bell)
+                if (was_cut) exit
             end do
         end if
-        if (.not. (self%is_ready .or. suspects_outage(self))) return
+        if (.not. (self%is_ready .or. was_cut .or. suspects_outage(self))) return
         reason = reason_to_stop(self%values)
         if (reason /= bobyqa_running) call finish(self, reason)
     end subroutine prepare

@@ -1,9 +1,9 @@
-!> The singular value decomposition of a small matrix, and the length of a vector.
+!> The singular value decomposition of a small matrix, and lengths and products of vectors.
 module bobyqa_singular
-    use bobyqa_kinds, only: wp
+    use bobyqa_kinds, only: wp, lanes
     implicit none
     private
-    public :: decompose, length_of
+    public :: decompose, length_of, inner
 
 contains
 
@@ -29,7 +29,7 @@ contains
             rotated = .false.
             do i = 1, size(a, 2) - 1
                 do j = i + 1, size(a, 2)
-                    cross = sum(a(:, i)*a(:, j))
+                    cross = inner(a(:, i), a(:, j))
                     if (.not. cross**2 > max(1.0e-20_wp*abs(lengths(i)*lengths(j)), 1.0e-200_wp)) cycle
                     half_gap = (lengths(j) - lengths(i))/2
                     tangent = cross/(half_gap + sign(sqrt(half_gap**2 + cross**2), half_gap))
@@ -44,6 +44,19 @@ contains
         end do
         lengths = sqrt(abs(lengths))
     end subroutine decompose
+
+    !> x·y, in several sums at once, so that no addition waits for the last.
+    pure real(wp) function inner(x, y)
+        real(wp), contiguous, intent(in) :: x(:), y(:)
+        real(wp) :: sums(lanes)
+        integer :: i
+
+        sums = 0
+        do i = lanes, size(x), lanes
+            sums = sums + x(i - lanes + 1:i)*y(i - lanes + 1:i)
+        end do
+        inner = sum(sums) + sum(x(i - lanes + 1:)*y(i - lanes + 1:))
+    end function inner
 
     !> In range whatever the size of v, and with the same bits from every compiler, which `norm2` does not promise.
     pure real(wp) function length_of(v) result(length)

@@ -2,7 +2,7 @@
 !> secant weight, which makes the minimum that of a plain sum of squares.
 module bobyqa_weighing
     use bobyqa_kinds, only: wp, not_a_number
-    use bobyqa_singular, only: decompose
+    use bobyqa_dense, only: multiply, root_of_products
     use bobyqa_loss, only: loss, loss_weights, secant_weights, is_plain, is_robust, has_known_scale
     implicit none
     private
@@ -10,6 +10,8 @@ module bobyqa_weighing
 
     !> A datum counts as having no more leverage than this.
     real(wp), parameter :: most_leverage = 0.9_wp
+    !> The scatter is singular where few residuals are not zero, so this share of its diagonal is added.
+    real(wp), parameter :: scatter_ridge = 1.0e-10_wp
     !> Of the largest expectation, for an empty bin.
     real(wp), parameter :: least_expected_share = 1.0e-12_wp
 
@@ -85,59 +87,32 @@ contains
         type(weighing), intent(in) :: self
         real(wp), intent(in) :: images(:, :)
         real(wp), intent(inout) :: directions(:, :)
-        real(wp), allocatable :: a(:, :), axes(:, :), pulls(:, :)
-        real(wp) :: values(size(images, 2)), row(size(images, 2)), leverage
-        integer :: i, j, stat
+        real(wp), allocatable :: root(:, :), pulls(:, :)
+        real(wp) :: shares(size(images, 1)), largest
+        integer :: j, stat
+        logical :: is_known
 
-        associate (k => size(images, 2))
-            allocate (a(k, k), axes(k, k), pulls(size(images, 1), k), stat=stat)
-            if (stat /= 0) directions = not_a_number
-            if (stat /= 0) return
-            do j = 1, k
-                do i = 1, k
-                    a(i, j) = sum(images(:, i)*self%ratios*images(:, j))
-                end do
-                if (all(abs(images(:, j)) <= 0)) a(j, j) = 1
+        allocate (root(size(images, 2), size(images, 2)), stat=stat)
+        if (stat == 0) allocate (pulls, source=images, stat=stat)
+        is_known = stat == 0
+        if (is_known) is_known = root_of_products(images, .true., root, self%ratios)
+        if (is_known) then
+            call multiply(directions, root)
+            call multiply(pulls, root)
+            shares = 0
+            do j = 1, size(pulls, 2)
+                shares = shares + pulls(:, j)**2
             end do
-            call decompose(a, axes, values)
-            do j = 1, k
-                if (sum(a(:, j)*axes(:, j)) > epsilon(values)) cycle
-                directions = not_a_number
-                return
+            shares = self%residuals/sqrt(1 - min(self%ratios*shares, most_leverage))
+            largest = max(maxval(abs(shares)), tiny(largest))
+            do j = 1, size(pulls, 2)
+                pulls(:, j) = pulls(:, j)*(shares/largest)
             end do
-        end associate
-        do i = 1, size(images, 1)
-            row = turned(images(i, :))
-            leverage = min(self%ratios(i)*sum(row**2/values), most_leverage)
-            pulls(i, :) = row/values*(self%residuals(i)/sqrt(1 - leverage))
-        end do
-        call turn_directions()
-        leverage = max(maxval(abs(pulls)), tiny(leverage))
-        pulls = pulls/leverage
-        call decompose(pulls, axes, values)
-        call turn_directions()
-        do i = 1, size(directions, 1)
-            directions(i, :) = directions(i, :)*(leverage*values)
-        end do
-    contains
-        pure function turned(before) result(after)
-            real(wp), intent(in) :: before(:)
-            real(wp) :: after(size(before))
-            integer :: l
-
-            do l = 1, size(before)
-                after(l) = sum(before*axes(:, l))
-            end do
-        end function turned
-
-        subroutine turn_directions()
-            integer :: l
-
-            do l = 1, size(directions, 1)
-                row = turned(directions(l, :))
-                directions(l, :) = row
-            end do
-        end subroutine turn_directions
+            is_known = root_of_products(pulls, .false., root, ridge=scatter_ridge)
+        end if
+        if (is_known) call multiply(directions, root)
+        if (is_known) directions = largest*directions
+        if (.not. is_known) directions = not_a_number
     end subroutine sandwich
 
 end module bobyqa_weighing

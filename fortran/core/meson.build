@@ -4,6 +4,7 @@ vector_files = files('../common/kinds.f90', 'linalg/vectors.F90')
 batch_file = files('model/batch.f90')
 kernel_files = files('linalg/short_kernels.f90', 'linalg/long_kernels.f90', 'linalg/kernels.f90', 'linalg/products.f90')
 storage_file = files('linalg/storage.f90')
+cholesky_file = files('linalg/cholesky.f90')
 table_file = files('surrogate/residual_table.f90')
 model_files = files(
   'model/frame.F90',
@@ -24,11 +25,11 @@ powell_files = files('powell/first_points.F90', 'powell/reset_test.F90', 'powell
 
 # What `minimize` does at each step.
 descent_files = files(
-  'linalg/cholesky.f90',
   'steps/ball_step.f90',
   'surrogate/residual_model.F90',
   'steps/squares_step.F90',
   'surrogate/fading.F90',
+  'surrogate/row_hessians.F90',
   'surrogate/output_model.F90',
   'surrogate/confinement.F90',
   'surrogate/surrogate.F90',
@@ -41,11 +42,13 @@ descent_files = files(
   'adaptive/finish/goal.F90',
   'adaptive/spare_points.F90',
   'adaptive/lull.F90',
+  'adaptive/renewal.F90',
   'adaptive/descent.F90',
 )
 # What it does only under constraints or a loss, which have no sized copies.
 unsized_files = files(
   'constraints/elastic_qp.f90',
+  'constraints/krylov_qp.f90',
   'constraints/weights.f90',
   'constraints/penalty_step.f90',
   'merit/penalty.f90',

@@ -105,6 +105,15 @@ module bobyqa_tuning
     !> A fit's variable gets a shorter unit once its column has grown so many times more than is usual.
     real(wp), parameter :: notable_steepening = 6
 
+    !> Beyond this, a fit's step forms its normal equations only once.
+    integer, parameter :: most_variables_for_moves = 100
+    !> From so many variables on, a fit lays new points after a few geometry steps.
+    integer, parameter :: fewest_to_renew = 20, geometry_before_renewal = 2
+    !> Shares of the longest step on the old set: the span of the new points, and the first radius.
+    real(wp), parameter :: renewal_spacing = 1.0e-3_wp, renewal_radius = 0.3_wp
+    !> It has settled when this share of the cost is left. From set to set, the gain is believed to fall to the other.
+    real(wp), parameter :: settled_share = 1.0e-9_wp, fastest_fall = 1.0e-3_wp
+
     ! A tolerance on f.
     !> The share of it that is a trifle; and the values, for each variable, that make a lull and a very long one.
     real(wp), parameter :: trifling_share = 0.1_wp, lull_values = 1.5_wp, long_lull_values = 12
@@ -153,6 +162,16 @@ module bobyqa_tuning
     !> A short step is taken, a few times for each ρ, if it divides the violation by this.
     real(wp), parameter :: restoration_factor = 10
     integer, parameter :: most_restorations = 6
+    !> Beyond this, the rows' Hessians are held in two parts, and a step is first sought by products with them.
+    integer, parameter :: most_variables_for_dense_rows = 64
+    !> That search: its sets of active rows, its directions, and the share of the slope at which it ends.
+    integer, parameter :: most_active_sets = 12, most_directions = 32
+    real(wp), parameter :: slope_left = 0.03_wp
+    !> Negative curvature is damped by this share of the largest, doubled as often as need be.
+    real(wp), parameter :: least_damping = 1.0e-3_wp
+    integer, parameter :: most_dampings = 20
+    !> The squared share of a normal that is only rounding; and the violation, in radii, that is not worth a change.
+    real(wp), parameter :: dependent_row = 1.0e-22_wp, idle_violation = 1.0e-13_wp
     !> A direction that no symmetry of a problem is likely to share.
     real(wp), parameter :: golden = 0.618034_wp, off_centre = 0.45_wp
     !> A variable's unit grows until it has this effect on a row within so many radii, and by no more than these
@@ -289,6 +308,8 @@ module bobyqa_tuning
     !> A variable is idle if a first step changes the model by less than this share of f. A try must gain the other
     !> share.
     real(wp), parameter :: idle_change = 0.01_wp, least_try_gain = 1.0e-10_wp
+    !> Among more variables than this, each has so small a part in f that the first share falls as 1/n².
+    real(wp), parameter :: few_variables = 20
     !> Of the way from its start, at which an idle variable is tried.
     real(wp), parameter :: recall_shares(3) = [0.0_wp, 0.03_wp, 0.3_wp]
     !> Blind variables move together by typical steps over these, each a little less than the one before.

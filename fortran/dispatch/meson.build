@@ -44,7 +44,7 @@ kernels = [vector_files, kernel_files, storage_file, table_file]
 foreach set, unused : instruction_sets
   units = {
     f'@set@_kernels': kernels,
-    f'@set@_hot': [vector_files, model_files, batch_file, powell_files, descent_files, unsized_files],
+    f'@set@_hot': [vector_files, model_files, batch_file, powell_files, cholesky_file, descent_files, unsized_files],
     f'@set@_cold': [vector_files, batch_file, cold_files, cold_unsized_files, iteration_files],
   }
   methods = {'powell': ['hot', 'options%powell'], 'adaptive': ['cold', '.not. options%powell']}
@@ -65,7 +65,7 @@ foreach method, largest : largest_sizes
       sizes = {'METRIC': '.true.'}
       units = {
         f'@sized_set@_kernels': kernels,
-        f'@name@_hot': [hot, descent_files],
+        f'@name@_hot': [hot, cholesky_file, descent_files],
         f'@name@_cold': [vector_files, batch_file, cold_files, iteration_files],
       }
       methods = {method: ['cold', f'n == @n@ .and. .not. (options%powell .or. options%constrained .or. options%loss > 0)']}

@@ -68,10 +68,12 @@ static run_handle start(job *w, int64_t row)
 
 static void keep(group *g, run_handle run, int64_t row)
 {
-    if (bobyqa_private_ask(run, g->x + g->count * g->work->n))
+    if (bobyqa_private_ask(run, g->x + g->count * g->work->n)) {
         g->runs[g->count] = run, g->rows[g->count++] = row;
-    else
-        finish(g, run, row);
+        return;
+    }
+    if (bobyqa_private_request(run) == WANTS_VALUE) bobyqa_private_halt(run, 0); /* Ctrl-C cut it short */
+    finish(g, run, row);
 }
 
 /* Starts rows until the group has this many solvers, or none is left. */

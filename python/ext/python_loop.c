@@ -60,7 +60,10 @@ PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_
     int request = WANTS_VALUE, failed = 0, m = 0;
     while (request == WANTS_VALUE && !failed) {
         if ((failed = !(call[0] = PyArray_SimpleNew(1, &n, NPY_DOUBLE)))) break;
-        bobyqa_private_ask(handle, PyArray_DATA((PyArrayObject *)call[0]));
+        if (!bobyqa_private_ask(handle, PyArray_DATA((PyArrayObject *)call[0]))) { /* it was cut short */
+            Py_DECREF(call[0]);
+            break;
+        }
         PyObject *value = evaluate(arguments[1], call, extra + 1, arguments + 3);
         Py_DECREF(call[0]);
         if ((failed = !value)) break;

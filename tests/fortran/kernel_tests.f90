@@ -5,6 +5,8 @@ program kernel_tests
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     use bobyqa_core_kernels, only: dots, combine, gram, two_sided, symmetric_product, rank_one, rank_one_norms, &
         rank_two, outer_products
+    use bobyqa_core_products, only: weighted_product, cross_products, add_outer_products
+    use bobyqa_core_cholesky, only: factorise, invert_factor, solve_lower, solve_upper
     use checks, only: check
     implicit none
     integer, parameter :: widths(*) = [1, 3, 4, 5, 8, 9, 13, 300]
@@ -17,7 +19,11 @@ program kernel_tests
             if (rows <= 12) call test_outer_products(rows, widths(k))
         end do
         call test_symmetric(rows)
+        call test_matrix_products(rows, 70, 1 + modulo(rows, 37))
+        call test_factor(rows)
     end do
+    call test_matrix_products(300, 141, 35)
+    call test_factor(150)
     call check(place_of_largest(3, vector_of([1.0_wp, 5.0_wp, 5.0_wp, 9.0_wp])) == 2, "the first of the largest")
     call check(place_of_largest(2, vector_of([-1.0_wp, -0.5_wp])) == 1, "none is positive")
 
@@ -126,6 +132,56 @@ contains
         call outer_products(leading_dimension(rows), rows, cols, a(1, 1), w/7, b(1, 1))
         call check(all(abs(b(1:rows, :rows) - transpose(b(1:rows, :rows))) <= 0), "rounding keeps it symmetric")
     end subroutine test_outer_products
+
+    subroutine test_matrix_products(rows, cols, count)
+        integer, intent(in) :: rows, cols, count
+        real(wp), allocatable :: a(:, :), b(:, :), c(:, :), plain(:, :)
+        real(wp) :: w(padded(cols))
+
+        call fill(a, rows, cols)
+        call fill(b, rows, count)
+        call fill(c, cols, count)
+        c(9:24, :) = 0
+        w = vector(cols, 5)
+        plain = b(1:rows, :count) + matmul(a(1:rows, :cols)*spread(w(:cols), 1, rows), c(1:cols, :count))
+        call weighted_product(leading_dimension(rows), rows, cols, count, a(1, 1), w, c(1, 1), 1, &
+            leading_dimension(cols), b(1, 1))
+        call check(all(abs(b(1:rows, :count) - plain) <= 0) .and. all(abs(b(:, count + 1:)) <= 0), "weighted_product")
+        call cross_products(leading_dimension(rows), rows, cols, count, a(1, 1), b(1, 1), leading_dimension(cols), &
+            c(1, 1))
+        call check(all(abs(c(1:cols, :count) - matmul(transpose(a(1:rows, :cols)), plain)) <= 0), "cross_products")
+        call fill(b, rows, rows)
+        b = 0
+        call add_outer_products(leading_dimension(rows), rows, cols, a(1, 1), w, b(1, 1))
+        call check(all(abs(b(1:rows, :rows) - matmul(a(1:rows, :cols)*spread(w(:cols), 1, rows), &
+            transpose(a(1:rows, :cols)))) <= 0), "add_outer_products")
+    end subroutine test_matrix_products
+
+    !> Every seventh variable is held.
+    subroutine test_factor(n)
+        integer, intent(in) :: n
+        real(wp), allocatable :: a(:, :), l(:, :), inverse(:, :)
+        real(wp) :: free(padded(n)), x(padded(n)), b(padded(n))
+        integer :: j
+
+        call fill(a, n, n)
+        call fill(l, n, n)
+        call fill(inverse, n, n)
+        a(1:n, :n) = matmul(a(1:n, :n), transpose(a(1:n, :n)))
+        free = vector_of([(merge(0.0_wp, 1.0_wp, modulo(j, 7) == 0), j=1, n)])
+        call check(factorise(leading_dimension(n), n, a(1, 1), 100.0_wp, free, l(1, 1)), "it is definite")
+        b = free*vector(n, 1)
+        x = b
+        call solve_lower(leading_dimension(n), n, l(1, 1), x)
+        call solve_upper(leading_dimension(n), n, l(1, 1), x)
+        call check(all(abs(free(:n)*matmul(a(1:n, :n), x(:n)) + 100*x(:n) - b(:n)) < 1.0e-8_wp), "the factor solves")
+        call invert_factor(leading_dimension(n), n, l(1, 1), inverse(1, 1))
+        call check(all(abs(matmul(inverse(1:n, :n), matmul(b(:n), inverse(1:n, :n))) - x(:n)) < 1.0e-10_wp), &
+            "and inverts")
+        a(n, n) = -101
+        call check(factorise(leading_dimension(n), n, a(1, 1), 100.0_wp, free, l(1, 1)) .eqv. free(n) <= 0, &
+            "or refuses")
+    end subroutine test_factor
 
     subroutine test_symmetric(n)
         integer, intent(in) :: n

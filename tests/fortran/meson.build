@@ -1,5 +1,5 @@
 core_files = [
-  vector_files[1], kernel_files, storage_file, table_file, model_files, batch_file,
+  table_file, model_files, batch_file,
   powell_files, descent_files, unsized_files, cold_files, cold_unsized_files,
   iteration_files, '../../fortran/dispatch/dispatch.f90',
 ]

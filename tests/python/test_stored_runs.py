@@ -241,6 +241,8 @@ class TestVersion3:
     def test_a_journal(self, path):
         stored = read_journal(shutil.copy(STORED / "journal-3.csv", path))
         assert (len(stored.fun), stored.reasons[38], stored.best.feasible) == (39, "OSError: no licence", True)
-        result = minimize(beam, {"w": 3, "h": 0.03}, log=True, output_bounds={"area": (0.04, None)}, journal=path)
-        assert (result.success, result.nfail) == (True, 1)
+        widths, settings = [], {"log": True, "output_bounds": {"area": (0.04, None)}, "journal": path}
+        result = minimize(lambda p: widths.append(p["w"]) or beam(p), {"w": 3, "h": 0.03}, **settings)
+        assert (result.success, result.nfev) == (True, 9 + len(widths))
+        assert result.nfail == 1 + sum(w > 5 for w in widths)
         assert result.fun == pytest.approx(4)

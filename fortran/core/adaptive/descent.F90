@@ -3,6 +3,7 @@
 !> valley. It goes on until ρ is as low as the goal asks. docs/method.md gives the reason for each rule.
 module bobyqa_core_descent
     use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_alarm, only: has_rung
     use bobyqa_problem, only: full_quadratic
     use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: moves_on, proposes, waits
@@ -24,6 +25,7 @@ module bobyqa_core_descent
     use bobyqa_core_goal, only: goal, heeds_blur, least_resolution, is_rhoend_coarser
     use bobyqa_core_spare_points, only: is_out, other_radius, scatter
     use bobyqa_core_lull, only: lull, note_progress, is_content
+    use bobyqa_core_renewal, only: renewal, note_new_set, note_move, is_behind, is_ripe, plan_renewal
     implicit none
     private
     public :: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, forgive_failures
@@ -36,6 +38,7 @@ module bobyqa_core_descent
         type(barrier) :: wall
         type(step) :: trial
         type(lull) :: calm
+        type(renewal) :: laps
         real(wp) :: floor = 0       !! of ρ, when that last fell
         logical :: floor_is_fine = .true.
         real(wp) :: length = 0      !! of the last trust-region step
@@ -63,11 +66,13 @@ contains
     end subroutine allocate_descent
 
     !> On a new model.
-    pure subroutine begin_descent(self, rho, radius, floor)
+    pure subroutine begin_descent(self, here, rho, radius, floor)
         type(descent), intent(inout) :: self
+        type(surrogate), intent(in) :: here
         real(wp), intent(in) :: rho, radius, floor
 
-        call self%region%begin(rho, radius)
+        call self%region%begin(rho, max(radius, self%laps%radius))
+        call note_new_set(self%laps, here%model%f(1))
         self%floor = floor
         self%calm%on_this_model = 0
         self%since_metric = 0
@@ -103,7 +108,9 @@ contains
             verdict = propose_trust(self, here, merit, aims, sizes, out%count > 0)
             if (verdict == proposes .and. self%step_was_short) why%kind = for_restoring
         case (geometry_phase)
-            verdict = propose_geometry(self, here, merit)
+            verdict = moves_on
+            if (merit%renews_set) call consider_renewal(self, here, aims, sizes)
+            if (self%phase == geometry_phase) verdict = propose_geometry(self, here, merit)
         case (reduction_phase)
             verdict = reduce_resolution(self, here, merit, aims, sizes)
             why%kind = for_last_step
@@ -167,6 +174,7 @@ contains
             else
                 if (self%moves /= self%step_holds_at) then
                     call guarded_trust_step(self%wall, here, merit, radius, trial, self%step_was_barred)
+                    if (has_rung(here%bell)) return
                 end if
                 self%length = min(radius, sqrt(trial%length2))
                 self%step_was_short = self%length < self%region%rho()/2 .or. .not. trial%change < 0
@@ -273,6 +281,22 @@ contains
         call shed_far_points(here, max(2*radius, 10*self%region%rho(), merge(audit_span, 0.0_wp, aims%is_audited)), &
             found, self%leaving)
     end subroutine shed
+
+    subroutine consider_renewal(self, here, aims, sizes)
+        type(descent), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        type(goal), intent(in) :: aims
+        type(scales), intent(in) :: sizes
+
+        if (audit_is_near(self) .or. self%wall%count > 0) return
+        if (.not. is_behind(self%laps, here, self%region)) return
+        if (aims%noise > 0 .or. is_ripe(self%laps, here, aims, sizes, self%region%rho())) then
+            self%phase = floor_phase
+        else
+            call plan_renewal(self%laps, here, aims, sizes, self%region)
+            self%phase = lost_phase
+        end if
+    end subroutine consider_renewal
 
     integer function propose_geometry(self, here, merit) result(verdict)
         type(descent), intent(inout) :: self
@@ -490,6 +514,7 @@ contains
         self%metric_was_idle = ratio > good_ratio .and. why%length < inner_step*why%radius &
             .and. here%set%m == full_quadratic(N(here%set))
         self%failures_in_a_row = 0
+        if (f < centre_value(here)) call note_move(self%laps, why%length)
         self%poor_share = memory*self%poor_share + merge(1 - memory, 0.0_wp, ratio < poor_ratio)
         if (is_judged) call self%region%judge(ratio, why%length, why%radius)
         call take_in_trial(self, here, merit, f)
@@ -577,7 +602,11 @@ contains
             self%phase = floor_phase
             if (.not. (aims%is_audited .and. self%step_was_short)) return
             call guarded_trust_step(self%wall, here, merit, old_rho, self%trial, self%step_was_barred)
-            if (self%trial%change < 0 .and. self%trial%length2 <= 4*old_rho**2) verdict = proposes
+            if (has_rung(here%bell)) then
+                self%phase = reduction_phase
+            else if (self%trial%change < 0 .and. self%trial%length2 <= 4*old_rho**2) then
+                verdict = proposes
+            end if
         end if
     end function reduce_resolution
 

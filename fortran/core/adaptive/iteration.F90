@@ -160,7 +160,7 @@ contains
         call expect_size(values, maxval(abs(self%here%model%f(:self%here%set%m))))
         call note_first_value(self%sizes, f((9*count(is_finite(f)) + 9)/10))
         spacing = max(min(spacing, 1.0_wp), finest)
-        call begin_descent(self%walk, spacing, 2*spacing, finest)
+        call begin_descent(self%walk, self%here, spacing, 2*spacing, finest)
         call skip_opening(self%first, self%trials)
         self%phase = descent_phase
     end subroutine learn
@@ -189,7 +189,9 @@ contains
             why%kind = for_mirror
             verdict = proposes
         else if (self%phase == descent_phase) then
+            self%here%bell = values%bell
             verdict = descend(self%walk, self%here, self%merit, self%last%aims, self%sizes, out, self%luck, x, why)
+            self%here%bell%is_set = .false.  ! only the descent can do without its step
             if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
         else if (self%phase == audit_phase) then
             verdict = audit_move(self%last, self%trials, self%here, self%merit, self%sizes, self%luck, &
@@ -246,7 +248,7 @@ contains
         self%roughness = self%last%roughness
         select case (verdict)
         case (has_model)
-            call begin_descent(self%walk, 1.0_wp, self%merit%first_radius, 0.0_wp)
+            call begin_descent(self%walk, self%here, 1.0_wp, self%merit%first_radius, 0.0_wp)
             self%phase = descent_phase
             do k = 1, self%early%count
                 call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
@@ -271,7 +273,7 @@ contains
         case (has_audited)
             floor = least_resolution(self%last%aims, self%here, self%sizes, 1.0_wp)
             call way_ahead(self%last, rho, radius)
-            call begin_descent(self%walk, max(floor, rho), radius, floor)
+            call begin_descent(self%walk, self%here, max(floor, rho), radius, floor)
             self%phase = descent_phase
         case (starts_again, has_found_scale)
             if (verdict == has_found_scale) self%first = opening()

@@ -2,11 +2,18 @@
 !> steps of sequential quadratic programming on them. Each row is divided by its slope, so that its units do not matter.
 module bobyqa_core_penalty_step
     use bobyqa_kinds, only: wp
+    use bobyqa_alarm, only: alarm, has_rung
+    use bobyqa_tuning
     use bobyqa_core_vectors, only: dot
     use bobyqa_core_kernels, only: dots, rank_one
     use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, &
         hard, no_limit
-    use bobyqa_core_output_model, only: output_model, bend
+    use bobyqa_core_products, only: add_outer_products
+    use bobyqa_core_storage, only: allocate_matrix
+    use bobyqa_core_point_set, only: point_set
+    use bobyqa_core_krylov_qp, only: solve_by_products
+    use bobyqa_core_row_hessians, only: is_implicit, add_hessians, multiply_rows
+    use bobyqa_core_output_model, only: output_model
     use bobyqa_core_weights, only: penalty_weights
     implicit none
     private
@@ -14,33 +21,45 @@ module bobyqa_core_penalty_step
 
     type, extends(elastic_qp) :: step_finder
         real(wp) :: curvature = 0  !! of the Lagrangian along the last step, in the units of f
+        real(wp), allocatable :: foretold(:)  !! the change in each row over it
         real(wp), private :: pull = 0  !! the ball's multiplier times its radius
         !> At the end of the step so far: the change in each row, and the gradient of f.
         real(wp), allocatable, private :: changes(:), g(:)
         !> The limits on those changes, and the factors that free the rows of their units.
         real(wp), allocatable, private :: least(:), most(:), factor(:)
+        !> The Hessians times the step so far, and times the move that is being tried.
+        real(wp), allocatable, private :: products(:), move_products(:)
+        !> For many variables: the rest of the Lagrangian's Hessian, and room to work in.
+        real(wp), allocatable, private :: mu(:), images(:, :)
     end type step_finder
 
 contains
 
-    subroutine allocate_finder(self, n, count, stat)
+    subroutine allocate_finder(self, rows, set, stat)
         type(step_finder), intent(out) :: self
-        integer, intent(in) :: n, count
+        type(output_model), intent(in) :: rows
+        type(point_set), intent(in) :: set
         integer, intent(inout) :: stat
 
-        call allocate_qp(self%elastic_qp, n, count, stat)
-        if (stat /= 0) return
-        allocate (self%changes(0:count), self%g(self%np), self%least(count), self%most(count), self%factor(0:count), &
-            source=0.0_wp, stat=stat)
+        associate (count => rows%limits%count)
+            call allocate_qp(self%elastic_qp, set%n, count, stat)
+            if (is_implicit(rows%row_hessians)) call allocate_matrix(self%images, set%n, most_directions, stat)
+            if (stat /= 0) return
+            allocate (self%changes(0:count), self%foretold(0:count), self%g(self%np), self%least(count), &
+                self%most(count), self%factor(0:count), self%mu(set%mp), self%products(size(rows%products)), &
+                self%move_products(size(rows%products)), source=0.0_wp, stat=stat)
+        end associate
     end subroutine allocate_finder
 
-    subroutine penalty_step(self, rows, weights, tilt, lo, hi, radius, heeds_f, d)
+    subroutine penalty_step(self, rows, set, weights, tilt, lo, hi, radius, heeds_f, bell, d)
         type(step_finder), intent(inout) :: self
         type(output_model), intent(inout) :: rows
+        type(point_set), intent(in) :: set
         type(penalty_weights), intent(in) :: weights
         real(wp), intent(in) :: tilt(self%np)            !! to add to the gradient of f
         real(wp), intent(in) :: lo(self%np), hi(self%np), radius  !! the box is on d
         logical, intent(in) :: heeds_f                   !! false for the least violation
+        type(alarm), intent(in) :: bell
         real(wp), intent(inout) :: d(self%np)            !! on entry, where to begin
         real(wp) :: p(self%np), gain, gained, surprise
         integer :: iteration, misses
@@ -48,21 +67,47 @@ contains
         call prepare_finder(self, rows, weights, tilt, heeds_f)
         p = d
         d = 0
-        if (any(abs(p) > 0)) call advance_rows(self, rows, p, d)
+        if (any(abs(p) > 0)) then
+            call multiply_rows(rows%row_hessians, set, p)
+            self%move_products = rows%products
+            call advance_rows(self, rows, p, d)
+        end if
         gained = 0
         misses = 0
         do iteration = 1, merge(30, 8, any(abs(d) > 0))
             call linearise(self, rows, lo, hi, d)
-            call solve_in_ball(self, d, radius, .not. heeds_f, p)
-            call search_arc(self, rows, lo, hi, radius, p, d, gain, surprise)
+            call solve_programme(self, set, d, radius, heeds_f, p)
+            call search_arc(self, rows, set, lo, hi, radius, p, d, gain, surprise)
             gained = gained + gain
             if (.not. gain > 0) misses = misses + 1
             if (misses > 1 .or. max(gain, surprise) <= 0.02_wp*gained) exit
+            if (has_rung(bell)) exit
         end do
-        self%curvature = 0
-        if (.not. (heeds_f .and. dot(self%n, d, d) > 0)) return
-        self%curvature = curvature_along(self, rows, d)
+        call review_step(self, rows, d)
     end subroutine penalty_step
+
+    subroutine solve_programme(self, set, d, radius, heeds_f, p)
+        type(step_finder), intent(inout) :: self
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: d(self%np), radius
+        logical, intent(in) :: heeds_f
+        real(wp), intent(out) :: p(self%np)
+        real(wp) :: shift
+        logical :: is_solved
+
+        if (allocated(self%images)) then
+            shift = self%pull/radius
+            is_solved = heeds_f
+            if (heeds_f) then
+                is_solved = solve_by_products(self%elastic_qp, set, self%mu, self%g, d, radius, self%images(1, 1), &
+                    shift, p)
+            end if
+            if (is_solved) self%pull = shift*radius
+            if (is_solved) return
+            call add_outer_products(self%ld, self%n, set%m, set%y(1, 1), self%mu, self%hessian(1, 1))
+        end if
+        call solve_in_ball(self, d, radius, .not. heeds_f, p)
+    end subroutine solve_programme
 
     subroutine prepare_finder(self, rows, weights, tilt, heeds_f)
         type(step_finder), intent(inout) :: self
@@ -80,6 +125,7 @@ contains
             unit = 1/max(maxval(weights%weight*weights%slope(1:)), tiny(unit))
         end if
         self%changes = 0
+        self%products = 0
         self%g = self%factor(0)*(rows%gradients(1:self%np, 1) + tilt)
         do i = 1, self%count
             self%normals(1:self%np, i) = self%factor(i)*rows%gradients(1:self%np, i + 1)
@@ -122,21 +168,15 @@ contains
         type(step_finder), intent(inout) :: self
         type(output_model), intent(in) :: rows
         real(wp), intent(in) :: lo(self%np), hi(self%np), d(self%np)
-        integer :: i, j
+        real(wp) :: factors(0:rows%last)
 
         self%lower(:self%count) = self%least - self%changes(1:)
         self%upper(:self%count) = self%most - self%changes(1:)
         self%lower(self%count + 1:) = lo(:self%n) - d(:self%n)
         self%upper(self%count + 1:) = hi(:self%n) - d(:self%n)
-        do j = 1, self%n
-            self%hessian(1:self%np, j) = self%factor(0)*rows%hessians(1:self%np, j)
-        end do
-        do i = 1, rows%limits%nonlinear
-            do j = 1, merge(self%n, 0, abs(self%multiplier(i)) > 0)
-                self%hessian(1:self%np, j) = self%hessian(1:self%np, j) &
-                    + (self%multiplier(i)*self%factor(i))*rows%hessians(1:self%np, i*self%n + j)
-            end do
-        end do
+        factors(0) = self%factor(0)
+        factors(1:) = self%multiplier(:rows%last)*self%factor(1:rows%last)
+        call add_hessians(rows%row_hessians, factors, self%hessian(1, 1), self%mu)
     end subroutine linearise
 
     !> Finds the multiplier of the ball by Newton's method on the reciprocal of the length, within a bracket.
@@ -163,7 +203,7 @@ contains
                 if (.not. factorise_qp(self%elastic_qp, damping + shift)) return
             end if
             tilted = g + shift*d
-            call solve_qp(self%elastic_qp, tilted, 1.0e-13_wp*radius, p)
+            call solve_qp(self%elastic_qp, tilted, idle_violation*radius, p)
             whole = d + p
             length = sqrt(dot(self%n, whole, whole))
             if (length <= 1.1_wp*radius .and. (length >= 0.85_wp*radius .or. shift <= 0)) exit
@@ -211,29 +251,34 @@ contains
     end function convexify
 
     !> Moves d along t p + t² c, where c keeps the active rows on their limits, as far as the penalty function gains.
-    subroutine search_arc(self, rows, lo, hi, radius, p, d, gain, surprise)
+    subroutine search_arc(self, rows, set, lo, hi, radius, p, d, gain, surprise)
         type(step_finder), intent(inout) :: self
         type(output_model), intent(inout) :: rows
+        type(point_set), intent(in) :: set
         real(wp), intent(in) :: lo(self%np), hi(self%np), radius, p(self%np)
         real(wp), intent(inout) :: d(self%np)
         real(wp), intent(out) :: gain
         real(wp), intent(out) :: surprise  !! what the linear rows would have promised beyond that
         real(wp), dimension(0:self%count + self%n) :: along_p, along_c, pp, pc, cc
-        real(wp) :: c(self%np), move(self%np), t, straight, curved
+        real(wp) :: c(self%np), move(self%np), t, share, straight, curved
         integer :: i, k
 
-        call expand_rows(self, rows, p, along_p, pp)
+        call multiply_rows(rows%row_hessians, set, p)
+        self%move_products = rows%products
+        call expand_rows(self, rows, p, rows%products, along_p, pp)
         call correction(self%elastic_qp, pp(1:), c)
         pc = 0
         do i = 0, rows%limits%nonlinear
             pc(i) = self%factor(i)*dot(self%n, c, rows%products(i*self%n + 1))
         end do
-        call expand_rows(self, rows, c, along_c, cc)
-        t = share_of_correction(self, radius, d, p, c, along_p, along_c)
-        c = t*c
-        pc = t*pc
-        along_c = t*along_c
-        cc = t*t*cc
+        if (any(abs(c) > 0)) call multiply_rows(rows%row_hessians, set, c)
+        call expand_rows(self, rows, c, rows%products, along_c, cc)
+        share = share_of_correction(self, radius, d, p, c, along_p, along_c)
+        if (.not. any(abs(c) > 0)) share = 0
+        c = share*c
+        pc = share*pc
+        along_c = share*along_c
+        cc = share*share*cc
         surprise = gain_of(1.0_wp, 0.0_wp, 0.0_wp)
         t = 1
         do k = 1, 12
@@ -246,6 +291,7 @@ contains
         surprise = merge(0.0_wp, surprise - gain, k == 1)
         if (.not. gain > 0) return
         move = t*p + merge(t*t, 0.0_wp, curved >= straight)*c
+        self%move_products = t*self%move_products + merge(t*t*share, 0.0_wp, curved >= straight)*rows%products
         call advance_rows(self, rows, move, d)
         d = min(max(d, lo), hi)
         do i = 1, self%n
@@ -270,20 +316,22 @@ contains
     end subroutine search_arc
 
     !> The first and second terms of each row's change along v, the box included.
-    subroutine expand_rows(self, rows, v, along, bends)
+    subroutine expand_rows(self, rows, v, products, along, bends)
         type(step_finder), intent(in) :: self
-        type(output_model), intent(inout) :: rows
-        real(wp), intent(in) :: v(self%np)
+        type(output_model), intent(in) :: rows
+        real(wp), intent(in) :: v(self%np), products(size(rows%products))  !! of the Hessians with v
         real(wp), intent(out) :: along(0:self%count + self%n), bends(0:self%count + self%n)
         real(wp) :: slopes(self%count + 3)
+        integer :: i
 
         call dots(self%ld, self%n, self%count, self%normals(1, 1), v, slopes)
         along(0) = dot(self%n, self%g, v)
         along(1:self%count) = slopes(:self%count)
         along(self%count + 1:) = v(:self%n)
         bends = 0
-        call bend(rows, v, bends)
-        bends(:self%count) = bends(:self%count)*self%factor
+        do i = 0, rows%last
+            bends(i) = dot(self%n, v, products(i*self%n + 1))/2*self%factor(i)
+        end do
     end subroutine expand_rows
 
     !> As much of it as keeps to the ball, the box and the rows that must hold.
@@ -306,33 +354,43 @@ contains
         end do
     end function share_of_correction
 
+    !> By the move whose products are held.
     subroutine advance_rows(self, rows, move, d)
         type(step_finder), intent(inout) :: self
-        type(output_model), intent(inout) :: rows
+        type(output_model), intent(in) :: rows
         real(wp), intent(in) :: move(self%np)
         real(wp), intent(inout) :: d(self%np)
         real(wp), dimension(0:self%count + self%n) :: along, bends
         integer :: i
 
-        call expand_rows(self, rows, move, along, bends)
+        call expand_rows(self, rows, move, self%move_products, along, bends)
         self%changes = self%changes + (along(:self%count) + bends(:self%count))
-        self%g(:self%n) = self%g(:self%n) + self%factor(0)*rows%products(:self%n)
+        self%g(:self%n) = self%g(:self%n) + self%factor(0)*self%move_products(:self%n)
         do i = 1, rows%limits%nonlinear
-            self%normals(1:self%n, i) = self%normals(1:self%n, &
-                i) + self%factor(i)*rows%products(i*self%n + 1:(i + 1)*self%n)
+            self%normals(1:self%n, i) = self%normals(1:self%n, i) &
+                + self%factor(i)*self%move_products(i*self%n + 1:(i + 1)*self%n)
         end do
+        self%products = self%products + self%move_products
         d = d + move
     end subroutine advance_rows
 
-    real(wp) function curvature_along(self, rows, d) result(curvature)
-        type(step_finder), intent(in) :: self
-        type(output_model), intent(inout) :: rows
+    subroutine review_step(self, rows, d)
+        type(step_finder), intent(inout) :: self
+        type(output_model), intent(in) :: rows
         real(wp), intent(in) :: d(self%np)
-        real(wp) :: bends(0:self%count)
+        real(wp) :: bends(0:self%count), slopes(0:self%count + 3)
+        integer :: i
 
-        call bend(rows, d, bends)
-        curvature = bends(0) + sum(self%multiplier(:self%count)*self%factor(1:)*bends(1:))/self%factor(0)
-        curvature = 2*curvature/dot(self%n, d, d)
-    end function curvature_along
+        bends = 0
+        do i = 0, rows%last
+            bends(i) = dot(self%n, d, self%products(i*self%n + 1))/2
+        end do
+        call dots(self%ld, self%n, self%count + 1, rows%gradients(1, 1), d, slopes)
+        self%foretold = bends + slopes(:self%count)
+        self%curvature = 0
+        if (.not. (self%factor(0) > 0 .and. dot(self%n, d, d) > 0)) return
+        self%curvature = bends(0) + sum(self%multiplier(:self%count)*self%factor(1:)*bends(1:))/self%factor(0)
+        self%curvature = 2*self%curvature/dot(self%n, d, d)
+    end subroutine review_step
 
 end module bobyqa_core_penalty_step

@@ -4,6 +4,7 @@ module bobyqa_core_weights
     use bobyqa_constraints, only: violation, default_tolerance
     use bobyqa_core_frame, only: frame, undo_metric
     use bobyqa_core_output_model, only: output_model
+    use bobyqa_core_row_hessians, only: row_diagonal
     implicit none
     private
     public :: penalty_weights, allocate_weights, penalised, weighted_violation, meets_limits, measure_rows
@@ -75,15 +76,16 @@ contains
         type(penalty_weights), intent(inout) :: self
         type(output_model), intent(in) :: rows
         real(wp), intent(in) :: radius
-        real(wp) :: slope
-        integer :: i, j
+        real(wp) :: slope, diagonal(rows%n)
+        integer :: i
 
         do i = 0, rows%limits%count
             slope = maxval(abs(rows%gradients(1:rows%n, i + 1)))
             if (slope > 1.0e-150_wp) slope = slope*sqrt(sum((rows%gradients(1:rows%n, i + 1)*(1/slope))**2))
-            do j = 1, merge(rows%n, 0, i <= rows%limits%nonlinear)
-                slope = max(slope, radius*abs(rows%hessians(j, i*rows%n + j)))
-            end do
+            if (i <= rows%limits%nonlinear) then
+                call row_diagonal(rows%row_hessians, i, diagonal)
+                slope = max(slope, radius*maxval(abs(diagonal)))
+            end if
             if (slope > max(1.0e-280_wp, epsilon(slope)*abs(rows%centre(i))/100)) then
                 self%slope(i) = slope
                 self%has_varied(i) = .true.

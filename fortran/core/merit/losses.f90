@@ -75,7 +75,7 @@ contains
         if (present(tilt)) g = tilt
         call step_box(here, lo, hi)
         call model_the_loss(here, self%misfit)
-        call loss_step(here%fit, here%set, here%model, self%misfit, g, lo, hi, radius, trial)
+        call loss_step(here%fit, here%set, here%model, self%misfit, g, lo, hi, radius, here%bell, trial)
     end subroutine step_for_loss
 
     !> The most that the residuals which count can change the cost over one unit.

@@ -36,6 +36,7 @@ module bobyqa_core_merit
         logical :: judges_first_values = .true.  !! whether they can show a misleading slope, or a blind variable
         logical :: learns_scales_by_travel = .false.
         logical :: defers_first_check = .false.  !! until a step has failed, where one more point counts
+        logical :: renews_set = .false.          !! whether new points on the axes serve better than geometry steps
         logical :: is_steady = .true.            !! whether a point's value and a step stay as they are when ρ falls
     contains
         procedure :: cost => no_cost, value => plain_value, find_step => plain_step, predict => plain_prediction

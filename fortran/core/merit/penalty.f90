@@ -3,6 +3,7 @@
 module bobyqa_core_penalty
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_constraints, only: constraints, violation
+    use bobyqa_alarm, only: has_rung
     use bobyqa_gate, only: gate, set_tolerance
     use bobyqa_weighing, only: weighing
     use bobyqa_tuning
@@ -12,6 +13,7 @@ module bobyqa_core_penalty
     use bobyqa_core_quadratic, only: predict
     use bobyqa_core_trust_region, only: trust_region
     use bobyqa_core_output_model, only: foretell
+    use bobyqa_core_row_hessians, only: row_diagonal
     use bobyqa_core_weights, only: penalty_weights, allocate_weights, penalised, weighted_violation, meets_limits, &
         measure_rows, choose_weights, raise_weights, rounding_of
     use bobyqa_core_penalty_step, only: step_finder, allocate_finder, penalty_step, adopt_multipliers
@@ -69,7 +71,7 @@ contains
 
         call add_rows(here, limits, stat)
         call allocate_weights(self%weights, limits%tolerance, stat)
-        call allocate_finder(self%finder, here%set%n, limits%count, stat)
+        if (stat == 0) call allocate_finder(self%finder, here%rows, here%set, stat)
     end subroutine take_limits
 
     pure real(wp) function cost_of_objective(self, residuals) result(cost)
@@ -129,7 +131,7 @@ contains
         real(wp) :: values(0:here%rows%limits%count), change
 
         call predict(here%model, here%set, trial)
-        call foretell(here%rows, trial%d, values)
+        call foretell(here%rows, here%set, trial%d, values)
         change = values(0)
         values = values + here%rows%centre
         trial%change = here%model%unit*(change + (weighted_violation(self%weights, here%rows, values) &
@@ -280,9 +282,10 @@ contains
             d = 0
             call find(self, here, g, radius, .true., d)
             if (present(tilt)) exit
+            if (has_rung(here%bell)) exit
             call adopt_multipliers(self%finder, self%weights)
             before = weighted_violation(self%weights, here%rows, here%rows%centre)
-            after = violation_after(self, here, d)
+            after = violation_at_end(self, here)
             slack = violation_slack*radius*self%weights%slope(0)
             self%is_saturated = any(abs(self%finder%multiplier(:self%finder%count)) >= &
                 self%finder%cap(:self%finder%count))
@@ -320,7 +323,7 @@ contains
         call step_box(here, lo, hi)
         lo = min(lo - here%set%s, 0.0_wp)
         hi = max(hi - here%set%s, 0.0_wp)
-        call penalty_step(self%finder, here%rows, self%weights, tilt, lo, hi, radius, heeds_f, d)
+        call penalty_step(self%finder, here%rows, here%set, self%weights, tilt, lo, hi, radius, heeds_f, here%bell, d)
     end subroutine find
 
     subroutine complete(self, here, d, trial)
@@ -346,10 +349,18 @@ contains
         real(wp), intent(in) :: d(here%set%np)
         real(wp) :: values(0:here%rows%limits%count)
 
-        call foretell(here%rows, d, values)
+        call foretell(here%rows, here%set, d, values)
         values = values + here%rows%centre
         violation_after = weighted_violation(self%weights, here%rows, values)
     end function violation_after
+
+    !> Of the step that was last found.
+    pure real(wp) function violation_at_end(self, here)
+        class(penalty), intent(in) :: self
+        type(surrogate), intent(in) :: here
+
+        violation_at_end = weighted_violation(self%weights, here%rows, here%rows%centre + self%finder%foretold)
+    end function violation_at_end
 
     !> That the models allow within the radius, as a share of the present one.
     real(wp) function least_violation(self, here, radius, present) result(share)
@@ -363,7 +374,7 @@ contains
         d = 0
         none = 0
         call find(self, here, none, radius, .false., d)
-        share = min(violation_after(self, here, d), present)/present
+        share = min(violation_at_end(self, here), present)/present
     end function least_violation
 
     !> At a saddle the steps that begin from s go nowhere.
@@ -429,9 +440,7 @@ contains
                 if (i > rows%limits%nonlinear .and. count(abs(rows%gradients(1:n, i + 1)) > 0) < 2) cycle
                 effect = max(effect, abs(rows%gradients(1:n, i + 1))/slope(i))
                 if (i > rows%limits%nonlinear) cycle
-                do j = 1, n
-                    diagonal(j) = rows%hessians(j, i*n + j)
-                end do
+                call row_diagonal(rows%row_hessians, i, diagonal)
                 effect = max(effect, sqrt(abs(diagonal)*(radius/slope(i))))
             end do
             do j = 1, n
@@ -456,15 +465,14 @@ contains
         class(penalty), intent(in) :: self
         type(surrogate), intent(in) :: here
         real(wp), intent(inout) :: factor(here%set%n)
-        real(wp) :: curvature(here%set%n), usual
+        real(wp) :: curvature(here%set%n), diagonal(here%set%n), usual
         integer :: i, j
 
         associate (rows => here%rows, n => here%set%n)
-            do j = 1, n
-                curvature(j) = rows%hessians(j, j)
-                do i = 1, rows%limits%nonlinear
-                    curvature(j) = curvature(j) + self%weights%multiplier(i)*rows%hessians(j, i*n + j)
-                end do
+            call row_diagonal(rows%row_hessians, 0, curvature)
+            do i = 1, rows%limits%nonlinear
+                call row_diagonal(rows%row_hessians, i, diagonal)
+                curvature = curvature + self%weights%multiplier(i)*diagonal
             end do
             curvature = sqrt(abs(curvature))
             usual = 0

@@ -35,6 +35,7 @@ contains
         merit%shape = shape_of_set(fewest=n + 1, usual=n + 1, extra=min(3*n, n + 20), &
             has_metric=n <= most_variables_for_metric, keeps_outputs=.true.)
         merit%first_share = first_share_for_linear_models
+        merit%renews_set = n >= fewest_to_renew
         merit%defers_first_check = .true.
     end function squares_merit
 
@@ -64,7 +65,7 @@ contains
         if (present(tilt)) g = tilt
         call step_box(here, lo, hi)
         call model_the_sum(here)
-        call squares_step(here%fit, here%set, here%model, g, lo, hi, radius, trial)
+        call squares_step(here%fit, here%set, here%model, g, lo, hi, radius, here%bell, trial)
     end subroutine gauss_newton_step
 
     !> Shortens the unit of a variable on which the residuals have come to depend far more steeply than at first, as
@@ -133,11 +134,15 @@ contains
             allocate (changes(fit%rows, n), column(padded(fit%rows)), stat=stat)
             if (stat /= 0) return
             call interpolate_residuals(fit, here%set, 1.0_wp)
+            changes(:, :) = fit%jacobian(1:fit%rows, :n)
             row = 0
-            do i = 1, fit%rows
-                row(:n) = fit%jacobian(i, :n)
+            do i = 1, merge(fit%rows, 0, HAS_METRIC(space))
+                row(:n) = changes(i, :)
                 call undo_metric(space, row, plain)
-                changes(i, :) = plain(:n)*(space%reach/space%scale)
+                changes(i, :) = plain(:n)
+            end do
+            do i = 1, n
+                changes(:, i) = changes(:, i)*(space%reach(i)/space%scale(i))
             end do
             column = 0
             do i = 1, merge(n, 0, size(jacobian) > 0)

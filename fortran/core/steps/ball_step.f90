@@ -1,12 +1,16 @@
 !> Minimises a convex quadratic within a ball and a box, by factorising it.
 module bobyqa_core_ball_step
     use bobyqa_kinds, only: wp
-    use bobyqa_core_vectors, only: padded, dot
+    use bobyqa_core_vectors, only: padded, dot, most_short_rows
     use bobyqa_core_kernels, only: combine
     use bobyqa_core_cholesky, only: factorise, solve_lower, solve_upper
     implicit none
     private
     public :: ball_step
+
+    !> The passes in which many variables may be freed at once, and the least share of the way that a slide tries.
+    integer, parameter :: most_bold_passes = 20
+    real(wp), parameter :: shortest_slide = 1.0e-3_wp
 
 contains
 
@@ -42,6 +46,12 @@ contains
                 share = abs(room/(aim(i) - d(i)))
                 blocking = i
             end do
+            if (blocking > 0 .and. n > most_short_rows) then
+                if (slides_along_box(ld, n, a, g, lo, hi, aim, share, d)) then
+                    where ((d <= lo .and. aim < lo) .or. (d >= hi .and. aim > hi)) free = 0
+                    cycle
+                end if
+            end if
             if (blocking > 0) then
                 d = min(max(d + share*(aim - d), lo), hi)
                 d(blocking) = merge(lo(blocking), hi(blocking), aim(blocking) < d(blocking))
@@ -57,8 +67,40 @@ contains
             freed = maxloc(slope(:n), dim=1)
             if (.not. slope(max(freed, 1)) > 0) return
             free(freed) = 1
+            if (n <= most_short_rows .or. pass > most_bold_passes) cycle
+            where (slope(:n) > 0) free(:n) = 1
+            freed = 0
         end do
     end subroutine ball_step
+
+    !> Among many variables, a factor for each bound that is met would cost too much. So d goes on past the first, with
+    !> each variable stopping at its own bound, if that gains more.
+    logical function slides_along_box(ld, n, a, g, lo, hi, aim, blocked_share, d) result(has_slid)
+        integer, value :: ld, n
+        real(wp), intent(in) :: a(ld, *), g(padded(n)), lo(padded(n)), hi(padded(n)), aim(padded(n)), blocked_share
+        real(wp), intent(inout) :: d(padded(n))
+        real(wp) :: share, to_beat
+
+        to_beat = value_at(blocked_share)
+        share = 1
+        do while (share > max(blocked_share, shortest_slide))
+            has_slid = value_at(share) < to_beat
+            if (has_slid) d = min(max(d + share*(aim - d), lo), hi)
+            if (has_slid) return
+            share = share/2
+        end do
+        has_slid = .false.
+    contains
+        real(wp) function value_at(t)
+            real(wp), intent(in) :: t
+            real(wp) :: point(padded(n)), slope(padded(n))
+
+            point = min(max(d + t*(aim - d), lo), hi)
+            slope = 2*g
+            call combine(ld, n, n, a, point, slope)
+            value_at = dot(n, point, slope)
+        end function value_at
+    end function slides_along_box
 
     !> Newton's method on the reciprocal of the length (Moré and Sorensen, 1983), within a bracket on the shift.
     subroutine minimise_in_ball(ld, n, a, g, free, radius, d, shift, factor)

@@ -3,6 +3,7 @@
 !> the linear programme.
 module bobyqa_core_loss_step
     use bobyqa_kinds, only: wp
+    use bobyqa_alarm, only: alarm, has_rung
     use bobyqa_tuning
     use bobyqa_loss, only: loss, cost_of_model, loss_slopes, loss_weights, secant_weights, is_kinked, shares_one_peak
     use bobyqa_core_vectors, only: dot
@@ -19,12 +20,13 @@ module bobyqa_core_loss_step
 contains
 
     !> The residuals must have just been interpolated, in their own units. Sets all of the step but `yd`.
-    subroutine loss_step(fit, set, model, misfit, tilt, lo, hi, radius, trial)
+    subroutine loss_step(fit, set, model, misfit, tilt, lo, hi, radius, bell, trial)
         type(residual_model), intent(inout) :: fit
         type(point_set), intent(in) :: set
         type(quadratic), intent(in) :: model
         type(loss), intent(in) :: misfit
         real(wp), intent(in) :: tilt(set%np), lo(set%np), hi(set%np), radius
+        type(alarm), intent(in) :: bell
         type(step), intent(inout) :: trial
         real(wp), dimension(set%np) :: d, low, high
         real(wp) :: first_cost, width, shift
@@ -68,6 +70,7 @@ contains
                 gain = newton_move(caution, 0.0_wp)
                 gained = gained + gain
                 if (gain <= loss_step_tolerance*min(gained, max(first_cost - gained, least_spread*gained))) exit
+                if (has_rung(bell)) exit
                 caution = max(caution_decay*caution, least_caution)
             end do
         end subroutine descend_smoothly
@@ -82,6 +85,7 @@ contains
             do level = 1, most_narrowings
                 do iteration = 1, 3*set%n + most_loss_moves
                     if (newton_move(0.0_wp, 0.0_wp) <= settled_width*width) exit
+                    if (has_rung(bell)) return
                 end do
                 gain = gain_so_far()
                 if (first_cost - gain - dot(fit%rows, fit%slopes, fit%r) &

@@ -9,6 +9,7 @@ module bobyqa_core_intake
     use bobyqa_core_shift, only: shift_is_due, shift_base_under
     use bobyqa_core_fading, only: note_prediction, fade_if_stale
     use bobyqa_core_output_model, only: learn_point, interpolate_afresh
+    use bobyqa_core_row_hessians, only: fold_from_rows, drop_from_rows, fold_rows, shift_rows
     use bobyqa_core_surrogate, only: surrogate, keep_outputs, model_first_row
     implicit none
     private
@@ -44,7 +45,10 @@ contains
 
         here%youth = max(here%youth - 1, 0)
         associate (set => here%set, model => here%model)
-            if (shift_is_due(set, trial%length2)) call shift_base_under(trial, here%space, set, model)
+            if (shift_is_due(set, trial%length2)) then
+                if (HAS_ROWS(here)) call shift_rows(here%rows%row_hessians, set)
+                call shift_base_under(trial, here%space, set, model)
+            end if
             call project(trial, set)
             call assess(set, trial)
             if (.not. allocated(set%slot)) call note_prediction(here%past, set, model, trial, f)
@@ -61,6 +65,7 @@ contains
                 call replace(here, t, trial, f)
             else
                 t = furthest_point(set)
+                if (HAS_ROWS(here)) call fold_rows(here%rows%row_hessians, set)
                 call force_in(set, model, t, trial, f)
                 call keep_outputs(here, t)
             end if
@@ -75,6 +80,7 @@ contains
         real(wp), intent(in) :: f
 
         if (HAS_ROWS(here)) call interpolate_afresh(here%rows, here%set, trial%length2)
+        if (HAS_ROWS(here)) call fold_from_rows(here%rows%row_hessians, here%set, t)
         call replace_point(here%set, here%model, t, trial, f)
         call learn_outputs(here, t, trial)
     end subroutine replace
@@ -111,6 +117,7 @@ contains
             ! A small Ω_tt means that the point is needed for the gradient, not just for curvature.
             if (here%set%m <= here%fewest) return
             if (.not. here%set%diagonal(needed)*here%set%distance2(needed)**2 > least_omega_to_spare) return
+            if (HAS_ROWS(here)) call drop_from_rows(here%rows%row_hessians, here%set, needed)
             call remove_point(here%set, here%model, needed)
         end do
         needed = 0

@@ -7,31 +7,28 @@ module bobyqa_core_loss_surrogate
     use bobyqa_core_residual_model, only: interpolate_residuals
     use bobyqa_core_loss_model, only: weighted_equations, add_residual_curvature
     use bobyqa_core_loss_step, only: blend_weights
-    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_surrogate, only: surrogate, share_model
     implicit none
     private
     public :: model_the_loss, model_the_duals
 
 contains
 
-    !> A kinked loss gets the sum of squares that touches it from above. Row 0, if there is one, takes it too.
+    !> A kinked loss gets the sum of squares that touches it from above.
     subroutine model_the_loss(here, misfit)
         type(surrogate), intent(inout) :: here
         type(loss), intent(in) :: misfit
         real(wp) :: width
 
         call interpolate_residuals(here%fit, here%set, 1.0_wp)
-        associate (fit => here%fit, m => here%fit%rows, model => here%model, n => here%set%n)
+        associate (fit => here%fit, m => here%fit%rows, model => here%model)
             width = max(finest_touch*maxval(abs(fit%r)), least_width)
             call loss_slopes(misfit, fit%r(:m), width, fit%slopes(:m))
             if (is_kinked(misfit)) call secant_weights(misfit, fit%r(:m), width, fit%weights(:m))
             if (.not. is_kinked(misfit)) call blend_weights(fit, misfit, width, usual_caution)
             call weighted_equations(fit, here%set, model%unit, .false., model%g, model%explicit(1, 1))
-            model%mu = 0
-            if (.not. allocated(here%rows%table)) return
-            here%rows%gradients(1:n, 1) = model%g(:n)/model%unit
-            here%rows%hessians(1:n, :n) = model%explicit(1:n, :n)/model%unit
         end associate
+        call share_model(here)
     end subroutine model_the_loss
 
     !> The quadratic becomes that of Σ duals_i r_i, until the next step.

@@ -6,26 +6,24 @@ module bobyqa_core_output_model
     use bobyqa_tuning
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_kernels, only: dots, combine, rank_two
-    use bobyqa_core_products, only: add_outer_products
+    use bobyqa_core_kernels, only: dots
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_fading, only: hindsight, note_miss, is_stale
     use bobyqa_core_frame, only: frame, slopes_in_u
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_point_set, only: point_set, add_gradient_at_centre
+    use bobyqa_core_row_hessians, only: row_hessians, allocate_hessians, is_implicit, multiply_rows, add_to_rows, &
+        blend_row, fold_rows, bends_at_points
     implicit none
     private
-    public :: learn_cross_terms, output_model, allocate_outputs, refit, stretch_rows, transform_rows, learn_point, &
-        recentre, bend, &
-        foretell, interpolate_afresh
+    public :: output_model, allocate_outputs, refit, learn_point, learn_cross_terms, recentre, bend, foretell
+    public :: interpolate_afresh
 
-    type :: output_model
+    type, extends(row_hessians) :: output_model
         type(constraints) :: limits
-        integer :: n = 0, np = 0, ld = 0
         real(wp), allocatable :: table(:, :)     !! the rows at each slot of the set
         real(wp), allocatable :: centre(:)       !! and at s
         real(wp), allocatable :: gradients(:, :) !! at s; column i + 1 for row i
-        real(wp), allocatable :: hessians(:, :)  !! side by side
         !> Of the Lagrangian that was last modelled: its multipliers, and the values from which the constraints count.
         real(wp), allocatable :: multipliers(:), datum(:)
         !> The change that each row would be predicted to make if it inherited no curvature, and what a unit Hessian
@@ -33,8 +31,6 @@ module bobyqa_core_output_model
         real(wp), allocatable :: afresh(:)
         real(wp) :: of_identity = 0
         type(hindsight), allocatable :: past(:)
-        !> Room to work in: each Hessian times a step, and the Hessian of a Lagrange function.
-        real(wp), allocatable :: products(:), lagrange(:, :)
     end type output_model
 
 contains
@@ -46,49 +42,19 @@ contains
         integer, intent(in) :: slots
         integer, intent(out) :: stat
 
-        self%n = N(set)
-        self%np = NP(set)
-        self%ld = LD(set)
         call copy_constraints(limits, limits%lower(:limits%nonlinear), limits%upper(:limits%nonlinear), self%limits, &
             stat)
         if (stat == 0) then
-            allocate (self%table(0:limits%count, slots), self%centre(0:limits%count),  &
-                self%afresh(0:limits%nonlinear), self%multipliers(limits%count), self%datum(limits%count),  &
-                self%products(N(set)*(limits%nonlinear + 1) + NP(set)), source=0.0_wp, stat=stat)
+            allocate (self%table(0:limits%count, slots), self%centre(0:limits%count), &
+                self%afresh(0:limits%nonlinear), self%multipliers(limits%count), self%datum(limits%count), &
+                source=0.0_wp, stat=stat)
         end if
         if (stat == 0) allocate (self%past(0:limits%nonlinear), stat=stat)
         call allocate_matrix(self%gradients, N(set), limits%count + 1, stat)
-        call allocate_matrix(self%hessians, N(set), N(set)*(limits%nonlinear + 1) + 3, stat)
-        call allocate_matrix(self%lagrange, N(set), N(set), stat)
+        call allocate_hessians(self%row_hessians, set, limits%nonlinear, stat)
     end subroutine allocate_outputs
 
-    !> Keeps the Hessians true when a unit of each u_i becomes so many times as long. Zeros forget them.
-    pure subroutine stretch_rows(self, factors)
-        type(output_model), intent(inout) :: self
-        real(wp), intent(in) :: factors(self%n)
-        integer :: k
-
-        do k = 1, self%n*(self%limits%nonlinear + 1)
-            self%hessians(1:self%n, k) = (self%hessians(1:self%n, k)*factors)*factors(modulo(k - 1, self%n) + 1)
-        end do
-    end subroutine stretch_rows
-
-    !> The same for the coordinates u′ given by u = (I + a bᵀ) u′.
-    subroutine transform_rows(self, a, b)
-        type(output_model), intent(inout) :: self
-        real(wp), intent(in) :: a(self%np), b(self%np)
-        real(wp) :: bends(0:self%limits%count), ga(self%np)
-        integer :: i
-
-        call bend(self, a, bends)
-        ga = 0
-        do i = 0, self%limits%nonlinear
-            ga(:self%n) = self%products(i*self%n + 1:(i + 1)*self%n) + bends(i)*b(:self%n)
-            call rank_two(self%ld, self%n, self%n, self%hessians(1, i*self%n + 1), ga, b, b, ga)
-        end do
-    end subroutine transform_rows
-
-    !> For a new H.
+    !> For a new H. The Hessians are left folded.
     subroutine refit(self, set, space)
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
@@ -96,9 +62,11 @@ contains
         integer :: i
 
         self%centre = self%table(:, set%slot(set%opt))
+        call fold_rows(self%row_hessians, set)
         do i = 0, self%limits%nonlinear
             call refit_row(self, set, i)
         end do
+        call fold_rows(self%row_hessians, set)
         do i = self%limits%nonlinear + 1, self%limits%count
             call slopes_in_u(space, self%limits%gradients(:, i - self%limits%nonlinear), self%gradients(1, i + 1))
         end do
@@ -108,22 +76,31 @@ contains
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
         integer, intent(in) :: i
-        real(wp) :: errors(MP(set)), weights(MP(set)), d(self%np), gd(self%np), gradient(self%np)
+        real(wp) :: errors(MP(set))
         integer :: k
 
+        call bends_at_points(self%row_hessians, set, i, errors)
         do k = 1, set%m
-            d = set%y(1:self%np, k) - set%s
-            gd = 0
-            call combine(self%ld, self%n, self%n, self%hessians(1, i*self%n + 1), d, gd)
-            errors(k) = self%table(i, set%slot(k)) - self%centre(i) - dot(self%n, d, gd)/2
+            errors(k) = self%table(i, set%slot(k)) - self%centre(i) - errors(k)
         end do
+        self%gradients(:, i + 1) = 0
+        call correct_row(self, set, i, errors)
+    end subroutine refit_row
+
+    !> Makes the least change that removes these errors at the points.
+    subroutine correct_row(self, set, i, errors)
+        type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
+        integer, intent(in) :: i
+        real(wp), intent(inout) :: errors(MP(set))
+        real(wp) :: weights(MP(set)), gradient(self%np)
+
         errors(set%m + 1:) = 0
         call apply_inverse(set%inverse, errors, weights, gradient)
         call add_gradient_at_centre(set, weights, gradient)
-        self%gradients(1:self%np, i + 1) = gradient
-        call form_lagrange(self, set, weights)
-        call add_lagrange(self, i, 1.0_wp)
-    end subroutine refit_row
+        self%gradients(1:self%np, i + 1) = self%gradients(1:self%np, i + 1) + gradient
+        call add_to_rows(self%row_hessians, set, weights, i, [1.0_wp])
+    end subroutine correct_row
 
     !> At the step that the set has just assessed, before it is taken in.
     pure subroutine interpolate_afresh(self, set, length2)
@@ -146,49 +123,33 @@ contains
         type(point_set), intent(in) :: set
         integer, intent(in) :: i
         real(wp), intent(in) :: predicted, error
-        real(wp) :: kept, added
-        integer :: j
+        real(wp) :: kept, added, errors(MP(set))
+        integer :: k
 
         call note_miss(self%past(i), predicted - self%afresh(i), self%of_identity, error, &
             least_inherited*abs(predicted) + 1000*epsilon(error)*abs(self%centre(i)))
         if (.not. is_stale(self%past(i), .true., kept, added)) return
-        do j = 1, self%n
-            self%hessians(1:self%np, i*self%n + j) = kept*self%hessians(1:self%np, i*self%n + j)
-            self%hessians(j, i*self%n + j) = self%hessians(j, i*self%n + j) + added
+        call blend_row(self%row_hessians, i, kept, added)
+        if (.not. is_implicit(self%row_hessians)) then
+            call refit_row(self, set, i)
+            return
+        end if
+        self%gradients(:, i + 1) = kept*self%gradients(:, i + 1)
+        do k = 1, set%m
+            errors(k) = (1 - kept)*(self%table(i, set%slot(k)) - self%centre(i)) - added/2*set%distance2(k)
         end do
-        call refit_row(self, set, i)
+        call correct_row(self, set, i, errors)
     end subroutine fade_row
 
-    !> Σ weights_k y_k y_kᵀ
-    subroutine form_lagrange(self, set, weights)
+    !> dᵀG d/2 for each row. G d is left in `products`.
+    subroutine bend(self, set, d, bends)
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
-        real(wp), intent(in) :: weights(MP(set))
-
-        self%lagrange = 0
-        call add_outer_products(self%ld, self%n, set%m, set%y(1, 1), weights, self%lagrange(1, 1))
-    end subroutine form_lagrange
-
-    pure subroutine add_lagrange(self, i, factor)
-        type(output_model), intent(inout) :: self
-        integer, intent(in) :: i
-        real(wp), intent(in) :: factor
-        integer :: j
-
-        do j = 1, self%n
-            self%hessians(1:self%np, i*self%n + j) = self%hessians(1:self%np, &
-                i*self%n + j) + factor*self%lagrange(1:self%np, j)
-        end do
-    end subroutine add_lagrange
-
-    !> dᵀG d/2 for each row. G d is left in `products`.
-    subroutine bend(self, d, bends)
-        type(output_model), intent(inout) :: self
         real(wp), intent(in) :: d(self%np)
         real(wp), intent(out) :: bends(0:self%limits%count)
         integer :: i
 
-        call dots(self%ld, self%n, self%n*(self%limits%nonlinear + 1), self%hessians(1, 1), d, self%products)
+        call multiply_rows(self%row_hessians, set, d)
         bends = 0
         do i = 0, self%limits%nonlinear
             bends(i) = dot(self%n, d, self%products(i*self%n + 1))/2
@@ -196,13 +157,14 @@ contains
     end subroutine bend
 
     !> The change in each row from s to s + d.
-    subroutine foretell(self, d, changes)
+    subroutine foretell(self, set, d, changes)
         type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
         real(wp), intent(in) :: d(self%np)
         real(wp), intent(out) :: changes(0:self%limits%count)
         real(wp) :: slopes(0:self%limits%count + 3)
 
-        call bend(self, d, changes)
+        call bend(self, set, d, changes)
         call dots(self%ld, self%n, self%limits%count + 1, self%gradients(1, 1), d, slopes)
         changes = changes + slopes(:self%limits%count)
     end subroutine foretell
@@ -217,7 +179,7 @@ contains
         integer :: row
 
         d = u - set%s
-        call foretell(self, d, crosses)
+        call foretell(self, set, d, crosses)
         crosses = ((self%table(:, slot) - self%centre) - crosses)/(u(i)*u(j))
         do row = 0, self%limits%nonlinear
             self%hessians(i, row*self%n + j) = self%hessians(i, row*self%n + j) + crosses(row)
@@ -228,13 +190,13 @@ contains
     end subroutine learn_cross_terms
 
     !> s has moved by d, to a point of the set.
-    subroutine recentre(self, d, slot)
+    subroutine recentre(self, set, d, slot)
         type(output_model), intent(inout) :: self
+        type(point_set), intent(in) :: set
         real(wp), intent(in) :: d(self%np)
         integer, intent(in) :: slot
-        real(wp) :: unused(0:self%limits%count)
 
-        call bend(self, d, unused)
+        call multiply_rows(self%row_hessians, set, d)
         call follow_products(self, slot)
     end subroutine recentre
 
@@ -259,15 +221,14 @@ contains
         real(wp) :: changes(0:self%limits%count), errors(0:self%limits%count), gradient(self%np)
         integer :: i
 
-        call foretell(self, d, changes)
+        call foretell(self, set, d, changes)
         errors = (self%table(:, set%slot(t)) - self%centre) - changes
         if (set%opt == t) call follow_products(self, set%slot(t))
         gradient = set%xi(1:self%np, t)
         call add_gradient_at_centre(set, set%column, gradient)
-        call form_lagrange(self, set, set%column)
+        call add_to_rows(self%row_hessians, set, set%column, 0, errors(:self%last))
         do i = 0, self%limits%nonlinear
             self%gradients(1:self%np, i + 1) = self%gradients(1:self%np, i + 1) + errors(i)*gradient
-            call add_lagrange(self, i, errors(i))
         end do
         do i = 0, self%limits%nonlinear
             call fade_row(self, set, i, changes(i), errors(i))

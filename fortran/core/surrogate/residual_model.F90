@@ -12,7 +12,7 @@ module bobyqa_core_residual_model
     implicit none
     private
     public :: residual_model, allocate_residuals, interpolate_residuals, normal_equations, move_jacobian, bend_residuals
-    public :: weigh_residuals
+    public :: weigh_residuals, add_curved_change, add_curved_gradient
 
     type, extends(residual_table) :: residual_model
         integer :: ld = 0  !! of a matrix with a row for each coordinate
@@ -122,14 +122,40 @@ contains
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: along(MP(set))
         real(wp), intent(out) :: bends(padded(fit%rows))
-        real(wp) :: v(MP(set)), shares(MP(set)), unused(MP(set))
 
-        v = along**2/2
-        shares = 0
         bends = 0
-        call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
-        call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, bends)
+        call add_curved_change(fit, set, along**2/2, bends)
     end subroutine bend_residuals
+
+    !> Adds Σ w_k terms_k for each residual.
+    subroutine add_curved_change(fit, set, terms, changes)
+        type(residual_model), intent(in) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: terms(MP(set))
+        real(wp), intent(inout) :: changes(padded(fit%rows))
+        real(wp) :: shares(MP(set)), unused(MP(set))
+
+        shares = 0
+        call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, terms, unused, shares)
+        call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, changes)
+    end subroutine add_curved_change
+
+    !> Adds what `move_jacobian` would add to Jᵀr.
+    subroutine add_curved_gradient(fit, set, along, gradient)
+        type(residual_model), intent(in) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: along(MP(set))
+        real(wp), intent(inout) :: gradient(NP(set))
+        real(wp) :: pulls(MP(set)), shares(MP(set)), unused(MP(set))
+
+        pulls = 0
+        shares = 0
+        call dots(fit%ld, fit%rows, set%m, fit%rises(1, 1), fit%r, pulls)
+        pulls(set%m + 1:) = 0
+        call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, pulls, unused, shares)
+        shares = shares*along
+        call combine(LD(set), N(set), set%m, set%y(1, 1), shares, gradient)
+    end subroutine add_curved_gradient
 
     !> Jᵀr and JᵀJ
     subroutine normal_equations(fit, set, gradient, hessian)

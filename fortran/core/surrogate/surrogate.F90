@@ -9,6 +9,7 @@ module bobyqa_core_surrogate
     use bobyqa_options, only: settings
     use bobyqa_problem, only: full_quadratic
     use bobyqa_constraints, only: constraints
+    use bobyqa_alarm, only: alarm
     use bobyqa_gate, only: gate
     use bobyqa_tuning
     use bobyqa_core_vectors, only: copy, dot
@@ -25,15 +26,16 @@ module bobyqa_core_surrogate
     use bobyqa_core_fading, only: hindsight
     use bobyqa_core_residual_table, only: enter_residuals
     use bobyqa_core_residual_model, only: residual_model, allocate_residuals, interpolate_residuals, normal_equations
-    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, recentre, stretch_rows, &
-        transform_rows, learn_cross_terms
+    use bobyqa_core_output_model, only: output_model, allocate_outputs, refit, recentre, learn_cross_terms
+    use bobyqa_core_row_hessians, only: clear_hessians, add_hessians, set_first_row, fold_rows, shift_rows, &
+        stretch_rows, transform_rows, is_implicit
     use bobyqa_core_confinement, only: draw_inside, draw_x_inside
     implicit none
     private
     public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
-    public :: smooth_value, smooth_points, moves_rows, keep_inside
+    public :: smooth_value, smooth_points, moves_rows, keep_inside, share_model
     public :: model_the_sum, model_first_row, follow_step, rescale_values, shift_if_due, unload, reload, stretch
     public :: model_lagrangian, transform, stretch_with_points, rescale_frame, step_box, confine
 
@@ -57,6 +59,7 @@ module bobyqa_core_surrogate
         type(output_model) :: rows
         integer :: fewest = 0, most = 0  !! points, other than during an audit
         logical :: has_loss = .false.
+        type(alarm) :: bell              !! at which the search for a step gives up
         integer :: youth = 0             !! steps until the first model counts as grown
         !> The best point that has come back, which the set may not hold.
 #ifdef FIXED_N
@@ -142,7 +145,7 @@ contains
             least = minloc(f(:set%m), dim=1)
             if (f(least) < f(set%opt)) then
                 d = set%y(1:NP(set), least) - set%s
-                call recentre(here%rows, d, set%slot(least))
+                call recentre(here%rows, set, d, set%slot(least))
                 call centre_on(set, least)
             end if
             here%best_f = values(best)
@@ -160,50 +163,46 @@ contains
     pure subroutine model_first_row(here)
         type(surrogate), intent(inout) :: here
 
-        associate (np => NP(here%set), n => N(here%set))
-            here%model%g = here%model%unit*here%rows%gradients(1:np, 1)
-            here%model%explicit(1:np, :n) = here%model%unit*here%rows%hessians(1:np, :n)
-            here%model%mu = 0
-        end associate
+        here%model%g = here%model%unit*here%rows%gradients(1:NP(here%set), 1)
+        call add_hessians(here%rows%row_hessians, [here%model%unit], here%model%explicit(1, 1), here%model%mu)
     end subroutine model_first_row
 
     !> Derives it from the Lagrangian instead, until the rows next change.
     pure subroutine model_lagrangian(here, multipliers)
         type(surrogate), intent(inout) :: here
         real(wp), intent(in) :: multipliers(:)
+        real(wp) :: factors(0:size(multipliers))
         integer :: i
 
-        call model_first_row(here)
         here%rows%multipliers = multipliers
         here%rows%datum = here%rows%centre(1:)
-        associate (np => NP(here%set), n => N(here%set), model => here%model)
-            do i = 1, size(multipliers)
-                if (.not. abs(multipliers(i)) > 0) cycle
-                model%g = model%g + (model%unit*multipliers(i))*here%rows%gradients(1:np, i + 1)
-                if (i > here%rows%limits%nonlinear) cycle
-                model%explicit(1:np, :n) = model%explicit(1:np, :n) &
-                    + (model%unit*multipliers(i))*here%rows%hessians(1:np, i*n + 1:(i + 1)*n)
-            end do
-        end associate
+        factors(0) = here%model%unit
+        factors(1:) = here%model%unit*multipliers
+        here%model%g = 0
+        do i = 0, size(multipliers)
+            if (abs(factors(i)) > 0) here%model%g = here%model%g + factors(i)*here%rows%gradients(1:NP(here%set), i + 1)
+        end do
+        call add_hessians(here%rows%row_hessians, factors(:here%rows%last), here%model%explicit(1, 1), here%model%mu)
     end subroutine model_lagrangian
 
-    !> Derives it from the residuals, as Gauss and Newton do. Row 0, if there is one, takes it first.
+    !> Derives it from the residuals, as Gauss and Newton do.
     subroutine model_the_sum(here)
         type(surrogate), intent(inout) :: here
 
         call interpolate_residuals(here%fit, here%set, here%model%unit)
-        if (HAS_ROWS(here)) then
-            associate (g => here%rows%gradients, hessian => here%rows%hessians, n => N(here%set))
-                call normal_equations(here%fit, here%set, g(1, 1), hessian(1, 1))
-                g(1:n, 1) = g(1:n, 1)/here%model%unit
-                hessian(1:n, :n) = hessian(1:n, :n)/here%model%unit
-            end associate
-            call model_first_row(here)
-        else
-            call normal_equations(here%fit, here%set, here%model%g, here%model%explicit(1, 1))
-            here%model%mu = 0
-        end if
+        call normal_equations(here%fit, here%set, here%model%g, here%model%explicit(1, 1))
+        call share_model(here)
     end subroutine model_the_sum
+
+    !> When g and M have been derived from the residuals. Row 0, if there is one, takes them too.
+    pure subroutine share_model(here)
+        type(surrogate), intent(inout) :: here
+
+        here%model%mu = 0
+        if (.not. HAS_ROWS(here)) return
+        here%rows%gradients(1:NP(here%set), 1) = here%model%g/here%model%unit
+        call set_first_row(here%rows%row_hessians, here%model%explicit(1, 1), here%model%unit)
+    end subroutine share_model
 
     !> Draws the point u within the linear constraints that are kept, and no further than it was from s, or from the
     !> base.
@@ -306,7 +305,7 @@ contains
         type(surrogate), intent(inout) :: here
 
         call clear_model(here%model)
-        if (HAS_ROWS(here)) here%rows%hessians = 0
+        if (HAS_ROWS(here)) call clear_hessians(here%rows%row_hessians)
     end subroutine forget_model
 
     !> Gives each variable its own axis, of this length, and forgets the quadratic. The caller then sets the base.
@@ -467,7 +466,12 @@ contains
         if (HAS_ROWS(here)) then
             where (.not. is_finite(here%model%f)) here%model%f = here%model%f(1)
             call clear_model(here%model)
-            call reload(here, 1.0_wp, is_sound)
+            if (allocated(here%rows%limits%interior) .or. .not. is_implicit(here%rows%row_hessians)) then
+                call reload(here, 1.0_wp, is_sound)
+            else  ! the n³ of a general H can be spared
+                call build_first_model(steps, here%set, here%model)
+                call refit(here%rows, here%set, here%space)
+            end if
         else
             call build_first_model(steps, here%set, here%model)
         end if
@@ -486,7 +490,9 @@ contains
         type(surrogate), intent(inout) :: here
         real(wp), intent(in) :: length2
 
-        if (shift_is_due(here%set, length2)) call shift_base(here%space, here%set, here%model, with_inverse=.true.)
+        if (.not. shift_is_due(here%set, length2)) return
+        if (HAS_ROWS(here)) call shift_rows(here%rows%row_hessians, here%set)
+        call shift_base(here%space, here%set, here%model, with_inverse=.true.)
     end subroutine shift_if_due
 
     !> Makes a unit of u_i this many times as long, keeping M true. The points do not follow.
@@ -494,14 +500,10 @@ contains
         type(surrogate), intent(inout) :: here
         integer, intent(in) :: i
         real(wp), intent(in) :: factor
-        real(wp) :: factors(N(here%set))
 
         call stretch_axis(here%space, i, factor)
         call stretch_model(here%model, i, factor)
-        if (.not. HAS_ROWS(here)) return
-        factors = 1
-        factors(i) = factor
-        call stretch_rows(here%rows, factors)
+        if (HAS_ROWS(here)) call stretch_rows(here%rows%row_hessians, i, factor)
     end subroutine stretch
 
     !> The same for an unloaded set, whose points keep their places in x.
@@ -534,7 +536,7 @@ contains
         call transform_frame(here%space, a, b, back)
         call transform_points(here%set, back, b)
         call transform_model(here%model, here%set, a, b)
-        if (HAS_ROWS(here)) call transform_rows(here%rows, a, b)
+        if (HAS_ROWS(here)) call transform_rows(here%rows%row_hessians, a, b)
     end subroutine transform
 
     !> Frees the points and the model from H, so that the coordinates can change.
@@ -542,6 +544,7 @@ contains
         type(surrogate), intent(inout) :: here
 
         call fold_all(here%model, here%set)
+        if (HAS_ROWS(here)) call fold_rows(here%rows%row_hessians, here%set)
         call shift_base(here%space, here%set, here%model, with_inverse=.false.)
     end subroutine unload
 

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from ctypes import CFUNCTYPE, c_double, c_int, c_int64, c_void_p
 from functools import lru_cache, partial
 from math import nan
+from operator import is_not
 from typing import TYPE_CHECKING, Any
 
 import numba
@@ -66,7 +67,9 @@ class JittedObjective(PythonObjective):
         return Call(partial(_in_turn, self.fun) if needs_turns(self.loop) else self.fun, None, self.catch)
 
     def drive(self, engine: HasHandle) -> None:
-        _, x = core.ask(engine.handle, engine.n)
+        ticket, x = core.ask(engine.handle, engine.n)
+        if not ticket:  # it was cut short
+            return
         try:
             with turn(self.loop):
                 refused = self.loop(engine.handle, x, *self.args)
@@ -83,11 +86,11 @@ class JittedObjective(PythonObjective):
 def current(fun: Any) -> Any:
     """The function that a loop is to call: a new one after `recompile()`, since loops are kept by their function, and
     one that is not inlined, since Numba cannot inline a call that has *args."""
-    callee, seen = vars(fun).get("_bobyqa_callee", (fun, {}))
-    is_stale = any(fun.overloads.get(kinds) is not code for kinds, code in seen.items())
+    callee, seen = vars(fun).get("_bobyqa_callee", (fun, ()))
+    is_stale = len(fun.overloads) < len(seen) or any(map(is_not, fun.overloads.values(), seen))
     if is_stale or (callee is fun and fun.targetoptions.get("inline", "never") != "never"):
         callee = numba.jit(locals=fun.locals, **(fun.targetoptions | {"inline": "never"}))(fun.py_func)
-    vars(fun)["_bobyqa_callee"] = callee, dict(fun.overloads)
+    vars(fun)["_bobyqa_callee"] = callee, tuple(fun.overloads.values())
     return callee
 
 

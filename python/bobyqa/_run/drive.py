@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
+import threading
 from contextlib import suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from .._extension import core
 from .._input.checks import optional_callable
 from .._report.result import Result, attach_result
 from .engine import DONE, MONITOR, VALUE
@@ -21,6 +23,8 @@ AnyRun = TypeVar("AnyRun", bound="Run")
 
 #: Set in a thread that Ctrl-C cannot reach, to a function that tells when its run should stop.
 cancellation: ContextVar[Callable[[], bool] | None] = ContextVar("cancellation", default=None)
+
+core.watch_interrupts(threading.main_thread().ident or 0)
 
 
 def drive(

@@ -114,9 +114,10 @@ contains
         type(scales), intent(in) :: sizes
         real(wp), intent(inout) :: x(:)
         integer, parameter :: tries = size(recall_shares)
-        real(wp) :: back
+        real(wp) :: back, idle_share
         integer :: i
 
+        idle_share = idle_change*min(few_variables/size(x), 1.0_wp)**2
         found = .false.
         do while (self%made < tries*size(x))
             i = self%made/tries + 1
@@ -126,7 +127,7 @@ contains
             if (found) found = .not. moves_rows(here, i, sizes%first_step)
             if (found) then
                 found = model_change_along(here%space, here%set, here%model, i, &
-                    min(abs(back), sizes%first_step(i))) < idle_change*here%model%unit*min(abs(self%f), &
+                    min(abs(back), sizes%first_step(i))) < idle_share*here%model%unit*min(abs(self%f), &
                     gain(here, sizes)/200)
             end if
             if (found) then

@@ -67,7 +67,8 @@ contains
         type(ending), intent(inout) :: self
         class(merit_function), intent(inout) :: merit
 
-        self%aims = goal(heeds_rounding=merit%gauges_by_value, ftol=self%aims%ftol, fatol=self%aims%fatol)
+        self%aims = goal(heeds_rounding=merit%gauges_by_value, ftol=self%aims%ftol, fatol=self%aims%fatol, &
+            needs_pairs=.not. merit%renews_set)
         merit%seeks_saddles = .false.
         self%chances = 0
         self%found%relief = huge(1.0_wp)

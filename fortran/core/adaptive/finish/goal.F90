@@ -19,6 +19,7 @@ module bobyqa_core_goal
         logical :: heeds_rounding = .true.  !! whether the curvature of f shows where its rounding hides a step
         logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
         real(wp) :: ftol = 0, fatol = 0
+        logical :: needs_pairs = .true.  !! whether only points in two variables show the cross terms of a rough f
     end type goal
 
 contains

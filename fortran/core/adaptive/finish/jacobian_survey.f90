@@ -2,7 +2,7 @@
 !> One that is not is made conjugate to those that are, and tried at other lengths. If none serves, it is flat.
 module bobyqa_core_jacobian_survey
     use bobyqa_kinds, only: wp, is_finite
-    use bobyqa_singular, only: length_of
+    use bobyqa_singular, only: length_of, inner
     use bobyqa_covariance, only: sum_of_directions
     use bobyqa_weighing, only: weighing, scale_directions
     use bobyqa_tuning
@@ -14,6 +14,7 @@ module bobyqa_core_jacobian_survey
     public :: survey_jacobian
 
     integer, parameter :: doubtful = 0, confirmed = 1, flat = 2
+    integer, parameter :: most_to_reread = 16
 
     !> Once a line is read, its slope at the long length is its image: the change in the residuals. At the short length,
     !> its slope and bend become the errors in that image that odd and even terms show. A confirmed direction is scaled
@@ -26,6 +27,7 @@ module bobyqa_core_jacobian_survey
         logical, allocatable :: is_fresh(:)
         type(ladder), allocatable :: rungs(:)
         real(wp), allocatable :: units(:, :)    !! the confirmed directions, and zero for the others
+        real(wp), allocatable :: spreads(:)     !! the lengths of its rows
         real(wp), allocatable :: inverse(:, :)  !! row j gives the share of direction j in a step
     contains
         procedure :: review, results, read => read_residuals, correct => chord_step
@@ -51,7 +53,7 @@ contains
         if (stat /= 0) return
         associate (n => self%lines%count)
             allocate (self%units(size(x), n), self%inverse(n, size(x)), self%way(size(x)), self%trial(size(x)), &
-                source=0.0_wp, stat=stat)
+                self%spreads(size(x)), source=0.0_wp, stat=stat)
             if (stat == 0) allocate (self%state(n), self%is_fresh(n), self%rungs(n), stat=stat)
         end associate
         if (stat /= 0) return
@@ -103,26 +105,22 @@ contains
     subroutine review(self)
         class(jacobian_survey), intent(inout) :: self
         type(reading) :: own(self%lines%count), seen(self%lines%count)
-        logical :: is_open(self%lines%count)
+        logical :: is_open(self%lines%count), is_ready(self%lines%count)
         real(wp) :: factor
-        integer :: j, best
+        integer :: j
 
         do j = 1, self%lines%count
             is_open(j) = self%state(j) /= confirmed .and. all(is_finite(self%lines%bend(:, j, :)))
             if (is_open(j) .and. self%is_fresh(j)) call take_reading(self, j, own(j))
         end do
         do
-            best = 0
             do j = 1, self%lines%count
-                if (.not. is_open(j)) cycle
-                seen(j) = reading_of(self, j)
-                if (self%state(j) == flat .or. .not. is_clear(self%rungs(j), seen(j))) cycle
-                if (best == 0) best = j
-                if (seen(j)%doubt < seen(best)%doubt) best = j
+                if (is_open(j)) seen(j) = reading_of(self, j)
+                is_ready(j) = is_open(j) .and. self%state(j) /= flat
+                if (is_ready(j)) is_ready(j) = is_clear(self%rungs(j), seen(j))
             end do
-            if (best == 0) exit
-            is_open(best) = .false.
-            call confirm(self, best, seen(best), own(best), is_open)
+            if (.not. any(is_ready)) exit
+            call confirm_clearest(self, seen, own, is_ready, is_open)
         end do
         self%is_fresh = .false.
         do j = 1, self%lines%count
@@ -135,6 +133,29 @@ contains
         end do
         if (.not. self%lines%queue%has_more()) call conclude(self, is_open)
     end subroutine review
+
+    !> Each that is confirmed changes the readings of the others. Among many, only the next in line is read again.
+    subroutine confirm_clearest(self, seen, own, is_ready, is_open)
+        class(jacobian_survey), intent(inout) :: self
+        type(reading), intent(inout) :: seen(:)
+        type(reading), intent(in) :: own(:)
+        logical, intent(inout) :: is_ready(:), is_open(:)
+        integer :: turn, best, j
+
+        do turn = 1, merge(count(is_ready), 1, count(is_open) > most_to_reread)
+            best = 0
+            do j = 1, size(seen)
+                if (.not. is_ready(j)) cycle
+                if (best == 0) best = j
+                if (seen(j)%doubt < seen(best)%doubt) best = j
+            end do
+            is_ready(best) = .false.
+            if (turn > 1) seen(best) = reading_of(self, best)
+            if (.not. is_clear(self%rungs(best), seen(best))) cycle
+            is_open(best) = .false.
+            call confirm(self, best, seen(best), own(best), is_open)
+        end do
+    end subroutine confirm_clearest
 
     !> Turns the sums of line j into its image and errors, and takes the confirmed directions out of it.
     subroutine take_reading(self, j, own)
@@ -165,7 +186,7 @@ contains
         real(wp) :: share
 
         associate (slope => self%lines%slope, bend => self%lines%bend)
-            share = sum(slope(:, i, long)*slope(:, j, long))
+            share = inner(slope(:, i, long), slope(:, j, long))
             slope(:, j, long) = slope(:, j, long) - share*slope(:, i, long)
             slope(:, j, short) = slope(:, j, short) - share*slope(:, i, short)
             bend(:, j, short) = bend(:, j, short) - share*bend(:, i, short)
@@ -188,10 +209,14 @@ contains
         seen%even = apart(self%lines%bend(:, j, short))
         seen%odd = apart(self%lines%slope(:, j, short))
         turning = 0
+        moves = 0
+        do i = 1, size(along)
+            if (self%state(i) == confirmed) moves = moves + along(i)*self%units(:, i)
+        end do
+        moves = abs(moves)
         do i = 1, size(moves)
-            moves(i) = abs(sum(self%units(i, :)*along))
             turning = max(turning, moves(i)/max(abs(self%lines%directions(i, j)), &
-                seen%change*length_of(self%units(i, :)), moves(i)/endless, tiny(turning)))
+                seen%change*self%spreads(i), moves(i)/endless, tiny(turning)))
         end do
         seen%doubt = endless
         if (seen%change > max(seen%odd, seen%even)/endless) seen%doubt = max(seen%odd, seen%even)/seen%change
@@ -207,14 +232,14 @@ contains
     contains
         !> The length of what is orthogonal to the confirmed images.
         real(wp) function apart(error)
-            real(wp), intent(in) :: error(:)
+            real(wp), contiguous, intent(in) :: error(:)
             real(wp) :: whole
             integer :: k
 
             whole = max(length_of(error), tiny(whole))
             along = 0
             do k = 1, size(along)
-                if (self%state(k) == confirmed) along(k) = sum(self%lines%slope(:, k, long)*error)
+                if (self%state(k) == confirmed) along(k) = inner(self%lines%slope(:, k, long), error)
             end do
             apart = whole*sqrt(max(1 - sum((along/whole)**2), 4*epsilon(whole)))
         end function apart
@@ -237,6 +262,9 @@ contains
             bend(:, j, short) = bend(:, j, short)/seen%change
         end associate
         self%units(:, j) = self%lines%directions(:, j)/seen%change
+        do k = 1, size(self%spreads)
+            self%spreads(k) = length_of([self%spreads(k), self%units(k, j)])
+        end do
         self%inverse(j, :) = self%inverse(j, :)*seen%change
         self%state(j) = confirmed
         do k = 1, 2*size(is_open)
@@ -284,7 +312,7 @@ contains
     subroutine results(self, jacobian, covariance)
         class(jacobian_survey), intent(inout) :: self
         real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
-        real(wp) :: turn(size(self%way)), spreads(size(self%way))
+        real(wp) :: turn(size(self%way))
         real(wp), allocatable :: images(:, :), deviations(:, :)
         logical :: is_loose(size(self%way))
         type(reading) :: seen
@@ -292,7 +320,6 @@ contains
 
         if (.not. self%is_sound) return
         do i = 1, size(is_loose)
-            spreads(i) = length_of(self%units(i, :))
             if (self%lines%is_held(i) .or. size(jacobian) == 0) cycle
             jacobian(:, i) = 0
             do j = 1, self%lines%count
@@ -315,7 +342,7 @@ contains
             seen = reading_of(self, j, turn)
             associate (moves => abs(self%lines%directions(:, j)))
                 is_loose = is_loose .or. moves >= maxval(moves) .or. moves > flat_leak*maxval(moves) &
-                    + 3*(turn + (seen%change + seen%odd + seen%even)*spreads)
+                    + 3*(turn + (seen%change + seen%odd + seen%even)*self%spreads)
             end associate
         end do
         ! The last step has lowered the sum from which the scale was estimated.

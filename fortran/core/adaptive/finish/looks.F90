@@ -237,9 +237,9 @@ contains
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
 
-        self%has_pairs = is_coarse(self, here, sizes) &
-            .or. (self%found%unmoved > 1 .and. .not. self%found%hessian_holds) .or. self%has_doubt &
-            .or. self%holds_ceiling
+        self%has_pairs = is_coarse(self, here, sizes) .or. self%has_doubt .or. self%holds_ceiling
+        self%has_pairs = (self%has_pairs .and. self%aims%needs_pairs) &
+            .or. (self%found%unmoved > 1 .and. .not. self%found%hessian_holds)
         self%has_pairs = self%has_pairs .and. (self%found%count > 0 .or. HAS_ROWS(here)) .and. HAS_METRIC(here%space) &
             .and. N(here%set) > 1
         call enter(self, pairs_stage, merge(N(here%set)*(N(here%set) - 1)/2, 0, self%has_pairs))
