@@ -1,7 +1,12 @@
 """Fits and constrained runs in many variables."""
 
+import os
+import signal
+import subprocess
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +49,7 @@ def decays(rng: np.random.Generator, n: int) -> Model:
 
 
 MODELS = (mixture, rates, peaks, decays)
+SEEDS = (10, 11, 12)  # none was used in tuning
 
 
 def draw(model: Callable[..., Model], n: int, seed: int = 0) -> tuple[Callable[[Any], Any], Any]:
@@ -60,8 +66,8 @@ def timed(solve: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return min(times), result
 
 
-def against_minpack(model: Callable[..., Model], n: int) -> list[float]:
-    residuals, start = draw(model, n)
+def against_minpack(model: Callable[..., Model], n: int, seed: int) -> list[float]:
+    residuals, start = draw(model, n, seed)
     ours, fit = timed(lambda: bobyqa.least_squares(residuals, start))
     theirs, (_, _, info, *_) = timed(lambda: optimize.leastsq(residuals, start, full_output=True))
     assert fit.success
@@ -72,7 +78,8 @@ def against_minpack(model: Callable[..., Model], n: int) -> list[float]:
 def fits() -> None:
     sizes, rows = (50, 100, 200, 300), []
     for model in MODELS:
-        rows.append([model.__name__, *("{:.2f}, {:.2f}".format(*against_minpack(model, n)) for n in sizes)])
+        logs = np.log([[against_minpack(model, n, seed) for seed in SEEDS] for n in sizes])
+        rows.append([model.__name__, *("{:.2f}, {:.2f}".format(*ratios) for ratios in np.exp(logs.mean(axis=1)))])
     print_table("Whole time, and evaluations, over leastsq's", ["n", *sizes], rows)
 
 
@@ -118,29 +125,29 @@ def constraints(n: int = 150) -> None:
     print_table(f"Constraints at n = {n}", ["", "evaluations", "µs each, with the functions", "over none"], rows)
 
 
-def longest_pause(solve: Callable[..., Any], fun: Callable[[Any], Any], seconds: float) -> list[Any]:
-    """Between evaluations, or after the last: that is how long Ctrl-C and maxtime may wait."""
-    times = [time.perf_counter()]
-    result = solve(lambda x: times.append(time.perf_counter()) or fun(x), maxtime=seconds)
-    return [result.status.name, result.nfev, float(np.diff([*times, time.perf_counter()]).max())]
+def delays(solve: Callable[..., Any], limits: tuple[float, ...] = (0.7, 1.1, 1.6, 2.3, 4, 8)) -> list[float]:
+    """The most by which a run outlasts its maxtime, and a Ctrl-C."""
+
+    def interrupted(seconds: float) -> None:
+        with subprocess.Popen(f"sleep {seconds}; kill -INT {os.getpid()}", shell=True), suppress(KeyboardInterrupt):
+            solve()
+            raise AssertionError("the run ended by itself")
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    runs = (lambda seconds: solve(maxtime=seconds)), interrupted
+    return [max(timed(partial(run, seconds), 1)[0] - seconds for seconds in limits) for run in runs]
 
 
-def pauses(n: int = 1000, seconds: float = 40) -> None:
+def pauses(n: int = 1000) -> None:
     (fun, kinds), (residuals, start) = design(n), draw(mixture, n)
     settings = {"plain": {}, "errordef": {"errordef": 1}} | {
         name: {"constraints": each} for name, each in kinds.items()
     }
-    rows = [
-        [name, *longest_pause(lambda f, own=own, **k: bobyqa.minimize(f, np.zeros(n), **own, **k), fun, seconds)]
-        for name, own in settings.items()
-    ]
+    rows = [[name, *delays(partial(bobyqa.minimize, fun, np.zeros(n), **own))] for name, own in settings.items()]
     settings = {"fit": {}, "with bounds": {"lower": -1, "upper": 1}, "huber": {"loss": "huber", "f_scale": 0.02}}
     settings |= {"l1": {"loss": "l1"}, "constrained fit": {"constraints": optimize.LinearConstraint(np.ones(n), 0, 0)}}
-    rows += [
-        [name, *longest_pause(lambda f, own=own, **k: bobyqa.least_squares(f, start, **own, **k), residuals, seconds)]
-        for name, own in settings.items()
-    ]
-    print_table(f"At n = {n}, for up to {seconds} s", ["", "status", "evaluations", "longest pause, s"], rows)
+    rows += [[name, *delays(partial(bobyqa.least_squares, residuals, start, **own))] for name, own in settings.items()]
+    print_table(f"The longest delay at n = {n}, in seconds", ["", "maxtime", "Ctrl-C"], rows)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ PARTS = {
     "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
     "large": "fits beside MINPACK, and constraints, in up to 1,000 variables",
-    "many": "thousands of small fits, beside a loop over SciPy's leastsq",
+    "many": "thousands of small fits, beside a loop over SciPy's leastsq; fits from C, beside C MINPACK",
     "trust": "false successes, beside NLopt and Nelder-Mead",
     "kinked": "objectives with an abs or a max",
     "trajectories": "constrained problems of 30 to 50 variables, beside SLSQP",

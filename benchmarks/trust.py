@@ -64,8 +64,9 @@ def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
 
 def attempt_fit(door: str, kind: str, seed: int) -> tuple[bool, bool, int]:
     with np.errstate(all="ignore"):
-        fit = disguised_fits.KINDS[kind](generator(kind, seed))
-        if door == "least_squares":
+        make, rng = disguised_fits.KINDS[kind], generator(kind, seed)
+        fit = disguised_fits.joined(make, rng) if door == "joined" else make(rng)
+        if door != "errordef":
             result, rise = bobyqa.least_squares(fit.residuals, fit.x0, absolute_sigma=True), 0.5
         else:
             result, rise = bobyqa.minimize(fit.chi_squared, fit.x0, errordef=1), 1
@@ -93,5 +94,5 @@ def table(title: str, run: Any, kinds: Any, solvers: Any) -> None:
 
 def main() -> None:
     table("Minima", attempt, KINDS, SOLVERS)
-    table("Fits", attempt_fit, disguised_fits.KINDS, ["least_squares", "errordef"])
+    table("Fits", attempt_fit, disguised_fits.KINDS, ["least_squares", "joined", "errordef"])
     table("Designs", attempt_design, disguised_designs.KINDS, ["minimize"])

@@ -30,7 +30,9 @@ tuning = fc.get_supported_arguments(
   '--param=vect-epilogues-nomask=0',  # padded vectors have no tail
   '-fno-tree-loop-distribute-patterns',  # memset is slow to start on short vectors
 )
-if x86 and host_machine.system() == 'windows'
+if x86 and host_machine.system() != 'windows'  # work vectors start a cache line, so that no load spans two
+  tuning += fc.get_supported_arguments('-mpreferred-stack-boundary=6', '-mincoming-stack-boundary=4')
+elif x86
   tuning += '-Wa,-muse-unaligned-vector-move'  # GCC does not align the stack for AVX there
 endif
 # Inlining specialises the short kernels, and saves a call for every four columns in the long ones.

@@ -1,11 +1,15 @@
-!> Matrices laid out as the kernels want them.
+!> Matrices and vectors laid out as the kernels want them.
 module bobyqa_core_storage
     use, intrinsic :: iso_c_binding, only: c_loc, c_intptr_t
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: slack, padded
     implicit none
     private
-    public :: allocate_matrix, leading_dimension
+    public :: allocate_matrix, allocate_vector, leading_dimension
+
+    type :: held_vector
+        real(wp), allocatable :: v(:)
+    end type held_vector
 
 contains
 
@@ -40,5 +44,23 @@ contains
         end do
         a(:, :) = 0
     end subroutine allocate_matrix
+
+    !> A vector of zeros that starts a cache line, if one of a few blocks does. Its bounds cannot absorb an offset, since
+    !> it is used whole. A load that spans two lines has to wait for an earlier store to reach the cache.
+    subroutine allocate_vector(v, length, stat)
+        real(wp), allocatable, target, intent(inout) :: v(:)
+        integer, intent(in) :: length
+        integer, intent(inout) :: stat
+        type(held_vector) :: passed(16)
+        integer :: attempt
+
+        do attempt = 1, size(passed)
+            if (allocated(v)) call move_alloc(v, passed(attempt)%v)
+            if (stat == 0) allocate (v(length), stat=stat)
+            if (stat /= 0) return
+            if (length <= slack .or. modulo(transfer(c_loc(v), 0_c_intptr_t), 64_c_intptr_t) == 0) exit
+        end do
+        v(:) = 0
+    end subroutine allocate_vector
 
 end module bobyqa_core_storage

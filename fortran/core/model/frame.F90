@@ -8,7 +8,7 @@ module bobyqa_core_frame
     use bobyqa_kinds, only: wp
     use bobyqa_core_vectors, only: padded, clear, copy
     use bobyqa_core_kernels, only: dots, combine, rank_one
-    use bobyqa_core_storage, only: allocate_matrix, leading_dimension
+    use bobyqa_core_storage, only: allocate_matrix, allocate_vector, leading_dimension
     implicit none
     private
     public :: scale_frame, graininess, slopes_in_u
@@ -52,13 +52,15 @@ contains
 #ifndef FIXED_N
         if (stat == 0) allocate (space%lower(space%n), space%upper(space%n), space%base(space%n), &
             space%scale(space%n), space%reach(space%n), source=0.0_wp, stat=stat)
-        if (stat == 0) allocate (space%lo(space%np), source=-far, stat=stat)
-        if (stat == 0) allocate (space%hi(space%np), source=far, stat=stat)
+        call allocate_vector(space%lo, space%np, stat)
+        call allocate_vector(space%hi, space%np, stat)
         if (stat == 0) allocate (space%coupled(space%n), source=.false., stat=stat)
         if (with_metric) call allocate_matrix(space%axes, space%n, space%n, stat)
         if (with_metric) call allocate_matrix(space%inverse_axes, space%n, space%n, stat)
 #endif
         if (stat /= 0) return
+        space%lo = -far
+        space%hi = far
         space%base = x
         space%lower = max(lower, -huge(lower))
         space%upper = min(upper, huge(upper))

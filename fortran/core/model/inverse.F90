@@ -7,7 +7,7 @@ module bobyqa_core_inverse
     use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: padded, clear, dot, set_entry, swap, swap_columns
     use bobyqa_core_kernels, only: combine, gram, two_sided, rank_one, rank_one_norms, rank_two, symmetric_product
-    use bobyqa_core_storage, only: allocate_matrix, leading_dimension
+    use bobyqa_core_storage, only: allocate_matrix, allocate_vector, leading_dimension
     implicit none
     private
     public :: inverse, allocate_inverse, clear_inverse, refresh_diagonal
@@ -50,8 +50,16 @@ contains
         h%ldz = leading_dimension(capacity)
         stat = 0
 #ifndef FIXED_N
-        allocate (h%diagonal(h%mp), h%v(h%mp), h%column(h%mp), h%ones(h%mp), h%row(h%mp), h%p(h%mp), h%q(h%mp), &
-            h%vx(h%np), h%px(h%np), h%qx(h%np), source=0.0_wp, stat=stat)
+        call allocate_vector(h%diagonal, h%mp, stat)
+        call allocate_vector(h%v, h%mp, stat)
+        call allocate_vector(h%column, h%mp, stat)
+        call allocate_vector(h%ones, h%mp, stat)
+        call allocate_vector(h%row, h%mp, stat)
+        call allocate_vector(h%p, h%mp, stat)
+        call allocate_vector(h%q, h%mp, stat)
+        call allocate_vector(h%vx, h%np, stat)
+        call allocate_vector(h%px, h%np, stat)
+        call allocate_vector(h%qx, h%np, stat)
         if (stat == 0) h%ones = 1
         call allocate_matrix(h%z, h%mp, h%mp - n - 1, stat)
         call allocate_matrix(h%xi, n, h%mp, stat)

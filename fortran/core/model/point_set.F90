@@ -5,7 +5,7 @@ module bobyqa_core_point_set
     use bobyqa_core_vectors, only: padded, copy, clear, dot, set_entry, place_of_largest, swap, swap_columns
     use bobyqa_core_kernels, only: dots, combine, rank_one
     use bobyqa_core_products, only: panel_width, is_worth_tiles
-    use bobyqa_core_storage, only: allocate_matrix
+    use bobyqa_core_storage, only: allocate_matrix, allocate_vector
     use bobyqa_core_inverse, only: inverse, allocate_inverse, lagrange_values
     implicit none
     private
@@ -50,7 +50,9 @@ contains
 #ifndef FIXED_N
         call allocate_matrix(set%y, n, set%mp, stat)
         call allocate_matrix(set%block, n, merge(panel_width, 8, is_worth_tiles(LD(set), n)), stat)
-        if (stat == 0) allocate (set%ys(set%mp), set%distance2(set%mp), set%s(set%np), source=0.0_wp, stat=stat)
+        call allocate_vector(set%ys, set%mp, stat)
+        call allocate_vector(set%distance2, set%mp, stat)
+        call allocate_vector(set%s, set%np, stat)
 #endif
     end subroutine allocate_set
 
@@ -60,8 +62,10 @@ contains
         integer, intent(inout) :: stat
 
 #ifndef FIXED_N
-        if (stat /= 0) return
-        allocate (trial%point(set%np), trial%d(set%np), trial%gd(set%np), trial%yd(set%mp), source=0.0_wp, stat=stat)
+        call allocate_vector(trial%point, set%np, stat)
+        call allocate_vector(trial%d, set%np, stat)
+        call allocate_vector(trial%gd, set%np, stat)
+        call allocate_vector(trial%yd, set%mp, stat)
 #endif
     end subroutine allocate_step
 

@@ -6,7 +6,7 @@ module bobyqa_core_quadratic
     use bobyqa_core_vectors, only: padded, clear, dot
     use bobyqa_core_kernels, only: gram, rank_one, rank_two, symmetric_product, outer_products
     use bobyqa_core_products, only: add_outer_products
-    use bobyqa_core_storage, only: allocate_matrix
+    use bobyqa_core_storage, only: allocate_matrix, allocate_vector
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_point_set, only: point_set, step, centre_on, add_gradient_at_centre
     implicit none
@@ -44,7 +44,9 @@ contains
         integer, intent(inout) :: stat
 
 #ifndef FIXED_N
-        if (stat == 0) allocate (model%f(set%mp), model%g(set%np), model%mu(set%mp), source=0.0_wp, stat=stat)
+        call allocate_vector(model%f, set%mp, stat)
+        call allocate_vector(model%mu, set%mp, stat)
+        call allocate_vector(model%g, set%np, stat)
         call allocate_matrix(model%explicit, set%n, set%n, stat)
 #endif
     end subroutine allocate_model

@@ -7,6 +7,7 @@
 module bobyqa_core_reset_test
     use bobyqa_kinds, only: wp, long
     use bobyqa_core_vectors, only: padded, copy, dot, three_dots
+    use bobyqa_core_storage, only: allocate_vector
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_point_set, only: point_set, add_gradient_at_centre
     use bobyqa_core_quadratic, only: quadratic, measure_rises, replace_model
@@ -34,7 +35,8 @@ contains
         integer, intent(inout) :: stat
 
 #ifndef FIXED_N
-        if (stat == 0) allocate (flat%mu(set%mp), flat%base_g(set%np), source=0.0_wp, stat=stat)
+        call allocate_vector(flat%mu, set%mp, stat)
+        call allocate_vector(flat%base_g, set%np, stat)
 #endif
     end subroutine allocate_interpolant
 

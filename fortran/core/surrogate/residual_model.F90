@@ -14,6 +14,8 @@ module bobyqa_core_residual_model
     public :: residual_model, allocate_residuals, interpolate_residuals, normal_equations, move_jacobian, bend_residuals
     public :: weigh_residuals, add_curved_change, add_curved_gradient
 
+    integer, parameter :: fewest_for_panels = 16
+
     type, extends(residual_table) :: residual_model
         integer :: ld = 0  !! of a matrix with a row for each coordinate
         !> All in the units of the model of f.
@@ -43,18 +45,12 @@ contains
         call allocate_matrix(fit%rises, fit%rows, set%capacity, stat)
         call allocate_matrix(fit%normal, N(set), N(set), stat)
         call allocate_matrix(fit%factor, N(set), N(set), stat)
-        call allocate_matrix(fit%panels, set%capacity, 2*width_of_panel(set), stat)
-        if (has_loss) call allocate_matrix(fit%weighed, count, width_of_panel(set), stat)
+        if (N(set) >= fewest_for_panels) call allocate_matrix(fit%panels, set%capacity, 2*panel_width, stat)
+        if (has_loss) call allocate_matrix(fit%weighed, count, min(N(set), panel_width), stat)
         if (stat /= 0 .or. .not. has_loss) return
         allocate (fit%slopes(padded(count)), fit%weights(padded(count)), fit%duals(padded(count)), &
             fit%room(padded(count), 3), source=0.0_wp, stat=stat)
     end subroutine allocate_residuals
-
-    pure integer function width_of_panel(set)
-        type(point_set), intent(in) :: set
-
-        width_of_panel = min((N(set) + 3)/4*4, panel_width)
-    end function width_of_panel
 
     subroutine interpolate_residuals(fit, set, unit)
         type(residual_model), intent(inout) :: fit
@@ -94,9 +90,31 @@ contains
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: along(MP(set))
         logical, intent(in) :: from_base  !! whether to add the Jacobian there
+        real(wp) :: v(MP(set)), shares(MP(set)), unused(MP(set))
+        integer :: i
+
+        if (N(set) >= fewest_for_panels) then
+            call move_by_panels(fit, set, along, from_base)
+            return
+        end if
+        do i = 1, N(set)
+            shares = 0
+            v = along*set%y(i, :MP(set))
+            if (from_base) shares = set%xi(i, :MP(set))
+            call gram(LDZ(set), set%m, set%rank, set%z(1, 1), set%ones, v, unused, shares)
+            call combine(fit%ld, fit%rows, set%m, fit%rises(1, 1), shares, fit%jacobian(1, i))
+        end do
+    end subroutine move_jacobian
+
+    !> The same sums, for many variables at once.
+    subroutine move_by_panels(fit, set, along, from_base)
+        type(residual_model), intent(inout) :: fit
+        type(point_set), intent(in) :: set
+        real(wp), intent(in) :: along(MP(set))
+        logical, intent(in) :: from_base
         integer :: first, count, i
 
-        associate (shares => fit%panels, rows => width_of_panel(set) + 1)
+        associate (shares => fit%panels, rows => panel_width + 1)
             do first = 1, N(set), panel_width
                 count = min(panel_width, N(set) - first + 1)
                 do i = 1, count
@@ -114,7 +132,7 @@ contains
                     LDZ(set), fit%jacobian(1, first))
             end do
         end associate
-    end subroutine move_jacobian
+    end subroutine move_by_panels
 
     !> The second term of each residual's change along a step d, given each y_k·d.
     subroutine bend_residuals(fit, set, along, bends)

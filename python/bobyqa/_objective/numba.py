@@ -87,10 +87,11 @@ def current(fun: Any) -> Any:
     """The function that a loop is to call: a new one after `recompile()`, since loops are kept by their function, and
     one that is not inlined, since Numba cannot inline a call that has *args."""
     callee, seen = vars(fun).get("_bobyqa_callee", (fun, ()))
-    is_stale = len(fun.overloads) < len(seen) or any(map(is_not, fun.overloads.values(), seen))
+    compiled = tuple(dict.values(fun.overloads))  # its own method would hash each signature, which is slow
+    is_stale = len(compiled) < len(seen) or any(map(is_not, compiled, seen))
     if is_stale or (callee is fun and fun.targetoptions.get("inline", "never") != "never"):
         callee = numba.jit(locals=fun.locals, **(fun.targetoptions | {"inline": "never"}))(fun.py_func)
-    vars(fun)["_bobyqa_callee"] = callee, tuple(fun.overloads.values())
+    vars(fun)["_bobyqa_callee"] = callee, compiled
     return callee
 
 

@@ -24,11 +24,11 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
         result["cost"], result["fun"] = result["fun"], result.pop("residuals")
         if "jacobian" in result:
             result["grad"], result["jac"] = result["jac"], result.pop("jacobian")
-    if (worst := result.pop("worst", None)) and result.status is not Status.RUNNING:
+    if (worst := result.pop("worst", None)) and result["status"] is not Status.RUNNING:
         result["message"] += f" {worst}"
     if "feasible" in result and result.roughness:
         result["message"] = result["message"].replace(ADVICE, "") + _ROUGH_CONSTRAINTS
-    if result.status is Status.STALLED and result.get("cost") == 0 and np.any(result.fun):
+    if result.get("cost") == 0 and result["status"] is Status.STALLED and np.any(result.fun):
         result["message"] += " The residuals are too small to square: multiply them by a constant."
     if names:
         result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
