@@ -70,17 +70,17 @@ def against_minpack(model: Callable[..., Model], n: int, seed: int) -> list[floa
     residuals, start = draw(model, n, seed)
     ours, fit = timed(lambda: bobyqa.least_squares(residuals, start))
     theirs, (_, _, info, *_) = timed(lambda: optimize.leastsq(residuals, start, full_output=True))
-    assert fit.success
-    assert fit.cost <= np.sum(info["fvec"] ** 2) / 2 * (1 + 1e-6)
-    return [ours / theirs, fit.nfev / info["nfev"]]
+    is_as_low = fit.success and fit.cost <= np.sum(info["fvec"] ** 2) / 2 * (1 + 1e-8)
+    return [ours / theirs, fit.nfev / info["nfev"], is_as_low]
 
 
 def fits() -> None:
     sizes, rows = (50, 100, 200, 300), []
     for model in MODELS:
-        logs = np.log([[against_minpack(model, n, seed) for seed in SEEDS] for n in sizes])
-        rows.append([model.__name__, *("{:.2f}, {:.2f}".format(*ratios) for ratios in np.exp(logs.mean(axis=1)))])
-    print_table("Whole time, and evaluations, over leastsq's", ["n", *sizes], rows)
+        runs = np.array([[against_minpack(model, n, seed) for seed in SEEDS] for n in sizes])
+        cells = ("{:.2f}, {:.2f}".format(*ratios) for ratios in np.exp(np.log(runs[..., :2]).mean(axis=1)))
+        rows.append([model.__name__, *cells, f"{runs[..., 2].sum():.0f} of {runs[..., 2].size}"])
+    print_table("Whole time, and evaluations, over leastsq's", ["n", *sizes, "as low a cost"], rows)
 
 
 def growth() -> None:

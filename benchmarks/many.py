@@ -86,7 +86,7 @@ def main(count: int = 5000, most: int = 10**6) -> None:
         ["over the time of a loop over C MINPACK", single / minpack],
         ["two threads over one", single / double],
         [
-            f"peak bytes a problem for {most:,}, of which the results take 77",
+            f"peak bytes a problem for {most:,}, of which the results take 161",
             1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak) / most,
         ],
     ]

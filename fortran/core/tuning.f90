@@ -132,6 +132,8 @@ module bobyqa_tuning
     real(wp), parameter :: flat_line = 0.1_wp     !! the share of its first slope at which a line is left
     !> The width of a kink falls by factors in this range, once a move gains this share of it.
     real(wp), parameter :: first_narrowing = 0.2_wp, fastest_narrowing = 1.0e-4_wp, settled_width = 1.0e-3_wp
+    !> A move that another kink stopped before this share of its way says less, and must gain under the other share.
+    real(wp), parameter :: whole_move = 0.5_wp, jammed_width = 1.0e-9_wp
     !> The least width: as a share of a usual residual, in the quadratic, and at all.
     real(wp), parameter :: finest_width = 1.0e-12_wp, finest_touch = 1.0e-9_wp, least_width = 1.0e-155_wp
     !> A short step is taken if it falls by this share of the steepness, and gains the other share of the cost.

@@ -17,6 +17,11 @@ for n in (*range(2, 12), 17, 27, 35, 45, 70):
     print(hashlib.sha1(np.array(fun.xs).tobytes() + result.hess.tobytes()).hexdigest())
 for problem in map(Mixed, range(30)):
     print(bobyqa.minimize(problem, problem.x0, lower=problem.lower, upper=problem.upper).x.tolist())
+start = np.sin(np.arange(70))
+for loss in "linear", "huber":
+    fit = bobyqa.least_squares(lambda x: np.r_[x[1:] - x[:-1] ** 2, x - 0.5], start, upper=0.55, loss=loss, f_scale=0.1)
+    print(fit.x.tolist(), fit.stderr.tolist())
+print(bobyqa.minimize(lambda x: (rosenbrock(x), [np.sum(x * x)]), start, output_bounds=[(0, 9)], maxfev=500).x.tolist())
 """
 
 #: Each kind of run, at each size that has its own copy. Naming the portable kernels turns those off, on any CPU.

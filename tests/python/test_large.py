@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from objectives import Inline
 from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -39,6 +40,28 @@ def test_a_fit_needs_few_jacobians(n, seed):
     assert fit.stderr == pytest.approx(errors_of(exact), rel=1e-3)
     assert fit.nfev < 7 * n + 40
     assert fit.nit < 60
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"npt": 61}, {"ftol": 1e-9}, {"workers": Inline(4)}, {"workers": Inline(4), "asynchronous": True}, {"rhobeg": 1}],
+    ids=lambda settings: "+".join(settings),
+)
+def test_a_fit_with_other_settings(settings):
+    fit, exact = least_squares(rates(30)[0], np.zeros(30), **settings), exact_fit(30)
+    assert fit.success
+    assert fit.cost == pytest.approx(exact.cost, rel=1e-8)
+    assert fit.stderr == pytest.approx(errors_of(exact), rel=1e-3)
+
+
+def test_a_fit_is_resumed_and_started_warm(tmp_path):
+    fun, path = rates(30)[0], tmp_path / "fit.csv"
+    whole = least_squares(fun, np.zeros(30))
+    least_squares(fun, np.zeros(30), journal=path, maxfev=70)
+    warm, resumed = (least_squares(fun, np.zeros(30), **{name: path}) for name in ("known", "journal"))
+    assert (resumed.nfev, resumed.x.tolist()) == (whole.nfev, whole.x.tolist())
+    assert warm.cost == pytest.approx(whole.cost, rel=1e-8)
+    assert warm.nfev < whole.nfev
 
 
 def test_rhoend_is_kept_to_the_letter():
@@ -79,6 +102,16 @@ def test_the_sandwich_of_many_parameters():
     leverage = np.minimum(weights**3 * np.sum(j @ bread * j, axis=1), 0.9)
     meat = j.T * ((weights * fit.fun) ** 2 / (1 - leverage)) @ j
     assert fit.stderr == pytest.approx(np.sqrt(np.diag(bread @ meat @ bread)), rel=1e-3)
+
+
+@pytest.mark.parametrize("n", [30, 50])
+def test_the_largest_of_many_residuals(n):
+    """At a minimum the linearised problem has nothing left to gain."""
+    fun, jac = rates(n)
+    fit = least_squares(fun, np.zeros(n), loss="max")
+    rows, r = np.c_[np.r_[jac(fit.x), -jac(fit.x)], -np.ones(8 * n)], fit.fun / fit.cost
+    assert fit.success
+    assert optimize.linprog(np.eye(n + 1)[n], rows, np.r_[-r, r], bounds=(None, None)).fun == pytest.approx(1, 1e-7)
 
 
 N = 72

@@ -38,14 +38,14 @@ contains
         self%travel = max(self%travel, length)
     end subroutine note_move
 
-    !> For each geometry step that is asked for.
+    !> For each geometry step that is asked for. A user's npt would make a new set too dear.
     logical function is_behind(self, here, region)
         type(renewal), intent(inout) :: self
         type(surrogate), intent(in) :: here
         type(trust_region), intent(in) :: region
 
         self%requests = self%requests + 1
-        is_behind = self%requests > geometry_before_renewal
+        is_behind = self%requests > geometry_before_renewal .and. here%fewest == N(here%set) + 1
         if (is_behind) is_behind = count(here%set%distance2(:here%set%m) > (2*region%radius())**2) > N(here%set)/2
     end function is_behind
 

@@ -45,8 +45,8 @@ contains
         a(:, :) = 0
     end subroutine allocate_matrix
 
-    !> A vector of zeros that starts a cache line, if one of a few blocks does. Its bounds cannot absorb an offset, since
-    !> it is used whole. A load that spans two lines has to wait for an earlier store to reach the cache.
+    !> A vector of zeros that starts a cache line, if one of a few blocks does. Its bounds cannot absorb an offset,
+    !> since it is used whole. A load that spans two lines has to wait for an earlier store to reach the cache.
     subroutine allocate_vector(v, length, stat)
         real(wp), allocatable, target, intent(inout) :: v(:)
         integer, intent(in) :: length

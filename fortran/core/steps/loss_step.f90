@@ -30,6 +30,7 @@ contains
         type(step), intent(inout) :: trial
         real(wp), dimension(set%np) :: d, low, high
         real(wp) :: first_cost, width, shift
+        real(wp) :: share  !! of its way that the last move went
 
         low = lo - set%s
         high = hi - set%s
@@ -84,7 +85,8 @@ contains
             fall = first_narrowing
             do level = 1, most_narrowings
                 do iteration = 1, 3*set%n + most_loss_moves
-                    if (newton_move(0.0_wp, 0.0_wp) <= settled_width*width) exit
+                    gain = newton_move(0.0_wp, 0.0_wp)
+                    if (gain <= merge(settled_width, jammed_width, share >= whole_move)*width) exit
                     if (has_rung(bell)) return
                 end do
                 gain = gain_so_far()
@@ -102,7 +104,7 @@ contains
         real(wp) function newton_move(caution, narrowing) result(gain)
             real(wp), intent(in) :: caution, narrowing
             real(wp), dimension(set%np) :: g, pull, aimed
-            real(wp) :: moved(set%mp), share
+            real(wp) :: moved(set%mp)
             logical :: has_peak
 
             call loss_slopes(misfit, fit%r(:fit%rows), width, fit%slopes(:fit%rows))
