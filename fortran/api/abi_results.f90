@@ -40,8 +40,9 @@ contains
         is_feasible = 0
         associate (gate => self%values, limits => self%values%limits)
             if (.not. is_finite(gate%best_f) .or. count > limits%count) return
-            values = gate%best_outputs(size(gate%best_outputs) - limits%count + 1:size(gate%best_outputs) - &
-                limits%count + count)
+            do i = 1, count  ! without constraints there may be no outputs at all
+                values(i) = gate%best_outputs(size(gate%best_outputs) - limits%count + i)
+            end do
             violation = gate%best_violation
             is_feasible = merge(1, 0, gate%is_feasible)
             if (size(self%free) > 0) call self%search%multipliers(multipliers)
