@@ -87,12 +87,12 @@ contains
         type(weighing), intent(in) :: self
         real(wp), intent(in) :: images(:, :)
         real(wp), intent(inout) :: directions(:, :)
-        real(wp), allocatable :: root(:, :), pulls(:, :)
-        real(wp) :: shares(size(images, 1)), largest
+        real(wp), allocatable :: root(:, :), pulls(:, :), shares(:)
+        real(wp) :: largest
         integer :: j, stat
         logical :: is_known
 
-        allocate (root(size(images, 2), size(images, 2)), stat=stat)
+        allocate (root(size(images, 2), size(images, 2)), shares(size(images, 1)), stat=stat)
         if (stat == 0) allocate (pulls, source=images, stat=stat)
         is_known = stat == 0
         if (is_known) is_known = root_of_products(images, .true., root, self%ratios)

@@ -104,6 +104,12 @@ def test_the_sandwich_of_many_parameters():
     assert fit.stderr == pytest.approx(np.sqrt(np.diag(bread @ meat @ bread)), rel=1e-3)
 
 
+def test_the_sandwich_of_more_residuals_than_the_stack_holds():
+    data = np.random.default_rng(0).normal(3, 1, 1_200_000)
+    fit = least_squares(lambda p: p[0] - data, [3.0], loss="huber", f_scale=100)
+    assert fit.stderr == pytest.approx([data.std() / data.size**0.5], rel=1e-3)
+
+
 @pytest.mark.parametrize("n", [30, 50])
 def test_the_largest_of_many_residuals(n):
     """At a minimum the linearised problem has nothing left to gain."""
