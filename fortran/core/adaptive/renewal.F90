@@ -5,7 +5,7 @@ module bobyqa_core_renewal
     use bobyqa_kinds, only: wp
     use bobyqa_tuning
     use bobyqa_core_trust_region, only: trust_region
-    use bobyqa_core_surrogate, only: surrogate, centre_value
+    use bobyqa_core_surrogate, only: surrogate
     use bobyqa_core_scales, only: scales
     use bobyqa_core_goal, only: goal, least_resolution, length_for, gain
     implicit none

@@ -11,6 +11,7 @@ module bobyqa_core_elastic_qp
     implicit none
     private
     public :: elastic_qp, allocate_qp, factorise_qp, solve_qp, correction, free_length2, hard, no_limit
+    public :: measure_normals, solve_triangle
 
     !> The cap of a constraint that must hold, and a limit that is not there.
     real(wp), parameter :: hard = 1.0e30_wp, no_limit = 1.0e100_wp
@@ -79,7 +80,7 @@ contains
         call combine(qp%ld, qp%n, qp%n, qp%j(1, 1), w, p)
         blur = tolerance
         do iteration = 1, 5*(qp%count + qp%n) + 20
-            call measure()
+            call measure_normals(qp, p, values)
             blur = max(blur, 4*epsilon(blur)*maxval(abs(p)))
             i = most_at_odds(qp, values, blur)
             if (i == 0) exit
@@ -92,12 +93,29 @@ contains
         end do
         call correction(qp, values, mend)
         p = p + mend
-    contains
-        subroutine measure()
-            call dots(qp%ld, qp%n, qp%count, qp%normals(1, 1), p, values)
-            values(qp%count + 1:qp%count + qp%n) = p(:qp%n)
-        end subroutine measure
     end subroutine solve_qp
+
+    !> The value of each row at v, the box included.
+    subroutine measure_normals(qp, v, values)
+        type(elastic_qp), intent(in) :: qp
+        real(wp), intent(in) :: v(qp%np)
+        real(wp), intent(inout) :: values(qp%count + qp%np + 3)
+
+        call dots(qp%ld, qp%n, qp%count, qp%normals(1, 1), v, values)
+        values(qp%count + 1:qp%count + qp%n) = v(:qp%n)
+    end subroutine measure_normals
+
+    !> v becomes R⁻¹ v.
+    pure subroutine solve_triangle(qp, v)
+        type(elastic_qp), intent(in) :: qp
+        real(wp), intent(inout) :: v(qp%active)
+        integer :: k
+
+        do k = qp%active, 1, -1
+            v(k) = v(k)/qp%r(k, k)
+            v(:k - 1) = v(:k - 1) - v(k)*qp%r(1:k - 1, k)
+        end do
+    end subroutine solve_triangle
 
     !> The row whose value least agrees with its multiplier, or zero.
     pure integer function most_at_odds(qp, values, tolerance) result(worst)
@@ -180,7 +198,6 @@ contains
         type(elastic_qp), intent(in) :: qp
         integer, intent(in) :: i
         real(wp), intent(out) :: w(qp%np + 3), z(qp%np), v(qp%np), free2
-        integer :: k
 
         w = 0
         z = 0
@@ -193,10 +210,7 @@ contains
         if (.not. free2 > 1.0e-22_wp*dot(qp%n, w, w)) free2 = 0
         if (free2 > 0) call combine(qp%ld, qp%n, qp%n - qp%active, qp%j(1, qp%active + 1), w(qp%active + 1), z)
         v = w(:qp%np)
-        do k = qp%active, 1, -1
-            v(k) = v(k)/qp%r(k, k)
-            v(:k - 1) = v(:k - 1) - v(k)*qp%r(1:k - 1, k)
-        end do
+        call solve_triangle(qp, v)
     end subroutine directions
 
     !> A reflection gathers the free part of w into one column of J.

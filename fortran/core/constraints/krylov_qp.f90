@@ -9,7 +9,7 @@ module bobyqa_core_krylov_qp
     use bobyqa_core_cholesky, only: factorise
     use bobyqa_core_ball_step, only: ball_step
     use bobyqa_core_point_set, only: point_set
-    use bobyqa_core_elastic_qp, only: elastic_qp, correction
+    use bobyqa_core_elastic_qp, only: elastic_qp, correction, measure_normals, solve_triangle
     implicit none
     private
     public :: solve_by_products
@@ -51,15 +51,6 @@ contains
             return
         end do
     end function solve_by_products
-
-    subroutine measure_normals(qp, v, values)
-        type(elastic_qp), intent(in) :: qp
-        real(wp), intent(in) :: v(qp%np)
-        real(wp), intent(inout) :: values(qp%count + qp%np + 3)
-
-        call dots(qp%ld, qp%n, qp%count, qp%normals(1, 1), v, values)
-        values(qp%count + 1:qp%count + qp%n) = v(:qp%n)
-    end subroutine measure_normals
 
     subroutine add_hessian_times(qp, set, mu, v, product)
         type(elastic_qp), intent(in) :: qp
@@ -205,9 +196,8 @@ contains
 
         qp%multiplier = 0
         call dots(qp%ld, qp%n, qp%active, qp%j(1, 1), slope, parts)
-        do k = qp%active, 1, -1
-            parts(k) = parts(k)/qp%r(k, k)
-            parts(:k - 1) = parts(:k - 1) - parts(k)*qp%r(1:k - 1, k)
+        call solve_triangle(qp, parts)
+        do k = 1, qp%active
             qp%multiplier(qp%members(k)) = -parts(k)
         end do
     end subroutine price_active_rows

@@ -12,7 +12,7 @@ module bobyqa_core_penalty_step
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_point_set, only: point_set
     use bobyqa_core_krylov_qp, only: solve_by_products
-    use bobyqa_core_row_hessians, only: is_implicit, add_hessians, multiply_rows
+    use bobyqa_core_row_hessians, only: is_implicit, add_hessians, multiply_rows, bends_along
     use bobyqa_core_output_model, only: output_model
     use bobyqa_core_weights, only: penalty_weights
     implicit none
@@ -322,16 +322,13 @@ contains
         real(wp), intent(in) :: v(self%np), products(size(rows%products))  !! of the Hessians with v
         real(wp), intent(out) :: along(0:self%count + self%n), bends(0:self%count + self%n)
         real(wp) :: slopes(self%count + 3)
-        integer :: i
 
         call dots(self%ld, self%n, self%count, self%normals(1, 1), v, slopes)
         along(0) = dot(self%n, self%g, v)
         along(1:self%count) = slopes(:self%count)
         along(self%count + 1:) = v(:self%n)
-        bends = 0
-        do i = 0, rows%last
-            bends(i) = dot(self%n, v, products(i*self%n + 1))/2*self%factor(i)
-        end do
+        call bends_along(rows%row_hessians, v, products, bends)
+        bends(:self%count) = bends(:self%count)*self%factor
     end subroutine expand_rows
 
     !> As much of it as keeps to the ball, the box and the rows that must hold.
@@ -379,12 +376,8 @@ contains
         type(output_model), intent(in) :: rows
         real(wp), intent(in) :: d(self%np)
         real(wp) :: bends(0:self%count), slopes(0:self%count + 3)
-        integer :: i
 
-        bends = 0
-        do i = 0, rows%last
-            bends(i) = dot(self%n, d, self%products(i*self%n + 1))/2
-        end do
+        call bends_along(rows%row_hessians, d, self%products, bends)
         call dots(self%ld, self%n, self%count + 1, rows%gradients(1, 1), d, slopes)
         self%foretold = bends + slopes(:self%count)
         self%curvature = 0

@@ -5,7 +5,6 @@ module bobyqa_core_output_model
     use bobyqa_kinds, only: wp
     use bobyqa_tuning
     use bobyqa_constraints, only: constraints, copy_constraints
-    use bobyqa_core_vectors, only: dot
     use bobyqa_core_kernels, only: dots
     use bobyqa_core_storage, only: allocate_matrix
     use bobyqa_core_fading, only: hindsight, note_miss, is_stale
@@ -13,10 +12,10 @@ module bobyqa_core_output_model
     use bobyqa_core_inverse, only: apply_inverse
     use bobyqa_core_point_set, only: point_set, add_gradient_at_centre
     use bobyqa_core_row_hessians, only: row_hessians, allocate_hessians, is_implicit, multiply_rows, add_to_rows, &
-        blend_row, fold_rows, bends_at_points
+        blend_row, fold_rows, bends_at_points, bends_along
     implicit none
     private
-    public :: output_model, allocate_outputs, refit, learn_point, learn_cross_terms, recentre, bend, foretell
+    public :: output_model, allocate_outputs, refit, learn_point, learn_cross_terms, recentre, foretell
     public :: interpolate_afresh
 
     type, extends(row_hessians) :: output_model
@@ -141,22 +140,7 @@ contains
         call correct_row(self, set, i, errors)
     end subroutine fade_row
 
-    !> dᵀG d/2 for each row. G d is left in `products`.
-    subroutine bend(self, set, d, bends)
-        type(output_model), intent(inout) :: self
-        type(point_set), intent(in) :: set
-        real(wp), intent(in) :: d(self%np)
-        real(wp), intent(out) :: bends(0:self%limits%count)
-        integer :: i
-
-        call multiply_rows(self%row_hessians, set, d)
-        bends = 0
-        do i = 0, self%limits%nonlinear
-            bends(i) = dot(self%n, d, self%products(i*self%n + 1))/2
-        end do
-    end subroutine bend
-
-    !> The change in each row from s to s + d.
+    !> The change in each row from s to s + d. Each G d is left in `products`.
     subroutine foretell(self, set, d, changes)
         type(output_model), intent(inout) :: self
         type(point_set), intent(in) :: set
@@ -164,7 +148,8 @@ contains
         real(wp), intent(out) :: changes(0:self%limits%count)
         real(wp) :: slopes(0:self%limits%count + 3)
 
-        call bend(self, set, d, changes)
+        call multiply_rows(self%row_hessians, set, d)
+        call bends_along(self%row_hessians, d, self%products, changes)
         call dots(self%ld, self%n, self%limits%count + 1, self%gradients(1, 1), d, slopes)
         changes = changes + slopes(:self%limits%count)
     end subroutine foretell

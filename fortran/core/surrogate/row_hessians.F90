@@ -13,7 +13,7 @@ module bobyqa_core_row_hessians
     private
     public :: row_hessians, allocate_hessians, is_implicit, clear_hessians, row_diagonal, multiply_rows, add_hessians
     public :: add_to_rows, blend_row, set_first_row, fold_from_rows, drop_from_rows, fold_rows, shift_rows
-    public :: stretch_rows, transform_rows, bends_at_points
+    public :: stretch_rows, transform_rows, bends_at_points, bends_along
 
     type :: row_hessians
         integer :: n = 0, np = 0, ld = 0
@@ -95,6 +95,19 @@ contains
             self%products(i*self%n + 1:(i + 1)*self%n) = self%work(1:self%n, i + 1)
         end do
     end subroutine multiply_rows
+
+    !> dᵀG d/2 for each row, from the products G d. Any rows beyond the last get zero.
+    pure subroutine bends_along(self, d, products, bends)
+        type(row_hessians), intent(in) :: self
+        real(wp), intent(in) :: d(self%np), products(size(self%products))
+        real(wp), intent(out) :: bends(0:)
+        integer :: i
+
+        bends = 0
+        do i = 0, self%last
+            bends(i) = dot(self%n, d, products(i*self%n + 1))/2
+        end do
+    end subroutine bends_along
 
     !> (y_k - s)ᵀ M (y_k - s)/2 for row i, at each point.
     subroutine bends_at_points(self, set, i, bends)
