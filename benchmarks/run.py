@@ -13,6 +13,7 @@ PARTS = {
     "overheads": "small fits, threads, import time and the journal",
     "memory": "memory against n, and over a long run",
     "evaluations": "data profiles (some ten minutes the first time)",
+    "everyday": "whole fits from a fair guess, beside curve_fit and MIGRAD; variance components, beside NLopt",
     "fits": "least squares, beside DFO-LS and SciPy",
     "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",

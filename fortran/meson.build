@@ -3,10 +3,8 @@ cc = meson.get_compiler('c')
 fc = meson.get_compiler('fortran')
 
 # No fused multiply-add, so that every CPU gives the same bits. No static locals, so that threads are safe.
-# Work vectors are local, and go on the stack.
 fortran_args = fc.get_supported_arguments(
   '-frecursive',
-  '-fstack-arrays',
   '-Wno-unused-dummy-argument',  # the methods share one interface
   '-fno-realloc-lhs',
   '-fno-semantic-interposition',
@@ -28,15 +26,24 @@ endif
 x86 = host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang']
 
 # Every evaluation passes through these, so they are read as one file, in which their calls can be inlined.
+# Each keeps its name in a file of its own, since meson orders the build by one module a file.
+join = [find_program('python3', native: true), files('dispatch/join.py'), '@OUTPUT@']
+driver_files = []
 driver = []
-foreach name : ['kinds', 'alarm', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf', 'gaps', 'watch', 'gate', 'pending', 'method', 'run']
-  driver += fs.read(f'common/@name@.f90')
+foreach name : [
+  'kinds', 'alarm', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf',
+  'reader', 'watch', 'gate', 'pending', 'method', 'run',
+]
+  driver_files += files(f'common/@name@.f90')
+  alias = f'module bobyqa_@name@\n    use bobyqa_driver\nend module bobyqa_@name@'
+  driver += configure_file(input: 'source.f90.in', output: name + '.f90', configuration: {'SOURCE': alias})
 endforeach
+driver += configure_file(input: driver_files, output: 'driver.F90', command: join + ['driver', 'public', 'driver:', driver_files])
 
 # All that does not touch the set of points is compiled once.
 common = static_library(
   'compiled_once',
-  configure_file(input: 'source.f90.in', output: 'driver.f90', configuration: {'SOURCE': ''.join(driver)}),
+  driver,
   'common/adoption.f90',
   'common/arithmetic.f90',
   'common/covariance.f90',
@@ -73,7 +80,7 @@ common = static_library(
   'core/adaptive/finish/hessian_survey.f90',
   'core/adaptive/finish/jacobian_survey.f90',
   c_args: x86 ? ['-DBOBYQA_X86_KERNELS'] : [],
-  fortran_args: fortran_args + fc.get_supported_arguments('-fopenmp-simd'),
+  fortran_args: fortran_args + fc.get_supported_arguments('-fopenmp-simd', '-ffree-line-length-none'),
   include_directories: 'core',
   pic: true,
 )

@@ -2,12 +2,13 @@
 !> None of it is public.
 module bobyqa_abi
     use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_null_ptr, c_loc, c_f_pointer
-    use bobyqa_kinds, only: wp, long
+    use bobyqa_kinds, only: wp, is_finite, long
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_options, only: settings, settings_of, counts_id, intervals_id
     use bobyqa_problem, only: most_variables, most_points, most_dense_variables, full_quadratic
     use bobyqa_shelf, only: take
-    use bobyqa_run, only: run, start, request, ask, tell, note, allows, resume, halt, read_value, limit_outputs, finish
+    use bobyqa_run, only: run, unmagnified, &
+        start, request, ask, tell, note, allows, resume, halt, read_value, limit_outputs, finish
     use bobyqa_adoption, only: adopt
     use bobyqa_status, only: bobyqa_infeasible
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints
@@ -247,6 +248,7 @@ contains
 
         call hold(host)
         read_outputs = merge(1, 0, read_value(held(handle), f, outputs, given))
+        if (is_finite(f)) f = min(unmagnified(held(handle), f), huge(f))  ! since an infinite one has failed
         call release(host)
     end function read_outputs
 

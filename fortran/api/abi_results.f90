@@ -4,7 +4,7 @@ module bobyqa_abi_results
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_gate, only: failures
-    use bobyqa_run, only: run, best_point, derivatives, most_outputs, has_derivatives
+    use bobyqa_run, only: run, unmagnified, best_point, derivatives, most_outputs, has_derivatives
     use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_weighing, only: weighing
     use bobyqa_adoption, only: excess
@@ -46,6 +46,7 @@ contains
             violation = gate%best_violation
             is_feasible = merge(1, 0, gate%is_feasible)
             if (size(self%free) > 0) call self%search%multipliers(multipliers)
+            multipliers = unmagnified(self, multipliers)
             do i = limits%nonlinear + 1, count
                 if (limits%is_kept(i - limits%nonlinear) &
                     .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
@@ -93,7 +94,7 @@ contains
 
         self => held(handle)
         if (count == 0) return
-        outputs = self%values%best_outputs(:count)
+        outputs = self%values%best_outputs(:count)/self%magnifier
         if (allocated(self%holes%is_omitted)) outputs = merge(not_a_number, outputs, self%holes%is_omitted)
     end subroutine best_outputs
 
@@ -121,6 +122,7 @@ contains
 
         self => held(handle)
         ends = not_a_number
+        if (self%options%absolute_sigma .and. abs(self%magnifier - 1) > 0) return
         do i = 1, size(self%free)
             call self%search%interval(i, ends(:, self%free(i)))
         end do
@@ -134,8 +136,8 @@ contains
 
         self => held(handle)
         if (present(x)) call best_point(self, x)
-        figures = summary(self%values%best_f, self%rho, self%search%roughness, self%values%nfev, self%nit, &
-            failures(self%values), &
+        figures = summary(unmagnified(self, self%values%best_f), self%rho, unmagnified(self, self%search%roughness), &
+            self%values%nfev, self%nit, failures(self%values), &
             self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2 .or. self%options%constrained))
     end subroutine summarise
 
@@ -191,6 +193,10 @@ contains
         covariance = not_a_number
         call hold(host)
         if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
+        if (abs(self%magnifier - 1) > 0) then
+            jacobian = jacobian/self%magnifier
+            if (self%options%absolute_sigma) covariance = covariance*self%magnifier*self%magnifier
+        end if
         call release(host)
     end subroutine uncertainty
 

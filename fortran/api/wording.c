@@ -130,7 +130,10 @@ static int are_levels(const task *t, bobyqa_result *result)
     if (!t->residuals && p->options[ERRORDEF] == 0) return INVALID("intervals is set, but this is no fit; give errordef too");
     if (p->options[LOSS] == BOBYQA_LOSS_L1 || p->options[LOSS] == BOBYQA_LOSS_MAX)
         return INVALID("intervals needs a smooth loss, but loss is %.0f; use soft_l1, or a bootstrap", p->options[LOSS]);
-    return !(t->outputs || p->linear) || INVALID("intervals keeps to bounds, but not to constraints; find the minimum, and then leave them out");
+    int can_bind = p->linear;
+    for (int i = 0; i < t->outputs; i++)
+        can_bind |= (t->output_lower && !isinf(t->output_lower[i])) || (t->output_upper && !isinf(t->output_upper[i]));
+    return !can_bind || INVALID("intervals keeps to bounds, but not to constraints; find the minimum, and then leave them out");
 }
 
 static int is_valid_kind(const task *t, bobyqa_result *result)

@@ -3,7 +3,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
     use, intrinsic :: iso_c_binding, only: c_loc
     use bobyqa_kinds, only: wp, long, not_a_number
     use bobyqa_status, only: bobyqa_converged, bobyqa_invalid_input, bobyqa_no_memory, bobyqa_no_finite_value, &
-        bobyqa_no_predicted_reduction
+        bobyqa_no_predicted_reduction, bobyqa_blocked
     use bobyqa_run, only: wants_nothing
     use bobyqa_statement, only: statement, powells_statement
     use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run, halt_run
@@ -70,6 +70,7 @@ recursive subroutine e04jcf(objfun, n, npt, x, bl, bu, rhobeg, rhoend, monfun, m
         ifail = 0
     else
         call describe_exit(status, maxcal, last_called, text)
-        call leave(ifail, merge(bobyqa_no_predicted_reduction, status, status == bobyqa_no_finite_value), text)
+        if (status == bobyqa_no_finite_value .or. status == bobyqa_blocked) status = bobyqa_no_predicted_reduction
+        call leave(ifail, status, text)
     end if
 end subroutine e04jcf

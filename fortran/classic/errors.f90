@@ -3,7 +3,7 @@ module bobyqa_nag_errors
     use, intrinsic :: iso_c_binding, only: c_int
     use, intrinsic :: iso_fortran_env, only: error_unit
     use bobyqa_status, only: bobyqa_maxfev_reached, bobyqa_no_predicted_reduction, bobyqa_rescue_failed, &
-        bobyqa_no_finite_value, bobyqa_no_memory
+        bobyqa_no_finite_value, bobyqa_no_memory, bobyqa_blocked
     use bobyqa_kinds, only: long
     use bobyqa_options, only: npt_id, maxfev_id
     use bobyqa_problem, only: full_quadratic, most_variables, most_points
@@ -84,6 +84,8 @@ contains
             text = "Rounding errors damaged the model, and a rescue made no progress."//advice
         case (bobyqa_no_finite_value)
             text = "OBJFUN gave no finite value at any of the first points. Check it, or start elsewhere."
+        case (bobyqa_blocked)
+            text = "The search ended beside points where OBJFUN fails, so X may be no minimum. Exclude them by bounds."
         case (bobyqa_no_memory)
             write (text, &
                 words_and_values) "The memory for this problem could not be had. Fix variables or lower NPT; ", &

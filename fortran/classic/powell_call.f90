@@ -2,7 +2,7 @@
 recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, iprint, maxfun, calfun)
     use, intrinsic :: iso_c_binding, only: c_loc
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite
-    use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached, bobyqa_no_finite_value
+    use bobyqa_status, only: bobyqa_converged, bobyqa_maxfev_reached, bobyqa_no_finite_value, bobyqa_blocked
     use bobyqa_run, only: wants_nothing
     use bobyqa_statement, only: statement, powells_statement, find_fault_above, no_fault, macheps
     use bobyqa_abi, only: create, destroy, request_of, ask_point, tell_value, resume_run
@@ -66,6 +66,8 @@ recursive subroutine bobyqa_taking_calfun(n, npt, x, xl, xu, rhobeg, rhoend, ipr
         print "(a)", " BOBYQA has used up MAXFUN before converging."
     case (bobyqa_no_finite_value)
         print "(a)", " BOBYQA has had no finite value from CALFUN."
+    case (bobyqa_blocked)
+        print "(a)", " BOBYQA has ended beside points where CALFUN fails, so X may be no minimum."
     case default
         print "(a)", " BOBYQA can go no further, because of rounding errors."
     end select

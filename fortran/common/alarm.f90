@@ -4,7 +4,7 @@ module bobyqa_alarm
     use bobyqa_kinds, only: wp
     implicit none
     private
-    public :: alarm, seconds, set_alarm, has_rung
+    public :: alarm, seconds, set_alarm, has_rung, is_due
 
     !> With no more variables than this, the next evaluation comes soon enough.
     integer, parameter :: most_unwatched_variables = 100
@@ -39,8 +39,15 @@ contains
         type(alarm), intent(in) :: self
 
         has_rung = .false.
-        if (self%is_set) has_rung = seconds() >= self%deadline
-        if (self%is_set .and. .not. has_rung) has_rung = is_interrupted() /= 0
+        if (self%is_set) has_rung = is_due(self)
     end function has_rung
+
+    !> Whether or not it is set.
+    logical function is_due(self)
+        type(alarm), intent(in) :: self
+
+        is_due = seconds() >= self%deadline
+        if (.not. is_due) is_due = is_interrupted() /= 0
+    end function is_due
 
 end module bobyqa_alarm

@@ -10,7 +10,7 @@ module bobyqa_gate
     private
     public :: gate, open_gate, name_start, admit, count_calls, count_earlier, expect_size, is_penalty, &
         count_penalty
-    public :: reached_target, reason_to_stop, failures, set_tolerance
+    public :: reached_target, reason_to_stop, failures, set_tolerance, forget_best
 
     type :: gate
         integer(long) :: nfev = 0, maxfev = 0
@@ -55,6 +55,16 @@ contains
 
         self%best_x = x
     end subroutine name_start
+
+    !> When the values so far prove to have been misread. The counts stay.
+    pure subroutine forget_best(self, x)
+        type(gate), intent(inout) :: self
+        real(wp), intent(in) :: x(:)
+
+        self%best_x = x
+        self%best_f = not_a_number
+        self%ordinary = 0
+    end subroutine forget_best
 
     !> Records f(x), and returns the value for the search to use: NaN if the evaluation failed.
     real(wp) function admit(self, x, f, outputs, paid) result(value)

@@ -7,7 +7,7 @@ module bobyqa_loss
     implicit none
     private
     public :: loss, choose_loss, cost_under, cost_of_model, loss_slopes, loss_weights, secant_weights
-    public :: is_plain, is_robust, is_kinked, has_known_scale, shares_one_peak
+    public :: is_plain, is_robust, is_kinked, has_known_scale, shares_one_peak, magnify_loss
 
     !> As in bobyqa.h.
     enum, bind(c)
@@ -22,6 +22,7 @@ module bobyqa_loss
     type :: loss
         integer :: form = linear
         real(wp) :: f_scale = 1, quantile = 0.5_wp
+        real(wp) :: magnifier = 1, given_scale = 1
         real(wp), allocatable :: counts(:)
     end type loss
 
@@ -34,9 +35,20 @@ contains
 
         self%form = options%loss
         self%f_scale = options%f_scale
+        self%given_scale = options%f_scale
         self%quantile = options%quantile
         if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
     end subroutine choose_loss
+
+    !> For residuals that are this many times as large. Far above them, one scale is as good as another.
+    pure subroutine magnify_loss(self, factor)
+        type(loss), intent(inout) :: self
+        real(wp), intent(in) :: factor
+
+        self%magnifier = factor*self%magnifier
+        self%f_scale = max(self%given_scale*self%magnifier, 1/furthest**2)
+        if (self%magnifier > 1) self%f_scale = min(self%f_scale, sqrt(furthest))
+    end subroutine magnify_loss
 
     pure logical function is_plain(self)
         type(loss), intent(in) :: self

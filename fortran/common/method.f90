@@ -18,6 +18,7 @@ module bobyqa_method
     type, abstract :: method
         integer :: status = bobyqa_running
         integer :: capacity = 1     !! the most points whose outputs it keeps
+        integer :: degree = 2       !! the power of a factor on the residuals by which the cost grows
         real(wp) :: resolution = 0  !! ρ, in the units of x
         real(wp) :: roughness = 0   !! by which f was seen to depart from a smooth function
     contains
@@ -26,6 +27,7 @@ module bobyqa_method
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
         procedure :: cost, first_steps, constrain, learn, uncertainty, multipliers, explore, offer, omit, interval
+        procedure :: magnify, restart
     end type method
 
     abstract interface
@@ -138,6 +140,18 @@ contains
         class(method), intent(inout) :: self
         integer, intent(in) :: count
     end subroutine omit
+
+    !> From now on a fit's residuals are this many times as large.
+    subroutine magnify(self, factor)
+        class(method), intent(inout) :: self
+        real(wp), intent(in) :: factor
+    end subroutine magnify
+
+    !> Forgets every value, and begins at x. No point may be out.
+    subroutine restart(self, x)
+        class(method), intent(inout) :: self
+        real(wp), intent(in) :: x(:)
+    end subroutine restart
 
     !> The ends of variable i's profile interval. Each is left as it was unless it is known.
     subroutine interval(self, i, ends)

@@ -3,22 +3,23 @@
 module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
-        bobyqa_no_finite_value, bobyqa_infeasible, bobyqa_outage, bobyqa_no_memory
+        bobyqa_no_finite_value, bobyqa_infeasible, bobyqa_outage, bobyqa_no_memory, bobyqa_stalled
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
     use bobyqa_linear_rows, only: linear_rows, join, keeps_to, fill_dependents
     use bobyqa_options, only: settings
     use bobyqa_problem, only: default_budget, most_residual_entries
     use bobyqa_shelf, only: shelf, same_point
-    use bobyqa_gaps, only: gaps, fill_gaps, count_omitted
-    use bobyqa_alarm, only: has_rung
+    use bobyqa_reader, only: reader, is_verbatim, read_residuals, count_omitted, note_witness, revise
+    use bobyqa_alarm, only: has_rung, is_due
     use bobyqa_watch, only: is_suspicious, is_down
-    use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop
+    use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop, &
+        forget_best
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back, holds
-    use bobyqa_method, only: method, proposes, waits
+    use bobyqa_method, only: method, moves_on, proposes, waits
     implicit none
     private
     public :: run, start, request, ask, tell, note, allows, resume, halt, best_point, derivatives
-    public :: read_value, most_outputs, limit_outputs, finish, has_derivatives, fill_residuals
+    public :: read_value, most_outputs, limit_outputs, finish, has_derivatives, fill_residuals, unmagnified
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
     integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
@@ -30,6 +31,10 @@ module bobyqa_run
     !> For each worker, so that an evaluation which hangs does not use up the budget.
     integer, parameter :: most_explored = 10
     integer, parameter :: most_throws = 8  !! for one that is new
+    !> Moves in a row that give no point: after which the alarm is heeded whatever the size, and the search has stalled.
+    integer, parameter :: many_idle_moves = 30, most_idle_moves = 5000
+    !> So many outputs make a step long enough to need the alarm.
+    integer, parameter :: most_unwatched_outputs = 1000
     !> Known values are trusted to this many times the change in the best when it is evaluated again.
     real(wp), parameter :: doubt_ratio = 1000
 
@@ -53,8 +58,10 @@ module bobyqa_run
         integer :: width = -1
         real(wp), allocatable :: joined(:)
         integer :: counts = 0                 !! of a histogram, which has as many residuals
-        type(gaps) :: holes
-        real(wp), allocatable :: filled(:)    !! the latest outputs that had any
+        type(reader) :: holes
+        real(wp) :: magnifier = 1             !! that the search has been told of
+        integer :: idle_moves = 0
+        real(wp), allocatable :: filled(:)    !! the latest outputs that needed reading
         integer :: status = bobyqa_running
         integer(long) :: nit = 0
         real(wp) :: rho = 0                   !! the least so far, in the units of x
@@ -78,6 +85,7 @@ contains
         self%options = options
         nullify (self%options%counts, self%options%levels)
         self%holes%omits_nan = options%omit_nan
+        self%holes%may_magnify = self%counts == 0
         if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))
         call make_room(self%out, size(lower), stat)
         if (stat == 0) allocate (self%next(size(lower)), self%box(size(lower), 2), stat=stat)
@@ -228,9 +236,8 @@ contains
         residuals = max(size(outputs) - self%values%limits%nonlinear, 0)
         fits = .true.
         if (residuals > 0) then
-            f = not_a_number
-            if (.not. allocated(self%holes%is_omitted)) f = self%search%cost(outputs(:residuals))
-            if (.not. is_finite(f)) then
+            f = self%search%cost(outputs(:residuals))
+            if (.not. is_verbatim(self%holes, f)) then
                 deallocate (self%filled, stat=stat)
                 allocate (self%filled, source=outputs, stat=stat)
                 fits = stat == 0
@@ -251,9 +258,32 @@ contains
         real(wp), intent(inout) :: residuals(:)
 
         fits = self%counts == 0 .or. size(residuals) == self%counts .or. .not. any(is_finite(residuals))
-        if (fits) fits = fill_gaps(self%holes, residuals)
-        if (fits) call self%search%omit(count_omitted(self%holes))
+        if (fits) fits = read_residuals(self%holes, residuals)
+        if (fits) call follow_reader(self)
     end function fill_residuals
+
+    subroutine follow_reader(self)
+        type(run), intent(inout) :: self
+        real(wp) :: factor
+
+        call self%search%omit(count_omitted(self%holes))
+        factor = self%holes%magnifier/self%magnifier
+        if (abs(factor - 1) <= 0) return
+        self%magnifier = self%holes%magnifier
+        call self%search%magnify(factor)
+        self%values%ftarget = self%options%ftarget*self%magnifier
+        if (self%search%degree == 2) self%values%ftarget = self%values%ftarget*self%magnifier
+    end subroutine follow_reader
+
+    !> A value of f, or a change in it, as the user's residuals give it.
+    elemental real(wp) function unmagnified(self, f)
+        type(run), intent(in) :: self
+        real(wp), intent(in) :: f
+
+        unmagnified = f
+        if (abs(self%magnifier - 1) <= 0) return
+        unmagnified = f/self%magnifier/merge(self%magnifier, 1.0_wp, self%search%degree == 2)
+    end function unmagnified
 
     !> The first evaluation that has outputs shows how many there are. False if this is not their number, or they
     !> cannot be held.
@@ -271,6 +301,7 @@ contains
                     stat=stat)
                 if (stat == 0) self%width = count
                 self%holes%is_settled = .true.
+                if (count + limits%count > most_unwatched_outputs) self%values%bell%is_set = .true.
             end if
         end associate
         fits = self%width == count
@@ -324,7 +355,6 @@ contains
         real(wp), intent(in) :: f
         real(wp), contiguous, intent(in) :: outputs(:)  !! as many as are expected, or none with an f that is not finite
         logical, intent(in) :: paid      !! false if the value was known beforehand, and is not to be counted
-        real(wp) :: x(merge(size(self%whole), 0, allocated(self%linear%lower)))
         integer :: place
 
         place = place_of(self%out, id)
@@ -333,9 +363,13 @@ contains
             if (self%known_id > 0) told = id == 0 .or. id == self%known_id
             if (told) call start_from_known(self, f, outputs, paid)
             if (.not. told) told = tell_explorer(self, id, f, outputs, paid)
-        else if (size(x) > 0 .and. is_finite(f)) then
-            call spread_out(self, self%out%x(:, place), x)
-            call join(self%linear, x, outputs, self%joined)
+        else if (allocated(self%linear%lower) .and. is_finite(f)) then
+            block
+                real(wp) :: x(size(self%whole))
+
+                call spread_out(self, self%out%x(:, place), x)
+                call join(self%linear, x, outputs, self%joined)
+            end block
             call take_value(self, place, f, self%joined, paid)
         else
             call take_value(self, place, f, outputs, paid)
@@ -375,6 +409,7 @@ contains
         logical :: iterated
 
         value = admit(self%values, self%out%x(:, place), f, outputs, paid)
+        call note_witness(self%holes, self%out%x(:, place), f)
         if (self%status == bobyqa_running .and. size(self%free) == 0) then
             call finish(self, bobyqa_converged)
         else if (self%status == bobyqa_running .and. self%search%status == bobyqa_running) then
@@ -500,13 +535,17 @@ contains
                 if (suspects_outage(self)) exit
                 call self%search%move(self%values, self%out, self%next, self%why, verdict)
                 self%is_ready = verdict == proposes
+                self%idle_moves = merge(self%idle_moves + 1, 0, verdict == moves_on)
+                if (self%idle_moves > most_idle_moves) self%search%status = bobyqa_stalled
                 call follow_search(self)
                 if (self%search%resolution < self%rho) then
                     self%rho = self%search%resolution
                     self%monitor_is_due = self%options%report_resolutions
                 end if
                 if (verdict == waits) return
-                if (verdict /= proposes .and. self%status == bobyqa_running) was_cut = has_rung(self%values%bell)
+                if (verdict == proposes .or. self%status /= bobyqa_running) exit
+                was_cut = has_rung(self%values%bell)
+                if (self%idle_moves > many_idle_moves) was_cut = is_due(self%values%bell)
                 if (was_cut) exit
             end do
         end if
@@ -516,13 +555,31 @@ contains
     end subroutine prepare
 
     !> An ending that failures may have caused waits for the check.
-    pure subroutine follow_search(self)
+    subroutine follow_search(self)
         type(run), intent(inout) :: self
 
         if (self%search%status == bobyqa_running) return
         self%is_ready = .false.
-        if (.not. suspects_outage(self)) call finish(self, self%search%status)
+        if (suspects_outage(self)) return
+        if (.not. starts_afresh(self)) call finish(self, self%search%status)
     end subroutine follow_search
+
+    !> If the residuals were misread, all the costs so far are void.
+    logical function starts_afresh(self)
+        type(run), intent(inout) :: self
+
+        starts_afresh = self%status == bobyqa_running .and. is_finite(self%values%best_f) .and. self%out%count == 0
+        self%next = self%values%best_x
+        if (starts_afresh) starts_afresh = revise(self%holes, self%next, self%values%best_f)
+        if (.not. starts_afresh) return
+        if (reason_to_stop(self%values) /= bobyqa_running) then
+            call finish(self, reason_to_stop(self%values))
+        else
+            call follow_reader(self)
+            call forget_best(self%values, self%next)
+            call self%search%restart(self%next)
+        end if
+    end function starts_afresh
 
     pure subroutine finish(self, status)
         type(run), intent(inout) :: self
@@ -577,6 +634,9 @@ contains
         gradient = not_a_number
         hessian = not_a_number
         if (has_derivatives(self)) call self%search%derivatives(gradient, hessian)
+        if (abs(self%magnifier - 1) <= 0) return
+        gradient = unmagnified(self, gradient)
+        hessian = unmagnified(self, hessian)
     end subroutine derivatives
 
 end module bobyqa_run

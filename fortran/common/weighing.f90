@@ -15,6 +15,9 @@ module bobyqa_weighing
     !> Of the largest expectation, for an empty bin.
     real(wp), parameter :: least_expected_share = 1.0e-12_wp
 
+    !> Of the largest real part: an imaginary one that rounding has left.
+    real(wp), parameter :: rounded_part = 1.0e-9_wp
+
     type :: weighing
         logical :: is_absolute = .false.
         integer :: kept = 0                 !! residuals
@@ -37,6 +40,7 @@ contains
         stat = 0
         self%is_absolute = absolute_sigma .or. has_known_scale(misfit)
         self%kept = size(r) - omitted
+        if (has_empty_half(r)) self%kept = self%kept/2
         self%squares = sum(r**2)
         if (is_plain(misfit)) return
         allocate (self%roots(size(r)), stat=stat)
@@ -51,6 +55,14 @@ contains
         self%roots = sqrt(self%roots)
         self%squares = sum((self%roots*r)**2)
     end subroutine weigh
+
+    !> Whether these are complex numbers with no imaginary part, which is then no datum.
+    pure logical function has_empty_half(r)
+        real(wp), intent(in) :: r(:)
+
+        has_empty_half = modulo(size(r), 2) == 0 .and. size(r) > 2
+        if (has_empty_half) has_empty_half = maxval(abs(r(2::2))) < rounded_part*maxval(abs(r(1::2)))
+    end function has_empty_half
 
     !> Twice the rise in the cost at one standard error. It is not positive if that is unknown.
     pure real(wp) function dispersion(self, freedom)

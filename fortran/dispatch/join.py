@@ -4,6 +4,7 @@ usage: join.py OUTPUT UNIT ENTRY,... [MACRO=VALUE ...] [UNIT: SOURCE ...] ...
 
 Each source holds one module, and comes after those that it uses. A unit joins its modules into one, so that the
 compiler sees every call, and drops what none can reach. Only `module`, `use` and access statements are changed.
+The entry `public` exports all that its modules do.
 """
 
 import re
@@ -25,7 +26,7 @@ def read(path: str) -> Module:
     text = re.sub(r"!(?!\$omp|GCC\$).*", "", Path(path).read_text("utf-8"))
     lines = [line.rstrip() for line in re.sub(r"&\s*\n\s*", "", text).splitlines() if line.strip()]
     first = next(i for i, line in enumerate(lines) if line.startswith("module "))
-    middle = lines.index("contains")
+    middle = lines.index("contains") if "contains" in lines else len(lines) - 1
     return Module(lines[first].split()[1], lines[first + 1 : middle], lines[middle + 1 : -1])
 
 
@@ -48,8 +49,10 @@ def join(unit: str, entries: list[str], units: dict[str, list[Module]]) -> list[
             elif line.startswith(("    use", "#")):  # a condition may enclose either kind of line
                 uses.append(line)
                 declarations += [line] if line.startswith("#") else []
+            elif "public" in entries and line.startswith("    public ::"):
+                exports.update(line.partition(":: ")[2].split(", "))
             elif not re.match(r"    (implicit none|private|public )", line):
-                declarations.append(line.replace(", public ::", " ::"))
+                declarations.append(line if "public" in entries else line.replace(", public ::", " ::"))
     name, procedures = f"bobyqa_{unit}", [line for module in units[unit] for line in module.procedures]
     head = [f"module {name}", *uses, "    implicit none", "    private", f"    public :: {', '.join(sorted(exports))}"]
     return [*head, *declarations, "contains", *procedures, f"end module {name}"]

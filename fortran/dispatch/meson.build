@@ -35,6 +35,8 @@ if x86 and host_machine.system() != 'windows'  # work vectors start a cache line
 elif x86
   tuning += '-Wa,-muse-unaligned-vector-move'  # GCC does not align the stack for AVX there
 endif
+# Work vectors go on the stack only in units where none grows with the residuals, the constraints or n squared.
+on_stack = fc.get_supported_arguments('-fstack-arrays')
 # Inlining specialises the short kernels, and saves a call for every four columns in the long ones.
 inlining = fc.get_supported_arguments('--param=max-inline-insns-auto=150')
 less_inlining = fc.get_supported_arguments('--param=max-inline-insns-auto=60')
@@ -46,7 +48,8 @@ kernels = [vector_files, kernel_files, storage_file, table_file]
 foreach set, unused : instruction_sets
   units = {
     f'@set@_kernels': kernels,
-    f'@set@_hot': [vector_files, model_files, batch_file, powell_files, cholesky_file, descent_files, unsized_files],
+    f'@set@_hot': [vector_files, model_files, batch_file, powell_files, cholesky_file, descent_files],
+    f'@set@_rows': [vector_files, unsized_files],
     f'@set@_cold': [vector_files, batch_file, cold_files, cold_unsized_files, iteration_files],
   }
   methods = {'powell': ['hot', 'options%powell'], 'adaptive': ['cold', '.not. options%powell']}
@@ -78,7 +81,6 @@ foreach method, largest : largest_sizes
   endforeach
 endforeach
 
-join = [find_program('python3', native: true), files('join.py'), '@OUTPUT@']
 sources = {}
 uses = {'powell': [], 'adaptive': []}
 choices = uses
@@ -96,7 +98,7 @@ foreach name, copy : copies
     if unit.startswith(name)
       entries = 'new_powell,new_adaptive' + (name == 'portable' ? ',prepare_linear' : '')
       source = configure_file(input: inputs, output: unit + '.F90', command: join + [unit, entries, words])
-      library = {f'@name@_cold': 'cold', copy['set'] + '_hot': unit}.get(unit, copy['set'])
+      library = {f'@name@_cold': 'cold', copy['set'] + '_hot': unit, copy['set'] + '_rows': unit}.get(unit, copy['set'])
       sources += {library: sources.get(library, []) + source}
     endif
   endforeach
@@ -112,17 +114,19 @@ endforeach
 level = get_option('optimization') == '3' and fc.get_id() == 'gcc' ? ['optimization=2'] : []
 core_copies = []
 foreach set, flags : instruction_sets
-  foreach library, more : {set: inlining, f'@set@_hot': less_inlining}
-    core_copies += static_library(
+  earlier = []
+  foreach library, more : {set: on_stack + inlining, f'@set@_hot': on_stack + less_inlining, f'@set@_rows': less_inlining}
+    earlier += static_library(
       library,
       sources[library],
       fortran_args: fortran_args + joining + tuning + more + flags,
       override_options: level,
       include_directories: core_includes,
-      link_with: [common] + (library == set ? [] : [core_copies[-1]]),
+      link_with: [common] + earlier,
       pic: true,
     )
   endforeach
+  core_copies += earlier
 endforeach
 core_copies += static_library(
   'cold',

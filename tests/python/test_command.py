@@ -1,6 +1,7 @@
 """`bobyqa run` and `bobyqa report`, on a small program."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -9,7 +10,6 @@ import numpy as np
 import pytest
 
 from bobyqa import read_journal
-from bobyqa._command.outputs import EvaluationError, Output
 
 PROGRAM = """
 import math, os, sys, time
@@ -40,6 +40,7 @@ mass = {{}}
 area = {{ lower = 0.04 }}
 """
 COMMAND = [sys.executable, "-m", "bobyqa"]
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell")
 
 
 @pytest.fixture
@@ -112,14 +113,18 @@ def test_a_check(home):
 @pytest.mark.parametrize(
     "data",
     [
+        "height (m)\n2\n1.000\n0.5\n0.250\n",
+        "time (s),height [m]\n0,2\n1,1\n2,0.5\n3,0.25\n",
         "t,height\n0,2\n1,1\n2,\n3,0.25\n",
         "Höhe (height)\r\n\r\nHeight;sigma\r\n2;0,1\r\n1;0,1\r\n0,5;0,1\r\n0,25;0,1\r\n",
     ],
 )
 def test_a_fit(home, data):
     (home / "beam.csv").write_bytes(data.encode("cp1252"))
-    outputs = 'height = { file = "curve.dat", column = "height" }'
-    change(home, 'minimize = "mass"', 'data = "beam.csv"', "mass = {}\narea = { lower = 0.04 }", outputs)
+    outputs = 'height = { file = "curve.dat", column = "height" }\nmass = {}'
+    change(
+        home, 'minimize = "mass"', 'data = "beam.csv"\nintervals = 0.9', "mass = {}\narea = { lower = 0.04 }", outputs
+    )
     assert bobyqa("run", home / "beam.toml")[0] == 0
     assert read_journal(home / "beam.journal.csv").best.x == pytest.approx([2, np.log(2) / 100], rel=1e-5)
 
@@ -140,6 +145,7 @@ def test_a_fit(home, data):
         ("start = 3", "start = 3,5", "not TOML"),
         ("mass = {}", "mass = { pattern = 'mass' }", "one group"),
         ("mass = {}", "mass = {}\nmaxfev = 3", "move it above"),
+        ("minimize", "maximize", "print the negative"),
         ('minimize = "mass"', "", "give one of minimize"),
     ],
 )
@@ -150,18 +156,83 @@ def test_slips_are_named_before_anything_runs(home, old, new, words):
     assert words in printed
 
 
+def study(home, script, command="sh m.sh {{a}}", more="", outputs="f = {}", start=2.0):
+    (home / "m.sh").write_bytes(script.encode())
+    text = (
+        f'command = "{command}"\nminimize = "f"\n{more}\n[variables]\na = {{ start = {start} }}\n[outputs]\n{outputs}'
+    )
+    (home / "s.toml").write_text(text)
+    return home / "s.toml"
+
+
+def check(*arguments, **settings):
+    return bobyqa("run", "--check", study(*arguments, **settings))[1]
+
+
+@posix
+def test_a_file_of_the_users_is_read_but_never_written(tmp_path):
+    (tmp_path / "result.raw").write_text("7")
+    assert "f = 7.0" in check(tmp_path, 'echo "f = $(cat $2)"; echo $1 > $2', "sh m.sh {{a}} result.raw")
+    assert (tmp_path / "result.raw").read_text() == "7"
+
+
+@posix
 @pytest.mark.parametrize(
-    ("text", "value"),
+    ("script", "words"),
     [
-        ("g = 1.5D+02", 150), ("g=0.25-100", 0.25e-100), ("  G =  -.5E1 dB", -5), ("g = 0x1.8p+1", 3),
-        ("g = 1\ng = 2\nmax g = 3\ngg = 4", 2), ("a = 1, g = 2.5, b = 3", 2.5), ("a= 1.0 g= 7 at= 3", 7),
-        ("g = ******", None), ("g = NaN", None), ("g = 1.5k", None), ("g = 1,5", None), ("g =", None),
-        ("max g = 3", None),
+        ("true", "did not write out"),
+        ("echo done >> out", "not found"),
+        ("echo f = 3 >> out", "f = 3.0"),
+        ("echo f = 1 > out", "f = 1.0"),
     ],
-)  # fmt: skip
-def test_numbers_as_programs_print_them(text, value):
-    if value is None:
-        with pytest.raises(EvaluationError, match="the output g"):
-            Output("g").read(text)
-    else:
-        assert Output("g").read(text) == [value]
+)
+def test_only_what_this_evaluation_wrote_is_read(tmp_path, script, words):
+    (tmp_path / "out").write_text("f = 1\n")
+    assert words in check(tmp_path, script, more='files = ["out"]', outputs='f = { file = "out" }')
+
+
+@posix
+def test_a_value_is_written_with_its_point(tmp_path):
+    assert "f = 1e-05" in check(tmp_path, "[ $1 = 1.0e-05 ] && echo f = $1", start=1e-5)
+    assert "overflows its 6 columns" in check(tmp_path, "", "sh m.sh {{a:6.2f}}", start=12345.0)
+
+
+@posix
+@pytest.mark.parametrize("command", ["sh m.sh {{a}}", "./m.sh {{a}}", "./made {{a}}"])
+def test_scripts_as_windows_saves_them(tmp_path, command):
+    path = study(tmp_path, "\ufeff#!/bin/sh\r\n\r\necho f = $1\r\n", command, 'templates = { "m.sh" = "made" }')
+    (tmp_path / "m.sh").chmod(0o755)
+    assert "f = 2.0" in bobyqa("run", "--check", path)[1]
+
+
+@posix
+def test_a_unit_may_not_change(tmp_path):
+    path = study(tmp_path, "[ $1 = 2.0 ] && echo f = 950 Hz || echo f = 1.2 kHz", more="maxfev = 3")
+    assert "is in 'kHz', but was in 'Hz'" in bobyqa("run", path)[1]
+
+
+def sleepers(name):
+    return subprocess.run(["pgrep", "-f", f"^sleep {name}"], capture_output=True, check=False).stdout.split()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows a process that has left its session")
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_no_program_outlives_its_run(tmp_path, is_killed):
+    name = f"100.{os.getpid()}{int(is_killed)}"
+    script = f"setsid sleep {name} &\ntimeout 200 sleep {name}\n"
+    path = study(tmp_path, script, more="" if is_killed else "timeout = 2\nmaxfev = 1")
+    with subprocess.Popen([*COMMAND, "run", path], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while is_killed and len(sleepers(name)) < 2 and process.poll() is None:
+            time.sleep(0.01)
+        assert process.poll() is None
+        if is_killed:
+            process.kill()
+    for _ in range(3000):
+        if not sleepers(name):
+            break
+        time.sleep(0.01)
+    assert not sleepers(name)
+
+
+def test_a_log_file_is_not_flooded(home):
+    assert bobyqa("run", home / "beam.toml")[1].count("evaluations/s") <= 5

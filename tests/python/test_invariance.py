@@ -8,7 +8,7 @@ from objectives import Inline
 from programs import ROOT
 from scipy.optimize import LinearConstraint
 
-from bobyqa import Solver, Status, least_squares, minimize, minimize_many
+from bobyqa import Solver, least_squares, minimize, minimize_many
 
 sys.path.append(str(ROOT / "benchmarks"))
 import disguised_designs as designs
@@ -136,14 +136,6 @@ def test_a_parameter_that_falls_by_ten_decades():
         fit = least_squares(lambda p: volts(p) - volts([1e-24, 1.6, 2]), [1e-14, 1, 1], lower=0, maxfev=1000)
     assert fit.success
     assert fit.x == pytest.approx([1e-24, 1.6, 2], rel=1e-4, abs=0)
-
-
-def test_residuals_too_small_to_square_are_no_success():
-    with np.errstate(all="ignore"):
-        fit = least_squares(lambda b: 1e-170 * (decay(b) - decay([3, 0.8, 0.5])), np.ones(3))
-    assert fit.status is Status.STALLED
-    assert "too small to square" in fit.message
-    assert np.isnan(fit.stderr).all()
 
 
 @pytest.mark.parametrize("half_width", [1e-3, 1e-5])

@@ -176,9 +176,9 @@ def test_the_ways_of_giving_bounds():
     assert least_squares(lambda x: x - 9, [1, 1], bounds=([0, 0], [2, 3])).x.tolist() == [2, 3]
     with pytest.raises(InputError, match=r"lower=\.\.\., upper="):
         least_squares(lambda x: x, [0.5, 3.5], bounds=[(0, 4), (3, 5)])
-    with pytest.warns(UserWarning, match=r"lower=\.\.\., upper="):
+    with pytest.raises(InputError, match=r"lower=\.\.\., upper="):
         minimize(lambda x: x @ x, [2, 3], bounds=([0, 1], [4, 5]))
-    assert least_squares(decay, START, max_nfev=5).status is Status.MAXFEV_REACHED
+    assert least_squares(decay, START, max_nfev=2).status is Status.MAXFEV_REACHED
 
 
 def test_native_residuals_make_the_same_run():

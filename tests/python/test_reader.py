@@ -115,16 +115,11 @@ def test_the_options_are_in_the_signature(door):
     assert {"npt", "maxfev", "ftarget"} <= inspect.signature(door).parameters.keys()
 
 
-def test_multistart_and_solver_say_when_least_squares_would_read_the_box_otherwise():
+def test_multistart_refuses_a_box_that_least_squares_would_read_otherwise():
     box = [0, 1], [5, 10]
     assert least_squares(lambda b: b - [3, 2], [1, 5], bounds=box).x == pytest.approx([3, 2])
-    with pytest.warns(UserWarning, match="least_squares would read it as") as caught:
-        assert multistart(lambda b: b - [3, 2], box, least_squares=True).x == pytest.approx([1, 5])
-    assert [warning.filename for warning in caught] == [__file__]
-    with pytest.warns(UserWarning, match="least_squares would read it as"):
-        assert drive(lambda b: b - [3, 2], [1, 5], bounds=box, least_squares=True) == pytest.approx([1, 5])
-    with pytest.warns(UserWarning, match="If you meant a pair"):
-        minimize_many(lambda b, _: b - [3, 2], [[1, 1]], bounds=[(0, 4), (0.5, 9)], least_squares=True)
+    with pytest.raises(InputError, match="could be meant as"):
+        multistart(lambda b: b - [3, 2], box, least_squares=True)
     assert multistart(lambda b: b - [3, 2], [(0, 5), (0, 10)], least_squares=True).x == pytest.approx([3, 2])
 
 
@@ -134,7 +129,7 @@ def test_multistart_takes_its_names_from_the_box(bounds):
 
 
 def test_a_square_table_that_does_not_say_which_way_it_lies():
-    with pytest.warns(UserWarning, match="read as lower and upper"):
+    with pytest.raises(InputError, match="lower and upper"):
         multistart(squares, pd.DataFrame({"a": [0, 5], "b": [1, 10]}), starts=1)
 
 

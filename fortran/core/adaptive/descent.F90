@@ -181,7 +181,7 @@ contains
                 if (.not. (trial%length2 <= 4*radius**2 .and. is_finite(trial%change))) then
                     self%phase = lost_phase
                 else if (leaves_box(here%space, trial%point)) then
-                    call make_room(self, here, merit, radius)
+                    call make_room(self, here, merit, max(radius, sqrt(trial%length2)))
                 else if (has_enough(self, here, merit, aims)) then
                     self%phase = floor_phase
                 else if (.not. self%step_was_short) then
@@ -320,7 +320,7 @@ contains
         else if (.not. turned_from_failure(self, here, length)) then
             call geometry_failed(self)
         else if (leaves_box(here%space, self%trial%point)) then
-            call make_room(self, here, merit, length)
+            call make_room(self, here, merit, max(length, sqrt(self%trial%length2)))
         else
             call merit%predict(here, self%trial)
             self%phase = trust_phase

@@ -3,8 +3,9 @@
 module bobyqa_core_adaptive
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_finite_value, bobyqa_blocked, bobyqa_stalled, &
-        bobyqa_diverged, bobyqa_no_memory
+        bobyqa_diverged, bobyqa_no_memory, bobyqa_running
     use bobyqa_options, only: settings
+    use bobyqa_loss, only: loss, magnify_loss, is_kinked
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_constraints, only: constraints
     use bobyqa_pending, only: purpose, pending
@@ -14,7 +15,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_frame, only: to_x, measure_box, set_base
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
-        note_outputs, confine, start_frame, forget_model, keep_inside
+        note_outputs, confine, start_frame, forget_model, keep_inside, forget_best_point
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
@@ -65,7 +66,7 @@ module bobyqa_core_adaptive
         logical :: has_mirrored = .false.
     contains
         procedure :: start, cost, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
-        procedure :: first_steps, omit, interval
+        procedure :: first_steps, omit, interval, magnify, restart
     end type adaptive_run
 
 contains
@@ -78,6 +79,7 @@ contains
         type(adaptive_run), allocatable :: made  ! which is quicker to initialise than `fresh`
 
         allocate (made, stat=stat)
+        if (stat == 0) made%degree = merge(1, 2, is_kinked(loss(options%loss)))
         if (stat == 0) call choose_kind(options, n, made%merit, stat)
         call move_alloc(made, fresh)
     end subroutine new_adaptive
@@ -222,20 +224,8 @@ contains
                 stat)
             if (stat /= 0) self%status = bobyqa_no_memory
         end if
-        if (self%status == bobyqa_converged .and. has_underflowed(self, values)) self%status = bobyqa_stalled
         verdict = moves_on
     end subroutine move
-
-    !> Whether the cost at the start was zero only because the residuals are too small to square.
-    pure logical function has_underflowed(self, values)
-        type(adaptive_run), intent(in) :: self
-        type(gate), intent(in) :: values
-
-        has_underflowed = self%here%fit%count > 0
-        if (has_underflowed) has_underflowed = values%best_f <= 0 &
-            .and. all(abs(values%best_x - self%sizes%origin) <= 0) &
-            .and. any(abs(values%best_outputs(:self%here%fit%count)) > 0)
-    end function has_underflowed
 
     !> Acts on a verdict of the opening, the descent or the ending.
     subroutine change_phase(self, verdict)
@@ -444,6 +434,31 @@ contains
 
         self%errors%omitted = count
     end subroutine omit
+
+    subroutine magnify(self, factor)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), intent(in) :: factor
+
+        call self%merit%magnify(factor)
+        call magnify_loss(self%errors%misfit, factor)
+        self%last%aims%fatol = min(self%last%aims%fatol*factor*merge(factor, 1.0_wp, self%degree == 2), vast)
+    end subroutine magnify
+
+    subroutine restart(self, x)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), intent(in) :: x(:)
+
+        self%status = bobyqa_running
+        self%first = opening()
+        self%sizes%first_f = -huge(x)
+        self%last%f_at_restart = huge(x)
+        call forget_best_point(self%here, x)
+        call start_frame(self%here, self%sizes%first_step)
+        call forget_ending(self%last, self%merit)
+        call set_base(self%here%space, x)
+        call lay_axes(self%trials, self%here, self%here%fewest, with_base=.true.)
+        self%phase = opening_phase
+    end subroutine restart
 
     subroutine interval(self, i, ends)
         class(adaptive_run), intent(in) :: self

@@ -4,7 +4,7 @@ module bobyqa_core_losses
     use bobyqa_kinds, only: wp
     use bobyqa_options, only: settings
     use bobyqa_tuning
-    use bobyqa_loss, only: loss, choose_loss, cost_under, is_kinked
+    use bobyqa_loss, only: loss, magnify_loss, choose_loss, cost_under, is_kinked
     use bobyqa_core_frame, only: graininess
     use bobyqa_core_point_set, only: step
     use bobyqa_core_surrogate, only: surrogate, step_box, centre_value
@@ -20,6 +20,7 @@ module bobyqa_core_losses
         type(loss) :: misfit
     contains
         procedure :: cost => cost_of_loss, find_step => step_for_loss, model_objective => model_loss
+        procedure :: magnify => magnify_misfit
     end type smooth_loss
 
     !> Its minimum lies on kinks whose places the models know, so an audit looks at the part that is smooth.
@@ -55,6 +56,13 @@ contains
 
         cost = cost_under(self%misfit, residuals)
     end function cost_of_loss
+
+    subroutine magnify_misfit(self, factor)
+        class(smooth_loss), intent(inout) :: self
+        real(wp), intent(in) :: factor
+
+        call magnify_loss(self%misfit, factor)
+    end subroutine magnify_misfit
 
     subroutine model_loss(self, here)
         class(smooth_loss), intent(in) :: self

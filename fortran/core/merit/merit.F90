@@ -43,7 +43,7 @@ module bobyqa_core_merit
         procedure :: model_objective => leave_model, model_curvature => leave_model
         procedure :: rank => leave_ranks, rebalance => never_rebalance
         procedure :: reweigh => leave_weights, restores => never_restores, constrain => ignore_limits
-        procedure :: instruct => leave_gate, multipliers => no_multipliers
+        procedure :: magnify => has_no_scale, instruct => leave_gate, multipliers => no_multipliers
         procedure :: look_ahead => see_nothing, heed_rows => heed_f, price_noise => noise_of_f
         procedure :: violation => no_violation, stiffen => stay_as_is, forget_multipliers => forget_nothing
         procedure :: is_unbound => has_no_limits, gives_errors => gives_none, uncertainty => no_uncertainty
@@ -196,6 +196,12 @@ contains
 
         stat = 0
     end subroutine ignore_limits
+
+    !> See `method`.
+    subroutine has_no_scale(self, factor)
+        class(merit_function), intent(inout) :: self
+        real(wp), intent(in) :: factor
+    end subroutine has_no_scale
 
     !> Tells the gate what counts as feasible.
     subroutine leave_gate(self, values)

@@ -36,6 +36,7 @@ module bobyqa_core_penalty
         procedure :: predict => predict_penalty, rank => rank_points, model_curvature => model_the_lagrangian, &
             rebalance, reweigh
         procedure :: restores => restores_feasibility, constrain => take_limits, instruct => state_tolerance
+        procedure :: magnify => magnify_objective
         procedure :: look_ahead, heed_rows, price_noise, violation => largest_violation, stiffen, forget_multipliers
         procedure :: multipliers => last_multipliers, is_unbound, gives_errors => objective_gives_errors, &
             uncertainty => uncertainty_of_objective
@@ -80,6 +81,13 @@ contains
 
         cost = self%objective%cost(residuals)
     end function cost_of_objective
+
+    subroutine magnify_objective(self, factor)
+        class(penalty), intent(inout) :: self
+        real(wp), intent(in) :: factor
+
+        call self%objective%magnify(factor)
+    end subroutine magnify_objective
 
     pure logical function is_unbound(self)
         class(penalty), intent(in) :: self

@@ -159,7 +159,7 @@ contains
         if (is_explicit(set)) then
             call outer_products(LD(set), N(set), M(set), set%y(1, 1), weights, model%explicit(1, 1))
         else
-            model%mu(:padded(MP(set))) = model%mu(:padded(MP(set))) + weights(:padded(MP(set)))
+            model%mu(:MP(set)) = model%mu(:MP(set)) + weights
         end if
     end subroutine add_curvature
 

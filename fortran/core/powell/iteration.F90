@@ -3,7 +3,7 @@
 module bobyqa_core_powell
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_predicted_reduction, bobyqa_rescue_failed, &
-        bobyqa_no_finite_value
+        bobyqa_no_finite_value, bobyqa_blocked
     use bobyqa_options, only: settings
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_pending, only: purpose, pending
@@ -34,6 +34,8 @@ module bobyqa_core_powell
 
     !> A stage of a trust-region step ends when it gains no more than this share.
     real(wp), parameter :: step_tolerance = 0.01_wp
+    !> A step that failed while ρ was within this factor of its end casts doubt on the answer.
+    real(wp), parameter :: near_failure = 200
 
     type, extends(method) :: powell_run
         integer, private :: phase = axis_points
@@ -46,6 +48,7 @@ module bobyqa_core_powell
         type(interpolant) :: flat
         type(step) :: trial
         real(wp) :: rhoend = 0
+        real(wp) :: failed_rho = huge(1.0_wp)  !! when an evaluation last failed
         real(wp) :: length = 0       !! of the last trust-region step
         integer :: leaving = 0       !! the point that the step is to replace
         logical :: step_is_out = .false., step_was_short = .false., evaluated_since_rescue = .false.
@@ -133,6 +136,7 @@ contains
 
         iterated = self%step_is_out
         self%step_is_out = .false.
+        if (.not. is_finite(f) .and. iterated) self%failed_rho = self%region%rho()
         select case (why%kind)
         case (trust_point)
             call absorb_trust_step(self, usable(f))
@@ -143,7 +147,7 @@ contains
         case (last_point)
             ! The gate keeps this point if it is better, so the gradient moves there too.
             if (usable(f) < self%model%f(self%set%opt)) call move_gradient(self%model, self%trial)
-            self%status = bobyqa_converged
+            call conclude_powell(self)
         case default
             call set_value(self%model, why%index, f)
             call self%queue%note_told()
@@ -315,9 +319,16 @@ contains
             self%phase = last_point
             self%step_is_out = .true.
         else
-            self%status = bobyqa_converged
+            call conclude_powell(self)
         end if
     end subroutine lower_resolution
+
+    !> A failure's stand-in looks like a wall, at whose foot the steps die away though f still falls along it.
+    pure subroutine conclude_powell(self)
+        type(powell_run), intent(inout) :: self
+
+        self%status = merge(bobyqa_blocked, bobyqa_converged, self%failed_rho/near_failure <= self%rhoend)
+    end subroutine conclude_powell
 
     pure real(wp) function next_resolution(rho, rhoend)
         real(wp), intent(in) :: rho, rhoend

@@ -133,7 +133,8 @@ contains
         real(wp) :: rate, behind, ahead
         integer :: i, j
 
-        ends = [-reach, reach]
+        ends(1) = -reach
+        ends(2) = reach
         stops = 0
         do j = 1, size(near)
             i = near(j)

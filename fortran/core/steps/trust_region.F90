@@ -99,7 +99,9 @@ contains
         real(wp), intent(in) :: error
         real(wp), intent(in) :: length  !! of the last trust-region step
 
-        self%errors = [abs(error), self%errors(1), self%errors(2)]
+        self%errors(3) = self%errors(2)
+        self%errors(2) = self%errors(1)
+        self%errors(1) = abs(error)
         self%fresh_errors = merge(0, min(self%fresh_errors + 1, 3), length > self%resolution)
     end subroutine note_error
 

@@ -65,10 +65,12 @@ contains
         integer, parameter :: most_passes = 20
         real(wp), parameter :: narrow = 10
         real(wp) :: x(N(space)), normal(NP(space)), value, half, excess
-        logical :: is_sliding(size(limits%is_kept)), has_moved
-        integer :: i, pass
+        logical, allocatable :: is_sliding(:)
+        logical :: has_moved
+        integer :: i, pass, stat
 
-        is_sliding = .false.
+        allocate (is_sliding(size(limits%is_kept)), source=.false., stat=stat)
+        if (stat /= 0) return
         do pass = 1, most_passes
             has_moved = .false.
             call to_x(space, u, x)

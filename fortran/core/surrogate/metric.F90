@@ -52,8 +52,17 @@ contains
         real(wp), intent(in) :: radius, rho
         real(wp), intent(in) :: typical(N(here%set))  !! the first steps, in x
         integer, intent(in) :: roots
-        real(wp) :: axes(NP(here%set), N(here%set)), factors(N(here%set)), a(NP(here%set)), factor
+        real(wp) :: factors(N(here%set)), a(NP(here%set)), factor
         integer :: j
+#ifdef FIXED_N
+        real(wp) :: axes(FIXED_NP, FIXED_N)
+#else
+        real(wp), allocatable :: axes(:, :)
+        integer :: stat
+
+        allocate (axes(NP(here%set), N(here%set)), stat=stat)
+        if (stat /= 0) return
+#endif
 
         do j = 1, N(here%set)
             if (room(here%space, j) > 2*radius) call couple(here%space, j)

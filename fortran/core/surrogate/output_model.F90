@@ -29,6 +29,7 @@ module bobyqa_core_output_model
         !> would add to that.
         real(wp), allocatable :: afresh(:)
         real(wp) :: of_identity = 0
+        real(wp), allocatable :: room(:, :)  !! to work in, which is too large for the stack
         type(hindsight), allocatable :: past(:)
     end type output_model
 
@@ -46,7 +47,7 @@ contains
         if (stat == 0) then
             allocate (self%table(0:limits%count, slots), self%centre(0:limits%count), &
                 self%afresh(0:limits%nonlinear), self%multipliers(limits%count), self%datum(limits%count), &
-                source=0.0_wp, stat=stat)
+                self%room(0:limits%count + 3, 3), source=0.0_wp, stat=stat)
         end if
         if (stat == 0) allocate (self%past(0:limits%nonlinear), stat=stat)
         call allocate_matrix(self%gradients, N(set), limits%count + 1, stat)
@@ -146,12 +147,11 @@ contains
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: d(self%np)
         real(wp), intent(out) :: changes(0:self%limits%count)
-        real(wp) :: slopes(0:self%limits%count + 3)
 
         call multiply_rows(self%row_hessians, set, d)
         call bends_along(self%row_hessians, d, self%products, changes)
-        call dots(self%ld, self%n, self%limits%count + 1, self%gradients(1, 1), d, slopes)
-        changes = changes + slopes(:self%limits%count)
+        call dots(self%ld, self%n, self%limits%count + 1, self%gradients(1, 1), d, self%room(0, 1))
+        changes = changes + self%room(:self%limits%count, 1)
     end subroutine foretell
 
     !> From the rows in this slot, at a point u in the plane of axes i and j. The values on the axes stay as they are.
@@ -160,17 +160,17 @@ contains
         type(point_set), intent(in) :: set
         integer, intent(in) :: i, j, slot
         real(wp), intent(in) :: u(self%np)
-        real(wp) :: crosses(0:self%limits%count), d(self%np)
+        real(wp) :: d(self%np), cross
         integer :: row
 
         d = u - set%s
-        call foretell(self, set, d, crosses)
-        crosses = ((self%table(:, slot) - self%centre) - crosses)/(u(i)*u(j))
+        call foretell(self, set, d, self%room(0, 2))
         do row = 0, self%limits%nonlinear
-            self%hessians(i, row*self%n + j) = self%hessians(i, row*self%n + j) + crosses(row)
+            cross = ((self%table(row, slot) - self%centre(row)) - self%room(row, 2))/(u(i)*u(j))
+            self%hessians(i, row*self%n + j) = self%hessians(i, row*self%n + j) + cross
             self%hessians(j, row*self%n + i) = self%hessians(i, row*self%n + j)
-            self%gradients(i, row + 1) = self%gradients(i, row + 1) + crosses(row)*set%s(j)
-            self%gradients(j, row + 1) = self%gradients(j, row + 1) + crosses(row)*set%s(i)
+            self%gradients(i, row + 1) = self%gradients(i, row + 1) + cross*set%s(j)
+            self%gradients(j, row + 1) = self%gradients(j, row + 1) + cross*set%s(i)
         end do
     end subroutine learn_cross_terms
 
@@ -203,20 +203,23 @@ contains
         type(point_set), intent(in) :: set
         integer, intent(in) :: t
         real(wp), intent(in) :: d(self%np)
-        real(wp) :: changes(0:self%limits%count), errors(0:self%limits%count), gradient(self%np)
+        integer, parameter :: changes = 2, errors = 3
+        real(wp) :: gradient(self%np)
         integer :: i
 
-        call foretell(self, set, d, changes)
-        errors = (self%table(:, set%slot(t)) - self%centre) - changes
+        call foretell(self, set, d, self%room(0, changes))
+        do i = 0, self%limits%count
+            self%room(i, errors) = (self%table(i, set%slot(t)) - self%centre(i)) - self%room(i, changes)
+        end do
         if (set%opt == t) call follow_products(self, set%slot(t))
         gradient = set%xi(1:self%np, t)
         call add_gradient_at_centre(set, set%column, gradient)
-        call add_to_rows(self%row_hessians, set, set%column, 0, errors(:self%last))
+        call add_to_rows(self%row_hessians, set, set%column, 0, self%room(:self%last, errors))
         do i = 0, self%limits%nonlinear
-            self%gradients(1:self%np, i + 1) = self%gradients(1:self%np, i + 1) + errors(i)*gradient
+            self%gradients(1:self%np, i + 1) = self%gradients(1:self%np, i + 1) + self%room(i, errors)*gradient
         end do
         do i = 0, self%limits%nonlinear
-            call fade_row(self, set, i, changes(i), errors(i))
+            call fade_row(self, set, i, self%room(i, changes), self%room(i, errors))
         end do
     end subroutine learn_point
 

@@ -41,7 +41,6 @@ contains
         type(residual_table), intent(inout) :: table
         integer, intent(in) :: slot
         real(wp), intent(in) :: residuals(table%count)
-        real(wp) :: coordinates(padded(table%rows))
 
         if (.not. allocated(table%basis)) then
             table%at(1:table%count, slot) = residuals
@@ -49,8 +48,7 @@ contains
         end if
         if (table%used == table%rows) call shrink_basis(table)
         table%work(:table%count) = residuals
-        call extend(table%count, table%used, table%basis(1, 1), table%work, coordinates)
-        table%at(1:table%rows, slot) = coordinates(:table%rows)
+        call extend(table%count, table%used, table%basis(1, 1), table%work, table%at(1:table%rows, slot))
     end subroutine enter_residuals
 
     !> Finds the coordinates of v, and adds what is left of it to the basis (Gram-Schmidt, twice over).

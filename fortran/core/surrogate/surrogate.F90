@@ -35,7 +35,7 @@ module bobyqa_core_surrogate
     public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
-    public :: smooth_value, smooth_points, moves_rows, keep_inside, share_model
+    public :: smooth_value, smooth_points, moves_rows, keep_inside, share_model, forget_best_point
     public :: model_the_sum, model_first_row, follow_step, rescale_values, shift_if_due, unload, reload, stretch
     public :: model_lagrangian, transform, stretch_with_points, rescale_frame, step_box, confine
 
@@ -164,25 +164,28 @@ contains
         type(surrogate), intent(inout) :: here
 
         here%model%g = here%model%unit*here%rows%gradients(1:NP(here%set), 1)
-        call add_hessians(here%rows%row_hessians, [here%model%unit], here%model%explicit(1, 1), here%model%mu)
+        here%rows%room(0, 1) = here%model%unit
+        call add_hessians(here%rows%row_hessians, here%rows%room(:0, 1), here%model%explicit(1, 1), here%model%mu)
     end subroutine model_first_row
 
     !> Derives it from the Lagrangian instead, until the rows next change.
     pure subroutine model_lagrangian(here, multipliers)
         type(surrogate), intent(inout) :: here
         real(wp), intent(in) :: multipliers(:)
-        real(wp) :: factors(0:size(multipliers))
         integer :: i
 
         here%rows%multipliers = multipliers
         here%rows%datum = here%rows%centre(1:)
-        factors(0) = here%model%unit
-        factors(1:) = here%model%unit*multipliers
-        here%model%g = 0
-        do i = 0, size(multipliers)
-            if (abs(factors(i)) > 0) here%model%g = here%model%g + factors(i)*here%rows%gradients(1:NP(here%set), i + 1)
-        end do
-        call add_hessians(here%rows%row_hessians, factors(:here%rows%last), here%model%explicit(1, 1), here%model%mu)
+        associate (factors => here%rows%room, rows => here%rows, model => here%model)
+            factors(0, 1) = model%unit
+            factors(1:size(multipliers), 1) = model%unit*multipliers
+            model%g = 0
+            do i = 0, size(multipliers)
+                if (abs(factors(i, 1)) > 0) model%g = model%g + factors(i, 1)*rows%gradients(1:NP(here%set), i + 1)
+            end do
+        end associate
+        call add_hessians(here%rows%row_hessians, here%rows%room(:here%rows%last, 1), here%model%explicit(1, 1), &
+            here%model%mu)
     end subroutine model_lagrangian
 
     !> Derives it from the residuals, as Gauss and Newton do.
@@ -255,6 +258,14 @@ contains
         here%best_x = x
         call copy_outputs(here, newest, best)
     end subroutine note_value
+
+    pure subroutine forget_best_point(here, x)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: x(N(here%set))
+
+        here%best_f = huge(x)
+        here%best_x = x
+    end subroutine forget_best_point
 
     !> Makes point 1 the best, whatever has been seen further off.
     pure subroutine return_to_base(here)

@@ -63,5 +63,5 @@ def checked(where: str, table: Any, kinds: Mapping[str, Kind]) -> dict[str, Any]
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
-    close = get_close_matches(word.lower(), choices, 1)
+    close = get_close_matches(word.lower(), choices, 1, 0.7)
     return f"write {close[0]!r}, if you meant that" if close else f"use one of {', '.join(choices)}"

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._input.checks import InputError, shown
-from .._store.header import Layout, cells_of, key
+from .._store.cells import cells_of, columns_headed, key, without_unit
+from .._store.header import Layout
 from .._store.numerals import UnclearNumberError, is_text, parse_numbers
 from .._store.table import Sheet
 from .._store.text import decoded
@@ -30,7 +31,7 @@ class Series(NamedTuple):
 def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]:
     """By output. A column has its name, or else the rows have, under the headings `name` and `value`."""
     sheet = _find_sheet(path, outputs)
-    keys = list(map(key, sheet.layout.header))
+    keys = _keys(sheet.layout.header, outputs)
     rows = [cells for _, cells in sheet.rows()]
     is_datum = [len(keys) == 1 or "name" in keys or not all(map(is_text, cells)) for cells in rows]  # not units, say
     rows = [cells if is_kept else [""] * len(keys) for cells, is_kept in zip(rows, is_datum, strict=True)]
@@ -48,7 +49,7 @@ def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]
     sigmas = {
         own: next((k for k in (f"{own}sigma", f"sigma{own}", "sigma") if k in keys), "") for own, _ in wanted.values()
     }
-    numbers = _numbers(sheet, rows, [column for column in dict.fromkeys([*sigmas, *sigmas.values()]) if column])
+    numbers = _numbers(sheet, rows, keys, [column for column in dict.fromkeys([*sigmas, *sigmas.values()]) if column])
     series = {
         name: Series(numbers[own][places], numbers[sigmas[own]][places] if sigmas[own] else None)
         for name, (own, places) in wanted.items()
@@ -64,15 +65,24 @@ def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]
     return series
 
 
+def _keys(header: list[str], outputs: Collection[str]) -> list[str]:
+    """Without their units, unless an output's own name has those, or another column suits it better."""
+    names = {place: key(name) for name in outputs for place in columns_headed(header, name)}
+    others = (key(without_unit(cell)) for cell in header)
+    return [names.get(i, "?" + other if other in names.values() else other) for i, other in enumerate(others)]
+
+
 def _find_sheet(path: Path, outputs: Collection[str]) -> Sheet:
     """A title may name an output too, so the header is the last such line above the numbers."""
     text, found = decoded(read_bytes("data", path), str(path)), None
     for index, line in enumerate(text.lines()):
         for delimiter in ";\t,| ":
-            keys = {*map(key, cells := cells_of(line, delimiter))}
+            keys = {*_keys(cells := cells_of(line, delimiter), outputs)}
             if (keys & {*map(key, outputs)} and not (found and found.layout.value)) or keys >= {"name", "value"}:
                 if not all(map(is_text, cells)):
                     continue
+                if len(cells) == 1:  # which shows no delimiter, so none may imply a decimal mark
+                    delimiter = "\t"
                 layout = Layout(cells, int(keys >= {"name", "value"}), [0], delimiter=delimiter)
                 found = Sheet(f"data ({path.name})", text, layout, index)
                 break
@@ -87,8 +97,8 @@ def _find_sheet(path: Path, outputs: Collection[str]) -> Sheet:
     return found
 
 
-def _numbers(sheet: Sheet, rows: list[list[str]], headings: list[str]) -> dict[str, Array]:
-    columns = [list(map(key, sheet.layout.header)).index(heading) for heading in headings]
+def _numbers(sheet: Sheet, rows: list[list[str]], keys: list[str], headings: list[str]) -> dict[str, Array]:
+    columns = [keys.index(heading) for heading in headings]
     cells = [row[column] for row in rows for column in columns]
     try:
         values, _ = parse_numbers(lambda: iter([cells]), sheet.layout.delimiter)

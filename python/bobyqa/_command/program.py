@@ -6,26 +6,44 @@ import os
 import re
 import shlex
 import shutil
-import signal
 import subprocess
 import sys
-from contextlib import suppress
-from pathlib import PurePath
+from codecs import BOM_UTF8
+from pathlib import Path, PurePath
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError, shown
+from .._run.workers.reaper import MARK, Reaper, end_family
 from .._store.text import decoded
 from .keys import read_bytes, suggestion
 from .outputs import COMPLAINTS, PRINTED, EvaluationError
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Mapping
-    from pathlib import Path
 
 #: {{name}}, or {{name:15.8e}} for a program that reads fixed columns.
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\s][^{}:\n]*?)\s*(?::([^{}\n]*))?\}\}")
 _SHELL_WORD = re.compile(r"\d?[<>].*|\|\|?|&&?|;")
+_SCRIPTS = (
+    ".py",
+    ".pyz",
+    ".sh",
+    ".bash",
+    ".csh",
+    ".r",
+    ".jl",
+    ".m",
+    ".pl",
+    ".rb",
+    ".js",
+    ".lua",
+    ".tcl",
+    ".jar",
+    ".ps1",
+)
+#: The time that a file of outputs is given before the program runs, so that it shows whether it was written.
+LONG_AGO = 10**9
 
 
 class Program:
@@ -41,31 +59,47 @@ class Program:
             raise InputError("templates has two that become the same file; give each its own name")
         #: By the name that each gets in a folder.
         self.templates = {to: decoded(read_bytes("a template", home / name), name) for name, to in sources.items()}
+        self._modes = {to: (home / name).stat().st_mode & 0o777 | 0o600 for name, to in sources.items()}
         self._files = {inside("files", name): home / name for name in settings.get("files", ())}
         for path in (path for path in self._files.values() if not path.exists()):
             raise InputError(f"files has {path}, which does not exist; check the path")
         self._stdin = settings.get("stdin")
         if self._stdin and self._stdin not in {*self.templates, *self._files}:
             raise InputError(f"stdin is {self._stdin!r}; make that file by templates, or list it under files")
-        self.command = _command(settings.get("command"), home, {*self.templates, *self._files, *written})
+        self.command, named = _command(settings.get("command"), home, {*self.templates, *self._files, *written})
+        self._files |= named
+        self._written = written - {PRINTED, COMPLAINTS}
         texts = {"command": "\n".join(self.command)} | {name: str(self.templates[to]) for name, to in sources.items()}
         _check_placeholders(texts, variables)
-        self._lock, self._is_stopped, self._running = Lock(), False, set["subprocess.Popen[bytes]"]()
+        self._lock, self._is_stopped, self._running = Lock(), False, dict["subprocess.Popen[bytes]", str]()
+        self._reaper: Reaper | None = None
 
-    def run(self, values: Mapping[str, float], folder: Path) -> None:
-        def filled(text: str) -> str:
-            return _PLACEHOLDER.sub(lambda match: format(values[match[1]], match[2] or ""), text)
+    def run(self, values: Mapping[str, float], folder: Path) -> dict[str, bytes]:
+        """Returns what was in the files of outputs before it ran."""
+        self._furnish(values, folder)
+        earlier = {name: (folder / name).read_bytes() for name in self._written if (folder / name).is_file()}
+        for name in earlier:
+            os.utime(folder / name, (LONG_AGO, LONG_AGO))
+        code = self._wait_for([_filled(word, values) for word in self.command], folder)
+        if code not in self._codes:
+            raise EvaluationError(f"the program ended with the code {code}, which is not among exit_codes")
+        for name in earlier:
+            if (folder / name).is_file() and (folder / name).stat().st_mtime == LONG_AGO:
+                raise EvaluationError(f"the program did not write {name}, which is only the copy that it was given")
+        return earlier
 
+    def _furnish(self, values: Mapping[str, float], folder: Path) -> None:
         for name in [*self._files, *self.templates]:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, source in self._files.items():
-            (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / name)
+            if source.is_dir():
+                shutil.copytree(source, folder / name, copy_function=_copy, dirs_exist_ok=True)
+            else:
+                _copy(source, folder / name)
         for name, text in self.templates.items():
-            lines = (filled(line.rstrip("\r\n")) + "\n" for line in text.lines())
+            lines = (_filled(line.rstrip("\r\n"), values) + "\n" for line in text.lines())
             (folder / name).write_text("".join(lines), "utf-8" if text.mark() else text.encoding)
-        code = self._wait_for(list(map(filled, self.command)), folder)
-        if code not in self._codes:
-            raise EvaluationError(f"the program ended with the code {code}, which is not among exit_codes")
+            (folder / name).chmod(self._modes[name])
 
     def _wait_for(self, command: list[str], folder: Path) -> int:
         with (
@@ -76,38 +110,72 @@ class Program:
         ):
             if self._is_stopped:
                 raise EvaluationError("the run was interrupted")
+            reaper = self._reaper = self._reaper or Reaper()
+            mark = f"{reaper.mark}{folder.name}-"
+            streams: Any = {"stdin": given, "stdout": printed, "stderr": complaints}
             try:
                 process = subprocess.Popen(
-                    command, stdin=given, stdout=printed, stderr=complaints, cwd=folder, start_new_session=True
+                    command, cwd=folder, env=os.environ | {MARK: mark}, start_new_session=True, **streams
                 )
             except OSError as error:
                 raise EvaluationError(f"the program could not be started ({error.strerror})") from None
-            self._running.add(process)
+            self._running[process] = mark
+            reaper.watch(process.pid)
         try:
-            return process.wait(None if self._timeout > 1e8 else self._timeout)
+            code: int = process.wait(None if self._timeout > 1e8 else self._timeout)
+            mark = ""  # a server that it has started may be serving the others, so it lasts as long as the run
+            return code
         except subprocess.TimeoutExpired:
             raise EvaluationError(f"the program ran past the timeout of {self._timeout:g} s") from None
         finally:
-            with self._lock:
-                self._running.remove(process)
-                _kill(process)
+            if mark or sys.platform != "win32":
+                end_family(process.pid, mark)
             process.wait()
+            with self._lock:
+                del self._running[process]
+                if self._reaper is not None:
+                    reaper.watch(process.pid, is_running=False)
 
     def stop(self) -> None:
         """Ends those that are running, and starts no more."""
         with self._lock:
             self._is_stopped = True
-            for process in self._running:
-                _kill(process)
+            for process, mark in self._running.items():
+                end_family(process.pid, mark)
+            reaper, self._reaper = self._reaper, None
+        if reaper is not None:
+            reaper.close()
 
 
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    """With whatever it has started."""
-    if sys.platform != "win32":
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-    elif process.poll() is None:
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False)
+def _filled(text: str, values: Mapping[str, float]) -> str:
+    return _PLACEHOLDER.sub(lambda match: _written(match[1], values[match[1]], match[2] or ""), text)
+
+
+def _written(name: str, value: float, form: str) -> str:
+    """With a point, unless the format asks for no decimals: Fortran and YAML read 1e-05 as something else."""
+    text = format(value, form)
+    if "." not in text and not re.search(r"\.0[a-zA-Z%]?$", form):
+        pointed = re.sub(r"\d+", r"\g<0>.0", text, count=1)
+        text = re.sub(r"^ {1,2}| {1,2}$", "", pointed, count=1)
+    width = re.fullmatch(r"\D*(\d+)(\.\d+)?\D*", form)
+    if width and "." not in form[: width.start(1)] and len(text) > int(width[1]) > 0:
+        raise EvaluationError(f"{name} is {text}, which overflows its {int(width[1])} columns; widen its format")
+    return text
+
+
+def _is_windows_script(path: Path | str) -> bool:
+    """A script for a Unix shell or kernel, saved so that they cannot read it."""
+    with open(path, "rb") as file:
+        first = file.readline(500)
+    is_script = first.removeprefix(BOM_UTF8).startswith(b"#!") or PurePath(path).suffix in (".sh", ".bash")
+    return sys.platform != "win32" and is_script and (first.endswith(b"\r\n") or first.startswith(BOM_UTF8))
+
+
+def _copy(source: Path | str, to: Path | str) -> None:
+    shutil.copy(source, to)
+    os.chmod(to, os.stat(to).st_mode | 0o600)
+    if _is_windows_script(to):
+        Path(to).write_bytes(Path(to).read_bytes().removeprefix(BOM_UTF8).replace(b"\r\n", b"\n"))
 
 
 def inside(key: str, name: Any) -> str:
@@ -117,8 +185,9 @@ def inside(key: str, name: Any) -> str:
     return name
 
 
-def _command(given: Any, home: Path, local: set[str]) -> list[str]:
-    """A word that names a file beside the TOML file becomes its whole path, unless each folder has its own."""
+def _command(given: Any, home: Path, local: set[str]) -> tuple[list[str], dict[str, Path]]:
+    """The words, and the files that they name beside the TOML file. The first that is a program or a script is run
+    where it lies, so that it finds what lies with it. Each folder gets a copy of the others, which it may write to."""
     if isinstance(given, str):
         tight = _PLACEHOLDER.sub(lambda match: f"{{{{{match[1]}:{match[2] or ''}}}}}", given)
         try:
@@ -131,13 +200,36 @@ def _command(given: Any, home: Path, local: set[str]) -> list[str]:
         words = given or []
     if not words or not all(isinstance(word, str) and "\0" not in word for word in words):
         raise InputError(f'command is {shown(given)}; give the program and its arguments, as in command = "./model in"')
-    local = set(map(os.path.normpath, local))
-    is_beside = [os.path.normpath(word) not in local and os.path.isfile(home / word) for word in words]
-    whole = [str(home / word) if beside else word for word, beside in zip(words, is_beside, strict=True)]
-    if os.path.normpath(words[0]) not in local and not shutil.which(whole[0]):
-        cure = "make it executable" if is_beside[0] else "give its path, from the folder of this file"
-        raise InputError(f"command begins with {words[0]!r}, which cannot be run; {cure}")
-    return whole
+    local, copied, has_program = set(map(os.path.normpath, local)), {}, False
+    whole = list(words)
+    for i, word in enumerate(words):
+        path = home / word
+        if os.path.normpath(word) in local or os.path.isabs(word) or not os.path.isfile(path):
+            has_program |= os.path.normpath(word) in local and (i == 0 or path.suffix.lower() in _SCRIPTS)
+            continue
+        is_program = not has_program and (i == 0 or _is_program(path))
+        has_program |= is_program
+        if is_program and i == 0 and not os.access(path, os.X_OK):
+            raise InputError(f"command begins with {word!r}, which cannot be run; make it executable")
+        if is_program and not (_is_windows_script(path) and (i == 0 or path.suffix != ".py")):
+            whole[i] = str(path)
+        else:
+            name = os.path.normpath(word) if ".." not in PurePath(word).parts else f"given-{i}/{path.name}"
+            copied[name], whole[i] = path, os.path.join(".", name) if is_program or name != word else word
+    if os.path.normpath(whole[0]) not in {*local, *copied} and not shutil.which(whole[0]):
+        raise InputError(
+            f"command begins with {words[0]!r}, which cannot be run; give its path, from the folder of this file"
+        )
+    if os.path.normpath(words[0]) in local:
+        whole[0] = os.path.join(".", os.path.normpath(words[0]))
+    return whole, copied
+
+
+def _is_program(path: Path) -> bool:
+    if path.suffix.lower() in _SCRIPTS:
+        return True
+    with open(path, "rb") as file:
+        return file.read(5).removeprefix(BOM_UTF8).startswith((b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe"))
 
 
 def _check_placeholders(texts: Mapping[str, str], variables: Collection[str]) -> None:

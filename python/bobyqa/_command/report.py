@@ -53,7 +53,7 @@ def _summary(history: History, best: Best, ending: Ending | None) -> str:
     fields |= {"x": best.x, "fun" if best.residuals is None else "cost": best.fun, "nfev": len(history.fun)}
     fields |= {"nfail": int(np.sum(~np.isfinite(history.fun)))}
     fields["message"] = (
-        wording(ending["status"], ending.get("roughness", 0))
+        wording(ending["status"], ending.get("roughness", 0), 0, best.fun)
         if ending
         else "The run has not finished: it is still going, or was stopped, or reached a limit."
     )

@@ -7,6 +7,7 @@ import shutil
 import sys
 import zlib
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from .._types import Array
     from .study import Study
 
+#: In the folder of runs: the units of the outputs in the journal.
+UNITS = "units.json"
+
 
 def check(study: Study) -> bool:
     Solver(**study.settings)  # which checks them
@@ -35,6 +39,8 @@ def check(study: Study) -> bool:
     except EvaluationError as error:
         print(f"bobyqa: {_with_place(error, folder)}", file=sys.stderr)
         return False
+    finally:
+        study.program.stop()
     for name, values in found.items():
         print(f"{name} = {' '.join(map(repr, values))}")
         if name in study.data:
@@ -69,6 +75,10 @@ def _drive(solver: Solver, study: Study, runs: Path) -> EvaluationError | None:
     """Returns the last failure."""
     workers, failure = worker_count(study.settings.get("workers", 1)), None
     out: dict[Future[Any], tuple[Array, Path]] = {}
+    if solver.result.nfev:
+        with suppress(OSError, ValueError):
+            study.units.update(json.loads((runs / UNITS).read_text()))
+    units = dict(study.units)
     with ThreadPoolExecutor(workers, "bobyqa") as pool:
         try:
             while not solver.done:
@@ -78,6 +88,8 @@ def _drive(solver: Solver, study: Study, runs: Path) -> EvaluationError | None:
                     out[pool.submit(study.evaluate, values, folder)] = x, folder
                 for future in wait(out, 0.25, FIRST_COMPLETED).done:  # on Windows only a limited wait sees Ctrl-C
                     failure = _tell(solver, study, future, *out.pop(future)) or failure
+                if study.units != units:
+                    (runs / UNITS).write_text(json.dumps(units := dict(study.units)))
         finally:
             finished = [future for future in out if future.done() and not future.exception()]
             study.program.stop()

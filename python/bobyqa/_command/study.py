@@ -10,7 +10,7 @@ from .._input.checks import InputError, shown
 from .._store.text import decoded
 from .keys import FLAG, LIST, NUMBER, TABLE, TEXT, checked, either, read_toml
 from .measurements import Series, read_measurements
-from .outputs import PRINTED, EvaluationError, Output, read_output
+from .outputs import PRINTED, EvaluationError, Output, differ_by_prefix, read_output
 from .program import Program, inside
 
 if TYPE_CHECKING:
@@ -40,20 +40,24 @@ class Study(NamedTuple):
     data: dict[str, Series]
     #: The arguments of `Solver`.
     settings: dict[str, Any]
+    #: The word that followed each output when it was first read.
+    units: dict[str, str]
 
     def evaluate(self, values: Mapping[str, float], folder: Path) -> dict[str, list[float]]:
-        self.program.run(values, folder)
-        texts, found = dict[str, str](), {}
+        earlier = self.program.run(values, folder)
+        texts, found = dict[str, tuple[str, int]](), {}
         for name, output in self.outputs.items():
             try:
                 if output.file not in texts:
-                    text = decoded((folder / output.file).read_bytes(), output.file)
-                    texts[output.file] = str(text).replace("\r\n", "\n").replace("\r", "\n")
+                    texts[output.file] = _text(folder / output.file, earlier.get(output.file, b""))
             except (OSError, InputError):
                 raise EvaluationError(
                     f"the output {name} was not found: {output.file} is missing, or no text"
                 ) from None
-            found[name] = output.read(texts[output.file], len(self.data[name].values) if name in self.data else None)
+            text, old_lines = texts[output.file]
+            found[name], unit = output.read(text, len(self.data[name].values) if name in self.data else None, old_lines)
+            if differ_by_prefix(unit, first := self.units.setdefault(name, unit)):
+                raise EvaluationError(f"the output {name} is in {unit!r}, but was in {first!r}; print it in one unit")
         return found
 
     def value(self, found: Mapping[str, list[float]]) -> Any:
@@ -69,9 +73,19 @@ class Study(NamedTuple):
         return (main, {name: found[name][0] for name in limited}) if limited else main
 
 
+def _text(path: Path, earlier: bytes) -> tuple[str, int]:
+    """With the count of its lines that were there already, if the program only added to it."""
+    data = path.read_bytes()
+    text = str(decoded(data, path.name)).replace("\r\n", "\n").replace("\r", "\n")
+    return text, len(earlier.splitlines()) if len(data) > len(earlier) and data.startswith(earlier) else 0
+
+
 def read_study(path: Path) -> Study:
     path = path.absolute()
-    table = checked("", read_toml(path), _KEYS)
+    table = read_toml(path)
+    for word in table.keys() & {"maximize", "maximise"}:
+        raise InputError(f"{word} is not a setting; have the program print the negative too, and minimize that")
+    checked("", table, _KEYS)
     if ("minimize" in table) == ("data" in table):
         raise InputError('give one of minimize = "the name of an output", and data = "a file to fit the outputs to"')
     for name in ("variables", "outputs"):
@@ -93,11 +107,12 @@ def read_study(path: Path) -> Study:
         settings["counts"] = np.concatenate([values[~np.isnan(values)] for values, _ in data.values()])
     written = {inside(f"outputs.{name}.file", output.file) for name, output in outputs.items()} | {PRINTED}
     journal = path.with_suffix(".csv")
-    if journal == path.parent / table.get("data", ""):
+    if journal in {
+        path.parent / name for name in (table.get("data", ""), *table.get("files", ()), *table.get("templates", ()))
+    }:
         journal = path.with_suffix(".journal.csv")
-    return Study(
-        path, journal, Program(table, path.parent, settings["x0"], written), outputs, objective, data, settings
-    )
+    program = Program(table, path.parent, settings["x0"], written)
+    return Study(path, journal, program, outputs, objective, data, settings, {})
 
 
 def _variables(tables: dict[str, Any]) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._input.bounds import Reading, read_sides, read_variables
-from .._input.checks import InputError, flag, name_of, shown, warn
+from .._input.bounds import Reading, check_reading, read_sides, read_variables
+from .._input.checks import InputError, flag, name_of, shown, warn, with_masks
 from .._input.names import NamedStart, Names, has_labels, named_start
 from .._report.result import attach_result
 from .least_squares import least_squares
@@ -42,15 +42,20 @@ class _Misfit:
         self.kept = kept
 
     def __call__(self, x: Array) -> Any:
-        curve = np.asanyarray(self.f(self.xdata, *x))
-        try:
-            residuals = np.broadcast_to(np.squeeze(curve), np.squeeze(self.ydata).shape, subok=True)
-        except ValueError:
-            raise ValueError(f"f returned the shape {curve.shape}; it must be ydata's, {self.ydata.shape}") from None
-        residuals = np.ma.filled(residuals.ravel() - self.ydata.ravel(), np.nan)[self.kept]
+        curve = np.asanyarray(with_masks(_plain("what f returned", self.f(self.xdata, *x))))
+        if curve.shape != self.ydata.shape and self.ydata.ndim:
+            try:
+                curve = np.squeeze(curve) + np.zeros(np.squeeze(self.ydata).shape)
+            except ValueError:
+                curve = np.asarray(curve)
+            if curve.size != self.ydata.size or curve.shape != np.squeeze(self.ydata).shape:
+                raise ValueError(f"f returned the shape {curve.shape}; it must be ydata's, {self.ydata.shape}")
+        residuals = (curve.ravel() - self.ydata.ravel())[self.kept]
         if self.whitening is None:
             return residuals
-        return self.whitening @ residuals if self.whitening.ndim == 2 else self.whitening * residuals
+        if self.whitening.ndim == 2:
+            return self.whitening @ np.ma.filled(residuals, np.nan)
+        return self.whitening * residuals
 
 
 def curve_fit(
@@ -79,6 +84,7 @@ def curve_fit(
         A dict goes by the names in `f`'s signature, as do `intervals` and the other settings.
     nan_policy : "omit" or "raise", optional
         "omit" leaves out the points that have NaN in `xdata` or `ydata`. Masked ones are always left out.
+        `f` still gets every value of `xdata` that is there.
     **settings
         Those of `least_squares`. With ``loss="poisson"``, `ydata` are the counts.
 
@@ -103,21 +109,24 @@ def curve_fit(
         raise InputError(f"f is {shown(f)}; it must be a function of xdata and the parameters")
     if "args" in settings:
         raise InputError("args is not an argument of curve_fit; put further data in xdata, or use functools.partial")
+    if settings.get("output_bounds") is not None:
+        raise InputError("output_bounds is not an argument of curve_fit, since f returns a curve; give constraints")
+    if settings.get("maxfev") == 0:  # SciPy's default
+        del settings["maxfev"]
+    for name, given in ("xdata", xdata), ("ydata", ydata), ("sigma", sigma), ("p0", p0):
+        _plain(name, given)
     if isinstance(xdata, (list, tuple, np.ndarray)):
-        xdata = _numbers(xdata, float)
-    y = _numbers(ydata, complex if np.iscomplexobj(ydata) else float)
+        xdata = _numbers(xdata)
+    y = _numbers(ydata)
     if not isinstance(y, np.ndarray) or not y.size:
         raise InputError(f"ydata is {shown(ydata)}; it must be an array of numbers, and not empty")
-    kept = _kept_points(_numbers(xdata, float) if hasattr(xdata, "iloc") else xdata, y, check_finite, nan_policy)
-    if isinstance(xdata, np.ndarray) and y.ndim == 1 and xdata.shape[-1:] == y.shape:  # f need not see the gaps
-        xdata, y, chosen = np.asarray(xdata)[..., kept], y[kept], np.ones(kept.sum(), bool)
-    else:
-        chosen = kept
-    misfit = _Misfit(f, xdata, np.asarray(y), chosen, None if sigma is None else _whitening(sigma, kept))
+    if not y.ndim and sigma is not None and np.ndim(sigma):
+        y = np.full(len(np.asarray(sigma)), y)
+    misfit = _misfit(f, xdata, y, sigma, check_finite, nan_policy)
     if settings.get("loss") == "poisson":
         if sigma is not None:
             raise InputError("sigma was given with the loss 'poisson', which knows the errors of counts; leave it out")
-        settings.setdefault("counts", misfit.ydata.ravel()[chosen])
+        settings.setdefault("counts", misfit.ydata.ravel()[misfit.kept])
     start = _start(f, p0, bounds, settings.get("lower"), settings.get("upper"))
     result = least_squares(misfit, start, bounds=bounds, absolute_sigma=absolute_sigma, **settings)
     if not result.success:
@@ -125,45 +134,72 @@ def curve_fit(
         raise error
     if not np.isfinite(result.stderr[result.active_mask != 2]).all() and result.get("loss") not in ("l1", "max"):
         warn(f"Covariance of the parameters could not be estimated. {result.message}")
+    is_fixed = result.active_mask == 2
+    pcov = np.where(is_fixed | is_fixed[:, None], 0.0, result.covariance)
     if flag("full_output", full_output):
-        return result.x, result.covariance, {"nfev": result.nfev, "fvec": result.fun}, result.message, 1
-    fit = CurveFit(result.x, result.covariance)
+        return result.x, pcov, {"nfev": result.nfev, "fvec": result.fun}, result.message, 1
+    fit = CurveFit(result.x, pcov)
     fit.result = result
     return fit
 
 
-def _numbers(data: Any, kind: type) -> Any:
+def _plain(name: str, data: Any) -> Any:
+    """NumPy would drop the units of pint's or astropy's quantities, which may differ."""
+    for each in (data, *(data[:1] if isinstance(data, (list, tuple)) else ())):
+        if hasattr(type(each), "magnitude") or hasattr(type(each), "to_value"):
+            raise InputError(f"{name} is {shown(data)}, which has units; give plain numbers, in units that agree")
+    return data
+
+
+def _numbers(data: Any) -> Any:
     """As they are, if they are not numbers."""
     try:
-        return np.asanyarray(data, complex if np.iscomplexobj(data) else kind)
+        data = with_masks(data)
+        return np.asanyarray(data, complex if np.iscomplexobj(data) else float)
     except (TypeError, ValueError):
         return data
 
 
-def _kept_points(xdata: Any, y: Any, check_finite: bool | None, nan_policy: str | None) -> Any:
+def _misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> _Misfit:
+    """A model may depend on all of x, as a convolution does. So it is spared only the points whose own x is a gap."""
     if nan_policy not in (None, "omit", "raise"):
         raise InputError(f"nan_policy is {shown(nan_policy)}; it must be 'omit', 'raise' or None")
-    kept = np.ones(y.size, bool)
-    for name, data in (("ydata", y), ("xdata", xdata)):
-        if not (isinstance(data, np.ndarray) and data.dtype.kind in "fc"):
-            continue
-        is_gap = np.ma.getmaskarray(data) | (np.isnan(np.asarray(data)) & (nan_policy == "omit"))
-        is_bad = ~np.isfinite(np.asarray(data)) & ~is_gap
-        if is_bad.any() and (check_finite is not False or nan_policy == "raise"):
-            raise InputError(
-                f"{name}{np.argwhere(is_bad)[0].tolist()} is {np.asarray(data)[is_bad][0]}; mask it, or if it is NaN, "
-                'give nan_policy="omit"'
-            )
-        if data.shape[data.ndim - y.ndim :] == y.shape:
-            kept &= ~is_gap.reshape(-1, y.size).any(axis=0)
+    gaps = _gaps("xdata", _numbers(xdata) if hasattr(xdata, "iloc") else xdata, check_finite, nan_policy)
+    kept, has_x = ~_gaps("ydata", y, check_finite, nan_policy).ravel(), np.ones(y.size, bool)
+    is_last = y.ndim > 0 and gaps.shape[-y.ndim :] == y.shape
+    if is_last:
+        has_x = ~gaps.reshape(-1, y.size).any(axis=0)
+    elif y.ndim and gaps.shape[: y.ndim] == y.shape:
+        has_x = ~gaps.reshape(y.size, -1).any(axis=1)
+    kept &= has_x
+    if np.ma.isMaskedArray(sigma) and sigma.size == y.size:
+        kept &= ~np.ma.getmaskarray(sigma).ravel()
     if not kept.any():
         raise InputError("ydata has no point left to fit; all are masked or NaN")
-    return kept
+    whitening = None if sigma is None else _whitening(sigma, kept)
+    if isinstance(xdata, np.ndarray) and y.ndim == 1 and not has_x.all():
+        xdata, y, kept = np.asarray(xdata)[(..., has_x) if is_last else has_x], y[has_x], kept[has_x]
+    elif isinstance(xdata, np.ndarray) and not (has_x.all() and np.ma.is_masked(xdata)):
+        xdata = np.asarray(xdata)
+    return _Misfit(f, xdata, np.asarray(y), slice(None) if kept.all() else kept, whitening)
+
+
+def _gaps(name: str, data: Any, check_finite: bool | None, nan_policy: str | None) -> Any:
+    if not (isinstance(data, np.ndarray) and data.dtype.kind in "fc"):
+        return np.zeros((), bool)
+    is_gap = np.ma.getmaskarray(data) | (np.isnan(np.asarray(data)) & (nan_policy == "omit"))
+    is_bad = ~np.isfinite(np.asarray(data)) & ~is_gap
+    if is_bad.any() and (check_finite is not False or nan_policy == "raise"):
+        raise InputError(
+            f"{name}{np.argwhere(is_bad)[0].tolist()} is {np.asarray(data)[is_bad][0]}; mask it, or if it is NaN, "
+            'give nan_policy="omit"'
+        )
+    return is_gap
 
 
 def _whitening(sigma: Any, kept: Any) -> Array:
     """What the residuals that are kept are multiplied by."""
-    errors, m = np.ma.filled(_numbers(sigma, float), np.nan), kept.size
+    errors, m = np.ma.filled(_numbers(sigma), np.nan), kept.size
     if errors.dtype.kind != "f" or (errors.size not in (1, m) and errors.shape != (m, m)):
         raise InputError(f"sigma has the shape {errors.shape}; give a number, one for each of {m} points, or a matrix")
     if errors.size in (1, m):
@@ -209,8 +245,10 @@ def _start(f: Callable[..., Any], p0: Any, bounds: Any, lower: Any, upper: Any) 
 
 
 def _by_name(names: Names, bounds: Any, lower: Any, upper: Any) -> tuple[None, Any, Any]:
-    sides, _ = read_sides(bounds, lower, upper, names, len(names.labels), Reading.SIDES)
+    sides, are_pairs = read_sides(bounds, lower, upper, names, len(names.labels), Reading.SIDES)
     low, high = (side if np.ndim(side) else [side] * len(names.labels) for side in sides)
+    if not are_pairs and bounds is not None and len(low) == 2:
+        check_reading(bounds, read_variables("", None, None, low, high, Reading.PAIRS)[2:], False, [])
     return None, low, high
 
 

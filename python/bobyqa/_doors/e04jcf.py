@@ -81,7 +81,7 @@ def e04jcf(
     handle = core.start_plain(given, {}, POWELL) if monfun is None else 0
     handle = handle or start(_problem(npt, x, bl, bu, rhobeg, rhoend, maxcal), resolutions=monfun is not None)
     result = drive(Engine(handle), objective.drive, monitor)
-    if result["status"] is Status.NO_FINITE_VALUE:  # the manual has no IFAIL for this
+    if result["status"] in (Status.NO_FINITE_VALUE, Status.BLOCKED):  # the manual has no IFAIL for these
         set_status(result, Status.NO_PREDICTED_REDUCTION, result.message)
     if result["status"] is Status.MAXFEV_REACHED:
         result["message"] = "The limit on evaluations was reached before convergence. Raise maxcal, or carry on from x."

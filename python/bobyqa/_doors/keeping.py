@@ -76,7 +76,7 @@ def open_journal(path: Any, problem: Problem) -> Journal:
     for row in journal.rows:
         if np.isfinite(row.value.fun) and row.value.residuals is not None:
             gaps.add(np.isfinite(row.value.residuals).tobytes())
-        if len(gaps) > 1 or not is_whole(row.value, problem):
+        if (len(gaps) > 1 and problem.options["nan_policy"] != "omit") or not is_whole(row.value, problem):
             fault = f"lacks the {'residuals or ' * problem.least_squares}outputs of some rows"
         elif (outputs := row.value.outputs) is not None and not (
             problem.limits and problem.limits.sizes_for(outputs.size, row.value.sizes)

@@ -53,8 +53,9 @@ def least_squares(
     """Minimise a sum of squares within bounds, without derivatives, and give standard errors.
 
     The arguments that are not listed here are those of `minimize`. `ftarget`, `monitor`, the history and the
-    journal speak of the cost, which by default is half the sum of squares. SciPy's `max_nfev`, `x_scale` and `kwargs`
-    are taken too, and the options that only tune its own methods are ignored with a warning.
+    journal speak of the cost, which by default is half the sum of squares. SciPy's `x_scale` and `kwargs` are taken
+    too, as is `max_nfev`, which allows n + 1 evaluations for each. The options that only tune its own methods are
+    ignored with a warning.
 
     Parameters
     ----------
@@ -76,7 +77,7 @@ def least_squares(
     counts : array_like, optional
         For "poisson": the data. `fun` returns what is expected, less these.
     nan_policy : "propagate" or "omit", optional
-        "omit" leaves out the residuals that are NaN at the first point where any is finite.
+        "omit" leaves out the residuals that are NaN at every point.
     intervals : float or dict, optional
         The level of the profile intervals in ``result.intervals``, for all variables or by name.
     m : int, optional

@@ -92,7 +92,7 @@ def minimize_many(
     counts = _counts(options, len(starts))
     settings["counts"] = None if counts is None else counts[0]
     job = Job(starts, low, high, read_problem(NamedStart(names, [0.0] * starts.shape[1]), **settings), counts)
-    objective = _objective(fun, arguments_for(fun, args, 2), exception_types(catch), is_fit)
+    objective = _objective(fun, arguments_for(fun, args, 2, is_fit), exception_types(catch), is_fit)
     threads = 1 if workers is None else min(worker_count(workers), max(len(starts), 1))
     bar = progress_bar(len(starts), " problems") if flag("progress", progress) else None
     try:

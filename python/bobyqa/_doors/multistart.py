@@ -110,7 +110,7 @@ def multistart(
     monitor, callback = settings.get("monitor"), settings.get("callback")
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
-    args = arguments_for(fun, args)
+    args = arguments_for(fun, args, 1, is_fit)
     objective = objective_for(problem, fun, args, exception_types(settings.get("catch", ())), settings.get("m"))
     ruler = Ruler(half_width, problem.log)
     if budget is None:

@@ -23,7 +23,7 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     """Takes the arguments by name. Each stage below hands on those that it does not know, or declines
     them, so that none can be dropped unread."""
     fun, args, catch, m = given.pop("fun"), given.pop("args"), exception_types(given.pop("catch")), given.pop("m", None)
-    args = arguments_for(fun, args)
+    args = arguments_for(fun, args, 1, is_fit)
     given |= given.pop("options")
     is_plain = not is_fit or given["bounds"] is None
     if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .checks import InputError, number, numbers, per_variable, shown, start_point, warn
+from .checks import InputError, number, numbers, per_variable, shown, start_point
 from .names import Names, has_labels, named_start, names_of_box
 
 _USE_LOWER_UPPER = "If you meant bounds=(lower, upper), write lower=..., upper=... instead"
@@ -40,7 +40,6 @@ class Variables(NamedTuple):
 def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, reading: Reading) -> Variables:
     """Without a `name` there is no start, and the box tells the number of the variables and their names."""
     names, entries = named_start(name, x0) if name else (names_of_box(bounds, lower, upper), [])
-    is_lmfit = bool(name and names.labels) and all(hasattr(entry, "vary") for entry in entries)
     x = start_point(name, entries) if name else []
     n = len(x or names.labels) or _dimension(bounds, lower, upper, reading)
     sides, are_pairs = read_sides(bounds, lower, upper, names, n, reading, name)
@@ -49,7 +48,9 @@ def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, read
         [missing] * n if side is None else per_variable(label, side, n, missing)
         for label, side, missing in zip(labels, sides, (-inf, inf), strict=True)
     )
-    for i, parameter in enumerate(entries if is_lmfit else ()):
+    for i, parameter in enumerate(entries if names.labels else ()):
+        if not hasattr(parameter, "vary"):  # as lmfit's have
+            continue
         if parameter.expr:
             raise InputError(f"{name}[{names.labels[i]!r}] has the expr {parameter.expr!r}; compute it in fun instead")
         least, most = (parameter.min, parameter.max) if parameter.vary else (x[i], x[i])
@@ -62,7 +63,7 @@ def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, read
             raise InputError(
                 f"{which} ({low[i]}, {high[i]}), which holds no point; the lower bound must not exceed the upper{hint}"
             )
-    check_reading(bounds, (low, high), are_pairs, x, reading)
+    check_reading(bounds, (low, high), are_pairs, x)
     return Variables(names, x, low, high)
 
 
@@ -138,10 +139,9 @@ def _holds(box: Any, x0: list[float]) -> bool:
     return all(a <= x <= b for a, x, b in zip(box[0], x0 or box[0], box[1], strict=True))
 
 
-def check_reading(
-    bounds: Any, box: Any, are_pairs: bool, x0: list[float], reading: Reading, may_refuse: bool = True
-) -> None:
-    """Two variables can read two pairs in either way. Speaks up if the other way may be the one that was meant."""
+def check_reading(bounds: Any, box: Any, are_pairs: bool, x0: list[float]) -> None:
+    """Two variables can read two pairs in either way. They are refused if the other way may be the one that was meant.
+    A list of tuples is how pairs are written, and a tuple of lists or arrays is how (lower, upper) is."""
     if len(box[0]) != 2 or not (_has_two(bounds) and all(_has_two(row) and not _is_sequence(row[0]) for row in bounds)):
         return
     absent = [(-inf, -inf), (inf, inf)] if are_pairs else [(-inf, inf)] * 2
@@ -149,23 +149,16 @@ def check_reading(
         [a if v is None else float(v) for v, a in zip(*row, strict=True)] for row in zip(bounds, absent, strict=True)
     )
     other = (first, second) if are_pairs else tuple(zip(first, second, strict=True))
-    if first[1] == second[0] or not _holds(other, x0):
+    if bounds[0][1] == bounds[1][0] is not None or not _holds(other, x0):
         return
-    start = f"bounds is {shown(bounds)}"
-    looks_like_pairs = isinstance(bounds, list) and isinstance(bounds[0], tuple)
-    is_outside = bool(x0) and not _holds(box, x0)
-    if is_outside and not are_pairs:
-        text = f"{start}, which least_squares reads as (lower, upper), and x0 lies outside them. "
-        text += "If you meant a pair for each variable, write lower=..., upper=... instead"
-        if may_refuse:
-            raise InputError(text)
-        warn(text)
-    elif is_outside and box[0] == box[1] and may_refuse and not looks_like_pairs:
-        raise InputError(f"{start}, which fixes both variables away from x0. {_USE_LOWER_UPPER}")
-    elif is_outside:
-        warn(f"{start}, read as a (low, high) pair for each variable, and x0 lies outside them. {_USE_LOWER_UPPER}")
-    elif reading is Reading.EITHER and sum(a < b for a, b in zip(*other, strict=True)) > looks_like_pairs:
-        warn(
-            f"{start}, read here as a (low, high) pair for each variable, though least_squares would read it as "
-            "(lower, upper); write lower=..., upper=... to say which"
+    has_tuples = [isinstance(row, tuple) for row in bounds]
+    is_written_as_pairs = isinstance(bounds, list) and all(has_tuples)
+    is_written_as_sides = isinstance(bounds, tuple) and not any(has_tuples)
+    if are_pairs and is_written_as_pairs:
+        return
+    if (is_written_as_sides if are_pairs else is_written_as_pairs) or not _holds(box, x0):
+        read, meant = ("a (low, high) pair for each variable", "(lower, upper)")[:: 1 if are_pairs else -1]
+        raise InputError(
+            f"bounds is {shown(bounds)}, which is read here as {read}, but could be meant as {meant}; "
+            "write lower=..., upper=... instead"
         )

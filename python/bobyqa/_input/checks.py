@@ -76,19 +76,45 @@ def objective_value(value: Any, fun: object) -> float:
     return real
 
 
-#: As in gaps.f90: a residual that is masked, and one that may instead be a failure which a mask has covered.
+#: As in reader.f90: a residual that is masked, and one that may instead be a failure which a mask has covered.
 MASKED, COVERED = (np.array([1, 2]) + 9221120237041090564).view(float)
+
+
+def _holds_masks(value: Any) -> bool:
+    if not isinstance(value, (list, tuple)):
+        return np.ma.isMaskedArray(value)
+    return any(type(entry) is not float and type(entry) is not np.float64 and _holds_masks(entry) for entry in value)
+
+
+def with_masks(value: Any) -> Any:
+    """A list that holds masked arrays becomes one, since NumPy would drop their masks."""
+    if isinstance(value, (list, tuple)) and _holds_masks(value):
+        return np.ma.stack([with_masks(entry) for entry in value])
+    return value
+
+
+def masks_as_gaps(value: Any) -> Any:
+    """For compiled code, which cannot see a mask. Arithmetic passes on the mark of a gap, as it does any NaN."""
+    if type(value) in (tuple, list) and _holds_masks(value):
+        return type(value)(map(masks_as_gaps, value))
+    if not np.ma.isMaskedArray(value):
+        return value
+    if not np.ma.is_masked(value):
+        return np.ma.getdata(value)
+    gap = complex(COVERED, COVERED) if np.iscomplexobj(value) else COVERED
+    return np.where(np.ma.getmaskarray(value), np.array([gap]), np.ma.getdata(value))
 
 
 def unmasked(value: Any) -> NDArray[Any]:
     """As an array, in which a masked entry is NaN."""
+    value = with_masks(value)
     return np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
 
 
 def real_residuals(value: Any) -> Array | None:
     """A fresh array, in which a complex number has become two. None if they are not numbers."""
-    is_masked = np.ma.isMaskedArray(value)
     try:
+        is_masked = np.ma.isMaskedArray(value := with_masks(value))
         array = np.asarray(np.ma.getdata(value) if is_masked else value)
         if array.dtype.kind not in "fiubc" and (array.dtype.kind != "O" or None in array.ravel().tolist()):
             return None
@@ -194,8 +220,9 @@ def optional_callable(name: str, value: object) -> None:
         raise InputError(f"{name} is {shown(value)}; it must be callable, or None")
 
 
-def arguments_for(fun: Any, args: Any, leading: int = 1) -> tuple[Any, ...]:
-    """Anything but a tuple is one argument; unless it is a list or an array, and only its entries suit `fun`."""
+def arguments_for(fun: Any, args: Any, leading: int = 1, is_fit: bool = False) -> tuple[Any, ...]:
+    """Anything but a tuple is one argument; unless it is a list or an array, and only its entries suit `fun`. As in
+    SciPy, a fit unpacks a list whenever they suit."""
     if isinstance(args, tuple):
         return args
     if isinstance(args, list) or (isinstance(args, np.ndarray) and args.ndim and len(args) < 256):
@@ -207,7 +234,7 @@ def arguments_for(fun: Any, args: Any, leading: int = 1) -> tuple[Any, ...]:
             except (TypeError, ValueError):
                 return False
 
-        if takes(len(args)) and not takes(1):
+        if takes(len(args)) and ((is_fit and isinstance(args, list)) or not takes(1)):
             return tuple(args)
     return (args,)
 

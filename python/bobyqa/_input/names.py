@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .checks import InputError, shown, warn
+from .checks import InputError, shown
 
 _LOWER, _UPPER = re.compile(r"lo.*|min.*|lb?|left|from|start"), re.compile(r"up.*|hi.*|max.*|ub?|right|to|stop|end")
 
@@ -61,7 +61,7 @@ def _by_variable(name: str, table: Any, labels: tuple[Any, ...]) -> Any:
     if not (in_rows or in_columns) and name == "bounds":
         in_columns = len(table) == 2 and (table.shape[1] != 2 or _side_order(table.index) is not None)
         if table.shape == (2, 2) and not (in_columns or _are_numbers(table.columns) or _side_order(table.columns)):
-            warn(f"bounds has the columns {list(table.columns)}, read as lower and upper; call them so, or the rows")
+            raise InputError(f"bounds has the columns {list(table.columns)}; call them, or the rows, lower and upper")
     elif not (in_rows or in_columns):
         in_columns = True
     table = table.T if in_columns and not in_rows else table

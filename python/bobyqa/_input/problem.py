@@ -126,7 +126,7 @@ def read_problem(
 
 def _read_fit_options(problem: Problem, names: Names) -> None:
     options = problem.options
-    check_fit_options(options, problem.least_squares, bool(problem.limits))
+    check_fit_options(options, problem.least_squares, bool(problem.limits and problem.limits.can_bind()))
     if options["intervals"] is not None:
         options["intervals"] = read_levels(options["intervals"], names, len(problem.x0))
     if options["counts"] is not None:

@@ -43,7 +43,7 @@ def read_rows(x0: Any, bounds: Any, lower: Any, upper: Any, is_fit: bool) -> tup
         for name, side, as_given, missing in zip(("lower", "upper"), sides, given, (-inf, inf), strict=True)
     )
     if len(starts):
-        check_reading(bounds, (low[0].tolist(), high[0].tolist()), are_pairs, starts[0].tolist(), reading, False)
+        check_reading(bounds, (low[0].tolist(), high[0].tolist()), are_pairs, starts[0].tolist())
     return names, starts, low, high
 
 

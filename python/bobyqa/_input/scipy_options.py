@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .checks import InputError, number, numbers, shown, warn
-from .names import has_labels
+from .names import NamedStart, has_labels
 
 #: They only tune SciPy's own methods.
 _IGNORED = ("jac", "method", "xtol", "gtol", "diff_step", "tr_solver", "tr_options", "jac_sparsity", "verbose")
@@ -24,10 +24,12 @@ def translate(given: dict[str, Any]) -> None:
     ignored = [name for name in (*_IGNORED, *_IGNORED_BY_LEASTSQ) if options.pop(name, None) is not None]
     if (limit := options.pop("max_nfev", None)) is not None:
         if options.get("maxfev") is not None:
-            raise InputError(f"max_nfev is {shown(limit)}, but maxfev is given too; they are the same, so give one")
+            raise InputError(f"max_nfev is {shown(limit)}, but maxfev is given too; give one of them")
         if not number("max_nfev", limit) >= 1:
             raise InputError(f"max_nfev is {shown(limit)}; it must be at least 1")
-        options["maxfev"] = limit
+        start = given["x0"].x if isinstance(given["x0"], NamedStart) else given["x0"]
+        variables = len(start) if has_labels(start) or np.ndim(start) else 1
+        options["maxfev"] = limit * (variables + 1)  # SciPy does not count its differences
     if keywords := options.pop("kwargs", None):
         given["fun"] = partial(given["fun"], **keywords)
     scale = options.pop("x_scale", None)

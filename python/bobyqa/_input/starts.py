@@ -8,6 +8,7 @@ import numpy as np
 
 from .bounds import Reading, Variables, read_variables
 from .checks import InputError, count, shown, start_point
+from .elementary import exp, log
 from .logarithms import read_log
 from .names import NamedStart, has_labels, names_of_box
 
@@ -31,7 +32,15 @@ class Spread(NamedTuple):
 
 
 def read_starts(
-    bounds: Any, lower: Any, upper: Any, x0: Any, starts: Any, seed: Any, budget: int | None, reading: Reading, log: Any
+    bounds: Any,
+    lower: Any,
+    upper: Any,
+    x0: Any,
+    starts: Any,
+    seed: Any,
+    budget: int | None,
+    reading: Reading,
+    logs: Any,
 ) -> tuple[Spread, Variables]:
     """The variables begin at the first start. The names are those of the starts, or else of the box."""
     try:
@@ -48,7 +57,7 @@ def read_starts(
         points = _joined(variables, [variables.x0, *(_rows(starts) if are_given else ())], "x0", -1)
     low, high = np.array(variables.lower), np.array(variables.upper)
     points, is_finite = np.empty((0, low.size)) if points is None else points, np.isfinite(low) & np.isfinite(high)
-    is_log = np.isin(np.arange(low.size), read_log(log, variables))
+    is_log = np.isin(np.arange(low.size), read_log(logs, variables))
     is_finite &= ~is_log | (low > 0)
     for i in () if are_given else np.flatnonzero(~is_finite):
         raise InputError(
@@ -78,7 +87,7 @@ def _hypercube(generator: np.random.Generator, number: int, n: int) -> Array:
 
 def _within(share: Array, low: Array, high: Array, is_log: Mask) -> Array:
     points: Array = (1 - share) * low + share * high
-    points[..., is_log] = low[is_log] ** (1 - share[..., is_log]) * high[is_log] ** share[..., is_log]
+    points[..., is_log] = exp((1 - share[..., is_log]) * log(low[is_log]) + share[..., is_log] * log(high[is_log]))
     np.clip(points, low, high, out=points)
     return points
 

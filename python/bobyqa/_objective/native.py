@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from .._extension import core
-from .._input.checks import InputError, count, name_of, shown
+from .._input.checks import InputError, count, masks_as_gaps, name_of, shown
 from .portable import Call
 from .python import HasHandle, PythonObjective
 from .unraisable import Watch
@@ -111,6 +111,7 @@ def native_objective(
         raise InputError(f"m is {m}, but {name} is a C function; give the number of residuals that it writes")
     if not address:
         raise InputError(f"{name} is a null pointer; it must point to a function")
+    args = masks_as_gaps(args)
     return PointerObjective(fun, args, catch, (address, form, data or data_address(args)), int(m) if is_fit else 1)
 
 

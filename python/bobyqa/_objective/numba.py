@@ -21,7 +21,7 @@ from numba.core.errors import NumbaError
 from numba.extending import is_jitted, overload
 
 from .._extension import core
-from .._input.checks import InputError, name_of
+from .._input.checks import InputError, masks_as_gaps, name_of
 from . import native
 from .portable import Call
 from .python import HasHandle, PythonObjective
@@ -158,6 +158,7 @@ def native_objective(
         return pointer
     if fun.targetoptions.get("forceobj"):
         return None
+    args = masks_as_gaps(args)
     objective = JittedObjective(fun, args, catch, is_fit)
     try:
         objective.loop(0, _NO_POINT, *args)

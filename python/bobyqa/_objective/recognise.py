@@ -7,7 +7,7 @@ from importlib import import_module
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
-from .._input.checks import InputError, shown
+from .._input.checks import InputError, masks_as_gaps, shown
 from .portable import ByName
 from .python import PythonObjective
 
@@ -45,9 +45,8 @@ def objective_for(problem: Problem, fun: Any, args: Any, catch: tuple[type[Excep
     keys, blocks = problem.names if problem.takes_dict else None, problem.limits.nonlinear() if problem.limits else []
     if blocks and blocks[0].function is None and callable(fun):  # it returns a pair, which no native loop takes
         is_numba = type(fun).__module__.partition(".")[0] == "numba"
-        inner = PythonObjective(
-            fun if keys is None or is_numba else ByName(fun, keys), args, catch, problem.least_squares
-        )
+        called = fun if keys is None or is_numba else ByName(fun, keys)
+        inner = PythonObjective(called, masks_as_gaps(args) if is_numba else args, catch, problem.least_squares)
     else:
         inner = as_objective("fun", fun, args, catch, problem.least_squares, m, keys)
     return _sibling("constrained").ConstrainedObjective(inner, problem.limits, keys) if blocks else inner

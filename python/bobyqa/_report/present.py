@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .status import ADVICE, Status
+from .status import ADVICE, NOISE_ADVICE, Status
 
 if TYPE_CHECKING:
     from .result import Result
@@ -27,9 +27,7 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
     if (worst := result.pop("worst", None)) and result["status"] is not Status.RUNNING:
         result["message"] += f" {worst}"
     if "feasible" in result and result.roughness:
-        result["message"] = result["message"].replace(ADVICE, "") + _ROUGH_CONSTRAINTS
-    if result.get("cost") == 0 and result["status"] is Status.STALLED and np.any(result.fun):
-        result["message"] += " The residuals are too small to square: multiply them by a constant."
+        result["message"] = result["message"].replace(NOISE_ADVICE, "").replace(ADVICE, "") + _ROUGH_CONSTRAINTS
     if names:
         result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
     if (covariance := result.get("covariance")) is not None:

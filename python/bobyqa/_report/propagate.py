@@ -11,8 +11,11 @@ if TYPE_CHECKING:
 
     from .._types import Array
 
-#: Of the differences, in standard errors: long enough for single precision, and short beside any curvature.
-STEP = 0.01
+#: Of the differences, in standard errors. The first is long enough for single precision, and short beside any
+#: curvature. The others are for a function whose rounding hides it.
+STEPS = (0.01, 1.0, 100.0, 1e4)
+#: The roundings that a step, or the change that it makes, must span.
+CLEAR = 1000
 
 
 class _Point(np.ndarray[Any, np.dtype[np.float64]]):
@@ -33,22 +36,52 @@ class _Point(np.ndarray[Any, np.dtype[np.float64]]):
         return list(zip(self.names, self.values(), strict=True))
 
 
-def propagate(g: Callable[[Any], Any], x: Array, covariance: Array, is_fixed: Any, names: list[str]) -> tuple[Any, Any]:
+def propagate(
+    g: Callable[[Any], Any], x: Array, covariance: Array, stderr: Array, sides: Any, names: list[str]
+) -> tuple[Any, Any]:
     def at(point: Array) -> Array:
         named = point.view(_Point)
         named.names = names
         return np.array(g(named if names else point), float)
 
-    value, stderr = at(x.copy()), np.sqrt(covariance.diagonal())
-    known = np.flatnonzero(np.isfinite(stderr) & (stderr > 0))
+    value, known = at(x.copy()), np.flatnonzero(np.isfinite(stderr) & (stderr > 0))
+    with np.errstate(all="ignore"):
+        correlation = covariance[np.ix_(known, known)] / stderr[known] / stderr[known, None]
+    np.fill_diagonal(correlation, 1)
     # Along the principal axes, so that correlation does not magnify the errors of the differences.
-    sizes, axes = np.linalg.eigh(covariance[np.ix_(known, known)] / stderr[known] / stderr[known, None])
-    variance = np.zeros(value.shape)
-    for size, axis in zip(np.maximum(sizes, 0), axes.T, strict=True):
-        step = np.zeros(x.size)
-        step[known] = STEP * np.sqrt(size) * axis * stderr[known]
-        variance = variance + ((at(x + step) - at(x - step)) / (2 * STEP)) ** 2
-    for i in np.flatnonzero(~np.isfinite(stderr) & ~is_fixed):
-        step = 1e-6 * (abs(x[i]) or 1) * np.eye(x.size)[i] * (-1 if x[i] > 0 else 1)
-        variance = np.where(at(x + step) != value, variance + stderr[i], variance)
-    return value[()], np.sqrt(variance)[()]
+    sizes, axes = np.linalg.eigh(np.where(np.isfinite(correlation), correlation, 0))
+    deviations = np.zeros((known.size, x.size))
+    deviations[:, known] = (np.sqrt(np.maximum(sizes, 0)) * axes).T * stderr[known]
+    error, is_hidden = np.zeros(value.shape), np.ones(value.shape, bool)
+    for length in STEPS:
+        try:
+            with np.errstate(**({} if length == STEPS[0] else {"all": "ignore"})):  # type: ignore[arg-type]
+                found = _error_over(at, x, value, deviations, sides, length)
+        except (ArithmeticError, ValueError):  # g need not bear the long steps
+            if length == STEPS[0]:
+                raise
+            break
+        error = np.where(is_hidden & (np.isfinite(found) | (length == STEPS[0])), found, error)
+        is_hidden &= length * found < CLEAR * np.spacing(np.abs(value))
+        if not is_hidden.any():
+            break
+    for i in np.flatnonzero(~np.isfinite(stderr) & (sides != 2)):
+        step = 1e-6 * (abs(x[i]) or 1) * np.eye(x.size)[i] * (-sides[i] or 1)
+        error = np.where(at(x + step) != value, error + stderr[i], error)
+    return value[()], error[()]
+
+
+def _error_over(
+    at: Callable[[Array], Array], x: Array, value: Array, deviations: Array, sides: Any, length: float
+) -> Any:
+    """A variable that is on a bound, or whose own rounding would hide the step, has its slope measured by itself."""
+    steps, grains = length * np.hypot.reduce(deviations, initial=0.0), CLEAR * np.spacing(np.abs(x))
+    is_apart = (steps > 0) & ((steps < grains) | (sides != 0))
+    changes = np.zeros((len(deviations), *value.shape))
+    for i in np.flatnonzero(is_apart):
+        moved = x.copy()
+        moved[i] += (-sides[i] or 1) * max(steps[i] * STEPS[0], grains[i])
+        changes += np.multiply.outer(deviations[:, i] / (moved[i] - x[i]), at(moved.copy()) - value)
+    for k, step in enumerate(length * np.where(is_apart, 0, deviations)):
+        changes[k] += (at(x + step) - at(x - step)) / (2 * length)
+    return np.hypot.reduce(changes, initial=0.0)

@@ -47,8 +47,8 @@ class Result(dict[str, Any]):
     active_mask : ndarray
         For each variable: -1 on its lower bound, 1 on its upper, 2 if it is fixed, and otherwise 0.
     covariance, stderr : ndarray or None
-        Of `x`, from a fit or with `errordef`. A variable that is fixed or on a bound has NaN, and one that the
-        data do not determine has infinity.
+        Of `x`, from a fit or with `errordef`. A variable that is fixed has NaN, as with `errordef` has one on a
+        bound. One that the data do not determine has infinity.
     cost, grad : float, ndarray
         For a fit: half the sum of squares, or else its `loss`; and the gradient of that.
         `fun` is then the residuals, and `jac` their Jacobian.
@@ -99,7 +99,10 @@ class Result(dict[str, Any]):
         """Of a fit: the residuals that count, less the variables that are not fixed."""
         if "cost" not in self or "fun" not in self:
             raise AttributeError
-        return int(np.isfinite(self.fun).sum() - np.sum(self.get("active_mask", np.zeros(len(self.x))) != 2))
+        sizes = np.abs(np.nan_to_num(self.fun))
+        is_real = sizes.size % 2 == 0 and sizes[1::2].max() < 1e-9 * sizes[::2].max()  # as in weighing.f90
+        counted = np.isfinite(self.fun).sum() // (2 if is_real and sizes.size > 2 else 1)
+        return int(counted - np.sum(self.get("active_mask", np.zeros(len(self.x))) != 2))
 
     @property
     def optimality(self) -> float:
@@ -127,7 +130,7 @@ class Result(dict[str, Any]):
             raise ValueError("propagate() needs the covariance of one problem; use least_squares, or give errordef")
         from .propagate import propagate
 
-        return propagate(g, self.x, self.covariance, self.active_mask == 2, list(self.get("params", ())))
+        return propagate(g, self.x, self.covariance, self.stderr, self.active_mask, list(self.get("params", ())))
 
     def plot(self) -> Figure:
         """Draw the best value and the path of each variable against evaluations. Needs matplotlib.
@@ -174,14 +177,14 @@ def _shown(value: object) -> str:
     return str(value)
 
 
-def outcome(status: Status, message: str | None = None, roughness: float = 0, is_flat: int = 0) -> dict[str, Any]:
-    """The three fields that must agree."""
+def outcome(status: Status, message: str | None = None, *details: Any) -> dict[str, Any]:
+    """The three fields that must agree. `details` are those of `wording`."""
     success = status in (Status.CONVERGED, Status.FTARGET_REACHED)
-    return {"message": message or wording(status, roughness, is_flat), "success": success, "status": status}
+    return {"message": message or wording(status, *details), "success": success, "status": status}
 
 
 def set_status(result: Result, status: Status, message: str | None = None) -> None:
-    result.update(outcome(status, message, result.get("roughness", 0)))
+    result.update(outcome(status, message, result.get("roughness", 0), 0, result.get("cost", result["fun"])))
 
 
 def rank(run: Result) -> tuple[float, float, bool]:

@@ -1,6 +1,20 @@
 """Why a run ended, and what to tell the user about it."""
 
+import sys
+from collections.abc import Callable
 from enum import IntEnum
+
+
+def _refused(compare: Callable[[int, int], bool]) -> Callable[[int, int], bool]:
+    def refuse(status: int, other: int) -> bool:
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("pandas."):  # choosing the type of a column
+            return compare(status, other)
+        raise TypeError(
+            "a Status has no order, and status > 0 would mean failure here, where SciPy's least_squares means success; "
+            "test result.success instead"
+        )
+
+    return refuse
 
 
 class Status(IntEnum):
@@ -24,6 +38,8 @@ class Status(IntEnum):
     MAXITER_REACHED = 13
     INFEASIBLE = 14
     OUTAGE = 15
+
+    __lt__, __le__, __gt__, __ge__ = map(_refused, (int.__lt__, int.__le__, int.__gt__, int.__ge__))
 
 
 _ROUNDING_ADVICE = (
@@ -77,18 +93,24 @@ GAP = (
 )
 
 ADVICE = (
-    " For random noise use noisy=True; for a simulation, tighten its solver's tolerance or keep more digits; and an "
-    "abs, a max or a penalty takes far fewer evaluations as constraints."
+    " For a simulation, tighten its solver's tolerance or keep more digits. An abs, a max or a penalty takes far fewer "
+    "evaluations as constraints."
 )
+NOISE_ADVICE = " For random noise, use noisy=True."
 
 
-def wording(status: Status, roughness: float = 0, is_flat: int = 0) -> str:
+#: Of the size of f. Averaging less roughness than this would gain nothing of note.
+NOTABLE_ROUGHNESS = 1e-4
+
+
+def wording(status: Status, roughness: float = 0, is_flat: int = 0, fun: float = 0) -> str:
     if status is Status.CONVERGED and is_flat:
         return "The objective never changed: every value was the same. Check that it depends on x."
     if not roughness:
         return MESSAGES[status]
+    advice = NOISE_ADVICE * (roughness > NOTABLE_ROUGHNESS * abs(fun)) + ADVICE
     start = "Converged as far as the roughness allows." if status is Status.CONVERGED else MESSAGES[status]
     return (
         f"{start} The objective is not smooth here: it is rough by about {roughness:.1e}. So fun may lie several "
-        f"times that above the minimum.{ADVICE}"
+        f"times that above the minimum.{advice}"
     )

@@ -188,7 +188,7 @@ class Engine:
     def summary(self) -> Result:
         """The result without the model's derivatives, which cost n³ operations."""
         x, fun, rho, roughness, nfev, nit, nfail, status, is_flat = core.summarise(self.handle, self.n)
-        fields = outcome(Status(status), None, roughness, is_flat) if roughness or is_flat else _OUTCOMES[status]
+        fields = outcome(Status(status), None, roughness, is_flat, fun) if roughness or is_flat else _OUTCOMES[status]
         result = Result(fields, fun=fun, x=x, nfev=nfev, nit=nit, nfail=nfail, rho=rho, roughness=roughness)
         if self.is_fit:
             result["residuals"] = core.best_outputs(self.handle, core.count_outputs(self.handle)[0])

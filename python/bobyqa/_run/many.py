@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._extension import core
-from .._input.checks import name_of, real_residuals, shown, unmasked
+from .._input.checks import name_of, real_residuals, shown, unmasked, with_masks
 from .._input.options import by_id
 from .._objective.portable import describe
 from .._report.status import Status
@@ -130,7 +130,7 @@ class Vectorised:
     def _values(self, job: Job, x: Array, rows: NDArray[np.int64]) -> Array:
         """After an exception that is to be caught, the halves are tried apart, so that only its own problem fails."""
         try:
-            returned = self.fun(x.copy(), rows.copy(), *self.args)
+            returned = with_masks(self.fun(x.copy(), rows.copy(), *self.args))
         except StopIteration:
             raise
         except self.catch as error:

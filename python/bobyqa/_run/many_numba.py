@@ -11,7 +11,7 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from .._extension import core
-from .._input.checks import InputError, name_of
+from .._input.checks import InputError, masks_as_gaps, name_of
 from .._objective.numba import as_residuals, current, turn
 from .._objective.portable import describe
 from .many import Group, Job, refusal
@@ -26,9 +26,9 @@ _advance = CFUNCTYPE(c_int64, c_int64, c_int, c_void_p)(core.advance_address())
 
 class Jitted:
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> None:
-        self.loop, self.args, self.catch = _loop(current(fun), is_fit), args, catch
+        self.loop, self.args, self.catch = _loop(current(fun), is_fit), masks_as_gaps(args), catch
         try:
-            self.loop(0, np.zeros(0), np.zeros(0, np.int64), *args)
+            self.loop(0, np.zeros(0), np.zeros(0, np.int64), *self.args)
         except (NumbaError, TypeError) as error:
             raise InputError(
                 f"fun ({name_of(fun)}) cannot be compiled as fun(x, row, *args) for one problem, returning "

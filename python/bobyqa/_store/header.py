@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from dataclasses import dataclass, field
 from itertools import islice, takewhile
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._input.checks import InputError, shown
+from .cells import cells_of, key
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
@@ -68,15 +68,11 @@ class Layout:
         return tuple(name_in(self.header[column]) for column in self.outputs[: self.named_outputs]) or None
 
 
-def key(cell: str) -> str:
-    return re.sub(r"[\s_]", "", cell).lower()
-
-
 def heading(name: str) -> str:
     """An apostrophe keeps a spreadsheet from taking the name for a formula or a number, and this
     module from taking it for one of the journal's own columns."""
     is_plain = re.fullmatch(r"[^\W\d](.*\S)?", name) and not _OUTPUT.fullmatch(key(name))
-    is_taken = name in ("f", *BOOKKEEPING) or name.startswith(_OPTUNA_PREFIX)
+    is_taken = name in ("f", *BOOKKEEPING) or name.startswith(_OPTUNA_PREFIX) or key(name).startswith("unnamed:")
     return name if is_plain and not is_taken else f"'{name}"
 
 
@@ -90,13 +86,6 @@ def name_in(cell: str) -> str:
     return cell[1:] if cell.startswith("'") else cell.strip()
 
 
-def cells_of(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line.strip("\r\n\0").lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:  # one huge cell, or binary data
-        return []
-
-
 def find_header(lines: Iterable[str], name: str, wanted: Wanted) -> tuple[int, Layout]:
     """A title or a note may look like a header. The last that is as wide as the numbers is taken."""
     found: list[tuple[int, str, list[str], str]] = []
@@ -108,7 +97,7 @@ def find_header(lines: Iterable[str], name: str, wanted: Wanted) -> tuple[int, L
             break
         for delimiter in ",;\t| ":
             keys = list(map(key, cells := cells_of(line, delimiter)))
-            if any(name in keys for name in _VALUE_NAMES) and sum(map(bool, keys)) > 1:
+            if any(name in keys for name in _VALUE_NAMES) and sum(bool(cell.strip()) for cell in cells) > 1:
                 found.append((index, delimiter, cells, line))
                 break
     if not found:
@@ -187,6 +176,7 @@ def _numbered(keys: Sequence[str], columns: Sequence[int]) -> list[int] | None:
 
 
 def _guess_variables(layout: Layout, keys: list[str], columns: list[int], where: str) -> None:
+    keys = [each or cell.strip() for each, cell in zip(keys, layout.header, strict=True)]  # which keeps "_" a name
     leading = [c for c in columns if c < layout.value and not re.fullmatch(r"|unnamed:\d+", keys[c])]
     if "settings" in layout.bookkeeping and leading:
         numbered = _numbered(keys, leading)

@@ -14,16 +14,15 @@ import numpy as np
 
 from .._input.checks import InputError
 from .._report.history import values_of
+from .cells import cells_of, key
 from .header import (
     BOOKKEEPING,
     SINCE_VERSION_3,
     VERSION_COLUMN,
     Layout,
     Wanted,
-    cells_of,
     heading,
     headings,
-    key,
     read_header,
 )
 from .locked_file import LockedFile

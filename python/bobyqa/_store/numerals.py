@@ -27,9 +27,12 @@ _GROUPED = {
 
 
 class UnclearNumberError(ValueError):
-    """Worded to follow the cell, whose place is `index`."""
+    """The cause and the cure, worded to follow the cell, whose place is `index`."""
 
     index = 0
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
 
 
 def is_error_code(cell: str) -> bool:
@@ -67,10 +70,10 @@ def parse_numbers(batches: Callable[[], Iterator[list[str]]], delimiter: str) ->
     return np.frombuffer(values), "," if marks == {","} else "."
 
 
-def printed_number(word: str) -> float:
-    """As Fortran or C prints one. Raises ValueError for anything else."""
-    text = _FORTRAN_EXPONENT.sub(r"\1e", word.lower())
-    return float.fromhex(text) if "0x" in text else float(text.replace("_", " "))
+def is_numeral(cell: str) -> bool:
+    """Whether the cell stands where a number would: it is one, or says that there is none, or is one that is spoilt."""
+    text = _tidied(cell)
+    return bool(_MISSING.fullmatch(text) or re.match(r"[+-]?(\.?\d|inf(inity)?$|nan$)|\*", text))
 
 
 def _parse_plain(cells: list[str], delimiter: str) -> tuple[list[float], set[str]] | None:
@@ -126,12 +129,12 @@ def _parse_number(text: str, marks: set[str] | None) -> float:
     if either := _EITHER.fullmatch(text):
         if marks not in (None, {either[1]}):
             raise UnclearNumberError(
-                f"in which {either[1]!r} could mark decimals or thousands; write it without grouping"
+                f"in which {either[1]!r} could mark decimals or thousands", "write it without grouping"
             )
         mark = either[1]
     if _GROUPED[mark].fullmatch(text):
         text = text.replace("," if mark == "." else ".", "")
     try:
-        return float(text.replace(mark, ".").replace("_", " "))
-    except ValueError:
-        raise UnclearNumberError("which is not a number; correct it or delete the row") from None
+        return float.fromhex(text) if "0x" in text else float(text.replace(mark, ".").replace("_", " "))
+    except (ValueError, OverflowError):
+        raise UnclearNumberError("which is not a number", "correct it or delete the row") from None

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._input.checks import InputError, shown
 from .._report.history import History, new_history
-from .header import VERSION_COLUMN, Layout, Wanted, cells_of, find_header, name_in
+from .cells import cells_of, records
+from .header import VERSION_COLUMN, Layout, Wanted, find_header, name_in
 from .numerals import UnclearNumberError, is_error_code, is_text, parse_numbers
 from .rows import Ending, forgive, outage_rows, read_ending
 from .text import Text, decoded
@@ -42,7 +43,7 @@ class Sheet:
     def rows(self) -> Iterator[tuple[range, list[str]]]:
         """The lines that each row of data takes, and its cells."""
         layout, first = self.layout, self.header_line
-        reader = csv.reader(islice(self.text.lines(), first, None), delimiter=layout.delimiter, skipinitialspace=True)
+        reader: Any = records(islice(self.text.lines(), first, None), layout.delimiter)
         needed, width = max(*layout.variables, layout.value) + 1, len(layout.header)
         try:
             header = next(reader)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._input.elementary import exp, log
 from ..._report.history import History
 from ..._report.result import Result
 from .relay import Relay
@@ -34,8 +35,8 @@ class LogScale:
         u = np.array(x, float)
         with np.errstate(all="ignore"):
             own = np.maximum(u[..., self.places], 0)
-            logs = np.log(own / self._origin)
-            u[..., self.places] = np.where(abs(logs) < 700, logs, np.log(own) - np.log(self._origin))
+            logs = log(own / self._origin)
+            u[..., self.places] = np.where(abs(logs) < 700, logs, log(own) - log(self._origin))
         return u
 
     def remembered(self, x: Array) -> Array:
@@ -46,7 +47,7 @@ class LogScale:
     def to_user(self, u: Array) -> Array:
         x, logs = u.copy(), u[self.places]
         with np.errstate(all="ignore"):
-            own = np.where(abs(logs) < 700, self._origin * np.exp(logs), np.exp(logs + np.log(self._origin)))
+            own = np.where(abs(logs) < 700, self._origin * exp(logs), exp(logs + log(self._origin)))
         own = np.where(logs <= self._ends[0], self._lower, np.where(logs >= self._ends[1], self._upper, own))
         x[self.places] = np.clip(own, np.maximum(self._lower, _LEAST), np.minimum(self._upper, _MOST))
         return self._given.get(u.tobytes(), x).copy()
@@ -56,7 +57,8 @@ class LogScale:
         vectors = np.array([problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend])
         vectors[:3] = self.to_search(vectors[:3])
         with np.errstate(all="ignore"):
-            first, last = np.minimum(np.log1p(vectors[3:, self.places] / self._origin), 700)
+            shares = vectors[3:, self.places] / self._origin
+            first, last = np.minimum(np.where(shares < 1e-8, shares, log(1 + shares)), 700)
         vectors[3:, self.places] = np.where(first > 0, first, np.maximum(FIRST_STEP, last)), last
         x0, lower, upper, rhobeg, rhoend = vectors.tolist()
         return problem._replace(x0=x0, lower=lower, upper=upper, rhobeg=rhobeg, rhoend=rhoend, log=())

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
 import traceback
 from concurrent.futures import BrokenExecutor
 from concurrent.futures import TimeoutError as TimedOut
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from multiprocessing import get_context
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +24,7 @@ from ..._input.checks import InputError
 from ..._objective.portable import TIMED_OUT, describe, within_limits
 from .parcel import pack, warn_of_generators
 from .pools import ExecutorPool
+from .reaper import MARK, end_family
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -123,31 +123,19 @@ class _Worker:
     @property
     def exitcode(self) -> int:
         """Read once it has died. Pebble would wait for ever on one that left with 0, as Fortran's STOP does."""
-        _kill_tree(self._process.pid, is_alive=False)
+        _end_worker(self._process.pid)
         return self._process.exitcode or 1
 
     def terminate(self) -> None:
         if self._family.is_idle and sys.platform != "win32":
             self._process.terminate()
             self._process.join(TIME_TO_LEAVE)
-        _kill_tree(self._process.pid, self._process.is_alive())
+        _end_worker(self._process.pid)
         self._process.terminate()
 
 
-def _kill_tree(pid: int, is_alive: bool = True) -> None:
-    """A worker leads its own group of processes. psutil also finds those that have left the group."""
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True, check=False)
-        return
-    with suppress(ImportError):
-        import psutil
-
-        with suppress(psutil.Error):
-            for child in psutil.Process(pid).children(recursive=True) if is_alive else ():
-                with suppress(psutil.Error):
-                    child.kill()
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(pid, signal.SIGKILL)
+def _end_worker(pid: int) -> None:
+    end_family(pid, f"worker-{pid}-")
 
 
 #: In a worker process: its task, or why that could not be unpacked.
@@ -160,6 +148,7 @@ def _install(task: Task | bytes, parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent, which then ends its workers
     if sys.platform != "win32":
         os.setsid()
+    os.environ[MARK] = f"worker-{os.getpid()}-"
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     np.random.seed()  # noqa: NPY002  # a forked process has a copy of its parent's
     try:
@@ -182,7 +171,7 @@ def _die_with(parent: int) -> None:
     else:
         while os.getppid() == parent:
             time.sleep(0.2)
-    _kill_tree(os.getpid())
+    _end_worker(os.getpid())
     os._exit(1)
 
 
