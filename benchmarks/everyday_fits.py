@@ -191,8 +191,10 @@ class Fit:
         return float(np.sum(((model or self.model)(self.t, *x) - self.y) ** 2) / self.sigma**2)
 
     def judge(self, x: Any, stderr: Any) -> tuple[bool, bool]:
-        """Whether x is within 0.05 of the least χ², and whether each error is within 15% too."""
-        is_near = self.chi_squared(x, self.exact) <= self.least + 0.05
+        """Whether x is within 0.05 of the least χ², or twice the deviation that rounding gives χ²; and whether each
+        error is within 15% too."""
+        blur = 2 * np.linalg.norm(self.model(self.t, *x) - self.exact(self.t, *x)) / self.sigma
+        is_near = self.chi_squared(x, self.exact) <= self.least + max(0.05, 2 * blur)
         return is_near, bool(is_near and np.all(abs(stderr / self.stderr - 1) <= 0.15))
 
 
@@ -208,7 +210,11 @@ def draw(curve: str, rng: Generator, is_shifted: bool = False, is_bounded: bool 
     lower = [t[0] if each.is_place else 0 if each.is_positive else -np.inf for each in parameters]
     upper = [t[-1] if each.is_place else np.inf for each in parameters]
     box = np.array([lower, upper] if is_bounded else np.full((2, truth.size), [[-np.inf], [np.inf]]))
-    found = least_squares(lambda x: (model(t, *x) - y) / sigma, truth, "cs", method="lm", xtol=1e-15, ftol=1e-15)
+
+    def jacobian(x: Any) -> Any:
+        return np.transpose([model(t, *(x + step)).imag for step in 1e-40j * np.eye(x.size)]) / (1e-40 * sigma)
+
+    found = least_squares(lambda x: (model(t, *x) - y) / sigma, truth, jacobian, method="lm", xtol=1e-15, ftol=1e-15)
     stderr = np.linalg.norm(np.linalg.inv(np.linalg.qr(found.jac, "r")), axis=1)
     return Fit(model, model, t, y, sigma, x0, *box, 2 * found.cost, stderr)
 

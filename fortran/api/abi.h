@@ -55,7 +55,7 @@ void bobyqa_private_constraints(run_handle run, int count, double *values, doubl
 void bobyqa_private_outputs(run_handle run, int *count, int *most);
 void bobyqa_private_best_outputs(run_handle run, int count, double *outputs);
 void bobyqa_private_derivatives(run_handle run, int free, double *gradient, double *hessian);
-void bobyqa_private_uncertainty(run_handle run, int free, int count, double *jacobian, double *covariance);
+void bobyqa_private_uncertainty(run_handle run, int free, int count, int columns, double *jacobian, double *covariance);
 void bobyqa_private_intervals(run_handle run, int n, double *ends);
 void bobyqa_private_active_bounds(run_handle run, int n, int *sides);
 int bobyqa_private_first_gap(run_handle run);

@@ -180,11 +180,13 @@ contains
         call release(host)
     end subroutine differentiate
 
-    !> In the free variables, and NaN where they are not known. A count of zero leaves out the Jacobian.
-    subroutine uncertainty(handle, free, count, jacobian, covariance) bind(c, name="bobyqa_private_uncertainty")
+    !> In the free variables, and NaN where they are not known. A count of zero leaves out the Jacobian. With one
+    !> column to spare, the covariance is followed by the standard errors.
+    subroutine uncertainty(handle, free, count, columns, jacobian, covariance) &
+        bind(c, name="bobyqa_private_uncertainty")
         integer(long), value :: handle
-        integer(c_int), value :: free, count
-        real(wp), intent(out) :: jacobian(count, free), covariance(free, free)
+        integer(c_int), value :: free, count, columns
+        real(wp), intent(out) :: jacobian(count, free), covariance(free, columns)
         type(run), pointer :: self
         type(host_arithmetic) :: host
 
@@ -195,7 +197,8 @@ contains
         if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
         if (abs(self%magnifier - 1) > 0) then
             jacobian = jacobian/self%magnifier
-            if (self%options%absolute_sigma) covariance = covariance*self%magnifier*self%magnifier
+            if (self%options%absolute_sigma) covariance = covariance*self%magnifier
+            if (self%options%absolute_sigma) covariance(:, :free) = covariance(:, :free)*self%magnifier
         end if
         call release(host)
     end subroutine uncertainty
@@ -212,18 +215,16 @@ contains
     end subroutine first_steps
 
     !> For a Jacobian that a door has measured itself: see `covariance_of_fit`. A sum of -1 means that s = 1.
-    subroutine fit_covariance(n, count, changes, steps, is_held, error, squares, covariance) &
+    subroutine fit_covariance(n, count, changes, steps, error, squares, covariance) &
         bind(c, name="bobyqa_private_fit_covariance")
         integer(c_int), value :: n, count
         real(wp), intent(inout) :: changes(count, n)
         real(wp), intent(in) :: steps(n)
-        integer(c_int), intent(in) :: is_held(n)
         real(wp), value :: error, squares
         real(wp), intent(out) :: covariance(n, n)
 
         covariance = not_a_number
-        call covariance_of_fit(changes, steps, is_held /= 0, error, &
-            weighing(squares < 0, count, squares), covariance)
+        call covariance_of_fit(changes, steps, error, weighing(squares < 0, count, squares), covariance)
     end subroutine fit_covariance
 
 end module bobyqa_abi_results

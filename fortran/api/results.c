@@ -78,7 +78,7 @@ int bobyqa_get_covariance(const bobyqa_solver *solver, double *covariance, doubl
     if (!solver) return BOBYQA_INVALID_INPUT;
     int rows = jacobian ? solver->residuals : 0;
     if (!make_room(solver, (size_t)rows, &r)) return BOBYQA_NO_MEMORY;
-    bobyqa_private_uncertainty(solver->run, r.free, rows, r.columns, r.square);
+    bobyqa_private_uncertainty(solver->run, r.free, rows, r.free, r.columns, r.square);
     return spread(solver, &r, covariance, (size_t)rows, jacobian);
 }
 

@@ -17,28 +17,27 @@ module bobyqa_covariance
 contains
 
     !> s²(JᵀJ)⁻¹, or the sandwich. It is left as it was if memory cannot be had.
-    subroutine covariance_of_fit(changes, steps, is_held, error, weights, covariance)
+    subroutine covariance_of_fit(changes, steps, error, weights, covariance)
         !> Column i is the change in the weighted residuals, or in their coordinates, over the step of variable i.
         real(wp), contiguous, intent(inout) :: changes(:, :)
         real(wp), intent(in) :: steps(:)
-        logical, intent(in) :: is_held(:)
         real(wp), intent(in) :: error    !! the length of the error in a column
         type(weighing), intent(in) :: weights
         real(wp), intent(inout) :: covariance(:, :)
         real(wp), allocatable :: v(:, :)
         real(wp) :: units(size(steps)), errors(size(steps))
-        logical :: is_loose(size(steps))
+        logical :: is_loose(size(steps)), is_held(size(steps))
         integer :: i, rank, stat
 
         allocate (v(size(steps), size(steps)), stat=stat)
         if (stat /= 0) return
         do i = 1, size(steps)
             units(i) = max(length_of(changes(:, i)), error, tiny(error))
-            changes(:, i) = changes(:, i)*merge(0.0_wp, 1/units(i), is_held(i))
+            changes(:, i) = changes(:, i)*(1/units(i))
             errors(i) = error/units(i) + 1.0e-10_wp
         end do
-        if (is_far_from_singular(changes, errors, is_held, v)) then
-            rank = count(.not. is_held)
+        if (is_far_from_singular(changes, errors, v)) then
+            rank = size(steps)
             is_loose = .false.
             if (allocated(weights%ratios)) call multiply(changes, v)
         else
@@ -48,13 +47,13 @@ contains
         do i = 1, size(steps)
             if (is_finite(v(i, 1))) v(i, :) = v(i, :)/max(units(i), 1.0e-100_wp*maxval(abs(v(i, :))))
         end do
+        is_held = .false.
         call sum_of_directions(v, steps, is_held, is_loose, covariance)
     end subroutine covariance_of_fit
 
     !> If so, v holds directions whose images are orthonormal.
-    logical function is_far_from_singular(changes, errors, is_held, v) result(is_far)
+    logical function is_far_from_singular(changes, errors, v) result(is_far)
         real(wp), intent(in) :: changes(:, :), errors(:)
-        logical, intent(in) :: is_held(:)
         real(wp), intent(inout) :: v(:, :)
         integer :: i
 
@@ -63,7 +62,7 @@ contains
         if (is_far) is_far = maxval(abs(v)) < sqrt(most_magnification)
         if (is_far) is_far = sum(v**2) < min(size(errors)*most_magnification, 1/maxval(errors)**2)
         do i = 1, merge(size(errors), 0, is_far)
-            is_far = is_far .and. (is_held(i) .or. v(i, i) > 0)
+            is_far = is_far .and. v(i, i) > 0
         end do
     end function is_far_from_singular
 
@@ -102,7 +101,7 @@ contains
         real(wp), intent(inout) :: covariance(:, :)
         integer :: i, j
 
-        if (size(steps) >= fewest_for_kernels) call outer_square(directions, covariance)
+        if (size(steps) >= fewest_for_kernels) call outer_square(directions, covariance(:, :size(steps)))
         do j = 1, size(steps)
             do i = 1, j
                 if (is_held(i) .or. is_held(j) .or. is_loose(i) .or. is_loose(j)) then
@@ -114,6 +113,11 @@ contains
                 covariance(j, i) = covariance(i, j)
             end do
             if (is_loose(j) .and. .not. is_held(j)) covariance(j, j) = infinity
+            ! A spare column takes the standard errors, whose squares may be out of range.
+            if (size(covariance, 2) == size(steps)) cycle
+            covariance(j, size(steps) + 1) = covariance(j, j)
+            if (is_held(j) .or. is_loose(j)) cycle
+            covariance(j, size(steps) + 1) = sqrt(sum(directions(j, :)**2))*steps(j)
         end do
     end subroutine sum_of_directions
 

@@ -8,8 +8,9 @@ module bobyqa_weighing
     private
     public :: weighing, weigh, dispersion, scale_directions
 
-    !> A datum counts as having no more leverage than this.
-    real(wp), parameter :: most_leverage = 0.9_wp
+    !> A datum with this much leverage says nothing of its own scatter, and is given that of all.
+    real(wp), parameter :: full_leverage = 0.1_wp
+    real(wp), parameter :: outlying = 3  !! deviations, beyond which a known sigma does not explain a residual
     !> The scatter is singular where few residuals are not zero, so this share of its diagonal is added.
     real(wp), parameter :: scatter_ridge = 1.0e-10_wp
     !> Of the largest expectation, for an empty bin.
@@ -22,6 +23,7 @@ module bobyqa_weighing
         logical :: is_absolute = .false.
         integer :: kept = 0                 !! residuals
         real(wp) :: squares = 0             !! of the weighted residuals
+        real(wp) :: usual_pull = 0          !! the deviation of a robust loss's slope, if sigma is absolute
         real(wp), allocatable :: roots(:)   !! none for plain squares
         !> Only for a robust loss: the weighted residuals, and each curvature over its weight.
         real(wp), allocatable :: residuals(:), ratios(:)
@@ -51,10 +53,31 @@ contains
             call loss_weights(misfit, r, 0.0_wp, r, self%ratios)
             self%ratios = self%ratios/self%roots
             self%residuals = sqrt(self%roots)*r
+            self%usual_pull = pull_of_noise(misfit)
         end if
         self%roots = sqrt(self%roots)
         self%squares = sum((self%roots*r)**2)
     end subroutine weigh
+
+    !> The deviation of the loss's slope for residuals of deviation 1. A binomial distribution stands for the normal.
+    real(wp) function pull_of_noise(misfit) result(pull)
+        type(loss), intent(in) :: misfit
+        integer, parameter :: throws = 400
+        real(wp) :: r(0:throws), weights(0:throws), chance
+        integer :: k
+
+        do k = 0, throws
+            r(k) = (2*k - throws)/sqrt(real(throws, wp))
+        end do
+        call secant_weights(misfit, r, 0.0_wp, weights)
+        chance = scale(1.0_wp, -throws)
+        pull = 0
+        do k = 0, throws
+            pull = pull + chance*(weights(k)*r(k))**2
+            chance = chance*(throws - k)/(k + 1)
+        end do
+        pull = sqrt(pull)
+    end function pull_of_noise
 
     !> Whether these are complex numbers with no imaginary part, which is then no datum.
     pure logical function has_empty_half(r)
@@ -72,10 +95,16 @@ contains
 
         dispersion = merge(1.0_wp, merge(self%squares/max(freedom, 1), 0.0_wp, freedom > 0), self%is_absolute)
         if (.not. allocated(self%ratios)) return
-        curvature = (sum(self%ratios*self%roots**2) - (size(self%roots) - self%kept))/self%kept
+        curvature = mean_curvature(self)
         dispersion = 0
         if (freedom > 0 .and. curvature > 0) dispersion = sum((self%roots*self%residuals)**2)/freedom/curvature
     end function dispersion
+
+    pure real(wp) function mean_curvature(self)
+        type(weighing), intent(in) :: self
+
+        mean_curvature = (sum(self%ratios*self%roots**2) - (size(self%roots) - self%kept))/self%kept
+    end function mean_curvature
 
     !> Makes these directions each one standard deviation long. On entry their images in the weighted residuals are
     !> orthonormal, or zero. False if the errors cannot be estimated.
@@ -87,16 +116,16 @@ contains
 
         is_known = self%kept > rank .or. (self%is_absolute .and. .not. allocated(self%ratios))
         if (is_known .and. allocated(self%ratios)) then
-            call sandwich(self, images, directions)
+            call sandwich(self, rank, images, directions)
         else if (is_known) then
             directions = sqrt(dispersion(self, self%kept - rank))*directions
         end if
     end function scale_directions
 
-    !> A⁻¹ B A⁻¹, where A is the curvature of the cost and B the scatter of its slope. A residual is smaller than its
-    !> error by its leverage, which is allowed for. NaN unless A is definite.
-    subroutine sandwich(self, images, directions)
+    !> A⁻¹ B A⁻¹, where A is the curvature of the cost and B the scatter of its slope. NaN unless A is definite.
+    subroutine sandwich(self, rank, images, directions)
         type(weighing), intent(in) :: self
+        integer, intent(in) :: rank
         real(wp), intent(in) :: images(:, :)
         real(wp), intent(inout) :: directions(:, :)
         real(wp), allocatable :: root(:, :), pulls(:, :), shares(:)
@@ -115,7 +144,7 @@ contains
             do j = 1, size(pulls, 2)
                 shares = shares + pulls(:, j)**2
             end do
-            shares = self%residuals/sqrt(1 - min(self%ratios*shares, most_leverage))
+            call scatter_of_rows(self, rank, shares)
             largest = max(maxval(abs(shares)), tiny(largest))
             do j = 1, size(pulls, 2)
                 pulls(:, j) = pulls(:, j)*(shares/largest)
@@ -126,5 +155,27 @@ contains
         if (is_known) directions = largest*directions
         if (.not. is_known) directions = not_a_number
     end subroutine sandwich
+
+    !> Of each weighted residual. A fit passes close to a datum with much leverage, whatever its error, so
+    !> the loss looks more curved there than it is on the mean.
+    pure subroutine scatter_of_rows(self, rank, rows)
+        type(weighing), intent(in) :: self
+        integer, intent(in) :: rank
+        real(wp), intent(inout) :: rows(:)  !! on entry, each leverage over its ratio
+        real(wp) :: usual, curvature, leverage, share
+        integer :: i
+
+        usual = sqrt(sum((self%roots*self%residuals)**2)/(self%kept - rank))
+        if (self%is_absolute) usual = self%usual_pull
+        curvature = max(mean_curvature(self), full_leverage)
+        do i = 1, size(rows)
+            leverage = min(max(self%ratios(i)*rows(i), 0.0_wp), 1.0_wp)
+            share = min(leverage/full_leverage, 1.0_wp)
+            if (self%is_absolute .and. abs(self%residuals(i)) < outlying*self%roots(i)) share = 1
+            rows(i) = self%residuals(i)**2*(1 - share)/(1 - min(leverage, full_leverage))
+            if (share > 0) rows(i) = rows(i) + share*(usual/self%roots(i)/(1 - leverage*(1 - curvature)))**2
+            rows(i) = sqrt(rows(i))
+        end do
+    end subroutine scatter_of_rows
 
 end module bobyqa_weighing

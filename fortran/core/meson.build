@@ -61,8 +61,9 @@ unsized_files = files(
 cold_files = files(
   'merit/squares.F90',
   'adaptive/start/axes.F90',
+  'adaptive/measure/near_points.F90',
   'adaptive/start/probe.F90',
-  'adaptive/start/proportion.F90',
+  'adaptive/start/sounding.F90',
   'adaptive/start/opening.F90',
   'adaptive/start/warm_start.F90',
   'adaptive/explorers.F90',

@@ -28,25 +28,21 @@ module bobyqa_tuning
     real(wp), parameter :: idle_effect = 1.0e-6_wp, wanted_effect = 0.1_wp, least_scaled_effect = 1.0e-5_wp
     !> The slopes on the two sides of a straight axis differ by less than this share.
     real(wp), parameter :: straightness = 0.03_wp
-    !> The step of the slope check on each axis, the error that fails it, and what is then left of the first steps.
-    real(wp), parameter :: check_length = 0.02_wp, misleading_error = 0.5_wp, shortening = 0.25_wp
-    !> A fit is checked if a first step changes its residuals by this share, and misled if they then err by the other.
-    real(wp), parameter :: telling_change = 0.2_wp, misleading_residuals = 0.5_wp
-    !> Its first trust-region step needs no such check if it gains this share of what was predicted, and is this long.
-    real(wp), parameter :: convincing_ratio = 0.1_wp, convincing_length = 0.3_wp
-    !> The multiple of the expected change by which a row must err; and of its value, at which its change is vast.
-    real(wp), parameter :: misleading_rows = 5, dwarfing = 30
-    !> Rows are checked if a first step is longer than this.
-    real(wp), parameter :: suspect_step = 1
-    !> An effect that falls by less than its step, by this factor, is out of proportion; above the ratio it is a
-    !> plateau.
-    real(wp), parameter :: out_of_proportion = 1.5_wp, plateau_ratio = 0.7_wp
-    !> What is then left of the step; and the least that may be left in all.
-    real(wp), parameter :: further_shortening = 0.125_wp, plateau_shortening = 0.03125_wp, shortest_share = 1.0e-11_wp
-    !> The unit of a linear model, over the step at which the search ended.
-    real(wp), parameter :: measured_unit = 3
-    !> An effect under this share of the largest may be noise. A typical step is at most so many measured first steps.
-    real(wp), parameter :: faint_axis = 0.003_wp, most_first_steps = 30
+    !> The near points, as a share of the first steps: for linear models, and for f alone. They span so many roundings.
+    real(wp), parameter :: near_share = 1.0e-5_wp, near_share_for_bends = 1.0e-4_wp, near_grains = 1000
+    !> A slope is believed if the check misses by this share of its effect; a bend, if by no more than this multiple.
+    real(wp), parameter :: believed_miss = 0.1_wp, unexplained_miss = 8
+    real(wp), parameter :: first_effect = 0.03_wp  !! of a fit's first step, as a share of the residuals
+    !> A near point goes down the ladder if its effect is this share of the outputs: so many times, by at most this.
+    real(wp), parameter :: large_effect = 3.0e-3_wp, steepest_descent = 1.0e-4_wp
+    integer, parameter :: most_descents = 3
+    !> It goes up until its effect is this multiple of the miss; by at most this factor, and to this share of a step.
+    real(wp), parameter :: clear_effect = 100, longest_climb = 1000, longest_near = 0.03_wp
+    real(wp), parameter :: check_of_long_steps = 0.03_wp  !! as a share of them
+    !> A step may have leapt if it keeps under this share of its slope's promise. At most the next share is left of it,
+    !> and at least so many near steps.
+    real(wp), parameter :: kept_slope = 0.3_wp, shortening = 0.25_wp, least_far_step = 30
+    real(wp), parameter :: most_first_steps = 30  !! in a typical step
     !> A variable whose effect is under this share of f, or of the largest effect, is blind.
     real(wp), parameter :: faint_share = 1.0e-9_wp
     !> A variable has moved at twice this share of its first step. Above the other size, it says nothing of its scale.
@@ -111,12 +107,10 @@ module bobyqa_tuning
     integer, parameter :: fewest_to_renew = 20, geometry_before_renewal = 2
     !> Shares of the longest step on the old set: the span of the new points, and the first radius.
     real(wp), parameter :: renewal_spacing = 1.0e-3_wp, renewal_radius = 0.3_wp
-    !> It has settled when this share of the cost is left. From set to set, the gain is believed to fall to the other.
-    real(wp), parameter :: settled_share = 1.0e-9_wp, fastest_fall = 1.0e-3_wp
 
     ! A tolerance on f.
     !> The share of it that is a trifle; and the values, for each variable, that make a lull and a very long one.
-    real(wp), parameter :: trifling_share = 0.1_wp, lull_values = 1.5_wp, long_lull_values = 12
+    real(wp), parameter :: trifling_share = 0.3_wp, lull_values = 0.5_wp, long_lull_values = 12
     !> A hard problem pauses for longer, so both grow by this share of the values before. The share of a trifle that
     !> is next to nothing allows for a flat direction that the model takes for curved.
     real(wp), parameter :: lull_share = 0.1_wp, idle_promise = 1.0e-3_wp
@@ -191,6 +185,9 @@ module bobyqa_tuning
     real(wp), parameter :: falling_violation = 0.9_wp, restart_weight_rise = 100
 
     ! Roughness.
+    !> A noisy limit is approached to within so many deviations. Its weight keeps this share as ρ falls.
+    real(wp), parameter :: noise_margin = 1.7_wp, kept_weight = 0.8_wp
+    real(wp), parameter :: unbent_extent = 0.2_wp  !! typical steps, over which a ray shows only noise
     !> A constraint within twice this share of its value of a limit may bind.
     real(wp), parameter :: near_limit = 0.005_wp
     !> Noise under this share of a row's change over an audit's step is only rounding in double precision.
@@ -222,8 +219,6 @@ module bobyqa_tuning
     !> Its second difference over that at a tenth of the step: the range of a crease, and that of a parabola.
     real(wp), parameter :: least_crease_ratio = 5, most_crease_ratio = 30, least_curved_ratio = 70, &
         flat_bottom_ratio = 200
-    !> A crease that departs from a parabola by this share of what is at stake may be a smooth minimum on a finer scale.
-    real(wp), parameter :: coarse_crease = 1.0e-3_wp
     real(wp), parameter :: clear_crease = 30  !! the multiple of the blur that means something
     !> The follower: its start, in typical steps from the best point; and its differences, in its own metric.
     real(wp), parameter :: first_offset = 0.1_wp, finest_difference = 1.0e-4_wp, coarsest_difference = 0.1_wp
@@ -266,20 +261,19 @@ module bobyqa_tuning
     !> The gain that is worth another start along a failing region.
     real(wp), parameter :: blocked_gain = 1.0e-4_wp
     !> The changes in f at which a rough minimum is audited, in turn, in units of the blur; and the room that they need.
-    real(wp), parameter :: levels(0:2) = [100, 10, 3000], level_headroom = 1.0e9_wp
-    real(wp), parameter :: row_levels(0:1) = [40, 10]  !! under constraints, whose bends long steps would mistake
+    real(wp), parameter :: levels(0:1) = [100, 10], level_headroom = 1.0e9_wp
+    real(wp), parameter :: row_levels(0:1) = [20, 10]  !! under constraints, whose bends long steps would mistake
     !> Noise may be taken to fall with f to this share, or by this factor between rays.
     real(wp), parameter :: least_noise_share = 1.0e-3_wp, noise_decay = 1.5_wp
-    !> A departure of this share of the bend is nearly none. The far ray shows ripples above the other share of its
-    !> values.
-    real(wp), parameter :: nearly_parabola = 0.03_wp, ripple_share = 1.0e-6_wp
+    !> The far ray shows ripples above this share of its values.
+    real(wp), parameter :: ripple_share = 1.0e-6_wp
     !> The next audit has this share of the bend to look closer, or steps this much longer to work above noise.
     real(wp), parameter :: closer_look = 1.0e-4_wp, coarser_look = 10
     !> The ρ, in an audit's units, for which a measured Hessian is made round.
     real(wp), parameter :: measured_rho = 0.1_wp
     !> The inner point, as a share of the step on its axis.
     real(wp), parameter :: inner_share = 0.4_wp
-    integer, parameter :: most_inner_retries = 5
+    integer, parameter :: most_check_retries = 5
     !> The far point, as a share of a typical step; the most steps that relief is taken over; the least grain of x.
     real(wp), parameter :: far_share = 0.03_wp, longest_relief = 1.0e20_wp, least_grain = 1.0e-9_wp
     !> The departure from a parabola that is allowed, as a share of the bend: always, and at most for a long step.
@@ -320,9 +314,17 @@ module bobyqa_tuning
     real(wp), parameter :: far_reaches(*) = [1.0e2_wp, 1.0e4_wp, 1.0e7_wp, 1.0e10_wp, 1.0e14_wp, 1.0e18_wp]
 
     ! Standard errors.
-    !> The check of a fit's Jacobian: its step in an audit's units and in grains of x, and the share by which it may
-    !> err.
-    real(wp), parameter :: check_share = 0.02_wp, check_grains = 1.0e5_wp, check_error = 3.0e-3_wp
+    !> The share of the rise at one standard error that a step may promise when they are measured; and its factor if
+    !> the outputs are rough.
+    real(wp), parameter :: ripe_promise = 1.0e-3_wp, rough_ripeness = 100
+    !> For exact data, the step in units of rhoend; and for a ragged fit, the idle values for each variable.
+    real(wp), parameter :: ripe_length = 30, ragged_values = 4
+    real(wp), parameter :: longest_last_step = 3.0e5_wp  !! in units of rhoend
+    !> Of a standard error, the way that may be left; and the least share of a Newton step that is taken to be.
+    real(wp), parameter :: final_share = 1.0e-3_wp, least_share_left = 0.02_wp
+    !> The effects of a near point and of a survey's first step, in deviations of a residual. The first is at least
+    !> the last share of a typical step.
+    real(wp), parameter :: near_effect = 1.0e-4_wp, survey_effect = 3, least_near_share = 1.0e-7_wp
     !> Correlation that magnifies an error by more than this is beyond the normal equations.
     real(wp), parameter :: most_inflation = 1.0e5_wp
     !> The shorter of a prober's two lengths, and the second point where there is room on one side only. That side is
@@ -339,9 +341,9 @@ module bobyqa_tuning
     real(wp), parameter :: longer_than_audit = 30, longest_rung = 50, longest_fit_direction = 3
     !> The shares of a change, and of a flat direction, that rounding may leave.
     real(wp), parameter :: double_rounding = 1.0e-13_wp, flat_leak = 1.0e-6_wp
-    !> Shares of the rise at one standard error: a gain that is worth a step, and one that leaves the errors as they
-    !> are.
-    real(wp), parameter :: notable_rise = 1.0e-5_wp, harmless_rise = 0.3_wp
+    !> Shares of the rise at one standard error: a gain that is worth a step; one that leaves the errors as they
+    !> are; one that is plain to see; and one that is a long way off.
+    real(wp), parameter :: notable_rise = 1.0e-5_wp, harmless_rise = 0.02_wp, plain_rise = 0.3_wp, distant_rise = 30
     !> Newton's step is slight under this share of the prober's. It grows or shrinks by the factor.
     real(wp), parameter :: slight_step = 1.0e-4_wp, search_growth = 8
     integer, parameter :: most_surveys = 12, most_shrinkings = 6, most_search_trials = 40

@@ -33,7 +33,7 @@ static void write_covariance(const group *g, run_handle run, double *whole)
 
     bobyqa_private_sizes(run, &all, &free);
     bobyqa_private_free_variables(run, free, g->free);
-    bobyqa_private_uncertainty(run, free, 0, g->covariance, g->covariance);
+    bobyqa_private_uncertainty(run, free, 0, free, g->covariance, g->covariance);
     for (size_t j = 0; j < (size_t)free; j++)
         for (int i = 0; i < free; i++) whole[(size_t)(g->free[j] - 1) * all + g->free[i] - 1] = g->covariance[j * free + i];
 }

@@ -81,6 +81,7 @@ static int read_box(PyObject *bounds, PyObject *lower, PyObject *upper, int powe
     for (int i = 0; i < p->n; i++) {
         PyObject *pair = PySequence_Fast_GET_ITEM(bounds, i);
         if (!is_list(pair) || PySequence_Fast_GET_SIZE(pair) != 2) return 0;
+        if (p->n == 2 && !(PyList_Check(bounds) && PyTuple_Check(pair))) return 0; /* it may mean (lower, upper) */
         if (!read_number(PySequence_Fast_GET_ITEM(pair, 0), -INFINITY, &p->lower[i])) return 0;
         if (!read_number(PySequence_Fast_GET_ITEM(pair, 1), INFINITY, &p->upper[i])) return 0;
     }

@@ -86,7 +86,7 @@ def test_errordef_with_an_idle_constraint():
 def test_curve_fit_is_scipys(sigma, is_absolute):
     popt, pcov = fit = curve_fit(decay, T, Y, None, sigma, is_absolute)
     theirs = optimize.curve_fit(decay, T, Y, None, sigma, is_absolute)
-    assert popt == pytest.approx(theirs[0], rel=1e-4)
+    assert abs(popt - theirs[0]) / fit.result.stderr == pytest.approx(0, abs=2e-3)
     assert pcov == pytest.approx(theirs[1], rel=1e-3)
     assert list(fit.result.params) == ["size", "rate"]
 

@@ -79,12 +79,12 @@ def test_a_rough_fit_needs_no_cross_terms(spoil):
 
 
 def test_a_fit_meets_many_bounds():
-    fit = least_squares(rates(70)[0], np.zeros(70), lower=-0.4, upper=0.4)
+    fit = least_squares(rates(70)[0], np.zeros(70), lower=-0.4, upper=0.4, rhoend=1e-7)
     exact = exact_fit(70, bounds=(-0.4, 0.4))
     assert fit.cost == pytest.approx(exact.cost, rel=1e-8)
     assert np.array_equal(fit.active_mask, exact.active_mask)
     assert np.count_nonzero(fit.active_mask) > 20
-    assert np.array_equal(np.isnan(fit.stderr), fit.active_mask != 0)
+    assert fit.stderr == pytest.approx(errors_of(exact), rel=1e-3)
 
 
 def test_two_of_many_parameters_are_not_determined():

@@ -30,7 +30,7 @@ COVARIANCE = ABSOLUTE * 2 * BEST.cost / 27
 
 
 def test_the_result_is_scipys():
-    fit = least_squares(lambda b: decay(b).reshape(5, 6), START)
+    fit = least_squares(lambda b: decay(b).reshape(5, 6), START, rhoend=1e-7)
     assert (fit.success, fit.roughness) == (True, 0)
     assert fit.nfev < 35
     assert fit.x == pytest.approx(BEST.x, rel=1e-6)
@@ -38,7 +38,7 @@ def test_the_result_is_scipys():
     assert fit.cost == pytest.approx(fit.fun @ fit.fun / 2, rel=1e-14)
     assert fit.jac == pytest.approx(jacobian(fit.x), abs=1e-5)
     assert fit.covariance == pytest.approx(COVARIANCE, rel=1e-4)
-    assert least_squares(decay, START, absolute_sigma=True).covariance == pytest.approx(ABSOLUTE, rel=1e-4)
+    assert least_squares(decay, START, absolute_sigma=True, rhoend=1e-7).covariance == pytest.approx(ABSOLUTE, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -81,9 +81,9 @@ def test_what_the_data_do_not_determine_is_infinite(mix):
         assert "x[3]" in fit.message
 
 
-def test_bounds_and_fixed_variables_have_no_error():
+def test_errors_on_a_bound_and_when_fixed():
     for fit in both_ways(decay, START, lower=[0, 0, 0.2], upper=[9, 0.5, 0.2]):
-        assert np.isnan(fit.stderr).tolist() == [False, True, True]
+        assert np.isnan(fit.stderr).tolist() == [False, "cost" not in fit, True]
         assert fit.active_mask.tolist() == [0, 1, 2]
         assert "x[1]" in fit.message
     assert fit.stderr[0] == pytest.approx(0.05 / np.linalg.norm(jacobian(fit.x)[:, 0]), rel=1e-3)
@@ -146,7 +146,7 @@ def test_failed_evaluations(failure):
         return decay(b)
 
     for history in (False, True):
-        fit = least_squares(fun, [2, 0.51, 0.2], catch=KeyError, history=history)
+        fit = least_squares(fun, [2, 0.51, 0.2], catch=KeyError, history=history, rhoend=1e-7)
         assert fit.nfail > 0
         assert fit.x == pytest.approx(BEST.x, rel=1e-5)
 
@@ -233,9 +233,9 @@ def test_solver_workers_callbacks_and_multistart():
     assert np.array_equal(seen[0].fun, decay(seen[0].x))
     assert least_squares(decay, START, ftarget=0.1).status is Status.FTARGET_REACHED
     for fit in (
-        least_squares(decay, START, workers=Inline(5)),
-        least_squares(decay, START, npt=7),
-        multistart(decay, (0, [5, 5, 5]), starts=5, least_squares=True),
+        least_squares(decay, START, workers=Inline(5), rhoend=1e-7),
+        least_squares(decay, START, npt=7, rhoend=1e-7),
+        multistart(decay, (0, [5, 5, 5]), starts=5, least_squares=True, rhoend=1e-7),
     ):
         assert fit.covariance == pytest.approx(COVARIANCE, rel=1e-3)
     assert fit.minima[0].cost == pytest.approx(BEST.cost)

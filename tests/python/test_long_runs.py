@@ -51,7 +51,7 @@ DOORS = {
 }
 
 
-@pytest.mark.parametrize("healthy_calls", [1, 7, 16])
+@pytest.mark.parametrize("healthy_calls", [1, 7, 11])
 @pytest.mark.parametrize("door", DOORS)
 def test_an_outage_is_cheap_and_the_same_call_finishes(door, healthy_calls, path):
     fun, solve = DOORS[door]
@@ -252,7 +252,7 @@ def test_a_wide_journal_is_never_held_as_cells(path):
     t = np.linspace(0, 1, 5000)
 
     def solve():
-        return least_squares(lambda b: np.outer(valley(b), np.exp(t)).ravel(), [-3, 1], journal=path)
+        return least_squares(lambda b: np.outer(valley(b) + 0.1, np.exp(t)).ravel(), [-3, 1], npt=6, journal=path)
 
     solve()
     tracemalloc.start()

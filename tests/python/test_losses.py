@@ -32,7 +32,7 @@ def residuals_for(settings):
 
 @pytest.mark.parametrize("loss", ROBUST)
 def test_robust_losses_are_scipys(loss):
-    ours = least_squares(residuals_for({}), START, loss=loss, f_scale=0.7)
+    ours = least_squares(residuals_for({}), START, loss=loss, f_scale=0.7, rhoend=1e-7)
     theirs = optimize.least_squares(residuals_for({}), ours.x * 1.001, loss=loss, f_scale=0.7, ftol=1e-14, xtol=1e-14)
     assert ours.success
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-10)

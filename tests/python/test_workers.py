@@ -83,7 +83,7 @@ def test_budget(budget):
 
 def test_catch():
     with ThreadPoolExecutor(4) as threads:
-        result = minimize(lambda x: centred_bowl(x) / int(x[0] > -1.3), START, workers=threads, catch=ZeroDivisionError)
+        result = minimize(lambda x: centred_bowl(x) / int(x[1] <= 1), START, workers=threads, catch=ZeroDivisionError)
     assert result.success
     assert result.nfail > 0
 
@@ -314,7 +314,7 @@ def test_ctrl_c_stops_native_runs_in_threads():
 
 def test_a_worker_that_stops_quietly_is_noticed():
     assert minimize(
-        lambda x: os._exit(0) if x[0] > 4 else x[0] ** 2, [3], workers=1, timeout=99, catch=BrokenExecutor
+        lambda x: os._exit(0) if x[0] > 3 else x[0] ** 2, [3], workers=1, timeout=99, catch=BrokenExecutor
     ).nfail
 
 

@@ -22,13 +22,14 @@ module bobyqa_core_descent
     use bobyqa_core_barrier, only: barrier, guarded_trust_step, record_failure, forget_failures
     use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales
-    use bobyqa_core_goal, only: goal, heeds_blur, least_resolution, is_rhoend_coarser
+    use bobyqa_core_goal, only: goal, heeds_blur, least_resolution, is_rhoend_coarser, unit_rise, trifle, &
+        accuracy_in_x
     use bobyqa_core_spare_points, only: is_out, other_radius, scatter
     use bobyqa_core_lull, only: lull, note_progress, is_content
-    use bobyqa_core_renewal, only: renewal, note_new_set, note_move, is_behind, is_ripe, plan_renewal
+    use bobyqa_core_renewal, only: renewal, note_new_set, note_move, is_behind, plan_renewal
     implicit none
     private
-    public :: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, forgive_failures
+    public :: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, forgive_failures, is_ragged
 
     integer, parameter :: trust_phase = 1, geometry_phase = 2, reduction_phase = 3, floor_phase = 4, lost_phase = 5
 
@@ -37,7 +38,7 @@ module bobyqa_core_descent
         type(trust_region) :: region
         type(barrier) :: wall
         type(step) :: trial
-        type(lull) :: calm
+        type(lull) :: calm, halt  !! by the tolerance on f, and by the standard errors
         type(renewal) :: laps
         real(wp) :: floor = 0       !! of ρ, when that last fell
         logical :: floor_is_fine = .true.
@@ -72,9 +73,10 @@ contains
         real(wp), intent(in) :: rho, radius, floor
 
         call self%region%begin(rho, max(radius, self%laps%radius))
-        call note_new_set(self%laps, here%model%f(1))
+        call note_new_set(self%laps)
         self%floor = floor
         self%calm%on_this_model = 0
+        self%halt%values = 0
         self%since_metric = 0
         self%restorations = 0
         self%failures_in_a_row = 0
@@ -142,8 +144,7 @@ contains
         integer, intent(in) :: n
 
         is_crawling = self%since_suspicion/2**self%suspicions > crawl_values*(n + 1) + crawl_allowance &
-            .and. self%poor_share > crawl_share .and. self%phase == trust_phase .and. n &
-            <= most_variables_for_kinks
+            .and. self%poor_share > crawl_share .and. self%phase == trust_phase .and. n <= most_variables_for_kinks
     end function is_crawling
 
     integer function propose_trust(self, here, merit, aims, sizes, others_are_out) result(verdict)
@@ -182,7 +183,7 @@ contains
                     self%phase = lost_phase
                 else if (leaves_box(here%space, trial%point)) then
                     call make_room(self, here, merit, max(radius, sqrt(trial%length2)))
-                else if (has_enough(self, here, merit, aims)) then
+                else if (has_enough(self, here, merit, aims) .or. is_ripe(self, here, merit, aims, sizes)) then
                     self%phase = floor_phase
                 else if (.not. self%step_was_short) then
                     verdict = proposes
@@ -209,6 +210,39 @@ contains
         has_enough = has_enough .and. .not. self%step_was_barred
         if (has_enough .and. aims%is_audited) has_enough = .not. merit%violation(here) > 0
     end function has_enough
+
+    !> Whether it is time to measure the standard errors: the step stops short of the radius, and what it promises is
+    !> slight beside them; or for exact data, it is shorter than x needs.
+    logical function is_ripe(self, here, merit, aims, sizes)
+        type(descent), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
+        type(goal), intent(in) :: aims
+        type(scales), intent(in) :: sizes
+        real(wp) :: share
+
+        is_ripe = aims%ripe_share > 0 .and. self%wall%count == 0 .and. self%calm%on_this_model > 0
+        if (is_ripe) is_ripe = merit%is_unbound() .and. .not. merit%violation(here) > 0
+        if (.not. is_ripe .or. is_ragged(self, here)) return
+        share = merge(aims%ripe_share, aims%ripe_share*rough_ripeness, sizes%were_slopes_believed)
+        is_ripe = -self%trial%change/here%model%unit < max(share*unit_rise(aims, here), trifle(aims, here)/10) &
+            .and. .not. any(sizes%accuracy > 0)
+        ! The errors are measured before the last step, which must be too short to change them.
+        if (sizes%were_slopes_believed .and. .not. trifle(aims, here) > 0) then
+            is_ripe = is_ripe .and. self%length < accuracy_in_x(here, sizes, longest_last_step)
+        end if
+        if (here%fit%count > 0) is_ripe = is_ripe .or. self%length < ripe_length*accuracy_in_x(here, sizes, 1.0_wp)
+        is_ripe = is_ripe .and. self%length < inner_step*self%region%radius()
+    end function is_ripe
+
+    !> Whether a fit's steps keep failing within a standard error, as they do among the jumps of an adaptive solver.
+    pure logical function is_ragged(self, here)
+        type(descent), intent(in) :: self
+        type(surrogate), intent(in) :: here
+
+        is_ragged = here%fit%count > 0 .and. self%halt%values > ragged_values*(N(here%set) + 1) &
+            .and. self%poor_share > crawl_share
+    end function is_ragged
 
     !> Early on, the next longer step would restore feasibility too.
     logical function is_restoration_due(self, here, merit, others_are_out) result(is_due)
@@ -290,7 +324,7 @@ contains
 
         if (audit_is_near(self) .or. self%wall%count > 0) return
         if (.not. is_behind(self%laps, here, self%region)) return
-        if (aims%noise > 0 .or. is_ripe(self%laps, here, aims, sizes, self%region%rho())) then
+        if (aims%noise > 0 .or. (aims%ripe_share > 0 .and. sizes%were_slopes_believed)) then
             self%phase = floor_phase
         else
             call plan_renewal(self%laps, here, aims, sizes, self%region)
@@ -416,7 +450,8 @@ contains
         self%moves = self%moves + 1
         self%since_reduction = self%since_reduction + 1
         self%since_suspicion = self%since_suspicion + 1
-        call note_progress(self%calm, aims, here)
+        call note_progress(self%calm, here%best_f, trifle(aims, here))
+        call note_progress(self%halt, here%best_f, plain_rise*unit_rise(aims, here))
         if (self%phase == lost_phase) return
         if (why%kind == for_restoring) then
             self%restorations = self%restorations + 1

@@ -12,7 +12,7 @@ module bobyqa_core_adaptive
     use bobyqa_method, only: method, moves_on, proposes, waits
     use bobyqa_signals
     use bobyqa_tuning
-    use bobyqa_core_frame, only: to_x, measure_box, set_base
+    use bobyqa_core_frame, only: to_x, set_base
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
         note_outputs, confine, start_frame, forget_model, keep_inside, forget_best_point
@@ -21,12 +21,11 @@ module bobyqa_core_adaptive
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel, grow_steps
-    use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes, lay_axes_round_best
-    use bobyqa_core_opening, only: opening, choose_opening, opening_move, absorb_slope_check, skip_opening, &
-        doubts_first_steps
+    use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes_round_best
+    use bobyqa_core_opening, only: opening, begin_opening, opening_move, skip_opening
     use bobyqa_core_warm_start, only: warm_start
     use bobyqa_core_goal, only: goal, accuracy_in_x, least_resolution, blur
-    use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step
+    use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step, is_ragged
     use bobyqa_core_findings, only: ending, allocate_ending, forget_ending, void_audit, way_ahead, may_restart, &
         add_roughness
     use bobyqa_core_looks, only: inspect_crawl
@@ -34,7 +33,8 @@ module bobyqa_core_adaptive
     use bobyqa_core_ending, only: review_floor, propose_try
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
     use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
-        describe_errors
+        describe_errors, set_rise, has_set, is_swamped, still_falls
+    use bobyqa_core_renewal, only: renewed_radius
     use bobyqa_core_profiler, only: profiler, allocate_profiler, profile_move, absorb_profile
     use bobyqa_core_intervals, only: begin_intervals
     use bobyqa_core_explorers, only: early_values, look_downhill, look_around, keep_early
@@ -58,10 +58,6 @@ module bobyqa_core_adaptive
         type(standard_errors) :: errors
         type(profiler), allocatable :: profiles  !! if intervals are wanted
         type(early_values) :: early
-        !> The value of the first step, while the opening's check is out.
-        type(purpose) :: held_why
-        real(wp) :: held_f = 0
-        real(wp), allocatable :: held_x(:), held_outputs(:)
         type(dice) :: luck
         logical :: has_mirrored = .false.
     contains
@@ -90,9 +86,8 @@ contains
         real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat
 
-        self%first = choose_opening(options, self%merit)
         call allocate_surrogate(self%here, self%merit%shape, options, x, lower, upper, stat)
-        call choose_errors(self%errors, options, stat)
+        call choose_errors(self%errors, options, size(x), stat)
         if (associated(options%levels)) call allocate_profiler(self%profiles, options%levels, stat)
         call allocate_axes(self%trials, self%here, stat)
         call allocate_descent(self%walk, self%here, stat)
@@ -101,11 +96,9 @@ contains
         if (stat /= 0) return
         self%last%aims = goal(ftol=options%ftol, fatol=options%fatol)
         call forget_ending(self%last, self%merit)
-        call start_frame(self%here, self%sizes%first_step)
-        call measure_box(self%here%space)
         self%capacity = self%here%set%capacity
         self%resolution = maxval(self%sizes%first_step)
-        call lay_axes(self%trials, self%here, self%here%fewest, with_base=.true.)
+        call begin_opening(self%first, self%trials, self%here, self%sizes)
     end subroutine start
 
     pure real(wp) function cost(self, residuals)
@@ -118,13 +111,8 @@ contains
     subroutine first_steps(self, steps)
         class(adaptive_run), intent(in) :: self
         real(wp), intent(inout) :: steps(:)
-        real(wp) :: x(size(steps))
-        integer :: i
 
-        do i = 1, size(steps)
-            call to_x(self%here%space, self%here%set%y(1, 1 + i), x)
-            steps(i) = abs(x(i) - self%here%space%base(i))
-        end do
+        steps = self%sizes%first_step
     end subroutine first_steps
 
     subroutine constrain(self, limits, stat)
@@ -133,6 +121,7 @@ contains
         integer, intent(out) :: stat
 
         call self%merit%constrain(self%here, limits, stat)
+        if (self%trials%queue%asked == 0) call begin_opening(self%first, self%trials, self%here, self%sizes)
     end subroutine constrain
 
     !> With too few neighbours, the first points are laid round the best as usual.
@@ -148,6 +137,7 @@ contains
         if (stat /= 0) self%status = bobyqa_no_memory
         if (stat /= 0) return
         call note_travel(self%sizes, values%best_x)
+        call start_frame(self%here, self%sizes%first_step)
         call set_base(self%here%space, values%best_x)
         finest = accuracy_in_x(self%here, self%sizes, 1.0_wp)
         call warm_start(self%here, x, f, outputs, finest/2, spacing, poised)
@@ -156,7 +146,7 @@ contains
             if (.not. is_finite(f(k))) call record_failure(self%walk%wall, x(:, k))
         end do
         if (.not. poised) then
-            call lay_axes_round_best(self%trials, self%here, self%here%fewest)
+            call begin_opening(self%first, self%trials, self%here, self%sizes)
             return
         end if
         call expect_size(values, maxval(abs(self%here%model%f(:self%here%set%m))))
@@ -164,6 +154,7 @@ contains
         spacing = max(min(spacing, 1.0_wp), finest)
         call begin_descent(self%walk, self%here, spacing, 2*spacing, finest)
         call skip_opening(self%first, self%trials)
+        call set_rise(self%errors, self%here, self%merit, self%last%aims)
         self%phase = descent_phase
     end subroutine learn
 
@@ -199,16 +190,17 @@ contains
             verdict = audit_move(self%last, self%trials, self%here, self%merit, self%sizes, self%luck, &
                 self%walk%trial, x, why)
         else if (self%phase == opening_phase) then
-            verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck, x, &
-                why)
+            verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck)
         else if (self%phase == survey_phase) then
-            verdict = errors_move(self%errors, self%here, self%sizes, values, self%luck, x, why)
+            verdict = errors_move(self%errors, self%trials, self%here, self%merit, self%sizes, self%last%aims, &
+                values, self%walk%trial, x, why)
         else if (self%phase == profile_phase) then
             verdict = profile_move(self%profiles, self%errors%misfit, x, why)
         else
             verdict = propose_try(self%last, self%here, self%merit, self%sizes, values, out, self%walk%trial, x, why)
         end if
         if (verdict == at_floor .and. out%count > 0 .and. self%last%aims%is_audited) verdict = waits
+        if (verdict == at_floor .and. may_measure(self)) verdict = has_ended
         if (verdict == at_floor) verdict = review_floor(self%last, self%walk, self%here, self%merit, self%sizes, &
             values, self%luck)
         if (verdict == suspects_kink) verdict = inspect_crawl(self%last, self%here, self%merit, self%sizes, &
@@ -227,32 +219,47 @@ contains
         verdict = moves_on
     end subroutine move
 
+    !> Whether the standard errors may prove the minimum, without an audit.
+    pure logical function may_measure(self)
+        type(adaptive_run), intent(in) :: self
+
+        may_measure = self%last%aims%ripe_share > 0 .and. self%walk%wall%count == 0 .and. self%merit%is_unbound() &
+            .and. .not. self%merit%violation(self%here) > 0
+    end function may_measure
+
     !> Acts on a verdict of the opening, the descent or the ending.
     subroutine change_phase(self, verdict)
         type(adaptive_run), intent(inout) :: self
         integer, intent(in) :: verdict
         real(wp) :: floor, rho, radius
         integer :: k
-        logical :: unused
 
         self%roughness = self%last%roughness
         select case (verdict)
         case (has_model)
+            call set_rise(self%errors, self%here, self%merit, self%last%aims)
             call begin_descent(self%walk, self%here, 1.0_wp, self%merit%first_radius, 0.0_wp)
             self%phase = descent_phase
             do k = 1, self%early%count
                 call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
             end do
             self%early%count = 0
-        case (resumes_descent)
+        case (walks_from_slopes)
+            radius = max(self%errors%radius, accuracy_in_x(self%here, self%sizes, 1.0_wp))
+            call begin_descent(self%walk, self%here, radius/10, radius, 0.0_wp)
             self%phase = descent_phase
-            call absorb(self, self%held_x, self%held_why, self%held_f, self%held_outputs, unused)
+        case (needs_audit)
+            self%last%aims%ripe_share = 0
+            radius = self%walk%region%rho()
+            call begin_descent(self%walk, self%here, radius, radius, 0.0_wp)
+            self%phase = descent_phase
         case (audits_again, needs_new_points)
             if (.not. may_restart(self%last, self%here)) then
                 self%status = bobyqa_stalled
             else if (verdict == needs_new_points) then
                 call start_afresh(self)
             else
+                self%last%aims%ripe_share = 0
                 call begin_audit(self%last, self%trials, self%here, self%merit, self%sizes, self%walk%region%rho())
                 self%phase = audit_phase
             end if
@@ -266,8 +273,8 @@ contains
             call begin_descent(self%walk, self%here, max(floor, rho), radius, floor)
             self%phase = descent_phase
         case (starts_again, has_found_scale)
-            if (verdict == has_found_scale) self%first = opening()
             call begin_again(self)
+            if (verdict == has_found_scale) call begin_opening(self%first, self%trials, self%here, self%sizes)
         case (runs_away)
             if (lengthen_steps(self%sizes, self%here%space, self%here%best_x)) then
                 call begin_again(self)
@@ -285,6 +292,7 @@ contains
             end if
             if (allocated(self%profiles)) self%phase = profile_phase
             if (.not. allocated(self%profiles)) self%status = bobyqa_converged
+            if (still_falls(self%errors, self%sizes)) self%status = bobyqa_diverged
         case (has_profiled)
             self%status = bobyqa_converged
         case (has_stalled)
@@ -305,45 +313,16 @@ contains
         integer :: stat
 
         iterated = why%kind < for_axis
-        if (self%phase == descent_phase) then
-            if (doubts_first_steps(self%first, is_unconvincing(why, f))) then
-                call hold(self, x, why, f, outputs)
-                return
-            end if
-        end if
-
         if (is_finite(f) .and. allocated(self%here%set%slot)) then
             call note_outputs(self%here, f, outputs, stat)
             if (stat /= 0) self%status = bobyqa_no_memory
             if (stat /= 0) return
         end if
         ! These two measure f itself, whatever a constraint would add to it.
-        if (why%kind == for_survey) call absorb_errors(self%errors, self%here, why%index, x, f, outputs)
+        if (why%kind == for_survey) call absorb_errors(self%errors, why%index, f, outputs)
         if (why%kind == for_profile) call absorb_profile(self%profiles, why%index, x, f, outputs)
         call absorb_value(self, x, why, self%merit%value(self%here, f))
     end subroutine absorb
-
-    pure logical function is_unconvincing(why, f)
-        type(purpose), intent(in) :: why
-        real(wp), intent(in) :: f
-
-        is_unconvincing = why%kind /= for_trust .or. why%length < convincing_length .or. .not. is_finite(f)
-        if (.not. is_unconvincing) is_unconvincing = f/2 - why%from/2 > convincing_ratio*why%change/2
-    end function is_unconvincing
-
-    subroutine hold(self, x, why, f, outputs)
-        type(adaptive_run), intent(inout) :: self
-        real(wp), intent(in) :: x(:), f, outputs(:)
-        type(purpose), intent(in) :: why
-        integer :: stat
-
-        allocate (self%held_x, source=x, stat=stat)
-        if (stat == 0) allocate (self%held_outputs, source=outputs, stat=stat)
-        if (stat /= 0) self%status = bobyqa_no_memory
-        self%held_why = why
-        self%held_f = f
-        self%phase = opening_phase
-    end subroutine hold
 
     subroutine absorb_value(self, x, why, f)
         type(adaptive_run), intent(inout) :: self
@@ -362,8 +341,6 @@ contains
         case (for_axis)
             call store_value(self%here, why%index, f)
             call self%trials%queue%note_told()
-        case (for_slope_check)
-            call absorb_slope_check(self%first, f)
         case (for_audit, for_kink, for_crease)
             call absorb_audit(self%last, self%trials, self%here, why, f)
         case (for_mirror)
@@ -409,7 +386,7 @@ contains
     pure logical function has_whole_set(self)
         type(adaptive_run), intent(in) :: self
 
-        has_whole_set = self%phase /= opening_phase .and. self%phase /= audit_phase
+        has_whole_set = self%phase /= opening_phase .and. self%phase /= audit_phase .and. has_set(self%errors)
     end function has_whole_set
 
     subroutine derivatives(self, gradient, hessian)
@@ -449,14 +426,11 @@ contains
         real(wp), intent(in) :: x(:)
 
         self%status = bobyqa_running
-        self%first = opening()
         self%sizes%first_f = -huge(x)
         self%last%f_at_restart = huge(x)
         call forget_best_point(self%here, x)
-        call start_frame(self%here, self%sizes%first_step)
         call forget_ending(self%last, self%merit)
-        call set_base(self%here%space, x)
-        call lay_axes(self%trials, self%here, self%here%fewest, with_base=.true.)
+        call begin_opening(self%first, self%trials, self%here, self%sizes)
         self%phase = opening_phase
     end subroutine restart
 
@@ -479,10 +453,14 @@ contains
     subroutine measure_errors(self)
         type(adaptive_run), intent(inout) :: self
 
-        if (self%last%outcome /= bobyqa_converged) then
+        if (self%last%outcome /= bobyqa_converged .and. self%phase == trying_phase) then
             self%status = self%last%outcome
+        else if (is_swamped(self%errors, self%here, self%sizes)) then
+            self%status = bobyqa_stalled
         else if ((self%errors%errordef > 0 .or. self%merit%gives_errors()) .and. self%merit%is_unbound()) then
-            call begin_errors(self%errors, blur(self%last%aims, self%here), self%roughness)
+            if (is_ragged(self%walk, self%here)) self%sizes%were_slopes_believed = .false.
+            call begin_errors(self%errors, self%trials, self%here, self%sizes, self%last%aims, &
+                blur(self%last%aims, self%here), self%roughness, renewed_radius(self%walk%laps, self%walk%region))
             self%phase = survey_phase
         else
             self%status = bobyqa_converged

@@ -10,7 +10,7 @@ module bobyqa_core_lull
     private
     public :: lull, note_progress, is_content
 
-    !> The values over which f has gained only a trifle.
+    !> The values over which f has gained only what is slight.
     type :: lull
         real(wp) :: f = huge(1.0_wp)  !! when it began
         integer :: values = 0
@@ -20,14 +20,11 @@ module bobyqa_core_lull
 
 contains
 
-    pure subroutine note_progress(self, aims, here)
+    pure subroutine note_progress(self, f, slight)
         type(lull), intent(inout) :: self
-        type(goal), intent(in) :: aims
-        type(surrogate), intent(in) :: here
+        real(wp), intent(in) :: f, slight
 
-        if (abs(self%f/2 - here%best_f/2) > trifle(aims, here)/2) then
-            self = lull(here%best_f, before=self%before + self%values)
-        end if
+        if (abs(self%f/2 - f/2) > slight/2) self = lull(f, before=self%before + self%values)
         self%values = self%values + 1
         self%on_this_model = self%on_this_model + 1
     end subroutine note_progress

@@ -10,7 +10,7 @@ module bobyqa_signals
         enumerator :: for_last_step  !! the short step at the floor of ρ
         enumerator :: for_restoring  !! a step that is too short for the set, but removes a violation
         enumerator :: for_last_try, for_mirror
-        enumerator :: for_axis, for_slope_check, for_audit, for_kink, for_survey, for_profile
+        enumerator :: for_axis, for_audit, for_kink, for_survey, for_profile
         enumerator :: for_crease     !! only the gate may take it for the best, so that an idle test changes nothing
         enumerator :: for_gate       !! the best point, which the gate must see again
     end enum
@@ -19,7 +19,8 @@ module bobyqa_signals
     enum, bind(c)
         enumerator :: has_model = waits + 1
         enumerator :: has_no_value
-        enumerator :: resumes_descent   !! with the value that made the first steps doubtful
+        enumerator :: walks_from_slopes !! that the ending has measured, and that lead further
+        enumerator :: needs_audit       !! since what they promised was not kept
         enumerator :: needs_new_points  !! those in the set no longer give a model
         enumerator :: at_floor          !! ρ is as low as it goes
         enumerator :: runs_away         !! Δ has outgrown the arithmetic

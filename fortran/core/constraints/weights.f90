@@ -2,6 +2,7 @@
 module bobyqa_core_weights
     use bobyqa_kinds, only: wp
     use bobyqa_constraints, only: violation, default_tolerance
+    use bobyqa_tuning, only: kept_weight, noise_margin
     use bobyqa_core_frame, only: frame, undo_metric
     use bobyqa_core_output_model, only: output_model
     use bobyqa_core_row_hessians, only: row_diagonal
@@ -23,6 +24,7 @@ module bobyqa_core_weights
         real(wp), allocatable :: tolerance(:)   !! the violation that counts as feasible
         real(wp), allocatable :: size(:)        !! the most that each has been seen to change over a first step
         real(wp), allocatable :: noise(:)       !! the roughness of each row, once that is measured
+        real(wp), allocatable :: near_noise(:)  !! the same on a ray too short to bend
         logical, allocatable :: has_varied(:)   !! whether each has ever shown a slope
     end type penalty_weights
 
@@ -35,7 +37,8 @@ contains
 
         associate (count => size(tolerance))
             if (stat == 0) allocate (self%weight(count), self%multiplier(count), self%slope(0:count), &
-                self%size(count), self%margin(count), self%noise(0:count), source=0.0_wp, stat=stat)
+                self%size(count), self%margin(count), self%noise(0:count), self%near_noise(0:count), &
+                source=0.0_wp, stat=stat)
             if (stat == 0) allocate (self%is_active(count), self%has_varied(0:count), source=.false., stat=stat)
             if (stat == 0) allocate (self%tolerance(count), source=tolerance, stat=stat)
         end associate
@@ -101,22 +104,26 @@ contains
         type(output_model), intent(in) :: rows
         type(frame), intent(in) :: space
         real(wp), intent(in) :: x(rows%n), first_step(rows%n)
-        real(wp) :: rounding, change, slopes(rows%np)
+        real(wp) :: rounding, room, change, slopes(rows%np)
         integer :: i
 
         do i = 1, rows%limits%count
-            self%weight(i) = max(1.5_wp*abs(self%multiplier(i)), 2.0_wp*even_weight(self, i))
+            ! Noise steepens a row's model at short range, which must not lower its weight.
+            self%weight(i) = max(1.5_wp*abs(self%multiplier(i)), 2.0_wp*even_weight(self, i), &
+                merge(kept_weight*self%weight(i), 0.0_wp, self%noise(i) > 0))
             rounding = max(8*rounding_of(rows, space, i, x), 2*self%noise(i))
+            room = rows%limits%upper(i)/4 - rows%limits%lower(i)/4
             if (rows%limits%ctol > 0) then
-                self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), &
-                    rows%limits%upper(i)/4 - rows%limits%lower(i)/4)
+                self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), room)
                 cycle
             end if
+            ! The best point has had the luckiest draw, so a limit with room within it gets little tolerance.
+            self%margin(i) = min(noise_margin*self%noise(i), room)
             call undo_metric(space, rows%gradients(1, i + 1), slopes)
             change = maxval(abs(slopes(:rows%n))*(first_step/space%scale))
             self%size(i) = max(self%size(i), change)
             change = merge(max(change, self%size(i)/1.0e4_wp), 1.0_wp, self%size(i) > 0)
-            self%tolerance(i) = max(default_tolerance*min(change, 1.0_wp), rounding)
+            self%tolerance(i) = max(default_tolerance*min(change, 1.0_wp), rounding - self%margin(i))
         end do
         self%is_weighed = .true.
     end subroutine choose_weights

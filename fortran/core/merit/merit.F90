@@ -35,7 +35,6 @@ module bobyqa_core_merit
         logical :: seeks_saddles = .false.       !! while the models are an audit's
         logical :: judges_first_values = .true.  !! whether they can show a misleading slope, or a blind variable
         logical :: learns_scales_by_travel = .false.
-        logical :: defers_first_check = .false.  !! until a step has failed, where one more point counts
         logical :: renews_set = .false.          !! whether new points on the axes serve better than geometry steps
         logical :: is_steady = .true.            !! whether a point's value and a step stay as they are when ρ falls
     contains
@@ -160,10 +159,11 @@ contains
     end subroutine heed_f
 
     !> Takes note of the roughness of those rows, and returns what it can cost in the merit.
-    real(wp) function noise_of_f(self, here, noise) result(cost)
+    real(wp) function noise_of_f(self, here, noise, is_near) result(cost)
         class(merit_function), intent(inout) :: self
         type(surrogate), intent(in) :: here
         real(wp), intent(inout) :: noise(0:)  !! becomes zero where it is only double precision's
+        logical, intent(in) :: is_near  !! whether that was measured too closely for a bend to pass for it
 
         cost = noise(0)
     end function noise_of_f

@@ -194,16 +194,22 @@ contains
     end subroutine heed_rows
 
     !> A constraint's noise costs its multiplier, and raises its tolerance.
-    real(wp) function price_noise(self, here, noise) result(cost)
+    real(wp) function price_noise(self, here, noise, is_near) result(cost)
         class(penalty), intent(inout) :: self
         type(surrogate), intent(in) :: here
         real(wp), intent(inout) :: noise(0:)
+        logical, intent(in) :: is_near
         integer :: i
 
         do i = 0, ubound(noise, 1)
             if (noise(i)/clear_of_rounding <= rounding_of(here%rows, here%space, i, here%best_x)) noise(i) = 0
             ! Terms that cancel leave more rounding than the value and x suggest.
             if (noise(i) <= lost_in_slope*maxval(abs(here%rows%gradients(1:here%set%n, i + 1)))) noise(i) = 0
+            if (is_near) self%weights%near_noise(i) = noise(i)
+            associate (near => self%weights%near_noise(i))
+                if (noise(i) > 0) near = min(near, noise_decay*noise(i))
+                if (near > 0) noise(i) = min(noise(i), noise_decay*near)
+            end associate
             self%weights%noise(i) = max(noise(i), self%weights%noise(i)/noise_decay)
         end do
         cost = self%weights%noise(0) + sum(abs(self%weights%multiplier)*self%weights%noise(1:))

@@ -36,7 +36,6 @@ contains
             has_metric=n <= most_variables_for_metric, keeps_outputs=.true.)
         merit%first_share = first_share_for_linear_models
         merit%renews_set = n >= fewest_to_renew
-        merit%defers_first_check = .true.
     end function squares_merit
 
     pure real(wp) function half_sum(self, residuals) result(cost)
@@ -126,7 +125,6 @@ contains
         real(wp), contiguous, intent(inout) :: covariance(:, :)
         real(wp), allocatable :: changes(:, :), column(:)
         real(wp) :: row(NP(here%set)), plain(NP(here%set))
-        logical :: is_held(N(here%set))
         integer :: i, stat
 
         if (here%fit%count == 0) return
@@ -151,11 +149,10 @@ contains
                 jacobian(:, i) = jacobian(:, i)/space%reach(i)
             end do
             if (.not. is_audited) return
-            is_held = here%best_x <= space%lower .or. here%best_x >= space%upper
             do i = 1, merge(n, 0, allocated(weights%roots))
                 changes(:, i) = weights%roots*changes(:, i)
             end do
-            call covariance_of_fit(changes, space%reach, is_held, 0.0_wp, weights, covariance)
+            call covariance_of_fit(changes, space%reach, 0.0_wp, weights, covariance)
         end associate
     end subroutine describe_fit
 

@@ -5,7 +5,7 @@
 !> `model` has the value by which the merit ranks each point, and the quadratic of f. Where f is the only output, that
 !> interpolates it. Otherwise it is derived from the models of the residuals, or from row 0 of `rows`.
 module bobyqa_core_surrogate
-    use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_options, only: settings
     use bobyqa_problem, only: full_quadratic
     use bobyqa_constraints, only: constraints
@@ -36,6 +36,7 @@ module bobyqa_core_surrogate
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
     public :: smooth_value, smooth_points, moves_rows, keep_inside, share_model, forget_best_point
+    public :: keep_first_points, come_of_age
     public :: model_the_sum, model_first_row, follow_step, rescale_values, shift_if_due, unload, reload, stretch
     public :: model_lagrangian, transform, stretch_with_points, rescale_frame, step_box, confine
 
@@ -311,6 +312,24 @@ contains
         call empty_set(here%set, m)
         call forget_values(here%model, m)
     end subroutine forget_points
+
+    !> Before there is a model: the set is to have m points, of which so many are there.
+    pure subroutine keep_first_points(here, kept, m)
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: kept, m
+
+        here%set%y(:, kept + 1) = 0
+        here%model%f(kept + 1) = 0
+        here%model%f(kept + 1:m) = not_a_number
+        here%set%m = m
+    end subroutine keep_first_points
+
+    !> From now on a step may go all the way to a bound.
+    pure subroutine come_of_age(here)
+        type(surrogate), intent(inout) :: here
+
+        here%youth = 0
+    end subroutine come_of_age
 
     pure subroutine forget_model(here)
         type(surrogate), intent(inout) :: here

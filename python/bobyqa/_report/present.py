@@ -30,10 +30,8 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
         result["message"] = result["message"].replace(NOISE_ADVICE, "").replace(ADVICE, "") + _ROUGH_CONSTRAINTS
     if names:
         result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
-    if (covariance := result.get("covariance")) is not None:
-        result["stderr"] = stderr = np.sqrt(covariance.diagonal())
-        if not sum(stderr.tolist()) < inf:
-            result["message"] += _gaps_in_errors(result)
+    if (stderr := result.get("stderr")) is not None and (result.active_mask.any() or not sum(stderr.tolist()) < inf):
+        result["message"] += _gaps_in_errors(result)
     if "intervals" in result and result.status is not Status.RUNNING:
         result["message"] += _gaps_in_intervals(result)
     return result
@@ -59,12 +57,15 @@ def _gaps_in_errors(result: Result) -> str:
         unknown = "constraints are active, which they cannot allow for"
     if result.get("loss") in ("l1", "max"):
         unknown = f"the loss {result.loss!r} has no curvature; resample the data for them"
+    is_bound = (abs(sides) == 1) & (result.status is Status.CONVERGED)
+    is_held = is_bound & ("cost" not in result)
     groups = [
         (sides == 2, "Fixed, so with no standard error: {}."),
-        (abs(sides) == 1, "On a bound, so with no standard error, and the others are conditional on that: {}."),
+        (is_bound & ~is_held, "On a bound, which the standard errors do not allow for: {}."),
+        (is_held, "On a bound, so with no standard error, and the others are conditional on that: {}."),
         (np.isinf(stderr), "Not determined by the data: {}."),
     ]
     text = "".join(f" {words.format(', '.join(names[chosen]))}" for chosen, words in groups if chosen.any())
-    if np.isnan(stderr[sides == 0]).any():
+    if np.isnan(stderr[(sides != 2) & ~is_held]).any():
         text += f" There are no standard errors, since {unknown or 'the run has not converged'}."
     return text

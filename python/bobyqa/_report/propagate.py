@@ -48,6 +48,8 @@ def propagate(
     with np.errstate(all="ignore"):
         correlation = covariance[np.ix_(known, known)] / stderr[known] / stderr[known, None]
     np.fill_diagonal(correlation, 1)
+    if known.size > 1 and not all(1e-150 < error < 1e150 for error in stderr[known]):
+        raise ValueError("propagate() needs the covariance, which overflows or underflows; rescale the parameters")
     # Along the principal axes, so that correlation does not magnify the errors of the differences.
     sizes, axes = np.linalg.eigh(np.where(np.isfinite(correlation), correlation, 0))
     deviations = np.zeros((known.size, x.size))

@@ -201,21 +201,21 @@ class Engine:
     def result(self) -> Result:
         result = self.summary()
         jac, hess = core.derivatives(self.handle, self.n_free)
-        jacobian = covariance = None
+        jacobian = covariance = stderr = None
         if self.has_errors:
-            jacobian, covariance = core.uncertainty(self.handle, self.n_free, len(result.get("residuals", ())))
+            count = len(result.get("residuals", ()))
+            jacobian, errors = core.uncertainty(self.handle, self.n_free, count, self.n_free + 1)
+            covariance, stderr = errors[:-1], errors[-1]
         if self.n_free < self.n:
             free = core.free_variables(self.handle, self.n_free) - 1
             jac = self._widened(jac, free)
             # Beyond this size the NaNs alone would take gigabytes.
             hess = self._widened(self._widened(hess, free).T, free) if self.n <= MOST_VARIABLES else hess
-            if jacobian is not None and covariance is not None:
-                jacobian, covariance = (
-                    self._widened(jacobian, free),
-                    self._widened(self._widened(covariance, free).T, free),
-                )
+            if jacobian is not None and covariance is not None and stderr is not None:
+                jacobian, stderr = self._widened(jacobian, free), self._widened(stderr, free)
+                covariance = self._widened(self._widened(covariance, free).T, free)
         result.update(jac=jac, hess=hess, active_mask=core.active_bounds(self.handle, self.n))
-        result.update(covariance=covariance, stderr=None)
+        result.update(covariance=covariance, stderr=stderr)
         if self.is_fit:
             result["jacobian"] = jacobian
         if self.options["loss"] != "linear":

@@ -27,7 +27,7 @@ module bobyqa_core_audit
 
     !> All sizes are in the units of f.
     type :: audit
-        integer :: count = 0, retries = 0     !! of the checks, and of the inner one
+        integer :: count = 0, retries(2) = 0  !! of the checks
         real(wp), allocatable :: points(:, :)
         real(wp) :: rise = 0              !! that curvature makes over one unit, on the mean
         real(wp) :: promise = 0           !! the most that a move along one axis should gain
@@ -237,7 +237,7 @@ contains
         if (is_finite(f)) self%seen(k) = smooth_value(here, f, newest) - self%centre
     end subroutine note_check
 
-    !> An inner check that failed is made again a little nearer, since that may have been chance. What looks like a pit
+    !> A check that failed is made again a little nearer, since that may have been chance. What looks like a pit
     !> gets one more, on the way to the far point: if f is a parabola there, only the model's Hessian was wrong.
     subroutine judge_checks(self, queue, here, sizes)
         type(audit), intent(inout) :: self
@@ -245,16 +245,18 @@ contains
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
         real(wp) :: allowed, bend
+        integer :: k
 
-        if (self%count > 0 .and. .not. is_finite(self%seen(1)) .and. self%retries < most_inner_retries) then
-            self%retries = self%retries + 1
-            self%points(:, inner_check) = after_failure*self%points(:, inner_check)
-            self%of_slopes(1) = after_failure*self%of_slopes(1)
-            self%of_bends(1) = after_failure**2*self%of_bends(1)
-            self%of_crosses(1) = after_failure**2*self%of_crosses(1)
-            call queue%ask_alone(inner_check)
+        do k = 1, min(self%count, far_check)
+            if (is_finite(self%seen(k)) .or. self%retries(k) >= most_check_retries) cycle
+            self%retries(k) = self%retries(k) + 1
+            self%points(:, k) = after_failure*self%points(:, k)
+            self%of_slopes(k) = after_failure*self%of_slopes(k)
+            self%of_bends(k) = after_failure**2*self%of_bends(k)
+            self%of_crosses(k) = after_failure**2*self%of_crosses(k)
+            call queue%ask_alone(k)
             return
-        end if
+        end do
         self%departure = 0
         self%is_parabola = .true.
         self%is_pit = .false.

@@ -18,7 +18,6 @@ module bobyqa_core_ending
     use bobyqa_core_dice, only: dice
     use bobyqa_core_scales, only: scales
     use bobyqa_core_goal, only: blur, heeds_blur, trifle
-    use bobyqa_core_renewal, only: has_settled
     use bobyqa_core_descent, only: descent, is_blocked, forgive_failures
     use bobyqa_core_crease, only: is_flat_bottom
     use bobyqa_core_escape, only: begin_tries, next_try
@@ -40,7 +39,7 @@ contains
         type(scales), intent(in) :: sizes
         type(gate), intent(in) :: values
         type(dice), intent(inout) :: luck
-        logical :: blocked, is_settled
+        logical :: blocked
         integer :: stat
 
         blocked = self%aims%is_audited .and. self%has_stand_ins
@@ -53,9 +52,7 @@ contains
             if (self%chances <= most_chances) call forgive_failures(walk)
             if (self%chances <= most_chances) return
         else
-            is_settled = merit%renews_set
-            if (is_settled) is_settled = has_settled(walk%laps, here, sizes, sets_ahead=0)
-            if (audit_stands(self, here, sizes, is_settled)) verdict = settle(self, here, merit, sizes, luck)
+            if (audit_stands(self, here, sizes)) verdict = settle(self, here, merit, sizes, luck)
             if (verdict /= has_ended) return
         end if
         call merit%rank(here)
@@ -81,18 +78,17 @@ contains
     end function review_floor
 
     !> Whether the descent has stayed where it was audited, or gained no more than the blur.
-    logical function audit_stands(self, here, sizes, is_settled) result(stands)
+    logical function audit_stands(self, here, sizes) result(stands)
         type(ending), intent(inout) :: self
         type(surrogate), intent(in) :: here
         type(scales), intent(in) :: sizes
-        logical, intent(in) :: is_settled  !! whether the next set would gain nothing of note
         real(wp) :: u(NP(here%set)), v(NP(here%set))
         logical :: was_near
 
         stands = self%aims%is_audited
         if (stands .and. self%is_kinked) stands = was_followed(self, here)
         if (.not. stands .or. self%is_kinked) return
-        stands = self%f/2 - here%best_f/2 <= blur(self%aims, here)/2 .or. is_settled
+        stands = self%f/2 - here%best_f/2 <= blur(self%aims, here)/2
         was_near = self%found%promise <= max(self%found%rise/10, smooth_slope*self%found%steepness, &
             negligible_share*stake(self, here, sizes)) &
             .or. is_rhoend_coarse(here, sizes)
@@ -147,8 +143,8 @@ contains
             self%has_doubt = .true.
             verdict = audits_again
         else if (roughness(self, here, sizes) > 0 .and. is_rough(self, here, sizes) &
-            .and. self%boldness < merge(ubound(levels, 1), ubound(row_levels, 1), merit%gauges_by_value)) then
-            self%boldness = self%boldness + 1
+            .and. self%boldness == 0) then
+            self%boldness = 1
             verdict = audits_again
         else if (roughness(self, here, sizes) > 0 .and. N(here%set) <= most_variables_for_kinks &
             .and. .not. (self%is_inspected .or. was_followed(self, here))) then

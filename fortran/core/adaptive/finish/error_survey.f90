@@ -9,14 +9,15 @@ module bobyqa_core_error_survey
     use bobyqa_core_prober, only: prober, next_probe, absorb_probe
     implicit none
     private
-    public :: error_survey, survey_move, absorb_survey, surveyed_lengths
+    public :: error_survey, survey_move, absorb_survey, surveyed_lengths, has_kept_promise, still_holds
 
     type, abstract :: error_survey
         type(prober) :: lines
         real(wp) :: f = 0, blur = 0
         logical :: may_move = .true.
         !> The findings.
-        logical :: is_sound = .false.
+        logical :: is_sound = .false., has_flat_direction = .false.
+        logical :: is_ragged = .false.     !! whether roughness hides a standard error; an audit then adds nothing
         real(wp) :: roughness = 0
         real(wp) :: rise = 0               !! of f at one standard error
         real(wp) :: promise = 0            !! what Newton's step should gain
@@ -139,7 +140,7 @@ contains
         class(error_survey), intent(inout) :: self
 
         self%is_searching = .true.
-        self%is_due = self%promise > notable(self) .and. self%may_move
+        self%is_due = self%promise > notable(self)/4 .and. self%may_move
         if (.not. self%is_due) return
         self%share = 1/max(maxval(abs(self%way)), 1.0_wp)
         self%trial = self%share*self%way
@@ -187,7 +188,7 @@ contains
     end subroutine absorb_trial
 
     !> The errors still hold after a gain that is small beside them, or beside the roughness.
-    integer function outcome(self) result(verdict)
+    pure integer function outcome(self) result(verdict)
         class(error_survey), intent(in) :: self
 
         if (self%may_move .and. self%chance_gain > self%gain + harmless(self)) then
@@ -200,6 +201,28 @@ contains
                 .or. self%has_gained_by_correction)
         end if
     end function outcome
+
+    !> Whether the survey proves the minimum by itself.
+    pure logical function has_kept_promise(self)
+        class(error_survey), intent(in) :: self
+
+        has_kept_promise = (self%is_sound .and. .not. self%has_flat_direction) .or. self%is_ragged
+        if (self%promise > notable(self) .and. self%may_move) then
+            has_kept_promise = has_kept_promise .and. self%promise <= harmless(self) &
+                .and. abs(self%gain - self%promise) < believed_miss*self%promise + 3*notable(self)
+        end if
+    end function has_kept_promise
+
+    !> Whether a survey that has ended also serves for this point.
+    pure logical function still_holds(self, x, f)
+        class(error_survey), intent(in) :: self
+        real(wp), intent(in) :: x(:), f
+        real(wp) :: lengths(size(x))
+
+        still_holds = self%is_sound .and. outcome(self) == has_surveyed .and. self%f - self%gain - f <= notable(self)
+        call surveyed_lengths(self, lengths)
+        still_holds = still_holds .and. all(abs(x - self%lines%centre) <= lengths)
+    end function still_holds
 
     !> For each variable, the longest step over which it was measured; zero for one that is held.
     pure subroutine surveyed_lengths(self, lengths)

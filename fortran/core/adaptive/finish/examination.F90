@@ -24,7 +24,7 @@ module bobyqa_core_examination
         saddle_stage, crease_stage, inspection_stage, following_stage, is_confirmed, was_followed, roughness, stake, &
         level, is_rough
     use bobyqa_core_looks, only: begin_crease_test, follow, looks_like_rounding, accept_as_kinked, begin_ray, &
-        measure_again, accept_as_smooth, may_look_closer, look_closer, price_afresh, work_above, enter, &
+        measure_again, accept_as_smooth, look_closer, price_afresh, work_above, enter, &
         lay_square_audit, lay_audit
     implicit none
     private
@@ -235,10 +235,6 @@ contains
         self%crease_tests = self%crease_tests + 1
         if (self%shape == is_creased .and. was_followed(self, here)) then
             verdict = accept_as_kinked(self)
-        else if (self%shape == is_creased .and. .not. self%aims%noise > 0 .and. self%found%departure &
-            > coarse_crease*stake(self, here, sizes) &
-            .and. may_look_closer(self, here, merit, sizes)) then
-            verdict = look_closer(self, trials, here, merit, sizes, luck)
         else if (self%shape == is_creased) then
             verdict = follow(self, here, merit, sizes, luck)
         else if (is_rough(self, here, sizes)) then
@@ -262,7 +258,7 @@ contains
         type(scales), intent(in) :: sizes
         type(dice), intent(inout) :: luck
         real(wp) :: noise, slight, unit(NP(here%set))
-        logical :: is_heeded(0:here%rows%limits%nonlinear), is_nearly_parabola
+        logical :: is_heeded(0:here%rows%limits%nonlinear)
 
         verdict = moves_on
         unit = 0
@@ -276,10 +272,8 @@ contains
         if (self%stage == far_ray_stage .and. .not. merit%gauges_by_value) then
             where (self%ray%noise <= ripple_share*self%found%far_change) self%ray%noise = 0
         end if
-        noise = merit%price_noise(here, self%ray%noise)
-        associate (departure => self%found%departure, rounding => self%found%rounding)
-            is_nearly_parabola = departure < max(nearly_parabola*self%found%bend, clear_of_rounding*rounding) &
-                .and. .not. self%first_departure > 0
+        noise = merit%price_noise(here, self%ray%noise, self%ray%growth*extent(here, sizes, unit) < unbent_extent)
+        associate (departure => self%found%departure)
             if (self%is_pricing) then
                 self%is_pricing = .false.
                 self%aims%noise = noise
@@ -304,11 +298,7 @@ contains
                 verdict = follow(self, here, merit, sizes, luck)
             else if (noise > max(departure/50, slight)) then
                 call work_above(self, trials, here, sizes, noise)
-            else if (noise > cancellation*slight .and. self%found%is_pit .and. .not. was_followed(self, here)) then
-                ! The noise hid a kink from the test, though it does not explain the departure.
-                self%aims%noise = noise
-                verdict = follow(self, here, merit, sizes, luck)
-            else if (self%found%is_parabola .or. self%shape /= is_unclear .or. is_nearly_parabola) then
+            else if (self%found%is_parabola .or. self%shape /= is_unclear) then
                 verdict = accept_as_smooth(self, here, sizes)
             else if (self%crease_tests == 0 .and. N(here%set) <= most_variables_for_kinks) then
                 verdict = begin_crease_test(self, here, sizes, luck, crease_stage, crease_reach)

@@ -68,7 +68,8 @@ contains
         class(merit_function), intent(inout) :: merit
 
         self%aims = goal(heeds_rounding=merit%gauges_by_value, ftol=self%aims%ftol, fatol=self%aims%fatol, &
-            needs_pairs=.not. merit%renews_set)
+            needs_pairs=.not. merit%renews_set, rise_share=self%aims%rise_share, most_rise=self%aims%most_rise, &
+            ripe_share=merge(ripe_promise, 0.0_wp, self%aims%most_rise > 0))
         merit%seeks_saddles = .false.
         self%chances = 0
         self%found%relief = huge(1.0_wp)
@@ -152,8 +153,8 @@ contains
         type(ending), intent(in) :: self
         type(surrogate), intent(in) :: here
 
-        level = merge(levels(self%boldness), row_levels(min(self%boldness, 1)), &
-            self%aims%heeds_rounding)*min(blur(self%aims, here), huge(level)/level_headroom)
+        level = merge(levels(self%boldness), row_levels(self%boldness), self%aims%heeds_rounding) &
+            *min(blur(self%aims, here), huge(level)/level_headroom)
     end function level
 
     !> Whether the blur makes the audit so coarse that a gain of note could hide between its axes.

@@ -10,6 +10,7 @@ module bobyqa_core_goal
     implicit none
     private
     public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser, heeds_blur, trifle
+    public :: unit_rise
 
     !> The ending writes this, and the descent reads it.
     type :: goal
@@ -19,6 +20,9 @@ module bobyqa_core_goal
         logical :: heeds_rounding = .true.  !! whether the curvature of f shows where its rounding hides a step
         logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
         real(wp) :: ftol = 0, fatol = 0
+        !> Where there are standard errors: the rise in f at one is this share of f, but no more than the other. They
+        !> are measured once a step promises under `ripe_share` of it, unless that is zero.
+        real(wp) :: rise_share = 0, most_rise = 0, ripe_share = 0
         logical :: needs_pairs = .true.  !! whether only points in two variables show the cross terms of a rough f
     end type goal
 
@@ -82,6 +86,15 @@ contains
 
         trifle = trifling_share*max(aim%fatol, aim%ftol*abs(here%best_f))
     end function trifle
+
+    !> Of f at one standard error.
+    pure real(wp) function unit_rise(aim, here)
+        type(goal), intent(in) :: aim
+        type(surrogate), intent(in) :: here
+
+        unit_rise = aim%most_rise
+        if (aim%rise_share > 0) unit_rise = min(aim%rise_share*abs(here%best_f), unit_rise)
+    end function unit_rise
 
     pure logical function heeds_blur(aim)
         type(goal), intent(in) :: aim

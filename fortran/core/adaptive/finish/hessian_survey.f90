@@ -42,7 +42,8 @@ contains
         integer :: i
 
         allocate (self, stat=stat)
-        if (stat == 0) call begin_probing(self%lines, x, [f], lower, upper, steps, .true., stat)
+        if (stat == 0) call begin_probing(self%lines, x, [f], lower, upper, steps, x <= lower .or. x >= upper, &
+            .true., stat)
         if (stat /= 0) return
         associate (n => self%lines%count)
             allocate (self%hessian(n, n), self%rotation(n, n), self%deviations(size(x), n), self%is_flat(n), &
@@ -102,6 +103,7 @@ contains
         class(hessian_survey), intent(inout) :: self
         integer :: line
 
+        self%has_flat_direction = any(self%lines%is_held)  ! whose slope is not measured
         self%is_sound = self%lines%count == 0
         if (self%is_sound) return
         if (self%stage == long_stage) then
@@ -229,6 +231,7 @@ contains
             end do
             call decompose_hessian(self, roots, values)
             self%turns = self%turns + 1
+            self%has_flat_direction = self%has_flat_direction .or. any(self%is_flat)
             self%is_sound = minval(values) > min(1000*self%doubt, sound_eigenvalue)
             values = sqrt(2/max(abs(values), flat_difference*merge(0, 1, self%is_sound), minute))
             do i = 1, size(directions, 1)

@@ -24,7 +24,7 @@ module bobyqa_core_jacobian_survey
         real(wp), allocatable :: weighted(:)    !! the latest residuals
         real(wp) :: first_f = 0
         integer, allocatable :: state(:)
-        logical, allocatable :: is_fresh(:)
+        logical, allocatable :: is_fresh(:), is_on_bound(:)
         type(ladder), allocatable :: rungs(:)
         real(wp), allocatable :: units(:, :)    !! the confirmed directions, and zero for the others
         real(wp), allocatable :: spreads(:)     !! the lengths of its rows
@@ -49,12 +49,13 @@ contains
         if (stat == 0) allocate (self%weights, source=weights, stat=stat)
         if (stat == 0) allocate (self%weighted, source=residuals, stat=stat)
         if (stat == 0) call weigh_outputs(self, residuals)
-        if (stat == 0) call begin_probing(self%lines, x, self%weighted, lower, upper, steps, .false., stat)
+        if (stat == 0) call begin_probing(self%lines, x, self%weighted, lower, upper, steps, lower >= upper, .false., &
+            stat)
         if (stat /= 0) return
         associate (n => self%lines%count)
             allocate (self%units(size(x), n), self%inverse(n, size(x)), self%way(size(x)), self%trial(size(x)), &
                 self%spreads(size(x)), source=0.0_wp, stat=stat)
-            if (stat == 0) allocate (self%state(n), self%is_fresh(n), self%rungs(n), stat=stat)
+            if (stat == 0) allocate (self%state(n), self%is_fresh(n), self%is_on_bound(n), self%rungs(n), stat=stat)
         end associate
         if (stat /= 0) return
         self%f = f
@@ -63,6 +64,7 @@ contains
         self%state = doubtful
         do j = 1, self%lines%count
             self%inverse(j, :) = self%lines%directions(:, j)
+            self%is_on_bound(j) = any(self%lines%directions(:, j) > 0 .and. (x <= lower .or. x >= upper))
             call measure(self, j, sum(self%lines%directions(:, j)*(lengths/steps)))
             self%rungs(j) = ladder()
         end do
@@ -102,10 +104,11 @@ contains
         if (allocated(self%weights%roots)) self%weighted = self%weights%roots*self%weighted
     end subroutine weigh_outputs
 
-    subroutine review(self)
+    !> A variable on its bound is confirmed last, so that the others' directions leave it there, and keep their room.
+    recursive subroutine review(self)
         class(jacobian_survey), intent(inout) :: self
         type(reading) :: own(self%lines%count), seen(self%lines%count)
-        logical :: is_open(self%lines%count), is_ready(self%lines%count)
+        logical :: is_open(self%lines%count), is_ready(self%lines%count), is_waiting(self%lines%count)
         real(wp) :: factor
         integer :: j
 
@@ -114,24 +117,34 @@ contains
             if (is_open(j) .and. self%is_fresh(j)) call take_reading(self, j, own(j))
         end do
         do
+            is_waiting = .false.
             do j = 1, self%lines%count
                 if (is_open(j)) seen(j) = reading_of(self, j)
                 is_ready(j) = is_open(j) .and. self%state(j) /= flat
                 if (is_ready(j)) is_ready(j) = is_clear(self%rungs(j), seen(j))
             end do
+            if (any(self%state == doubtful .and. .not. (is_ready .and. self%is_on_bound))) then
+                is_waiting = is_ready .and. self%is_on_bound
+                is_ready = is_ready .and. .not. is_waiting
+            end if
             if (.not. any(is_ready)) exit
             call confirm_clearest(self, seen, own, is_ready, is_open)
         end do
         self%is_fresh = .false.
         do j = 1, self%lines%count
-            if (self%state(j) /= doubtful) cycle
+            if (self%state(j) /= doubtful .or. is_waiting(j)) cycle
             seen(j)%is_inherited = seen(j)%odd + seen(j)%even > 3*(own(j)%odd + own(j)%even)
             factor = next_factor(self%rungs(j), seen(j), is_open(j), &
                 2*sqrt(max(self%weights%squares, self%first_f/5.0e3_wp)))
             if (factor > 0) call measure(self, j, factor)
             if (.not. factor > 0) self%state(j) = flat
         end do
-        if (.not. self%lines%queue%has_more()) call conclude(self, is_open)
+        if (self%lines%queue%has_more()) return
+        if (any(self%state == doubtful)) then
+            call review(self)
+        else
+            call conclude(self, is_open)
+        end if
     end subroutine review
 
     !> Each that is confirmed changes the readings of the others. Among many, only the next in line is read again.
@@ -280,12 +293,15 @@ contains
         integer :: j
 
         self%is_sound = all(self%state == confirmed .or. is_open .and. self%rungs%least_doubt > real_direction)
+        self%has_flat_direction = any(self%state /= confirmed)
         self%rise = self%weights%squares/2/max(self%weights%kept - count(self%state == confirmed), 1)
         if (self%weights%is_absolute) self%rise = min(self%rise, 0.5_wp)
+        self%is_ragged = 2*self%roughness > plain_rise*self%rise
         do j = 1, self%lines%count
             if (self%state(j) /= confirmed) cycle
             slope = sum(self%lines%slope(:, j, long)*self%lines%origin)
             error = sum(self%lines%slope(:, j, short)*self%lines%origin)
+            if (self%is_on_bound(j) .and. slope > 0) cycle
             self%promise = self%promise + max(abs(slope) - abs(error), 0.0_wp)**2/2
             self%way = self%way - slope*self%units(:, j)
         end do
@@ -301,7 +317,7 @@ contains
         call weigh_outputs(self, outputs)
         correction = (share - 1)*self%way
         do j = 1, self%lines%count
-            if (self%state(j) /= confirmed) cycle
+            if (self%state(j) /= confirmed .or. self%is_on_bound(j)) cycle
             correction = correction - sum(self%lines%slope(:, j, long)*self%weighted)*self%units(:, j)
         end do
         is_corrected = maxval(abs(correction)) < share*maxval(abs(self%way))/2

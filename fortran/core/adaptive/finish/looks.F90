@@ -23,7 +23,7 @@ module bobyqa_core_looks
     implicit none
     private
     public :: inspect_crawl, begin_crease_test, follow, looks_like_rounding, accept_as_kinked, begin_ray, &
-        measure_again, accept_as_smooth, may_refine, may_look_closer, look_closer, price_afresh, work_above, &
+        measure_again, accept_as_smooth, look_closer, price_afresh, work_above, &
         choose_pairs, enter, lay_square_audit, lay_audit
 
 contains

@@ -1,34 +1,39 @@
 #include "sizes.h"
-!> What is paid for standard errors, once the minimum stands. A fit's audit has a Jacobian already, which one point at
-!> another length usually confirms. Anything else needs a survey.
+!> The ending of a run that has standard errors. Measuring them also proves the minimum, if Newton's step on what was
+!> measured gains as it promised, and leaves next to nothing. A fit tries near points first, and a survey if their
+!> check fails. Only a broken promise pays for an audit.
 module bobyqa_core_standard_errors
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_options, only: settings
-    use bobyqa_singular, only: length_of
-    use bobyqa_loss, only: loss, choose_loss
-    use bobyqa_weighing, only: weighing, weigh
+    use bobyqa_loss, only: loss, choose_loss, cost_of_model, has_known_scale, is_plain
+    use bobyqa_weighing, only: weighing, weigh, dispersion
     use bobyqa_gate, only: gate
     use bobyqa_pending, only: purpose
     use bobyqa_method, only: moves_on, proposes, waits
     use bobyqa_signals
     use bobyqa_tuning
-    use bobyqa_core_cholesky, only: factorise, solve_lower, solve_upper
-    use bobyqa_core_frame, only: to_x, to_u, graininess
+    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_frame, only: to_x
+    use bobyqa_core_point_set, only: step
     use bobyqa_core_derivatives, only: model_derivatives
-    use bobyqa_core_residual_model, only: interpolate_residuals, normal_equations, weigh_residuals
-    use bobyqa_core_surrogate, only: surrogate, confine, newest
+    use bobyqa_core_residual_model, only: interpolate_residuals
+    use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, come_of_age, centre_value
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step
-    use bobyqa_core_goal, only: is_rhoend_coarser
-    use bobyqa_core_error_survey, only: error_survey, survey_move, absorb_survey, surveyed_lengths
+    use bobyqa_core_axes, only: axis_trials
+    use bobyqa_core_near_points, only: lay_near_points, miss_of, weakest_effect, widen_units
+    use bobyqa_core_goal, only: goal, is_rhoend_coarser, accuracy_in_x, unit_rise, trifle
+    use bobyqa_core_error_survey, only: error_survey, survey_move, absorb_survey, surveyed_lengths, has_kept_promise, &
+        still_holds
     use bobyqa_core_hessian_survey, only: survey_hessian
     use bobyqa_core_jacobian_survey, only: survey_jacobian
     implicit none
     private
-    public :: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, describe_errors
+    public :: standard_errors, choose_errors, set_rise, begin_errors, errors_move, absorb_errors, describe_errors
+    public :: has_set, is_swamped, still_falls
 
-    integer, parameter :: check_is_due = 1, check_is_out = 2, survey_is_due = 3, surveying = 4, has_checked = 5
+    integer, parameter :: near_points_are_out = 1, step_is_out = 2, step_is_back = 3, survey_is_due = 4, &
+        surveying = 5, has_checked = 6
 
     type :: standard_errors
         real(wp) :: errordef = 0
@@ -37,74 +42,263 @@ module bobyqa_core_standard_errors
         type(loss) :: misfit
         type(weighing) :: weights
         integer :: omitted = 0
+        real(wp) :: radius = 0  !! for the descent, if that is to go on from the near points
         integer, private :: stage = survey_is_due, surveys = 0
-        logical, private :: absolute_sigma = .false.
+        logical, private :: absolute_sigma = .false., is_audited = .false.
         real(wp), private :: blur = 0
+        !> At the near points: f, what Newton's step promised, and what it gained.
+        real(wp), private :: f = huge(1.0_wp), promise = 0, gain = 0
+        real(wp), allocatable, private :: units(:), lengths(:)  !! of the descent; and for a survey to try first
     end type standard_errors
 
 contains
 
-    subroutine choose_errors(self, options, stat)
+    subroutine choose_errors(self, options, n, stat)
         type(standard_errors), intent(inout) :: self
         type(settings), intent(in) :: options
+        integer, intent(in) :: n
         integer, intent(inout) :: stat
 
         self%errordef = options%errordef
-        self%absolute_sigma = options%absolute_sigma
         call choose_loss(self%misfit, options, stat)
+        self%absolute_sigma = options%absolute_sigma .or. has_known_scale(self%misfit)
+        if (stat == 0) allocate (self%units(n), self%lengths(n), stat=stat)
     end subroutine choose_errors
 
-    subroutine begin_errors(self, blur, roughness)
-        type(standard_errors), intent(inout) :: self
-        real(wp), intent(in) :: blur, roughness
-        integer :: unused
+    !> Tells the goal of the rise at one standard error, once the residuals have been counted.
+    pure subroutine set_rise(self, here, merit, aims)
+        type(standard_errors), intent(in) :: self
+        type(surrogate), intent(in) :: here
+        class(merit_function), intent(in) :: merit
+        type(goal), intent(inout) :: aims
 
+        if (aims%most_rise > 0) return
+        aims%most_rise = self%errordef
+        if (merit%gives_errors()) then
+            aims%rise_share = 1/real(max(here%fit%count - self%omitted - N(here%set), 1), wp)
+            aims%most_rise = merge(0.5_wp, huge(1.0_wp), self%absolute_sigma)
+        end if
+        if (aims%most_rise > 0) aims%ripe_share = ripe_promise
+    end subroutine set_rise
+
+    !> The set must have a model.
+    subroutine begin_errors(self, trials, here, sizes, aims, blur, roughness, radius)
+        type(standard_errors), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        type(goal), intent(in) :: aims
+        real(wp), intent(in) :: blur, roughness, radius
+        real(wp) :: near(N(here%set)), scatter, steepness, stretch
+        integer :: i, unused
+
+        self%is_audited = .not. aims%ripe_share > 0
+        if (allocated(self%survey) .and. self%is_audited .and. self%stage == surveying) then
+            if (still_holds(self%survey, here%best_x, here%best_f)) return
+        end if
         deallocate (self%survey, stat=unused)
         ! A fit's survey measures the rounding for itself, row by row.
         self%blur = max(merge(blur, 0.0_wp, self%errordef > 0), roughness)
-        self%stage = merge(survey_is_due, check_is_due, roughness > 0 .or. self%errordef > 0)
+        self%stage = survey_is_due
+        if (self%errordef > 0) return
+        call interpolate_residuals(here%fit, here%set, 1.0_wp)
+        scatter = sqrt(2*aims%rise_share*abs(here%best_f))
+        stretch = minval(sizes%first_step/max(here%space%reach, sizes%first_step/vast))
+        self%units = stretch*here%space%reach
+        self%radius = radius/stretch
+        do i = 1, N(here%set)
+            steepness = sqrt(dot(here%fit%rows, here%fit%jacobian(1, i), here%fit%jacobian(1, i)))
+            associate (typical => typical_step(sizes, here%space, i))
+                self%lengths(i) = typical
+                if (scatter/endless < steepness) self%lengths(i) = scatter/steepness*here%space%reach(i)
+                if (any(here%space%coupled)) self%lengths(i) = longer_than_audit*here%space%reach(i)
+                near(i) = min(max(near_effect*self%lengths(i), least_near_share*typical), near_share_for_bends*typical)
+                self%lengths(i) = min(max(survey_effect*self%lengths(i), near_share_for_bends*typical), typical/10)
+            end associate
+        end do
+        if (roughness > 0 .or. .not. sizes%were_slopes_believed .or. allocated(here%rows%limits%interior)) return
+        if (self%is_audited) return
+        call lay_near_points(trials, here, near, 1.0_wp)
+        self%stage = near_points_are_out
     end subroutine begin_errors
 
-    integer function errors_move(self, here, sizes, values, luck, x, why) result(verdict)
+    !> Whether the set has a model, or is being laid.
+    pure logical function has_set(self)
+        type(standard_errors), intent(in) :: self
+
+        has_set = self%stage /= near_points_are_out
+    end function has_set
+
+    integer function errors_move(self, trials, here, merit, sizes, aims, values, trial, x, why) result(verdict)
         type(standard_errors), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
         type(scales), intent(in) :: sizes
+        type(goal), intent(inout) :: aims
         type(gate), intent(in) :: values
-        type(dice), intent(inout) :: luck
+        type(step), intent(inout) :: trial  !! room to work in
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer :: stat
 
         stat = 0
-        if (here%fit%count > 0 .and. (self%stage == check_is_due .or. self%stage == survey_is_due)) then
+        if (here%fit%count > 0 .and. self%stage /= step_is_out .and. self%stage < surveying) then
             call weigh(self%weights, self%misfit, values%best_outputs(:here%fit%count), self%omitted, &
                 self%absolute_sigma, stat)
+            if (.not. is_plain(self%misfit)) aims%most_rise = &
+                max(dispersion(self%weights, max(self%weights%kept - N(here%set), 1))/2, tiny(x))
         end if
         verdict = lacks_memory
         if (stat /= 0) return
         select case (self%stage)
-        case (check_is_due)
-            self%stage = merge(check_is_out, survey_is_due, aim_check(here, self%weights, sizes, luck, x))
+        case (near_points_are_out)
+            verdict = review_near_points(self, trials, here, merit, sizes, aims, trial)
             why%kind = for_survey
-            verdict = merge(proposes, moves_on, self%stage == check_is_out)
-        case (check_is_out)
+            if (verdict == proposes) call to_x(here%space, trial%point, x)
+        case (step_is_out)
             verdict = waits
+        case (step_is_back)
+            verdict = review_step(self, here, sizes, aims, trial)
         case (survey_is_due)
             call begin_survey(self, here, sizes, values, stat)
             self%stage = surveying
             verdict = merge(moves_on, lacks_memory, stat == 0)
-        case (surveying)
+        case default
             verdict = survey_move(self%survey, x, why)
+            if (verdict == has_surveyed .and. .not. self%is_audited) then
+                if (.not. has_kept_promise(self%survey)) verdict = needs_audit
+            end if
             if (verdict /= surveys_again .and. verdict /= has_found_scale) return
             self%surveys = self%surveys + 1
-            if (self%surveys > most_surveys) verdict = has_stalled
+            if (self%surveys > most_surveys) verdict = merge(has_stalled, needs_audit, self%is_audited)
+            if (verdict == needs_audit) self%surveys = 0
             if (verdict /= surveys_again) return
             self%stage = survey_is_due
             verdict = moves_on
-        case default
-            verdict = has_surveyed
         end select
     end function errors_move
+
+    !> They become the set. Their slopes are believed if the check's miss is slight beside even the weakest combination
+    !> of their effects.
+    integer function review_near_points(self, trials, here, merit, sizes, aims, trial) result(verdict)
+        type(standard_errors), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        class(merit_function), intent(inout) :: merit
+        type(scales), intent(in) :: sizes
+        type(goal), intent(inout) :: aims
+        type(step), intent(inout) :: trial
+        real(wp) :: miss, last_promise, last_f, radius, length, rise
+        logical :: poised, is_long
+
+        miss = miss_of(trials, here, 1, self%weights%roots)
+        call widen_units(trials, here, self%units, N(here%set) + 1)
+        call order_axes(here, trials%steps)
+        call build_model(here, trials%steps, poised)
+        self%stage = survey_is_due
+        verdict = merge(moves_on, needs_new_points, poised)
+        if (.not. poised) return
+        call merit%rank(here)
+        call come_of_age(here)
+        last_promise = self%promise
+        last_f = self%f
+        self%f = centre_value(here)
+        self%gain = 0
+        radius = max(self%radius, plain_first_radius)
+        call merit%find_step(here, radius, trial)
+        self%promise = max(-trial%change/here%model%unit, 0.0_wp)
+        length = sqrt(trial%length2)
+        rise = unit_rise(aims, here)
+        is_long = length > accuracy_in_x(here, sizes, audit_reach)
+        if (.not. miss < wanted_doubt*weakest_effect(trials, here, self%weights%roots)) then
+            ! Doubtful slopes still serve for a long way down.
+            is_long = is_long .and. self%promise > distant_rise*rise .and. last_f - self%f > rise
+            if (is_long .and. miss < huge(miss)) verdict = walks_from_slopes
+        else if (.not. merit%is_unbound() .or. (length > inner_step*radius .and. self%promise < rise)) then
+            verdict = needs_audit
+        else if (self%promise <= max(trifle(aims, here), final_share**2*tolerance(here, sizes, aims), &
+            8*epsilon(miss)*self%f) .or. length < accuracy_in_x(here, sizes, sqrt(epsilon(miss)))) then
+            verdict = has_surveyed
+            self%stage = has_checked
+        else if (self%promise < rise/10 .or. .not. is_long) then
+            verdict = proposes
+            self%stage = step_is_out
+        else
+            verdict = walks_from_slopes
+        end if
+        if (verdict == has_surveyed .or. verdict == moves_on) return
+        if (last_f - self%f < min(last_promise, self%promise)/100) verdict = needs_audit
+    end function review_near_points
+
+    !> The gain that may be left.
+    pure real(wp) function tolerance(here, sizes, aims)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        type(goal), intent(in) :: aims
+
+        tolerance = max(merge(0.0_wp, final_share**2*unit_rise(aims, here), any(sizes%accuracy > 0)), &
+            trifle(aims, here))
+    end function tolerance
+
+    !> Gauss and Newton leave out the residuals' bends. The share by which the gain departs from the promise is the
+    !> share of the way that this leaves.
+    integer function review_step(self, here, sizes, aims, trial) result(verdict)
+        type(standard_errors), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        type(goal), intent(inout) :: aims
+        type(step), intent(in) :: trial
+        real(wp) :: share, length
+
+        share = max(min(abs(self%gain - self%promise), self%promise)/self%promise, least_share_left)
+        length = sqrt(trial%length2)
+        verdict = has_surveyed
+        self%stage = has_checked
+        if (self%promise < min(cancellation*epsilon(share)*self%f, plain_rise*unit_rise(aims, here))) return
+        if (self%promise*share**2 <= 4*tolerance(here, sizes, aims)) return
+        if (length*share <= accuracy_in_x(here, sizes, 1.0_wp) .and. (self%gain > self%f/2 &
+            .or. any(sizes%accuracy > 0) .or. length < accuracy_in_x(here, sizes, near_share_for_bends))) return
+        self%stage = survey_is_due
+        verdict = walks_from_slopes
+        self%radius = merge(4*length, length/2, self%gain > 0)
+        aims%ripe_share = max(aims%ripe_share/10, final_share**2)
+    end function review_step
+
+    !> Whether a residual is so large that the rounding of the cost hides all that a first step does to the others.
+    logical function is_swamped(self, here, sizes)
+        type(standard_errors), intent(in) :: self
+        type(surrogate), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+        real(wp) :: effect, change(merge(here%fit%rows, 0, here%has_loss))
+        integer :: i
+
+        is_swamped = here%has_loss .and. .not. has_known_scale(self%misfit)
+        if (.not. is_swamped) return
+        call interpolate_residuals(here%fit, here%set, 1.0_wp)
+        effect = 0
+        do i = 1, N(here%set)
+            change = min(sizes%first_step(i)/here%space%reach(i), vast)*here%fit%jacobian(1:here%fit%rows, i)
+            effect = max(effect, cost_of_model(self%misfit, change))
+        end do
+        is_swamped = effect > 0 .and. effect < least_roundings*epsilon(effect)*here%best_f
+    end function is_swamped
+
+    !> Whether the survey saw a way down that no step could follow, in a valley along which a variable has run far, and
+    !> would run as far again.
+    pure logical function still_falls(self, sizes)
+        type(standard_errors), intent(in) :: self
+        type(scales), intent(in) :: sizes
+
+        still_falls = allocated(self%survey)
+        if (.not. still_falls) return
+        associate (survey => self%survey, x => self%survey%lines%centre)
+            still_falls = survey%promise - 2*survey%gain &
+                > max(harmless_rise*survey%rise, clear_of_blur*survey%roughness) &
+                .and. any(abs(x)/widest_lead > max(abs(sizes%origin), min(sizes%first_step, 1.0_wp)) &
+                .and. abs(survey%way)*survey%lines%step > abs(x))
+        end associate
+    end function still_falls
 
     !> At the gate's best point, which is the answer.
     subroutine begin_survey(self, here, sizes, values, stat)
@@ -119,8 +313,8 @@ contains
 
         do i = 1, N(here%set)
             steps(i) = typical_step(sizes, here%space, i)
-            lengths(i) = max(here%space%reach(i), min(longer_than_audit*here%space%reach(i), first_direction*steps(i)))
         end do
+        lengths = self%lengths
         blur = max(self%blur, 4*epsilon(blur)*abs(values%best_f))
 
         if (allocated(self%survey)) then
@@ -167,17 +361,16 @@ contains
         end associate
     end subroutine box_for_survey
 
-    subroutine absorb_errors(self, here, index, x, f, outputs)
+    subroutine absorb_errors(self, index, f, outputs)
         type(standard_errors), intent(inout) :: self
-        type(surrogate), intent(inout) :: here
         integer, intent(in) :: index
-        real(wp), intent(in) :: x(N(here%set)), f, outputs(:)
+        real(wp), intent(in) :: f, outputs(:)
 
         if (self%stage == surveying) then
             call absorb_survey(self%survey, index, f, outputs)
         else
-            self%stage = survey_is_due
-            if (is_finite(f)) self%stage = merge(has_checked, survey_is_due, was_foretold(here, self%weights, x))
+            self%stage = step_is_back
+            if (is_finite(f)) self%gain = self%f - f
         end if
     end subroutine absorb_errors
 
@@ -192,74 +385,5 @@ contains
         call merit%uncertainty(here, self%weights, has_ended .and. self%stage == has_checked, jacobian, covariance)
         if (has_ended .and. allocated(self%survey)) call self%survey%results(jacobian, covariance)
     end subroutine describe_errors
-
-    !> The step should change the residuals alike along each principal direction, so that the weakest is tested as hard
-    !> as the strongest. False if the Jacobian is nearly singular, or shows a way down.
-    logical function aim_check(here, weights, sizes, luck, x) result(is_placed)
-        type(surrogate), intent(inout) :: here
-        type(weighing), intent(in) :: weights
-        type(scales), intent(in) :: sizes
-        type(dice), intent(inout) :: luck
-        real(wp), intent(inout) :: x(N(here%set))
-        real(wp) :: free(NP(here%set)), u(NP(here%set)), newton(NP(here%set))
-        integer :: i
-
-        associate (fit => here%fit, set => here%set, n => N(here%set))
-            call interpolate_residuals(fit, set, here%model%unit)
-            if (allocated(weights%roots)) call weigh_residuals(fit, set, weights%roots)
-            u = 0
-            call normal_equations(fit, set, u, fit%normal(1, 1))
-            free = 0
-            free(:n) = merge(1, 0, here%best_x > here%space%lower .and. here%best_x < here%space%upper)
-            is_placed = any(free > 0) .and. weights%kept >= count(free > 0)
-            if (is_placed) is_placed = factorise(LD(set), n, fit%normal(1, 1), 0.0_wp, free, fit%factor(1, 1))
-            if (.not. is_placed) return
-            call solve_lower(LD(set), n, fit%factor(1, 1), u)
-            newton = u
-            call solve_upper(LD(set), n, fit%factor(1, 1), newton)
-            is_placed = sum(u(:n)**2) <= notable_rise*sum(fit%r(:fit%rows)**2) .or. is_rhoend_coarser(here, sizes) &
-                .or. maxval(abs(newton)) < audit_span
-            u = 0
-            do i = 1, n
-                is_placed = is_placed .and. fit%factor(i, i)*sqrt(fit%normal(i, i)) < most_inflation
-                u(i) = 2*throw(luck) - 1
-                u(i) = sign(1 + abs(u(i)), u(i))
-            end do
-            call solve_upper(LD(set), n, fit%factor(1, 1), u)
-            is_placed = is_placed .and. all(is_finite(u)) .and. any(abs(u) > 0)
-            if (.not. is_placed) return
-            u = min(max(check_share, check_grains*graininess(here%space, here%best_x)), short_share)*(u/maxval(abs(u)))
-            u = min(max(set%s + u, here%space%lo), here%space%hi)
-        end associate
-        call confine(here, u)
-        call to_x(here%space, u, x)
-    end function aim_check
-
-    !> Whether the Jacobian foretold the newest residuals, at x.
-    logical function was_foretold(here, weights, x)
-        type(surrogate), intent(inout) :: here
-        type(weighing), intent(in) :: weights
-        real(wp), intent(in) :: x(N(here%set))
-        real(wp), allocatable :: expected(:), error(:)
-        real(wp) :: d(NP(here%set)), s(NP(here%set)), centre(N(here%set))
-        integer :: i, stat
-
-        associate (fit => here%fit, set => here%set, rows => here%fit%rows)
-            allocate (expected(rows), error(rows), source=0.0_wp, stat=stat)
-            was_foretold = stat == 0
-            if (.not. was_foretold) return
-            call interpolate_residuals(fit, set, 1.0_wp)
-            call to_u(here%space, x, d)
-            call to_x(here%space, set%s, centre)
-            call to_u(here%space, centre, s)  ! as it was rounded
-            do i = 1, N(set)
-                expected = expected + (d(i) - s(i))*fit%jacobian(1:rows, i)
-            end do
-            error = fit%at(1:rows, newest) - fit%r(:rows) - expected
-            if (allocated(weights%roots)) expected = weights%roots*expected
-            if (allocated(weights%roots)) error = weights%roots*error
-            was_foretold = length_of(error)*sqrt(real(N(set), wp)) < check_error*length_of(expected)
-        end associate
-    end function was_foretold
 
 end module bobyqa_core_standard_errors

@@ -231,7 +231,8 @@ contains
 
         root = endless
         if (is_finite(self%floor%f)) root = root_of(self, self%floor%f)
-        is_near = abs(self%distance - self%last%distance) < short_stride*self%distance
+        is_near = abs(self%distance - self%last%distance) < short_stride*self%distance &
+            .and. abs(self%last%root - 1) < foretold_tolerance
         if (size(self%centre) == 1 .and. root < endless .or. is_near .and. abs(root - 1) < end_tolerance &
             .or. root < 1 .and. self%distance >= room_ahead(self)) then
             call review_station(self)
@@ -263,10 +264,14 @@ contains
         end if
         if (here%root < 1) self%inside = here
         if (here%root >= 1) self%outside = here
+        ! A profile has no cliff, so the point beyond one had not found the valley's floor.
+        if (here%root < 1 .and. self%outside%distance - here%distance < short_stride*here%distance*(1 - here%root)) then
+            self%outside = station(huge(next), 0)
+        end if
         next = next_distance(self, here)
         if (abs(here%root - 1) < merge(foretold_tolerance, end_tolerance, self%strides == 1 &
             .and. .not. abs(self%slopes(i)) > 0) + self%blur/self%rise .and. abs(next - here%distance) &
-            < short_stride*here%distance .or. self%outside%distance - self%inside%distance < end_tolerance/4*next) then
+            < short_stride*here%distance) then
             call close_end(self, merge(bound_ahead(self), self%centre(i) + side(self)*next, next >= room_ahead(self)))
         else if (here%root < 1 .and. (here%distance >= room_ahead(self) .or. here%distance/open_distance &
             > max(self%first_distance, abs(self%centre(i)), self%steps(i)))) then

@@ -193,7 +193,24 @@ contains
         if (size(self%r) == 0) call update_directions(self)
         self%is_chord = .false.
         call aim_step(self, misfit)
+        if (self%queue%has_more() .or. .not. hidden_gain(self) > self%tolerance) return
+        self%steps = self%steps + 1
+        self%is_doubtful = self%steps > most_valley_steps
+        if (.not. self%is_doubtful) call queue_slopes(self)
     end subroutine settle_on
+
+    !> A direction grows only so fast, and while it is too short its slope promises too little.
+    pure real(wp) function hidden_gain(self) result(gain)
+        type(valley), intent(in) :: self
+        real(wp) :: squares
+        integer :: j
+
+        gain = 0
+        do j = 2, merge(size(self%x), 0, size(self%r) > 0)
+            squares = sum(self%weights*self%images(:, j)**2)
+            if (squares < 0.5_wp .and. squares > minute) gain = gain + self%slopes(j)**2/(2*squares)
+        end do
+    end function hidden_gain
 
     !> A move in x as shares of the directions.
     pure function shares_of(self, move) result(u)
@@ -374,7 +391,7 @@ contains
             else if (self%backtracks <= most_backtracks .and. self%promise > self%tolerance) then
                 call queue_step(self)
             else
-                self%is_doubtful = self%promise > self%tolerance
+                self%is_doubtful = self%backtracks > 2
                 self%way = 0
                 self%promise = 0
             end if

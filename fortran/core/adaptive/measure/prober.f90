@@ -28,14 +28,14 @@ module bobyqa_core_prober
 contains
 
     !> The directions are at first the axes, each one step long.
-    subroutine begin_probing(self, x, outputs, lower, upper, steps, with_pairs, stat)
+    subroutine begin_probing(self, x, outputs, lower, upper, steps, is_held, with_pairs, stat)
         type(prober), intent(out) :: self
         real(wp), intent(in) :: x(:), outputs(:), lower(:), upper(:), steps(:)
-        logical, intent(in) :: with_pairs
+        logical, intent(in) :: is_held(:), with_pairs
         integer, intent(out) :: stat
         integer :: i, n, lines
 
-        n = count(x > lower .and. x < upper)
+        n = count(.not. is_held)
         lines = merge(n*(n + 1)/2, n, with_pairs)
         allocate (self%centre(size(x)), self%lower(size(x)), self%upper(size(x)), self%step(size(x)), &
             self%directions(size(x), n), self%origin(size(outputs)), self%slope(size(outputs), lines, 2), &
@@ -48,7 +48,7 @@ contains
         self%lower = lower
         self%upper = upper
         self%step = steps
-        self%is_held = .not. (x > lower .and. x < upper)
+        self%is_held = is_held
         do i = 1, size(x)
             if (self%is_held(i)) cycle
             self%count = self%count + 1

@@ -12,15 +12,17 @@ module bobyqa_core_axes
     private
     public :: axis_trials, axis_values, allocate_axes, lay_axes, lay_axes_round_best, next_round, on_axis
     public :: parabola, parabola_of, ordinary_effects, wild_sides, avoid_bad_side, retake_axis, change_axis, &
-        lengthen_unit
+        lengthen_unit, queue_far_point, queue_point
 
     !> How far an axis has got. The trials end after a few rounds in any case.
     integer, parameter, public :: untried = 0, jumped = 1, may_only_shrink = 2, one_sided = 3, settled = 4
+    integer, parameter, public :: keeps_near = -1  !! its first point is a near one, which says nothing of its length
 
     type :: axis_trials
         type(stencil) :: steps
         type(batch) :: queue
         integer :: round = 0
+        real(wp) :: check_length = 1  !! beside the steps, where one more point checks them
         integer, allocatable :: stage(:)
     end type axis_trials
 
@@ -123,6 +125,23 @@ contains
         end do
     end subroutine lengthen_unit
 
+    !> The second point of axis i goes one unit downhill, by its near point; or the other way, for want of room.
+    subroutine queue_far_point(self, here, i)
+        type(axis_trials), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: i
+        real(wp) :: up, down
+        logical :: goes_up
+
+        up = min(1.0_wp, here%space%hi(i))
+        down = min(1.0_wp, -here%space%lo(i))
+        goes_up = is_finite(here%model%f(1 + i))
+        if (goes_up) goes_up = here%model%f(1 + i) <= here%model%f(1) .eqv. self%steps%a(i) > 0
+        if (2*min(up, down) < max(up, down)) goes_up = up > down
+        self%steps%b(i) = merge(up, -down, goes_up)
+        call queue_point(self, here, 1 + N(here%set) + i)
+    end subroutine queue_far_point
+
     subroutine retake_axis(self, here, i, factor)
         type(axis_trials), intent(inout) :: self
         type(surrogate), intent(inout) :: here
@@ -130,6 +149,7 @@ contains
         real(wp), intent(in) :: factor
 
         call change_axis(here, i, factor)
+        self%stage(i) = max(self%stage(i), untried)
         call fit_axis(self%steps, i, here%space%lo(i), here%space%hi(i), 1.0_wp)
         call queue_point(self, here, 1 + i)
         call queue_point(self, here, 1 + N(here%set) + i)
@@ -147,6 +167,8 @@ contains
         do side = 1, 2
             if (is_finite(axis%side(side))) axis%effect(side) = abs(axis%side(side)/2 - axis%centre/2)
         end do
+        if (1 + N(here%set) + i > here%set%m) return
+        if (abs(here%set%y(i, 1 + i)) < abs(here%set%y(i, 1 + N(here%set) + i))/100) axis%effect(1) = axis%effect(2)
     end function on_axis
 
     !> Through the three values on axis i, which must be finite.

@@ -9,7 +9,7 @@ module bobyqa_core_probe
     use bobyqa_core_surrogate, only: surrogate
     use bobyqa_core_scales, only: scales, set_first_step
     use bobyqa_core_axes, only: axis_trials, axis_values, on_axis, ordinary_effects, wild_sides, avoid_bad_side, &
-        retake_axis, change_axis, untried, jumped, may_only_shrink, settled
+        retake_axis, change_axis, untried, jumped, may_only_shrink, settled, keeps_near
     implicit none
     private
     public :: retake_poor_steps
@@ -35,6 +35,11 @@ contains
             if (trials%stage(i) == settled) cycle
             axis = on_axis(here, i)
             wild = wild_sides(axis, least)
+            if (trials%stage(i) == keeps_near) then
+                if (1 + N(here%set) + i > here%set%m) cycle
+                if (any(wild)) call retake_axis(trials, here, i, keep)
+                if (any(wild)) cycle
+            end if
             if (avoid_bad_side(trials, here, i, axis, wild)) cycle
             factor = keep
             if (any(wild)) then
@@ -86,7 +91,7 @@ contains
                 factor = max(default_first_step(here%space%base(i), half_width(here%space, i), sizes%share), &
                     sizes%accuracy(i), tiny(most))/first_step
                 trials%stage(i) = settled
-            else if (trials%stage(i) == untried .and. larger <= idle_effect*most .and. first_step < neutral/100 &
+            else if (trials%stage(i) <= untried .and. larger <= idle_effect*most .and. first_step < neutral/100 &
                 .and. .not. is_straight(axis, a, b)) then
                 factor = neutral/max(first_step, nearly_tiny)
                 trials%stage(i) = jumped

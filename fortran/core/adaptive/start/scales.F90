@@ -24,6 +24,7 @@ module bobyqa_core_scales
         logical :: has_strayed = .false.      !! whether there are several blind ones, and one has gone a long way
         logical :: has_run_away = .false.     !! by so many first steps that they must be lengthened
         logical :: steps_are_given = .false.
+        logical :: were_slopes_believed = .true.  !! at the start; if none was, the outputs are probably rough
         real(wp) :: share = 0                 !! of its start, that a variable's first step is by default
         real(wp) :: first_f = -huge(1.0_wp)   !! from which the run's gain is counted
     end type scales

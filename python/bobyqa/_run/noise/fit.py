@@ -21,7 +21,7 @@ def describe_fit(
     sound = [(point, r) for point, r in zip(x, residuals, strict=True) if r is not None and np.isfinite(r).any()]
     z = (np.array([point for point, _ in sound]) - result.x)[:, free] / extent
     near = np.flatnonzero(abs(z).max(axis=1) <= 1.5)
-    result["jacobian"][:], result["covariance"][:] = np.nan, np.nan
+    result["jacobian"][:] = result["covariance"][:] = result["stderr"][:] = np.nan
     if near.size < 2 * n + 2:
         return
     design, values = np.c_[np.ones(near.size), z[near]], np.array([sound[k][1] for k in near])
@@ -37,6 +37,6 @@ def describe_fit(
     scatter = np.linalg.norm(values - design @ coefficients) / (near.size - n - 1) ** 0.5
     error = float(scatter * np.linalg.norm(inverse[1:], axis=1).mean())
     squares = -1.0 if problem.options["absolute_sigma"] else float(np.nansum(result.residuals**2))
-    is_held = (result.active_mask[free] != 0).astype(np.intc)
-    covariance = core.fit_covariance(n, values.shape[1], coefficients[1:].T, extent, is_held, error, squares)
+    covariance = core.fit_covariance(n, values.shape[1], coefficients[1:].T, extent, error, squares)
     result["covariance"][np.ix_(free, free)] = covariance
+    result["stderr"][free] = np.sqrt(covariance.diagonal())

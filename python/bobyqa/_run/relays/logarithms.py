@@ -86,7 +86,7 @@ class LogScale:
             if result.get("jacobian") is not None:
                 result["jacobian"] = result.jacobian / slope
             if result.get("covariance") is not None:
-                result["covariance"] = result.covariance * slope * slope[:, None]
+                result.update(covariance=result.covariance * slope * slope[:, None], stderr=result.stderr * slope)
             if "intervals" in result:
                 ends = np.transpose([self.to_user(side) for side in result.intervals.T])
                 result["intervals"] = np.where(ends == _MOST, np.inf, np.where(ends == _LEAST, 0, ends))

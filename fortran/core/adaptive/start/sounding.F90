@@ -1,0 +1,219 @@
+#include "sizes.h"
+!> Finds each variable's first step from near points, since a start says little of a scale: a line's position or a date
+!> may be a million widths from zero. Near points that the check does not bear out are moved along a ladder: down if
+!> their effects are large, and otherwise up, out of the noise.
+module bobyqa_core_sounding
+    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_tuning
+    use bobyqa_core_surrogate, only: surrogate, keep_first_points, return_to_base
+    use bobyqa_core_scales, only: scales, set_first_step
+    use bobyqa_core_axes, only: axis_trials, axis_values, parabola, on_axis, parabola_of, retake_axis, lengthen_unit, &
+        queue_far_point, keeps_near
+    use bobyqa_core_near_points, only: lay_near_points, retake_near_points, gauges, size_of_gauge, effect_of, miss_of, &
+        widen_units
+    implicit none
+    private
+    public :: sounding, begin_sounding, review_sounding, shorten_leaps
+
+    type :: sounding
+        private
+        integer :: descents = 0, climbs = 0, shortenings = 0
+        logical :: is_at_top = .false.
+        real(wp) :: miss = 0  !! of f alone
+    end type sounding
+
+contains
+
+    subroutine begin_sounding(self, trials, here, sizes)
+        type(sounding), intent(out) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        type(scales), intent(in) :: sizes
+
+        self%is_at_top = has_rows_alone(here)
+        if (self%is_at_top) then
+            call lay_near_points(trials, here, sizes%first_step, check_of_long_steps)
+        else
+            call lay_near_points(trials, here, usual_share(here)*sizes%first_step, 1.0_wp)
+        end if
+    end subroutine begin_sounding
+
+    !> Near points would spoil the quadratic models of constraints, which would need long steps as well. So their ladder
+    !> starts with those, and is left if a short check agrees.
+    pure logical function has_rows_alone(here)
+        type(surrogate), intent(in) :: here
+
+        has_rows_alone = HAS_ROWS(here) .and. here%fit%count == 0
+    end function has_rows_alone
+
+    !> An output may be near its own minimum, so it must be missed by a multiple of what was foretold; or by less, if
+    !> the steps change it by far more than its size.
+    pure logical function have_leapt(trials, here)
+        type(axis_trials), intent(in) :: trials
+        type(surrogate), intent(in) :: here
+        real(wp) :: effect, miss
+        integer :: g, i
+        logical :: is_vast
+
+        have_leapt = .false.
+        do g = 1, gauges(here)
+            effect = 0
+            do i = 1, N(here%set)
+                effect = effect + effect_of(here, g, 1 + i)/N(here%set)
+            end do
+            miss = miss_of(trials, here, g)
+            if (.not. (effect > 0 .and. miss < huge(miss))) cycle
+            is_vast = effect/unexplained_miss > size_of_gauge(here, g) .and. size_of_gauge(here, g) > 0
+            have_leapt = have_leapt .or. miss/N(here%set) > check_of_long_steps*effect &
+                *merge(believed_miss, unexplained_miss, is_vast)
+        end do
+    end function have_leapt
+
+    !> Of a first step. The check must show the bends of f alone above its rounding.
+    pure real(wp) function usual_share(here)
+        type(surrogate), intent(in) :: here
+
+        usual_share = merge(near_share, near_share_for_bends, here%fewest == N(here%set) + 1)
+    end function usual_share
+
+    !> When the near points are back. True once they are done with: the axes then have their units, and any long steps
+    !> are queued.
+    logical function review_sounding(self, trials, here, sizes) result(is_done)
+        type(sounding), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        type(scales), intent(inout) :: sizes
+        real(wp), dimension(N(here%set)) :: down, up, units
+        logical :: is_believed(N(here%set))
+        integer :: g, i
+
+        if (self%is_at_top) then
+            self%is_at_top = .false.
+            is_done = .not. have_leapt(trials, here)
+            call trials%queue%empty()
+            if (is_done) call keep_first_points(here, N(here%set) + 1, here%fewest)
+            if (is_done) return
+            call return_to_base(here)
+            call lay_near_points(trials, here, near_share*sizes%first_step, 1.0_wp)
+            return
+        end if
+        is_believed = .true.
+        down = 1
+        up = 1
+        units = sizes%first_step
+        do g = 1, gauges(here)
+            call read_gauge(trials, here, g, is_believed, down, up, units)
+        end do
+        is_done = .false.
+        if (self%descents < most_descents .and. self%climbs == 0) then
+            self%descents = self%descents + 1
+            if (retake_near_points(trials, here, down)) return
+        end if
+        if (self%climbs == 0 .and. (here%fit%count > 0 &
+            .or. (2*count(is_believed) < size(up) .and. .not. is_flat(here)))) then
+            self%climbs = self%climbs + 1
+            sizes%were_slopes_believed = 2*count(is_believed) >= size(up)
+            where (.not. is_believed .and. down < 1) up = usual_share(here)*sizes%first_step/here%space%scale
+            up = min(up, longest_near*sizes%first_step/here%space%scale)
+            if (retake_near_points(trials, here, up)) return
+        end if
+        is_done = .true.
+        self%miss = miss_of(trials, here, 1)
+        where (is_believed .and. here%space%scale < usual_share(here)*sizes%first_step/2) &
+            units = min(units, here%space%scale/usual_share(here)*merge(endless, 1.0_wp, here%fit%count > 0))
+        units = merge(units, sizes%first_step, is_believed)
+        call trials%queue%empty()
+        call widen_units(trials, here, units, here%fewest)
+        do i = 1, N(here%set)
+            call set_first_step(sizes, i, here%space%reach(i))
+            trials%stage(i) = keeps_near
+            if (.not. is_believed(i) .or. has_rows_alone(here)) then
+                call retake_axis(trials, here, i, 1.0_wp)
+            else if (here%fewest > N(here%set) + 1) then
+                call queue_far_point(trials, here, i)
+            end if
+        end do
+    end function review_sounding
+
+    pure logical function is_flat(here)
+        type(surrogate), intent(in) :: here
+
+        is_flat = all(abs(here%model%f(2:N(here%set) + 2)/2 - here%model%f(1)/2) <= 0)
+    end function is_flat
+
+    !> A slope is believed if its effect stands clear of the check's miss. A fit's unit changes its residuals by a set
+    !> share; a constraint has no such yardstick, and must be nearly straight over one.
+    subroutine read_gauge(trials, here, g, is_believed, down, up, units)
+        type(axis_trials), intent(in) :: trials
+        type(surrogate), intent(in) :: here
+        integer, intent(in) :: g
+        logical, intent(inout) :: is_believed(N(here%set))
+        real(wp), dimension(N(here%set)), intent(inout) :: down, up, units  !! the first two are factors on the lengths
+        real(wp) :: effects(N(here%set)), miss, magnitude
+        logical :: is_clear(N(here%set)), is_fit
+        integer :: i
+
+        is_fit = g == 1 .and. here%fit%count > 0
+        magnitude = size_of_gauge(here, g)
+        miss = max(miss_of(trials, here, g), clear_of_rounding*epsilon(miss)*magnitude)
+        do i = 1, N(here%set)
+            effects(i) = effect_of(here, g, 1 + i)
+        end do
+        is_clear = believed_miss*effects > miss
+        ! A constraint need not depend on every variable.
+        if (HAS_ROWS(here) .and. .not. is_fit) is_clear = any(is_clear)
+        is_believed = is_believed .and. is_clear
+        where (.not. all(is_clear) &
+            .and. effects > min(large_effect*magnitude, max(large_effect/10*magnitude, miss/believed_miss))) &
+            down = min(down, max(usual_share(here)*magnitude/effects, steepest_descent))
+        where (any(down < 1) .and. .not. is_finite(here%model%f(2:N(here%set) + 1))) down = sqrt(steepest_descent)
+        if (.not. miss < huge(miss)) return
+        where (.not. is_clear) up = max(up, min(clear_effect*miss/max(effects - miss, miss/endless), longest_climb))
+        if (is_fit) then
+            where (is_clear) units = min(units, here%space%scale*max(first_effect*magnitude/effects, 1.0_wp))
+        else if (HAS_ROWS(here) .and. all(is_clear)) then
+            where (g == 1 .and. effects > 0) &
+                units = min(units, here%space%scale*max(wanted_effect*magnitude/effects, 1.0_wp))
+            where (effects > maxval(effects)/3) units = min(units, here%space%scale*(sum(effects)/miss))
+        end if
+    end subroutine read_gauge
+
+    !> For f alone, once each axis has its long step. That may have leapt over a peak or a wave, if the bends that the
+    !> long steps show cannot explain the check's miss. It is then taken again where it fell far short of its slope.
+    subroutine shorten_leaps(self, trials, here, sizes)
+        type(sounding), intent(inout) :: self
+        type(axis_trials), intent(inout) :: trials
+        type(surrogate), intent(inout) :: here
+        type(scales), intent(inout) :: sizes
+        type(axis_values) :: axis
+        type(parabola) :: p
+        real(wp) :: explained, shares(N(here%set))
+        integer :: i
+
+        if (here%fewest == N(here%set) + 1 .or. self%shortenings >= most_descents) return
+        self%shortenings = self%shortenings + 1
+        explained = clear_of_rounding*epsilon(explained)*abs(here%model%f(1))
+        shares = endless
+        do i = 1, N(here%set)
+            axis = on_axis(here, i)
+            if (.not. all(is_finite(axis%side))) cycle
+            p = parabola_of(trials%steps, here, i)
+            explained = explained + abs(p%bend)*merge(trials%steps%a(i), near_share_for_bends, &
+                trials%stage(i) == keeps_near)**2
+            associate (straight => p%slope*trials%steps%b(i), change => axis%side(2)/2 - axis%centre/2)
+                if (trials%stage(i) == keeps_near .and. abs(straight) > abs(change)/endless) then
+                    shares(i) = 2*change/straight
+                end if
+            end associate
+        end do
+        if (self%miss <= unexplained_miss*explained) return
+        do i = 1, N(here%set)
+            if (shares(i) > kept_slope .or. shares(i) < -1/shortening) cycle
+            call lengthen_unit(trials, here, i, &
+                min(max(abs(shares(i))/2, least_far_step*abs(trials%steps%a(i))), shortening))
+            call set_first_step(sizes, i, here%space%reach(i))
+            call queue_far_point(trials, here, i)
+        end do
+    end subroutine shorten_leaps
+
+end module bobyqa_core_sounding
