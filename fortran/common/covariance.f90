@@ -117,6 +117,8 @@ contains
             if (size(covariance, 2) == size(steps)) cycle
             covariance(j, size(steps) + 1) = covariance(j, j)
             if (is_held(j) .or. is_loose(j)) cycle
+            covariance(j, size(steps) + 1) = sqrt(covariance(j, j))
+            if (covariance(j, j) >= tiny(steps) .and. covariance(j, j) <= huge(steps)) cycle
             covariance(j, size(steps) + 1) = sqrt(sum(directions(j, :)**2))*steps(j)
         end do
     end subroutine sum_of_directions

@@ -150,7 +150,7 @@ contains
     !> Forgets every value, and begins at x. No point may be out.
     subroutine restart(self, x)
         class(method), intent(inout) :: self
-        real(wp), intent(in) :: x(:)
+        real(wp), contiguous, intent(in) :: x(:)
     end subroutine restart
 
     !> The ends of variable i's profile interval. Each is left as it was unless it is known.

@@ -10,7 +10,7 @@ from programs import ROOT, run
 
 #: Lengths that grow only as the variables, the points of the set or the coordinates of compressed residuals do.
 SHORT = r"(N|NP|M|MP|LD|LDZ|RANK)\([\w%]+\)|\w+%(np?|mp?|capacity|most)|"
-SHORT += r"(table|fit)%rows|size\(x\)|n|used|lanes|GRAIN|\w*(longest_panel|most_short_rows)|FIXED_\w+"
+SHORT += r"(table|fit)%rows|size\(x\)|n|used|lanes|GRAIN|\w*(longest_panel|most_short_rows|most_short_cols)|FIXED_\w+"
 
 
 def fortran_commands(build):
@@ -33,6 +33,9 @@ def test_no_file_can_be_compiled_before_a_module_that_it_uses(tmp_path):
         return frozenset().union(*({each} | earlier(each) for each in inputs.get(node, ())))
 
     texts = {each["output"]: (tmp_path / each["file"]).read_text() for each in fortran_commands(tmp_path)}
+    for output, text in texts.items():
+        if "#define FIXED_N" in text:
+            texts[output] = re.sub(r"(?s)#ifndef FIXED_N.*?#endif", "", text)
     makers = {}
     for output, text in texts.items():
         for module in re.findall(r"(?m)^module (\w+)", text):

@@ -43,6 +43,7 @@ def test_a_fit_ends_within_about_a_thousandth_of_an_error(curve):
     fit = KINDS["plain"](curve, np.random.default_rng(zlib.crc32(curve.encode())))
     result = least_squares(lambda x: (fit.model(fit.t, *x) - fit.y) / fit.sigma, fit.x0)
     assert 2 * result.cost - fit.least < 3e-3**2
+    assert result.grad @ result.covariance @ result.grad < 1e-2**2
 
 
 def test_exact_data_converge_to_rounding():

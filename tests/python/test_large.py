@@ -99,8 +99,10 @@ def test_the_sandwich_of_many_parameters():
     assert fit.cost == pytest.approx(exact_fit(45, loss="soft_l1", f_scale=0.01).cost, rel=1e-8)
     j, weights = jac(fit.x), (1 + (fit.fun / 0.01) ** 2) ** -0.5
     bread = np.linalg.inv(j.T * weights**3 @ j)
-    leverage = np.minimum(weights**3 * np.sum(j @ bread * j, axis=1), 0.9)
-    meat = j.T * ((weights * fit.fun) ** 2 / (1 - leverage)) @ j
+    leverage, pulls = weights**3 * np.sum(j @ bread * j, axis=1), (weights * fit.fun) ** 2
+    usual = pulls.sum() / fit.dof / (1 - leverage * (1 - np.mean(weights**3))) ** 2
+    share = np.minimum(10 * leverage, 1)
+    meat = j.T * ((1 - share) * pulls / (1 - share / 10) + share * usual) @ j
     assert fit.stderr == pytest.approx(np.sqrt(np.diag(bread @ meat @ bread)), rel=1e-3)
 
 

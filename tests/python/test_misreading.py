@@ -184,3 +184,8 @@ def test_a_status_has_no_order():
 def test_bounds_that_could_be_meant_either_way(call):
     with pytest.raises(InputError, match=r"lower=\.\.\., upper=\.\.\."):
         call()
+
+
+def test_scipys_positional_arguments():
+    with pytest.warns(UserWarning, match="jac"):
+        assert least_squares(lambda x: x - 3, [1], "2-point", (0, 2)).x == 2

@@ -26,6 +26,7 @@ TABLES = [
     saved(header="t f v"), saved(header="t,f,v", delimiter=","), saved(header="t f v", delimiter=","),
     saved(header="Run 7 of f\nt [s] f [N] v [m/s]", comments="% "),
     "| t | f | v |\n|--:|--:|--:|\n| 1 | 30.25 | -3 |\n| 2 | 27.5 | 4 |\n",
+    "t,f,v\n1,30.25,-3\n,,\n2,27.5,4\n,,\n",
     "t,f,v,\n1,30.25,-3,\n2,27.5,4,\n",
     "Solver 2.1\nreading f from disk\n\nt f v\n[s] [N] [m]\n-----\n" + ROWS + "Done in 3.2 s\nElapsed time 3.2\n",
     "t f v\n1 30.25 -3.0\nWarning: step cut\n2 27.5 4.0\n",

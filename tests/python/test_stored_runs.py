@@ -5,6 +5,8 @@ The files in stored/ were written by releases, and are never rewritten.
 
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -246,3 +248,14 @@ class TestVersion3:
         assert (result.success, result.nfev) == (True, 9 + len(widths))
         assert result.nfail == 1 + sum(w > 5 for w in widths)
         assert result.fun == pytest.approx(4)
+
+
+def test_a_stored_study_of_the_command_goes_on(tmp_path):
+    study = shutil.copytree(STORED / "command-1", tmp_path / "study") / "bowl.toml"
+    before = read_journal(study.with_suffix(".csv"))
+    study.write_text(study.read_text().replace("maxfev = 12", "maxfev = 300"))
+    subprocess.run([sys.executable, "-m", "bobyqa", "run", study], check=True, capture_output=True)
+    after = read_journal(study.with_suffix(".csv"))
+    assert after.x[:12].tolist() == before.x.tolist()
+    assert after.best.x == pytest.approx([1, 2], abs=1e-5)
+    assert (study.parent / "bowl.runs/best/input.txt").read_text().split() == list(map(str, after.best.x.tolist()))

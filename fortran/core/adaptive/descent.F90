@@ -225,6 +225,7 @@ contains
         if (is_ripe) is_ripe = merit%is_unbound() .and. .not. merit%violation(here) > 0
         if (.not. is_ripe .or. is_ragged(self, here)) return
         share = merge(aims%ripe_share, aims%ripe_share*rough_ripeness, sizes%were_slopes_believed)
+        if (here%fit%count == 0) share = share/10  ! a Hessian is dear to measure twice
         is_ripe = -self%trial%change/here%model%unit < max(share*unit_rise(aims, here), trifle(aims, here)/10) &
             .and. .not. any(sizes%accuracy > 0)
         ! The errors are measured before the last step, which must be too short to change them.

@@ -392,9 +392,18 @@ contains
     subroutine derivatives(self, gradient, hessian)
         class(adaptive_run), intent(in) :: self
         real(wp), contiguous, intent(inout) :: gradient(:), hessian(:, :)
+        real(wp) :: centre(N(self%here%set)), change
+        integer :: i
 
         if (.not. has_whole_set(self)) return
         call model_derivatives(self%here%space, self%here%set, self%here%model, gradient, hessian)
+        if (self%phase < survey_phase) return
+        ! The last step does not enter the set.
+        call to_x(self%here%space, self%here%set%s, centre)
+        do i = 1, size(centre)
+            change = sum(hessian(:, i)*(self%here%best_x - centre))
+            if (is_finite(change)) gradient(i) = gradient(i) + change
+        end do
     end subroutine derivatives
 
     subroutine uncertainty(self, jacobian, covariance)
@@ -423,7 +432,7 @@ contains
 
     subroutine restart(self, x)
         class(adaptive_run), intent(inout) :: self
-        real(wp), intent(in) :: x(:)
+        real(wp), contiguous, intent(in) :: x(:)
 
         self%status = bobyqa_running
         self%sizes%first_f = -huge(x)

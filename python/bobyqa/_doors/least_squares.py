@@ -26,9 +26,10 @@ _SEE_HELP = "leave it out; help(bobyqa.least_squares) lists the arguments"
 def least_squares(
     fun: Objective,
     x0: Start,
+    jac: object = None,
+    bounds: Bounds | tuple[Limit, Limit] = None,
     *,
     args: Any = (),
-    bounds: Bounds | tuple[Limit, Limit] = None,
     m: int | None = None,
     lower: Limit = None,
     upper: Limit = None,
@@ -54,8 +55,8 @@ def least_squares(
 
     The arguments that are not listed here are those of `minimize`. `ftarget`, `monitor`, the history and the
     journal speak of the cost, which by default is half the sum of squares. SciPy's `x_scale` and `kwargs` are taken
-    too, as is `max_nfev`, which allows n + 1 evaluations for each. The options that only tune its own methods are
-    ignored with a warning.
+    too, as is `max_nfev`, which allows n + 1 evaluations for each. `jac`, and the options that only tune its own
+    methods, are ignored with a warning.
 
     Parameters
     ----------
@@ -100,6 +101,8 @@ def least_squares(
     (array([3.03, 0.51]), array([0.06, 0.02]))
     """
     given = dict(locals())
+    if given.pop("jac") is not None:
+        options["jac"] = jac  # type: ignore[typeddict-unknown-key]
     if options:
         translate(given)
     for name in options and unknown_options(least_squares, options):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _ROUGH_CONSTRAINTS = (
     " That includes what the constraints' roughness can cost. Unless ctol is given, a constraint that is rough counts "
-    "as met within twice its roughness. Keep more digits, or tighten the simulation's tolerance, to do better."
+    "as met within at most twice its roughness. Keep more digits, or tighten the simulation's tolerance, to do better."
 )
 
 

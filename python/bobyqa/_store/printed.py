@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
 _COMMENT = re.compile(r"^\s*(#+(?![A-Z/]+[!?]?([,;\t]|$))|%+|!+|//+)")
-_RULE = re.compile(r"[\s=_+|:~#\u2500-\u257f-]*|\s*\*{20,}\s*")
+_RULE = re.compile(r"[\s,;=_+|:~#\u2500-\u257f-]*|\s*\*{20,}\s*")
 #: A heading between spaces, with any unit; and one that may hold single spaces.
 _WORD = re.compile(r""""[^"]*"|'[^']*'|\S+(?: (?:\([^()]*\)|\[[^\[\]]*\]))?""")
 _PHRASE = re.compile(r"\S+(?: \S+)*")

@@ -15,6 +15,7 @@ module bobyqa_core_error_survey
         type(prober) :: lines
         real(wp) :: f = 0, blur = 0
         logical :: may_move = .true.
+        real(wp) :: harmless_share = harmless_rise  !! of the rise
         !> The findings.
         logical :: is_sound = .false., has_flat_direction = .false.
         logical :: is_ragged = .false.     !! whether roughness hides a standard error; an audit then adds nothing
@@ -123,7 +124,7 @@ contains
     pure real(wp) function harmless(self)
         class(error_survey), intent(in) :: self
 
-        harmless = max(harmless_rise*self%rise, 5*notable(self))
+        harmless = max(self%harmless_share*self%rise, 5*notable(self))
     end function harmless
 
     !> Whether Newton's step is so short beside the prober's that it cannot change what they measured.
