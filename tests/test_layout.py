@@ -11,7 +11,7 @@ FORTRAN = ROOT / "fortran"
 def code(*directories):
     """Each source's text, without comments."""
     paths = (path for directory in directories for path in (FORTRAN / directory).rglob("*.[fF]90"))
-    texts = {path.name: re.sub(r"&\s*\n", "", re.sub(r"!.*", "", path.read_text("utf-8"))) for path in paths}
+    texts = {str(path): re.sub(r"&\s*\n", "", re.sub(r"!.*", "", path.read_text("utf-8"))) for path in paths}
     assert texts
     return texts
 
@@ -29,7 +29,7 @@ def test_only_the_surrogate_writes_models():
 
 def test_a_kind_of_problem_is_chosen_in_one_place():
     assert [name for name, text in code("core").items() if re.search(r"%(least_squares|constrained)\b", text)] == [
-        "choice.F90"
+        str(FORTRAN / "core" / "adaptive" / "choice.F90")
     ]
 
 

@@ -88,7 +88,8 @@ def test_every_door_agrees(settings, tmp_path):
         multistart(fun, lower=[1, 0.1, 0.1], upper=[50, 3, 9], least_squares=True, budget=400, **settings),
     ):
         assert other.success
-        assert other.cost == pytest.approx(plain.cost, rel=1e-7, abs=(loss == "poisson") * 2.5e-3**2 / 2)
+        slack = (settings.get("loss") == "poisson") * 2.5e-3**2 / 2
+        assert other.cost == pytest.approx(plain.cost, rel=1e-7, abs=slack)
 
 
 @each_loss
