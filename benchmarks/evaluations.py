@@ -1,4 +1,4 @@
-"""Evaluations needed to close all but a share of the initial gap, with each solver's default settings."""
+"""The evaluations of whole runs with default settings, and the share of the problems that they solve."""
 
 import pickle
 from concurrent.futures import ProcessPoolExecutor
@@ -13,14 +13,14 @@ from report import BUILD, geometric_mean, print_table, save
 
 import bobyqa
 
-RHOEND, GRADIENTS = 1e-12, 100  # the budget is GRADIENTS * (n + 1)
+RHOEND, GRADIENTS = 1e-7, 100  # the peers' last step; and the budget is GRADIENTS * (n + 1)
 
 #: These take minutes on the first set, and hours on all, so they are left out of the others.
 SLOW_SOLVERS = ("COBYQA", "Py-BOBYQA")
 
 
-def minimize(fun: Any, x0: Any, lower: Any, upper: Any, maxfev: int, _rhobeg: None, rhoend: float) -> None:
-    bobyqa.minimize(fun, x0, lower=lower, upper=upper, maxfev=maxfev, rhoend=rhoend)
+def minimize(fun: Any, x0: Any, lower: Any, upper: Any, maxfev: int, _rhobeg: None, _rhoend: float) -> None:
+    bobyqa.minimize(fun, x0, lower=lower, upper=upper, maxfev=maxfev)
 
 
 SOLVERS = {
@@ -42,7 +42,7 @@ def reference(problem: Problem) -> float:
 def trace(solver: str, set_name: str, index: int) -> np.ndarray:
     """The best value after each evaluation. Those of the peers are kept on disk."""
     problem, values = problem_sets()[set_name][index], []
-    path = BUILD / "traces" / f"{solver}, {set_name}, {problem.name}.pickle"
+    path = BUILD / "whole runs" / f"{solver}, {set_name}, {problem.name}.pickle"
     if path.exists():
         return pickle.loads(path.read_bytes())
 
@@ -65,15 +65,15 @@ def trace(solver: str, set_name: str, index: int) -> np.ndarray:
     return best
 
 
-def costs(problems: list[Problem], traces: dict[str, list[np.ndarray]], share: float) -> dict[str, np.ndarray]:
-    """In units of n + 1 evaluations, to within this share of the gap to the best value known. A miss costs double."""
+def costs(problems: list[Problem], traces: dict[str, list[np.ndarray]], is_whole: bool) -> dict[str, np.ndarray]:
+    """In units of n + 1 evaluations: of the whole run, or until it first solves the problem. A miss costs double."""
     found = {name: np.full(len(problems), 2.0 * GRADIENTS) for name in traces if name != "reference"}
     for i, problem in enumerate(problems):
         least = np.nanmin([own[i][-1] for own in traces.values()])
         for name, cost in found.items():
-            hits = np.flatnonzero(traces[name][i] <= least + share * (problem(problem.x0) - least))
+            hits = np.flatnonzero(traces[name][i] <= least + 1e-6 * (problem(problem.x0) - least))
             if hits.size:
-                cost[i] = (hits[0] + 1) / (problem.x0.size + 1)
+                cost[i] = (traces[name][i].size if is_whole else hits[0] + 1) / (problem.x0.size + 1)
     return found
 
 
@@ -85,7 +85,7 @@ def summary(cost: dict[str, np.ndarray], name: str, chosen: Any = ...) -> str:
 
 
 def main() -> None:
-    sets, rows, coarse_rows = problem_sets(), [], []
+    sets, rows, early_rows = problem_sets(), [], []
     names = [name for name in SOLVERS if name != "PRIMA" or rivals.prima_library()]
     figure = Figure((11, 6.4), layout="constrained")
     *panels, legend = figure.subplots(2, 3, sharey=True).flat
@@ -96,19 +96,19 @@ def main() -> None:
                 name: list(pool.map(trace, [name] * count, [set_name] * count, range(count)))
                 for name in ["reference", *entered]
             }
-        fine, coarse = costs(problems, traces, 1e-6), costs(problems, traces, 1e-3)
+        whole, early = costs(problems, traces, True), costs(problems, traces, False)
         held_out = np.array([problem.held_out for problem in problems])
-        rows.append([set_name, count, *(summary(fine, name) for name in names)])
-        rows.append(["... held out", int(held_out.sum()), *(summary(fine, name, held_out) for name in names)])
-        coarse_rows.append([set_name, count, *(summary(coarse, name) for name in names)])
+        rows.append([set_name, count, *(summary(whole, name) for name in names)])
+        rows.append(["... held out", int(held_out.sum()), *(summary(whole, name, held_out) for name in names)])
+        early_rows.append([set_name, count, *(summary(early, name) for name in names)])
         grid = np.linspace(0, GRADIENTS, 400)
-        for name, cost in fine.items():
+        for name, cost in whole.items():
             axes.plot(grid, np.mean(cost[:, None] <= grid, axis=0), label=name, linewidth=1.2 + (name == "minimize"))
         axes.set(title=f"{set_name} ({count})", xlabel="evaluations / (n + 1)", xlim=(0, GRADIENTS), ylim=(0, 1))
         axes.grid(alpha=0.3)
-    figure.supylabel("share solved to 1e-6 of the initial gap")
+    figure.supylabel("share ended within 1e-6 of the initial gap")
     legend.axis("off")
     legend.legend(*panels[0].get_legend_handles_labels(), loc="center")
-    print_table("Evaluations against NLopt's (and the share solved), to 1e-6", ["", "problems", *names], rows)
-    print_table("The same to 1e-3", ["", "problems", *names], coarse_rows)
+    print_table("Whole runs against NLopt's (and the share solved)", ["", "problems", *names], rows)
+    print_table("The same, until each first solves the problem", ["", "problems", *names], early_rows)
     save(figure, "profiles.png")

@@ -27,13 +27,13 @@ def dfo_ls(fun: Any, problem: Problem, budget: int) -> None:
     has_box = np.isfinite([problem.lower, problem.upper]).any()
     box = np.clip([problem.lower, problem.upper], -1e20, 1e20)
     first = min(0.1 * max(abs(problem.x0).max(), 1), np.min(box[1] - box[0]) / 2.01)
-    options = {"rhobeg": first, "rhoend": min(1e-12, first / 10), "maxfun": budget, "do_logging": False}
+    options = {"rhobeg": first, "rhoend": min(1e-8, first / 10), "maxfun": budget, "do_logging": False}
     dfols.solve(fun, problem.x0.copy(), bounds=tuple(box) if has_box else None, **options)
 
 
 def scipy(fun: Any, problem: Problem, budget: int) -> None:
-    tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "max_nfev": budget // (problem.x0.size + 1) + 1}
-    optimize.least_squares(fun, problem.x0, bounds=(problem.lower, problem.upper), **tight)
+    most = budget // (problem.x0.size + 1) + 1
+    optimize.least_squares(fun, problem.x0, bounds=(problem.lower, problem.upper), max_nfev=most)
 
 
 SOLVERS = {"least_squares": ours, "DFO-LS": dfo_ls, "SciPy": scipy}
@@ -42,7 +42,7 @@ SOLVERS = {"least_squares": ours, "DFO-LS": dfo_ls, "SciPy": scipy}
 def fit_trace(solver: str, set_name: str, index: int) -> tuple[np.ndarray, float]:
     """The best sum of squares after each evaluation, and the solver's seconds for each. The peers' are kept on disk."""
     problem, values, inside = problem_sets()[set_name][index], [], 0.0
-    path = BUILD / "fit traces" / f"{solver}, {set_name}, {problem.name}.pickle"
+    path = BUILD / "whole fits" / f"{solver}, {set_name}, {problem.name}.pickle"
     if path.exists():
         return pickle.loads(path.read_bytes())
 
@@ -75,7 +75,7 @@ def compare(set_name: str) -> tuple[dict[str, np.ndarray], float]:
         traces = {name: [best for best, _ in own] for name, own in runs.items()}
         traces["reference"] = list(pool.map(trace, ["reference"] * len(problems), *jobs))
     times = [theirs[1] / own[1] for theirs, own in zip(runs["DFO-LS"], runs["least_squares"], strict=True)]
-    return costs(problems, traces, 1e-6), geometric_mean(times)
+    return costs(problems, traces, True), geometric_mean(times)
 
 
 def decay(b: np.ndarray, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -129,6 +129,6 @@ def main() -> None:
         ratios = [geometric_mean(cost["least_squares"] / cost[name]) for name in ("DFO-LS", "SciPy")]
         rows.append([set_name, *ratios, ", ".join(solved), speed])
     header = ["", "over DFO-LS", "over SciPy", f"solved: {', '.join(SOLVERS)}", "times less solver time than DFO-LS"]
-    print_table("Evaluations to 1e-6 of the gap", header, rows)
+    print_table("Whole runs that close all but 1e-6 of the gap", header, rows)
     small_fit()
     growth()

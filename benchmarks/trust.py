@@ -59,7 +59,7 @@ def attempt(solver: str, kind: str, seed: int) -> tuple[bool, bool, int]:
         case = make_case(kind, seed)
         x, success, roughness = SOLVERS[solver](fun, case, 1000 * (case.x0.size + 1))
         gap = case.gap(x)
-    return success and gap <= case.allowed, success and not gap <= max(case.allowed, 10 * roughness), calls
+    return success and gap <= case.allowed, success and not gap <= case.allowed * (10 if roughness else 1), calls
 
 
 def attempt_fit(door: str, kind: str, seed: int) -> tuple[bool, bool, int]:

@@ -31,8 +31,8 @@ join = [find_program('python3', native: true), files('dispatch/join.py'), '@OUTP
 driver_files = []
 driver = []
 foreach name : [
-  'kinds', 'alarm', 'status', 'options', 'problem', 'constraints', 'linear_rows', 'shelf',
-  'reader', 'watch', 'gate', 'pending', 'method', 'run',
+  'kinds', 'elementary', 'alarm', 'status', 'choices', 'options', 'problem', 'constraints', 'linear_rows', 'shelf',
+  'space', 'reader', 'watch', 'gate', 'pending', 'method', 'run',
 ]
   driver_files += files(f'common/@name@.f90')
   alias = f'module bobyqa_@name@\n    use bobyqa_driver\nend module bobyqa_@name@'
@@ -48,7 +48,6 @@ common = static_library(
   'common/arithmetic.f90',
   'common/covariance.f90',
   'common/dense.f90',
-  'common/elementary.f90',
   'common/loss.f90',
   'common/machine.c',
   'common/nonnegative.f90',
@@ -57,6 +56,7 @@ common = static_library(
   'common/singular.f90',
   'common/weighing.f90',
   'core/tuning.f90',
+  'core/constraints/elastic_qp.f90',
   'core/linalg/cholesky.f90',
   'core/linalg/kernels.f90',
   'core/linalg/long_kernels.f90',

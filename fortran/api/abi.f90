@@ -4,16 +4,19 @@ module bobyqa_abi
     use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_null_ptr, c_loc, c_f_pointer
     use bobyqa_kinds, only: wp, is_finite, long
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
-    use bobyqa_options, only: settings, settings_of, counts_id, intervals_id
-    use bobyqa_problem, only: most_variables, most_points, most_dense_variables, full_quadratic
+    use bobyqa_options, only: settings, settings_of, counts_id, choices_id
+    use bobyqa_problem, only: most_variables, most_points, most_dense_variables, most_mixed_variables, full_quadratic
+    use bobyqa_choices, only: choices
     use bobyqa_shelf, only: take
-    use bobyqa_run, only: run, unmagnified, &
-        start, request, ask, tell, note, allows, resume, halt, read_value, limit_outputs, finish
+    use bobyqa_space, only: allows
+    use bobyqa_method, only: method
+    use bobyqa_run, only: run, unmagnified, request, ask, tell, note, resume, halt, read_value, limit_outputs
     use bobyqa_adoption, only: adopt
-    use bobyqa_status, only: bobyqa_infeasible
-    use bobyqa_constraints, only: constraints, copy_constraints, most_constraints
-    use bobyqa_dispatch, only: new_method, prepare_linear
-    use bobyqa_statement, only: statement, variable, variable_of, free_count, read_linear
+    use bobyqa_constraints, only: most_constraints
+    use bobyqa_dispatch, only: new_method
+    use bobyqa_beginning, only: variable, begin_run
+    use bobyqa_lattice, only: new_lattice
+    use bobyqa_statement, only: statement, variable_of, free_count, read_linear, read_choices
     implicit none
     private
     public :: held, create, destroy, request_of, ask_point, tell_value, resume_run, halt_run
@@ -42,13 +45,14 @@ contains
         end if
     end function handle_of
 
-    subroutine limits(variables, points, dense_variables, constraints) bind(c, name="bobyqa_private_limits")
-        integer(c_int), intent(out) :: variables, points, dense_variables, constraints
+    subroutine limits(variables, points, dense_variables, constraints, mixed) bind(c, name="bobyqa_private_limits")
+        integer(c_int), intent(out) :: variables, points, dense_variables, constraints, mixed
 
         variables = most_variables
         points = most_points
         dense_variables = most_dense_variables
         constraints = most_constraints
+        mixed = most_mixed_variables
     end subroutine limits
 
     !> The problem must have no fault. The handle is zero if it is past the limits, or memory cannot be had.
@@ -56,7 +60,9 @@ contains
         type(statement), intent(in) :: problem
         type(settings) :: options
         type(run), pointer :: self
-        integer :: n, stat
+        type(variable), allocatable :: variables(:)
+        type(choices), allocatable, target :: sets(:)
+        integer :: i, n, stat
         type(host_arithmetic) :: host
 
         handle = 0
@@ -64,74 +70,37 @@ contains
         n = free_count(problem)
         if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 &
             .or. options%constrained)) return
+        if (problem%options(choices_id) > 0 .and. n > most_mixed_variables) return
         if (problem%linear > most_constraints .or. min(int(options%npt, long), full_quadratic(n)) > most_points) return
         allocate (self, stat=stat)
         if (stat /= 0) return
-        allocate (self%whole(problem%n), stat=stat)
+        allocate (variables(problem%n), stat=stat)
         call hold(host)
-        if (stat == 0) call start_without_fixed(self, problem, options, stat)
+        do i = 1, merge(problem%n, 0, stat == 0)
+            variables(i) = variable_of(problem, i)
+        end do
+        if (problem%options(counts_id) > 0) call c_f_pointer(problem%counts, options%counts, &
+            [int(problem%options(counts_id))])
+        if (stat == 0 .and. options%constrained) call read_linear(problem, self%map%linear, stat)
+        if (stat == 0 .and. problem%options(choices_id) > 0) call read_choices(problem, sets, stat)
+        if (allocated(sets)) options%sets => sets
+        if (stat == 0) call begin_run(self, options, variables, new_search, stat)
         call release(host)
         handle = handle_of(self, stat)
     end function create
 
-    !> Clips the start, and leaves out the variables that are fixed, or that follow from the others.
-    subroutine start_without_fixed(self, problem, options, stat)
-        type(run), intent(inout) :: self
-        type(statement), intent(in) :: problem
-        type(settings), intent(inout) :: options
+    subroutine new_search(fresh, options, n, stat)
+        class(method), allocatable, intent(inout) :: fresh
+        type(settings), intent(in) :: options
+        integer, intent(in) :: n
         integer, intent(out) :: stat
-        real(wp), allocatable, target :: columns(:, :)
-        type(variable) :: v
-        logical :: is_possible
-        integer :: i, n
 
-        allocate (columns(problem%n, 5), stat=stat)
-        if (stat /= 0) return
-        self%counts = int(problem%options(counts_id))
-        if (self%counts > 0) call c_f_pointer(problem%counts, options%counts, [self%counts])
-        if (problem%options(intervals_id) > 0) call c_f_pointer(problem%levels, options%levels, [problem%n])
-        do i = 1, problem%n
-            v = variable_of(problem, i)
-            self%whole(i) = merge(v%lower, merge(v%upper, v%x0, v%x0 >= v%upper), v%x0 <= v%lower)
-            columns(i, :) = [max(v%lower, -huge(v%x0)), min(v%upper, huge(v%x0)), v%rhobeg, v%rhoend, 0.0_wp]
-            if (associated(options%levels)) columns(i, 5) = options%levels(i)
-        end do
-        is_possible = .true.
-        if (options%constrained) call take_linear(self, problem, options%ctol, columns(:, 1), columns(:, 2), &
-            is_possible, stat)
-        if (stat == 0) allocate (self%free(count(columns(:, 1) < columns(:, 2))), stat=stat)
-        if (stat /= 0) return
-        n = 0
-        do i = 1, problem%n
-            if (.not. columns(i, 1) < columns(i, 2)) cycle
-            n = n + 1
-            self%free(n) = i
-            columns(n, :) = columns(i, :)
-        end do
-        if (associated(options%levels)) options%levels => columns(:n, 5)
-        call new_method(self%search, options, n, stat)
-        if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
-        if (stat /= 0 .or. is_possible) return
-        self%values%best_x = self%whole(self%free)
-        call finish(self, bobyqa_infeasible)
-    end subroutine start_without_fixed
-
-    !> The bounds of a variable that follows from the others are made equal.
-    subroutine take_linear(self, problem, ctol, lower, upper, is_possible, stat)
-        type(run), intent(inout) :: self
-        type(statement), intent(in) :: problem
-        real(wp), intent(in) :: ctol
-        real(wp), intent(inout) :: lower(:), upper(:)
-        logical, intent(out) :: is_possible
-        integer, intent(out) :: stat
-        type(constraints) :: linear
-
-        linear%ctol = ctol
-        call read_linear(problem, self%linear, stat)
-        if (stat == 0) call prepare_linear(self%linear, self%whole, lower, upper, linear, is_possible, stat)
-        if (stat == 0) call copy_constraints(linear, none, none, self%values%limits, stat)
-        if (stat == 0) upper(self%linear%dependent) = lower(self%linear%dependent)
-    end subroutine take_linear
+        if (associated(options%sets)) then
+            call new_lattice(fresh, options, stat)
+        else
+            call new_method(fresh, options, n, stat)
+        end if
+    end subroutine new_search
 
     !> See `limit_outputs`. Returns 1 if they were taken.
     integer(c_int) function state_limits(handle, count, lower, upper) bind(c, name="bobyqa_private_limit_outputs")
@@ -168,8 +137,8 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        all = size(self%whole)
-        free = size(self%free)
+        all = size(self%map%whole)
+        free = size(self%map%free)
     end subroutine count_variables
 
     !> Their places in x, counting from 1.
@@ -180,7 +149,7 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        places = self%free
+        places = self%map%free
     end subroutine free_variables
 
     integer(c_int) function request_of(handle) bind(c, name="bobyqa_private_request")
@@ -197,7 +166,7 @@ contains
         type(host_arithmetic) :: host
 
         self => held(handle)
-        if (self%is_ready .and. .not. allocated(self%linear%lower)) then  ! the point is only copied
+        if (self%is_ready .and. .not. allocated(self%map%linear%lower)) then  ! the point is only copied
             ask_point = ask(self, x)
         else
             call hold(host)
@@ -265,7 +234,7 @@ contains
 
         self => held(handle)
         call hold(host)
-        note_value = merge(1, 0, allows(self, x))
+        note_value = merge(1, 0, allows(self%map, x))
         if (note_value > 0) note_value = merge(1, 0, read_value(self, f, outputs, given))
         if (note_value > 0) call note(self, x, f, given, paid /= 0, is_offered /= 0)
         call release(host)
@@ -286,7 +255,7 @@ contains
         type(host_arithmetic) :: host
 
         self => held(handle)
-        call c_f_pointer(c_loc(x), points, [size(self%whole), count])
+        call c_f_pointer(c_loc(x), points, [size(self%map%whole), count])
         allocate (counts(count), stat=stat)
         if (stat == 0) counts = is_paid /= 0
         call hold(host)
@@ -306,7 +275,7 @@ contains
 
         self => held(handle)
         call hold(host)
-        recall = take(self%known, x(:size(self%whole)))
+        recall = take(self%known, x(:size(self%map%whole)))
         call release(host)
     end function recall
 

@@ -9,7 +9,7 @@ typedef int64_t run_handle;
 
 /* Places among the options, each one less than its id, as far as C needs to name them. */
 enum { NPT, MAXFEV, MAXTIME, FTARGET, ERRORDEF, CTOL, ABSOLUTE_SIGMA, WORKERS, LEAST_SQUARES, CONSTRAINED, ASYNCHRONOUS, POWELL };
-enum { LOSS = 14, F_SCALE, QUANTILE, OMIT_NAN, COUNTS, INTERVALS, FTOL, FATOL };
+enum { LOSS = 14, F_SCALE, QUANTILE, OMIT_NAN, COUNTS, INTERVALS, FTOL, FATOL, LOG, CHOICES };
 enum { OPTION_ROOM = 32, NAME_LENGTH = 20, CURE_LENGTH = 80 };
 
 typedef struct {
@@ -19,7 +19,7 @@ typedef struct {
     const int *keep;
     int n, linear;
     double options[OPTION_ROOM];
-    const double *counts, *levels;
+    const double *counts, *levels, *logs, *sets;
 } statement;
 
 typedef struct {
@@ -28,7 +28,8 @@ typedef struct {
     int status, is_flat;
 } summary;
 
-enum fault { NO_FAULT, BAD_OPTION, BAD_RHOBEG, BAD_RHOEND, RHOEND_ABOVE_RHOBEG, BAD_START, BAD_BOUNDS, TOO_FEW_FREE, BAD_NPT };
+enum fault { NO_FAULT, BAD_OPTION, BAD_RHOBEG, BAD_RHOEND, RHOEND_ABOVE_RHOBEG, BAD_START, BAD_BOUNDS, TOO_FEW_FREE, BAD_NPT,
+             BAD_LOG, BAD_CHOICES, BAD_CHOICE_OF_START };
 
 enum request { WRONG_COUNT = -2, NOT_OUT, WANTS_NOTHING, WANTS_VALUE, WANTS_MONITOR, WANTS_ITERATION };
 
@@ -36,7 +37,7 @@ enum { OLDEST = 0 }; /* of the points that are out */
 
 double bobyqa_private_seconds(void);
 void bobyqa_private_watch_interrupts(int (*is_pending)(void));
-void bobyqa_private_limits(int *variables, int *points, int *dense_variables, int *constraints);
+void bobyqa_private_limits(int *variables, int *points, int *dense_variables, int *constraints, int *mixed);
 void bobyqa_private_default_options(double *options);
 int bobyqa_private_option(int id, char *name, char *cure, double numbers[3]);
 int bobyqa_private_find_fault(const statement *problem, int *place);

@@ -1,10 +1,12 @@
 !> The part of the ABI that reads what a run has found.
 module bobyqa_abi_results
     use, intrinsic :: iso_c_binding, only: c_int
-    use bobyqa_kinds, only: wp, long, not_a_number, is_finite
+    use bobyqa_kinds, only: wp, long, not_a_number, is_finite, infinity
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_gate, only: failures
-    use bobyqa_run, only: run, unmagnified, best_point, derivatives, most_outputs, has_derivatives
+    use bobyqa_run, only: run, unmagnified, best_point, derivatives, most_outputs, own_outputs, has_derivatives
+    use bobyqa_space, only: user_value, stretch
+    use bobyqa_core_quantiles, only: two_sided_quantile
     use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_weighing, only: weighing
     use bobyqa_adoption, only: excess
@@ -45,7 +47,7 @@ contains
             end do
             violation = gate%best_violation
             is_feasible = merge(1, 0, gate%is_feasible)
-            if (size(self%free) > 0) call self%search%multipliers(multipliers)
+            if (size(self%map%free) > 0) call self%search%multipliers(multipliers)
             multipliers = unmagnified(self, multipliers)
             do i = limits%nonlinear + 1, count
                 if (limits%is_kept(i - limits%nonlinear) &
@@ -63,7 +65,7 @@ contains
 
         self => held(handle)
         violation_at = not_a_number
-        if (count == self%values%limits%nonlinear) violation_at = excess(self, x(:size(self%whole)), outputs)
+        if (count == own_outputs(self)) violation_at = excess(self, x(:size(self%map%whole)), outputs)
     end function violation_at
 
     !> Of the latest evaluations.
@@ -82,7 +84,7 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        count = max(self%width - self%values%limits%nonlinear, 0)
+        count = max(self%width - own_outputs(self), 0)
         most = most_outputs(self)
     end subroutine count_outputs
 
@@ -123,8 +125,11 @@ contains
         self => held(handle)
         ends = not_a_number
         if (self%options%absolute_sigma .and. abs(self%magnifier - 1) > 0) return
-        do i = 1, size(self%free)
-            call self%search%interval(i, ends(:, self%free(i)))
+        do i = 1, size(self%map%free)
+            associate (own => ends(:, self%map%free(i)))
+                call self%search%interval(i, own)
+                own = [user_value(self%map, i, own(1)), user_value(self%map, i, own(2))]
+            end associate
         end do
     end subroutine intervals
 
@@ -133,12 +138,20 @@ contains
         real(wp), intent(inout), optional :: x(*)
         type(summary), intent(out) :: figures
         type(run), pointer :: self
+        real(wp) :: longest
+        integer :: i
 
         self => held(handle)
         if (present(x)) call best_point(self, x)
         figures = summary(unmagnified(self, self%values%best_f), self%rho, unmagnified(self, self%search%roughness), &
             self%values%nfev, self%nit, failures(self%values), &
             self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2 .or. self%options%constrained))
+        if (.not. allocated(self%map%logs)) return
+        longest = 0
+        do i = 1, size(self%map%free)
+            longest = max(longest, stretch(self%map, i, self%values%best_x(i)))
+        end do
+        figures%rho = longest*self%rho
     end subroutine summarise
 
     !> For each variable: -1 if the best point is on its lower bound, 1 on its upper, 2 if it is fixed, or else 0.
@@ -152,18 +165,18 @@ contains
 
         self => held(handle)
         sides = 2
-        do i = 1, size(self%free)
+        do i = 1, size(self%map%free)
             associate (x => self%values%best_x(i))
-                sides(self%free(i)) = merge(-1, merge(1, 0, x >= self%box(i, 2)), x <= self%box(i, 1))
+                sides(self%map%free(i)) = merge(-1, merge(1, 0, x >= self%map%box(i, 2)), x <= self%map%box(i, 1))
             end associate
         end do
-        if (.not. allocated(self%linear%dependent)) return
+        if (.not. allocated(self%map%linear%dependent)) return
         allocate (whole(n), stat=stat)
         if (stat /= 0) return
         call best_point(self, whole)
-        do i = 1, size(self%linear%dependent)
-            associate (x => whole(self%linear%dependent(i)), box => self%linear%box(:, i))
-                sides(self%linear%dependent(i)) = merge(-1, merge(1, 0, x >= box(2)), x <= box(1))
+        do i = 1, size(self%map%linear%dependent)
+            associate (x => whole(self%map%linear%dependent(i)), box => self%map%linear%box(:, i))
+                sides(self%map%linear%dependent(i)) = merge(-1, merge(1, 0, x >= box(2)), x <= box(1))
             end associate
         end do
     end subroutine active_bounds
@@ -188,6 +201,8 @@ contains
         integer(c_int), value :: free, count, columns
         real(wp), intent(out) :: jacobian(count, free), covariance(free, columns)
         type(run), pointer :: self
+        real(wp) :: slope
+        integer :: i
         type(host_arithmetic) :: host
 
         self => held(handle)
@@ -195,6 +210,12 @@ contains
         covariance = not_a_number
         call hold(host)
         if (has_derivatives(self)) call self%search%uncertainty(jacobian, covariance)
+        do i = 1, merge(free, 0, allocated(self%map%logs))
+            slope = stretch(self%map, i, self%values%best_x(i))
+            jacobian(:, i) = jacobian(:, i)/slope
+            covariance(i, :) = covariance(i, :)*slope
+            covariance(:, i) = covariance(:, i)*slope
+        end do
         if (abs(self%magnifier - 1) > 0) then
             jacobian = jacobian/self%magnifier
             if (self%options%absolute_sigma) covariance = covariance*self%magnifier
@@ -209,10 +230,32 @@ contains
         integer(c_int), value :: free
         real(wp), intent(inout) :: steps(free)
         type(run), pointer :: self
+        integer :: i
 
         self => held(handle)
         if (free > 0) call self%search%first_steps(steps)
+        do i = 1, free
+            steps(i) = steps(i)*stretch(self%map, i, self%values%best_x(i))
+        end do
     end subroutine first_steps
+
+    !> Of the free variables, in the search's units.
+    subroutine box(handle, free, sides) bind(c, name="bobyqa_private_box")
+        integer(long), value :: handle
+        integer(c_int), value :: free
+        real(wp), intent(out) :: sides(free, 2)
+        type(run), pointer :: self
+
+        self => held(handle)
+        sides = merge(sign(infinity, self%map%box), self%map%box, abs(self%map%box) >= huge(sides))
+    end subroutine box
+
+    real(wp) function quantile(level, freedom) bind(c, name="bobyqa_private_quantile")
+        real(wp), value :: level
+        integer(c_int), value :: freedom
+
+        quantile = two_sided_quantile(level, freedom)
+    end function quantile
 
     !> For a Jacobian that a door has measured itself: see `covariance_of_fit`. A sum of -1 means that s = 1.
     subroutine fit_covariance(n, count, changes, steps, error, squares, covariance) &

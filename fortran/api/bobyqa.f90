@@ -9,6 +9,7 @@ module bobyqa
     private
     public :: minimize, bobyqa_result, bobyqa_solver, bobyqa_objective, bobyqa_function
     public :: least_squares, bobyqa_model, bobyqa_residuals, bobyqa_constraints, bobyqa_monitor
+    public :: bobyqa_choices, bobyqa_known
 
     integer, parameter :: wp = c_double
     integer, parameter, public :: bobyqa_wp = wp
@@ -44,6 +45,18 @@ module bobyqa
         logical, allocatable :: keep_feasible(:)                   !! for each row: whether every point must satisfy it
         real(wp) :: ctol = 0                                       !! zero for the default
     end type bobyqa_constraints
+
+    !> The values that a variable may take, in ascending order. Leave them unallocated for one that has no list.
+    type :: bobyqa_choices
+        real(wp), allocatable :: values(:)
+    end type bobyqa_choices
+
+    !> Earlier evaluations, with a column for each. The run starts from the best, and they do not count.
+    type :: bobyqa_known
+        real(wp), allocatable :: x(:, :)
+        real(wp), allocatable :: f(:)           !! NaN for a failure; not needed for a fit
+        real(wp), allocatable :: outputs(:, :)  !! as a `bobyqa_model` gives them
+    end type bobyqa_known
 
     !> Extend this for an objective that has data, or that may stop the run.
     type, abstract :: bobyqa_objective
@@ -123,7 +136,8 @@ module bobyqa
     end interface
 
     !> call minimize(fun, x, result [, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget,
-    !>     rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals])
+    !>     rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals,
+    !>     log, integrality, choices, known])
     !>
     !> x is the start, and receives the best point. rhobeg_each and rhoend_each give a length for each variable.
     interface minimize
@@ -151,7 +165,6 @@ module bobyqa
         integer(c_int64_t) :: maxfev = 0
         real(wp) :: maxtime = 0, ftarget = 0
         integer(c_int) :: has_ftarget = 0, npt = 0
-        integer(c_int64_t) :: reserved(5) = 0
         real(wp) :: ftol = 0, fatol = 0
         type(c_ptr) :: intervals = c_null_ptr, counts = c_null_ptr
         real(wp) :: f_scale = 0, quantile = 0
@@ -160,7 +173,10 @@ module bobyqa
         real(wp) :: errordef = 0, ctol = 0
         type(c_ptr) :: output_lower = c_null_ptr, output_upper = c_null_ptr, matrix = c_null_ptr
         type(c_ptr) :: linear_lower = c_null_ptr, linear_upper = c_null_ptr, keep_feasible = c_null_ptr
-        integer(c_int) :: outputs = 0, linear = 0, residuals = 0, absolute_sigma = 0, workers = 0, reserved_too = 0
+        integer(c_int) :: outputs = 0, linear = 0, residuals = 0, absolute_sigma = 0, workers = 0
+        type(c_ptr) :: log = c_null_ptr, integrality = c_null_ptr, choice_counts = c_null_ptr, choices = c_null_ptr
+        integer(c_int) :: known = 0
+        type(c_ptr) :: known_x = c_null_ptr, known_f = c_null_ptr, known_outputs = c_null_ptr
     end type c_options
 
     type, bind(c) :: c_result
@@ -169,7 +185,6 @@ module bobyqa
         integer(c_int) :: status, success
         character(kind=c_char) :: message(256)
         real(wp) :: roughness, maxcv
-        integer(c_int64_t) :: reserved(24)
     end type c_result
 
     interface
@@ -330,7 +345,8 @@ module bobyqa
 contains
 
     recursive subroutine minimize_function(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, &
-        ftarget, rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals)
+        ftarget, rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals, &
+        log, integrality, choices, known)
         procedure(bobyqa_function) :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
@@ -338,6 +354,9 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
+        logical, intent(in), optional :: log(:), integrality(:)
+        type(bobyqa_choices), intent(in), optional :: choices(:)
+        type(bobyqa_known), intent(in), optional :: known
         real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
@@ -346,12 +365,14 @@ contains
 
         model%fun => fun
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals)
+            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals, log=log, integrality=integrality, &
+            choices=choices, known=known)
         call drive(solver, model, x, result, monitor, gradient, hessian)
     end subroutine minimize_function
 
     recursive subroutine minimize_object(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
-        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals)
+        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals, &
+        log, integrality, choices, known)
         class(bobyqa_objective), intent(inout), target :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
@@ -359,6 +380,9 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
+        logical, intent(in), optional :: log(:), integrality(:)
+        type(bobyqa_choices), intent(in), optional :: choices(:)
+        type(bobyqa_known), intent(in), optional :: known
         real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
@@ -367,12 +391,14 @@ contains
 
         model%objective => fun
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals)
+            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals, log=log, integrality=integrality, &
+            choices=choices, known=known)
         call drive(solver, model, x, result, monitor, gradient, hessian)
     end subroutine minimize_object
 
     recursive subroutine minimize_model(fun, x, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
-        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals)
+        rhobeg_each, rhoend_each, constraints, errordef, monitor, gradient, hessian, ftol, fatol, intervals, &
+        log, integrality, choices, known)
         class(bobyqa_model), intent(inout) :: fun
         real(wp), intent(inout) :: x(:)
         type(bobyqa_result), intent(out) :: result
@@ -380,19 +406,23 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
+        logical, intent(in), optional :: log(:), integrality(:)
+        type(bobyqa_choices), intent(in), optional :: choices(:)
+        type(bobyqa_known), intent(in), optional :: known
         real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         procedure(bobyqa_monitor), optional :: monitor
         real(wp), allocatable, intent(out), optional :: gradient(:), hessian(:, :)
         type(bobyqa_solver) :: solver
 
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
-            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals)
+            constraints, errordef, ftol=ftol, fatol=fatol, intervals=intervals, log=log, integrality=integrality, &
+            choices=choices, known=known)
         call drive(solver, fun, x, result, monitor, gradient, hessian)
     end subroutine minimize_model
 
     recursive subroutine fit_subroutine(fun, x, m, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, &
         ftarget, rhobeg_each, rhoend_each, constraints, absolute_sigma, monitor, gradient, hessian, ftol, fatol, &
-        intervals, loss, f_scale, quantile, counts, omit_nan)
+        intervals, loss, f_scale, quantile, counts, omit_nan, log, integrality, choices, known)
         procedure(bobyqa_residuals) :: fun
         real(wp), intent(inout) :: x(:)
         integer, intent(in) :: m
@@ -401,6 +431,9 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
+        logical, intent(in), optional :: log(:), integrality(:)
+        type(bobyqa_choices), intent(in), optional :: choices(:)
+        type(bobyqa_known), intent(in), optional :: known
         logical, intent(in), optional :: absolute_sigma, omit_nan
         real(wp), intent(in), optional :: ftol, fatol, intervals(:), f_scale, quantile, counts(:)
         integer, intent(in), optional :: loss
@@ -412,13 +445,14 @@ contains
         model%residuals => fun
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
             constraints, residuals=m, absolute_sigma=absolute_sigma, ftol=ftol, fatol=fatol, intervals=intervals, &
-            loss=loss, f_scale=f_scale, quantile=quantile, counts=counts, omit_nan=omit_nan)
+            loss=loss, f_scale=f_scale, quantile=quantile, counts=counts, omit_nan=omit_nan, &
+            log=log, integrality=integrality, choices=choices, known=known)
         call drive(solver, model, x, result, monitor, gradient, hessian)
     end subroutine fit_subroutine
 
     recursive subroutine fit_model(fun, x, m, result, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, &
         rhobeg_each, rhoend_each, constraints, absolute_sigma, monitor, gradient, hessian, ftol, fatol, &
-        intervals, loss, f_scale, quantile, counts, omit_nan)
+        intervals, loss, f_scale, quantile, counts, omit_nan, log, integrality, choices, known)
         class(bobyqa_model), intent(inout) :: fun
         real(wp), intent(inout) :: x(:)
         integer, intent(in) :: m
@@ -427,6 +461,9 @@ contains
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
+        logical, intent(in), optional :: log(:), integrality(:)
+        type(bobyqa_choices), intent(in), optional :: choices(:)
+        type(bobyqa_known), intent(in), optional :: known
         logical, intent(in), optional :: absolute_sigma, omit_nan
         real(wp), intent(in), optional :: ftol, fatol, intervals(:), f_scale, quantile, counts(:)
         integer, intent(in), optional :: loss
@@ -436,7 +473,8 @@ contains
 
         call solver%start(x, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
             constraints, residuals=m, absolute_sigma=absolute_sigma, ftol=ftol, fatol=fatol, intervals=intervals, &
-            loss=loss, f_scale=f_scale, quantile=quantile, counts=counts, omit_nan=omit_nan)
+            loss=loss, f_scale=f_scale, quantile=quantile, counts=counts, omit_nan=omit_nan, &
+            log=log, integrality=integrality, choices=choices, known=known)
         call drive(solver, fun, x, result, monitor, gradient, hessian)
     end subroutine fit_model
 
@@ -495,13 +533,16 @@ contains
     !> why.
     subroutine start(self, x0, lower, upper, rhobeg, rhoend, npt, maxfev, maxtime, ftarget, rhobeg_each, rhoend_each, &
         constraints, errordef, residuals, absolute_sigma, workers, ftol, fatol, intervals, loss, f_scale, quantile, &
-        counts, omit_nan)
+        counts, omit_nan, log, integrality, choices, known)
         class(bobyqa_solver), intent(inout) :: self
         real(wp), intent(in) :: x0(:)
         real(wp), intent(in), optional :: lower(:), upper(:), rhobeg, rhoend, maxtime, ftarget
         real(wp), intent(in), optional :: rhobeg_each(:), rhoend_each(:)
         integer, intent(in), optional :: npt, maxfev
         type(bobyqa_constraints), intent(in), optional :: constraints
+        logical, intent(in), optional :: log(:), integrality(:)
+        type(bobyqa_choices), intent(in), optional :: choices(:)
+        type(bobyqa_known), intent(in), optional :: known
         real(wp), intent(in), optional :: errordef, ftol, fatol, intervals(:)
         integer, intent(in), optional :: residuals  !! their number, for a fit
         logical, intent(in), optional :: absolute_sigma
@@ -510,7 +551,9 @@ contains
         real(wp), intent(in), optional :: f_scale, quantile, counts(:)
         logical, intent(in), optional :: omit_nan
         real(wp), allocatable, target :: low(:), high(:), first(:), last(:), table(:), levels(:), bins(:)
-        integer(c_int), allocatable, target :: keep(:)
+        real(wp), allocatable, target :: lists(:)
+        integer(c_int), allocatable, target :: keep(:), logs(:), integers(:), lengths(:)
+        type(bobyqa_known), target :: earlier
         type(c_options) :: options
         type(c_result) :: outcome
 
@@ -545,6 +588,12 @@ contains
             options%counts = c_loc(bins)
             if (size(counts) /= options%residuals) call refuse(self%refusal, "counts needs one element a residual")
         end if
+        if (present(log)) options%log = flags_at("log", log, logs, self%refusal)
+        if (present(integrality)) options%integrality = flags_at("integrality", integrality, integers, self%refusal)
+        if (present(choices)) call take_choices(choices, lengths, lists, options, self%refusal)
+        if (present(known)) earlier = known
+        if (present(known)) call take_known(earlier, options, self%refusal)
+
         ! In C a zero means the default; here, leaving the argument out does.
         if (present(rhobeg) .and. abs(options%rhobeg) <= 0) call refuse(self%refusal, "rhobeg is 0; make it positive")
         if (present(rhoend) .and. abs(options%rhoend) <= 0) call refuse(self%refusal, "rhoend is 0; make it positive")
@@ -558,6 +607,59 @@ contains
         if (allocated(self%refusal%message)) return
         call take_up(self, c_create(self%n, x0, low, high, options, outcome), outcome)
     end subroutine start
+
+    type(c_ptr) function flags_at(name, given, copy, refusal) result(address)
+        character(*), intent(in) :: name
+        logical, intent(in) :: given(:)
+        integer(c_int), allocatable, target, intent(out) :: copy(:)
+        type(bobyqa_result), intent(inout) :: refusal
+
+        allocate (copy(size(given) + 1), source=[merge(1_c_int, 0_c_int, given), 0_c_int])
+        address = c_loc(copy)
+        if (size(given) /= size(refusal%x)) call refuse(refusal, name//" needs one element a variable")
+    end function flags_at
+
+    subroutine take_choices(given, lengths, lists, options, refusal)
+        type(bobyqa_choices), intent(in) :: given(:)
+        integer(c_int), allocatable, target, intent(out) :: lengths(:)
+        real(wp), allocatable, target, intent(out) :: lists(:)
+        type(c_options), intent(inout) :: options
+        type(bobyqa_result), intent(inout) :: refusal
+        integer :: i
+
+        if (size(given) /= size(refusal%x)) call refuse(refusal, "choices needs one element a variable")
+        allocate (lengths(size(given) + 1), source=0_c_int)
+        do i = 1, size(given)
+            if (allocated(given(i)%values)) lengths(i) = size(given(i)%values, kind=c_int)
+        end do
+        allocate (lists(sum(lengths) + 1))
+        do i = 1, size(given)
+            if (lengths(i) > 0) lists(sum(lengths(:i - 1)) + 1:sum(lengths(:i))) = given(i)%values
+        end do
+        options%choice_counts = c_loc(lengths)
+        options%choices = c_loc(lists)
+    end subroutine take_choices
+
+    subroutine take_known(known, options, refusal)
+        type(bobyqa_known), target, intent(in) :: known
+        type(c_options), intent(inout) :: options
+        type(bobyqa_result), intent(inout) :: refusal
+
+        if (.not. allocated(known%x)) return
+        if (size(known%x) == 0) return
+        options%known = size(known%x, 2, c_int)
+        options%known_x = c_loc(known%x)
+        if (size(known%x, 1) /= size(refusal%x)) call refuse(refusal, "known%x needs a row for each variable")
+        if (allocated(known%f)) then
+            if (size(known%f) /= options%known) call refuse(refusal, "known%f needs one element a point")
+            if (size(known%f) > 0) options%known_f = c_loc(known%f)
+        end if
+        if (.not. allocated(known%outputs)) return
+        if (size(known%outputs) > 0) options%known_outputs = c_loc(known%outputs)
+        if (any(shape(known%outputs) /= [options%residuals + options%outputs, options%known])) then
+            call refuse(refusal, "known%outputs needs a row for each output, and a column for each point")
+        end if
+    end subroutine take_known
 
     type(c_options) function with_limits(others, maxfev, maxtime, ftarget) result(options)
         type(c_options), intent(in) :: others

@@ -3,8 +3,6 @@
  * These functions share no state and do no I/O, and leave the floating-point flags and traps as they found them.
  * Any number of solves may be nested or run on threads;
  * one bobyqa_solver must be used by one thread at a time.
- *
- * The structs end in reserved space from which later fields will be taken, so their sizes never change.
  */
 #ifndef BOBYQA_H
 #define BOBYQA_H
@@ -67,7 +65,6 @@ typedef struct bobyqa_options {
     double ftarget;            /* stop at a value this low, if has_ftarget is nonzero */
     int has_ftarget;
     int npt;                   /* hold the number of interpolation points at this */
-    int64_t reserved[5];       /* must be zero */
     double ftol, fatol;        /* converge once less than max(fatol, ftol |f|) is left to gain */
     const double *intervals;   /* the level of each variable's profile interval, or 0 for none */
     const double *counts;      /* for BOBYQA_LOSS_POISSON: one for each residual, which is expected - count */
@@ -86,7 +83,14 @@ typedef struct bobyqa_options {
     int residuals;             /* their number, for a fit; f is then their cost under the loss */
     int absolute_sigma;        /* nonzero if they are already divided by their standard deviations */
     int workers;               /* the number of points that you mean to keep out at once */
-    int reserved_too;          /* must be zero */
+    const int *log;            /* nonzero for each positive variable that is to be searched by its logarithm */
+    const int *integrality;    /* nonzero for each variable that is a whole number */
+    const int *choice_counts;  /* for each variable: how many values it may take, or 0 if it has no list */
+    const double *choices;     /* those lists, one after another, each in ascending order */
+    int known;                 /* the number of earlier evaluations. The run starts from the best; they do not count */
+    const double *known_x;     /* their points, one after another */
+    const double *known_f;     /* their values, with NaN for a failure; NULL for a fit */
+    const double *known_outputs; /* for each in turn, as a bobyqa_model gives them */
 } bobyqa_options;
 
 typedef struct bobyqa_result {
@@ -100,7 +104,6 @@ typedef struct bobyqa_result {
     char message[256]; /* what happened and what to try; for invalid input, which argument */
     double roughness;  /* by which the objective was seen to depart from a smooth function; 0 if it was not */
     double maxcv;      /* the largest violation of a constraint */
-    int64_t reserved[24];
 } bobyqa_result;
 
 /* Minimises fun from x, leaves the best point in x, and returns the status. `lower`, `upper`, `options`

@@ -1,7 +1,15 @@
 # So that a C++ exception from the objective frees the solver.
 unwinding = cc.get_supported_arguments('-fexceptions')
 
-abi = static_library('abi', 'abi.f90', 'abi_results.f90', 'statement.f90', fortran_args: fortran_args, link_with: core_libraries, pic: true)
+abi = static_library(
+  'abi',
+  ['abi.f90', 'abi_results.f90', 'statement.f90'],
+  files('../search/beginning.f90', '../search/branching.f90', '../search/lattice.f90', '../search/lattice_descent.f90'),
+  files('../search/polish.f90', '../search/regression.f90', '../search/visits.f90'),
+  fortran_args: fortran_args,
+  link_with: core_libraries,
+  pic: true,
+)
 core_modules = [abi.private_dir_include(), common.private_dir_include(), dispatch.private_dir_include()]
 c_door = static_library(
   'c_door',
@@ -42,7 +50,7 @@ shared_library(
   link_depends: 'exports.map',
   link_language: link_language,
   dependencies: libm,
-  kwargs: get_option('python') ? {'install_dir': library_dir} : {'soversion': '1'},  # a wheel cannot hold symbolic links
+  kwargs: get_option('python') ? {'install_dir': library_dir} : {'soversion': '2'},  # a wheel cannot hold symbolic links
   install: true,
 )
 

@@ -90,21 +90,36 @@ int bobyqa_run(bobyqa_solver *solver, bobyqa_model *fun, void *data)
     return has_ended ? bobyqa_get_result(solver, NULL, NULL) : BOBYQA_NO_MEMORY;
 }
 
+static void destroy(bobyqa_solver **solver)
+{
+    bobyqa_destroy(*solver);
+    *solver = NULL;
+}
+
+/* Known points need a solver that keeps its rows. Any other run is quicker without. */
 static int solve(const callee *fun, int n, double *x, const double *lower, const double *upper,
                  const bobyqa_options *options, bobyqa_result *result, double *covariance)
 {
-    bobyqa_solver solver UNTIL_EXIT(bobyqa_private_end) = {0};
+    bobyqa_solver bare UNTIL_EXIT(bobyqa_private_end) = {0}, *held UNTIL_EXIT(destroy) = NULL, *solver = NULL;
     task stated;
 
-    if (!fun->objective && !fun->residuals) INVALID("fun is NULL; it must point to the objective");
-    else if (bobyqa_private_translate(&stated, n, x, lower, upper, options, result) && bobyqa_private_begin(&solver, &stated, result)) {
-        solver.monitor = options->monitor;
-        int has_ended = drive(&solver, 0, fun, x);
-        bobyqa_get_result(&solver, x, result);
-        if (!has_ended || (covariance && bobyqa_get_covariance(&solver, covariance, NULL) == BOBYQA_NO_MEMORY))
+    if (!fun->objective && !fun->residuals)
+        INVALID("fun is NULL; it must point to the objective");
+    else if (options->known)
+        solver = held = bobyqa_create(n, x, lower, upper, options, result);
+    else {
+        if (bobyqa_private_translate(&stated, n, x, lower, upper, options, result) && bobyqa_private_begin(&bare, &stated, result)) solver = &bare;
+        free(stated.lists.at);
+    }
+    if (solver) {
+        solver->monitor = options->monitor;
+        int has_ended = drive(solver, solver == held, fun, x);
+        bobyqa_get_result(solver, x, result);
+        if (!has_ended || (covariance && bobyqa_get_covariance(solver, covariance, NULL) == BOBYQA_NO_MEMORY))
             bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "memory ran out; x is the best point so far");
     }
-    bobyqa_private_end(&solver);
+    bobyqa_private_end(&bare);
+    destroy(&held);
     return result->status;
 }
 

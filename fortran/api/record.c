@@ -86,27 +86,6 @@ static int has_sound_tail(const task *stated, const double *tail, size_t size)
            tail[ROWS] * (ROW_X + n + stated->residuals + stated->outputs) + tail[PENDING] * (OUT_X + n) + TAIL == (double)size;
 }
 
-/* The search starts from these rows, which count against the budget. x is room to work in. */
-static int adopt(bobyqa_solver *solver, const double *rows, size_t count, double *x)
-{
-    size_t n = (size_t)solver->n, width = (size_t)width_of(solver);
-    double *points = malloc((count * (n + width + 2) + 1) * sizeof *points);
-
-    if (!points || !bobyqa_private_append(&solver->record, rows, count * row_size(solver))) return free(points), 0;
-    double *f = points + count * n, *outputs = f + count;
-    int *is_paid = (int *)(outputs + count * width);
-    for (size_t k = 0; k < count; k++, rows += row_size(solver)) {
-        memcpy(points + k * n, rows + ROW_X, n * sizeof *x);
-        memcpy(outputs + k * width, rows + ROW_X + n, width * sizeof *x);
-        f[k] = rows[VALUE], is_paid[k] = 1;
-    }
-    solver->adopted = (int64_t)count;
-    int begins_with_best = bobyqa_private_adopt(solver->run, (int)count, (int)width, points, f, outputs, is_paid);
-    free(points);
-    if (begins_with_best > 0) bobyqa_private_answer(solver, bobyqa_private_ask(solver->run, x), x);
-    return begins_with_best >= 0;
-}
-
 /* The row of `out` that has this point, or NULL. Where several have, it is the one with this number in the core. */
 static double *find(const bobyqa_solver *solver, const double *x, double id)
 {
@@ -174,8 +153,10 @@ static bobyqa_solver *restore(const task *stated, const double *rows, const doub
 
     if (!solver) return NULL;
     double *x = malloc((size_t)solver->n * sizeof *x);
-    int is_whole = x && solver->first_row && (!tail[ADOPTED] || adopt(solver, rows, (size_t)tail[ADOPTED], x)) &&
-                   replay(solver, rows + (size_t)tail[ADOPTED] * row_size(solver), tail, x) &&
+    size_t adopted = (size_t)tail[ADOPTED];
+    int is_whole = x && solver->first_row && bobyqa_private_append(&solver->record, rows, adopted * row_size(solver)) &&
+                   (!adopted || bobyqa_private_adopt_rows(solver, adopted)) &&
+                   replay(solver, rows + adopted * row_size(solver), tail, x) &&
                    restore_pending(solver, rows + (size_t)tail[ROWS] * row_size(solver), tail);
     free(x);
     if (!is_whole) return bobyqa_destroy(solver), NO_MEMORY_FOR_RECORD, NULL;

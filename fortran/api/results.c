@@ -19,7 +19,7 @@ int bobyqa_get_result(const bobyqa_solver *solver, double *x, bobyqa_result *res
         s.status = solver->ending.status, s.rho = solver->ending.rho, s.roughness = solver->ending.roughness;
     if (result) {
         int success = s.status == BOBYQA_CONVERGED || s.status == BOBYQA_FTARGET_REACHED;
-        *result = (bobyqa_result){s.f, s.rho, s.nfev, s.nit, s.nfail, s.status, success, "", s.roughness, 0, {0}};
+        *result = (bobyqa_result){s.f, s.rho, s.nfev, s.nit, s.nfail, s.status, success, "", s.roughness, 0};
         if (solver->outputs || solver->linear) bobyqa_private_constraints(solver->run, 0, &none, &none, &result->maxcv, &is_feasible);
         bobyqa_private_word_outcome(&s, result);
     }

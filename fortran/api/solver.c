@@ -23,7 +23,7 @@ static int limit_outputs(run_handle run, const task *o)
 int bobyqa_private_begin(bobyqa_solver *solver, const task *o, bobyqa_result *result)
 {
     const statement *problem = &o->problem;
-    int variables, points, dense, unused, most = 0;
+    int variables, points, dense, mixed, unused, most = 0;
 
     *solver = (bobyqa_solver){0, problem->n, o->residuals, o->outputs, problem->linear, .ending.status = BOBYQA_RUNNING};
     if (!bobyqa_private_is_valid(o, result)) return 0;
@@ -35,11 +35,11 @@ int bobyqa_private_begin(bobyqa_solver *solver, const task *o, bobyqa_result *re
         if (o->residuals <= most && (!o->outputs || limit_outputs(solver->run, o))) return 1;
     }
     bobyqa_private_end(solver);
-    bobyqa_private_limits(&variables, &points, &dense, &unused);
+    bobyqa_private_limits(&variables, &points, &dense, &unused, &mixed);
     return bobyqa_private_refuse(result, BOBYQA_NO_MEMORY,
                                  "no memory for %d free variables and %d outputs; fix some or lower npt (the limits are "
-                                 "%d and %d, and %d variables for a fit, errordef or constraints)",
-                                 bobyqa_private_free_count(problem), o->residuals + o->outputs, variables, points, dense);
+                                 "%d and %d, and %d variables for a fit, errordef or constraints, or %d if any is discrete)",
+                                 bobyqa_private_free_count(problem), o->residuals + o->outputs, variables, points, dense, mixed);
 }
 
 void bobyqa_private_end(bobyqa_solver *solver)
@@ -63,6 +63,51 @@ bobyqa_solver *bobyqa_private_new(const task *stated, bobyqa_result *result)
     return solver;
 }
 
+/* If an adopted row has this point, the core is told its value for nothing. */
+static int answer(bobyqa_solver *solver, int64_t id, const double *x)
+{
+    int number = solver->adopted ? bobyqa_private_recall(solver->run, x) : 0;
+
+    if (!number) return 0;
+    const double *row = solver->record.at + solver->first_row + (size_t)(number - 1) * row_size(solver);
+    return bobyqa_private_tell_outputs(solver->run, id, row[VALUE], width_of(solver), row + ROW_X + solver->n, 0) >= 0;
+}
+
+/* The search starts from the first rows of the record. Returns 0 if there is no memory. */
+int bobyqa_private_adopt_rows(bobyqa_solver *solver, size_t count)
+{
+    size_t n = (size_t)solver->n, width = (size_t)width_of(solver);
+    const double *row = solver->record.at + solver->first_row;
+    double *x = malloc(count * (n + width + 2) * sizeof *x);
+
+    if (!x) return 0;
+    double *f = x + count * n, *outputs = f + count;
+    int *is_paid = (int *)(outputs + count * width);
+    for (size_t k = 0; k < count; k++, row += row_size(solver)) {
+        memcpy(x + k * n, row + ROW_X, n * sizeof *x);
+        memcpy(outputs + k * width, row + ROW_X + n, width * sizeof *x);
+        f[k] = row[VALUE], is_paid[k] = row[SOURCE] != KNOWN;
+    }
+    solver->adopted = (int64_t)count;
+    int begins_with_best = bobyqa_private_adopt(solver->run, (int)count, (int)width, x, f, outputs, is_paid);
+    if (begins_with_best > 0) answer(solver, bobyqa_private_ask(solver->run, x), x);
+    free(x);
+    return begins_with_best >= 0;
+}
+
+static int take_known(bobyqa_solver *solver, const bobyqa_options *o)
+{
+    size_t n = (size_t)solver->n, width = (size_t)width_of(solver);
+    numbers *record = &solver->record;
+    int is_whole = record->size > 0;
+
+    for (size_t k = 0; is_whole && k < (size_t)o->known; k++)
+        is_whole = bobyqa_private_append(record, (double[ROW_X]){0, KNOWN, o->known_f ? o->known_f[k] : 0}, ROW_X) &&
+                   bobyqa_private_append(record, o->known_x + k * n, n) &&
+                   bobyqa_private_append(record, width ? o->known_outputs + k * width : NULL, width);
+    return is_whole && bobyqa_private_adopt_rows(solver, (size_t)o->known);
+}
+
 bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const double *upper,
                              const bobyqa_options *options, bobyqa_result *result)
 {
@@ -70,9 +115,12 @@ bobyqa_solver *bobyqa_create(int n, const double *x0, const double *lower, const
     task stated;
 
     if (!result) result = &unwanted;
-    if (!bobyqa_private_translate(&stated, n, x0, lower, upper, options, result)) return NULL;
-    bobyqa_solver *solver = bobyqa_private_new(&stated, result);
-    if (solver && options) solver->monitor = options->monitor;
+    bobyqa_solver *solver = bobyqa_private_translate(&stated, n, x0, lower, upper, options, result) ? bobyqa_private_new(&stated, result) : NULL;
+    free(stated.lists.at);
+    if (!solver || !options) return solver;
+    solver->monitor = options->monitor;
+    if (options->known && !take_known(solver, options)) return bobyqa_destroy(solver), NO_MEMORY_FOR_RECORD, NULL;
+    if (options->known) bobyqa_get_result(solver, NULL, result);
     return solver;
 }
 
@@ -97,16 +145,6 @@ void bobyqa_destroy(bobyqa_solver *solver)
     free(solver);
 }
 
-/* If an adopted row has this point, the core is told its value for nothing. */
-int bobyqa_private_answer(bobyqa_solver *solver, int64_t id, const double *x)
-{
-    int number = solver->adopted ? bobyqa_private_recall(solver->run, x) : 0;
-
-    if (!number) return 0;
-    const double *row = solver->record.at + solver->first_row + (size_t)(number - 1) * row_size(solver);
-    return bobyqa_private_tell_outputs(solver->run, id, row[VALUE], width_of(solver), row + ROW_X + solver->n, 0) >= 0;
-}
-
 /* The core's number for a point that needs a value, or 0. Asking changes the search even then, so it is counted. */
 static int64_t next_point(bobyqa_solver *solver, double *x)
 {
@@ -115,7 +153,7 @@ static int64_t next_point(bobyqa_solver *solver, double *x)
     if (solver->is_waiting || bobyqa_private_request(solver->run) != WANTS_VALUE) return 0;
     solver->asks++;
     do id = bobyqa_private_ask(solver->run, x);
-    while (id && bobyqa_private_answer(solver, id, x));
+    while (id && answer(solver, id, x));
     solver->is_waiting = !id;
     return id;
 }

@@ -17,15 +17,16 @@ typedef struct {
 enum { TICKET, CORE_ID, OUT_X };
 enum { ASKS, SOURCE, VALUE, ROW_X };
 
-/* A row's source is minus the core's number for its point; 0 if that was not kept; or this, if it was asked for by a
-   search that has since been replaced. */
-enum { STRAY = 1 };
+/* A row's source is minus the core's number for its point; 0 if that was not kept; STRAY if it was asked for by a
+   search that has since been replaced; or KNOWN if it was given beforehand, and does not count. */
+enum { STRAY = 1, KNOWN };
 
 /* All that a caller states. */
 typedef struct {
     statement problem;
     int residuals, outputs;
     const double *output_lower, *output_upper;
+    numbers lists; /* what translating has made; free it */
 } task;
 
 struct bobyqa_solver {
@@ -57,7 +58,7 @@ size_t bobyqa_private_read_task(task *stated, const double *record, size_t size,
 int bobyqa_private_begin(bobyqa_solver *solver, const task *stated, bobyqa_result *result);
 bobyqa_solver *bobyqa_private_new(const task *stated, bobyqa_result *result);
 void bobyqa_private_end(bobyqa_solver *solver);
-int bobyqa_private_answer(bobyqa_solver *solver, int64_t id, const double *x);
+int bobyqa_private_adopt_rows(bobyqa_solver *solver, size_t count);
 
 #define INVALID(...) bobyqa_private_refuse(result, BOBYQA_INVALID_INPUT, __VA_ARGS__)
 #define DAMAGED INVALID("the record is damaged; load an earlier one")

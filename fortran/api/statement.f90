@@ -2,12 +2,15 @@
 module bobyqa_statement
     use, intrinsic :: iso_c_binding, only: c_int, c_ptr, c_null_ptr, c_associated, c_f_pointer
     use bobyqa_kinds, only: wp, is_finite, is_nan, infinity
-    use bobyqa_options, only: option_room, default_options, faulty_option, npt_id, maxfev_id, powell_id, resolutions_id
+    use bobyqa_options, only: option_room, default_options, faulty_option, npt_id, maxfev_id, powell_id, &
+        resolutions_id, intervals_id, log_id, choices_id
     use bobyqa_problem, only: full_quadratic
     use bobyqa_linear_rows, only: linear_rows
+    use bobyqa_choices, only: choices, category, allowed_above, allowed_below
+    use bobyqa_beginning, only: variable
     implicit none
     private
-    public :: statement, variable, variable_of, free_count, find_fault, find_fault_above, macheps, read_linear, &
+    public :: statement, read_choices, variable_of, free_count, find_fault, find_fault_above, macheps, read_linear, &
         powells_statement
 
     !> As in abi.h. A length of zero asks for the default, except under Powell's rules. A null array is not given.
@@ -20,15 +23,14 @@ module bobyqa_statement
         integer(c_int) :: n = 0, linear = 0
         real(wp) :: options(option_room) = default_options  !! by id
         type(c_ptr) :: counts = c_null_ptr, levels = c_null_ptr
+        !> A flag for each variable; and for each, its form as in choices.f90.
+        type(c_ptr) :: logs = c_null_ptr, sets = c_null_ptr
     end type statement
-
-    type :: variable
-        real(wp) :: x0, lower, upper, rhobeg, rhoend
-    end type variable
 
     !> The faults, as in abi.h.
     integer(c_int), parameter, public :: no_fault = 0, bad_option = 1, bad_rhobeg = 2, bad_rhoend = 3, &
-        rhoend_above_rhobeg = 4, bad_start = 5, bad_bounds = 6, too_few_free = 7, bad_npt = 8
+        rhoend_above_rhobeg = 4, bad_start = 5, bad_bounds = 6, too_few_free = 7, bad_npt = 8, bad_log = 9, bad_choices = 10, &
+        bad_choice_of_start = 11
 
     !> X02AJF, the least RHOEND that E04JCF takes.
     real(wp), parameter :: macheps = epsilon(1.0_wp)/2
@@ -51,6 +53,8 @@ contains
 
         v = variable(entry(problem%x0, 0.0_wp), entry(problem%lower, -infinity), entry(problem%upper, infinity), &
             entry(problem%rhobeg_each, problem%rhobeg), entry(problem%rhoend_each, problem%rhoend))
+        if (problem%options(intervals_id) > 0) v%level = entry(problem%levels, 0.0_wp)
+        if (problem%options(log_id) > 0) v%is_log = entry(problem%logs, 0.0_wp) > 0
     contains
         real(wp) function entry(address, missing)
             type(c_ptr), intent(in) :: address
@@ -88,6 +92,53 @@ contains
         end associate
     end subroutine read_linear
 
+    !> `stat` is also nonzero if the numbers are not a form for each variable, with its list in ascending order.
+    subroutine read_choices(problem, sets, stat)
+        type(statement), intent(in) :: problem
+        type(choices), allocatable, intent(out) :: sets(:)
+        integer, intent(out) :: stat
+        real(wp), pointer :: numbers(:)
+        integer :: i, used, k
+
+        call c_f_pointer(problem%sets, numbers, [int(problem%options(choices_id))])
+        allocate (sets(problem%n), stat=stat)
+        if (.not. all(is_finite(numbers))) stat = 1
+        used = 0
+        do i = 1, problem%n
+            used = used + 1
+            if (used > size(numbers) .or. stat /= 0) exit
+            if (numbers(used) < category .or. numbers(used) > size(numbers) - used) exit
+            sets(i)%form = int(numbers(used))
+            k = max(sets(i)%form, 0)
+            allocate (sets(i)%values(k), source=numbers(used + 1:used + k), stat=stat)
+            if (any(numbers(used + 2:used + k) <= numbers(used + 1:used + k - 1))) exit
+            used = used + k
+        end do
+        if (i <= problem%n) stat = 1
+    end subroutine read_choices
+
+    integer function fault_in_choices(problem, i) result(fault)
+        type(statement), intent(in) :: problem
+        integer(c_int), intent(out) :: i
+        type(choices), allocatable :: sets(:)
+        type(variable) :: v
+        integer :: stat
+
+        i = 0
+        fault = bad_choices
+        call read_choices(problem, sets, stat)
+        if (stat /= 0) return
+        do i = 1, problem%n
+            v = variable_of(problem, i)
+            fault = bad_choices
+            if (allowed_above(sets(i), max(v%lower, -huge(v%x0))) > min(v%upper, huge(v%x0))) return
+            fault = bad_choice_of_start
+            if (allowed_below(sets(i), v%x0) < v%x0) return
+        end do
+        i = 0
+        fault = no_fault
+    end function fault_in_choices
+
     !> The bounds must be numbers.
     integer(c_int) function free_count(problem) bind(c, name="bobyqa_private_free_count")
         type(statement), intent(in) :: problem
@@ -124,6 +175,8 @@ contains
             if (fault /= no_fault) return
         end do
         i = 0
+        if (problem%options(choices_id) > 0) fault = fault_in_choices(problem, i)
+        if (fault /= no_fault) return
         free = free_count(problem)
         associate (npt => problem%options(npt_id))
             if (problem%options(powell_id) > 0) then
@@ -161,6 +214,9 @@ contains
         if (v%lower > v%upper .or. v%lower >= infinity .or. v%upper <= -infinity) return
         if (v%lower >= v%upper) then
             fault = no_fault
+        else if (v%is_log .and. (max(v%x0, v%lower) <= 0 .or. v%upper <= 0 &
+            .or. v%lower < 0 .and. v%lower > -huge(v%x0))) then
+            fault = bad_log
         else if (problem%options(powell_id) > 0) then
             if (v%upper/2 - v%lower/2 >= v%rhobeg) fault = no_fault
         else if (.not. is_length(v%rhobeg, c_associated(problem%rhobeg_each))) then

@@ -1,4 +1,4 @@
-/* A task: from the caller's frozen struct, and to and from the head of a record, which docs/journal.md describes. */
+/* A task: from the caller's struct, and to and from the head of a record, which docs/journal.md describes. */
 #include "solver.h"
 
 #include <limits.h>
@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { VERSION = 2 };
+enum { VERSION = 3 };
 enum head { FORMAT, VARIABLES, RESIDUALS, OUTPUTS, LINEAR, LISTED, HEAD };
 
 /* Without `values`, it appends NaN. Returns 0, with nothing changed, if there is no memory. */
@@ -20,6 +20,28 @@ int bobyqa_private_append(numbers *list, const double *values, size_t count)
     }
     for (size_t i = 0; i < count; i++) list->at[list->size++] = values ? values[i] : NAN;
     return 1;
+}
+
+/* The flags of the logarithms, and then each variable's form, as in choices.f90. Returns 0 if they are refused. */
+static int translate_variables(task *stated, const bobyqa_options *o, bobyqa_result *result)
+{
+    statement *p = &stated->problem;
+    numbers *lists = &stated->lists;
+    const double *values = o->choices;
+    int is_whole = 1;
+
+    for (int i = 0; o->log && i < p->n; i++) is_whole &= bobyqa_private_append(lists, &(double){o->log[i] != 0}, 1);
+    p->options[LOG] = (double)lists->size;
+    for (int i = 0; (o->integrality || o->choice_counts) && i < p->n; i++) {
+        int count = o->choice_counts ? o->choice_counts[i] : 0, is_integer = o->integrality && o->integrality[i];
+        if (count < 0 || (count && !values))
+            return INVALID("choice_counts holds %d at %d (counting from 1); give 0, or the length of its list in choices", count, i + 1);
+        is_whole &= bobyqa_private_append(lists, &(double){count ? count : -is_integer}, 1) && bobyqa_private_append(lists, values, (size_t)count);
+        if (count) values += count;
+    }
+    p->options[CHOICES] = (double)lists->size - p->options[LOG];
+    if (lists->at) p->logs = lists->at, p->sets = lists->at + (size_t)p->options[LOG];
+    return is_whole || bobyqa_private_refuse(result, BOBYQA_NO_MEMORY, "no memory for the choices");
 }
 
 /* Returns 0 if it is refused. */
@@ -40,8 +62,9 @@ int bobyqa_private_translate(task *stated, int n, const double *x0, const double
     for (size_t i = 0; i < sizeof given / sizeof *given; i++)
         if (given[i] != 0) stated->problem.options[i] = given[i];
     if (o->has_ftarget) stated->problem.options[FTARGET] = o->ftarget;
-    if (memcmp(o->reserved, defaults.reserved, sizeof o->reserved) == 0 && !o->reserved_too) return 1;
-    return INVALID("options->reserved is not zero; start from `bobyqa_options options = {0};`");
+    if (o->known < 0 || (o->known && !(o->known_x && (o->known_f || o->residuals) && (o->known_outputs || !(o->residuals || o->outputs)))))
+        return INVALID("known is %d; give that many points in known_x, with their known_f and any known_outputs", o->known);
+    return translate_variables(stated, o, result);
 }
 
 static int append_or(numbers *list, const double *values, double missing, size_t count)
@@ -52,7 +75,10 @@ static int append_or(numbers *list, const double *values, double missing, size_t
 }
 
 /* Where the task has the numbers of an option that is a list; NULL for any other option. */
-static const double **list_of(statement *p, int place) { return place == COUNTS ? &p->counts : place == INTERVALS ? &p->levels : NULL; }
+static const double **list_of(statement *p, int place)
+{
+    return place == COUNTS ? &p->counts : place == INTERVALS ? &p->levels : place == LOG ? &p->logs : place == CHOICES ? &p->sets : NULL;
+}
 
 /* Returns 0 if there is no memory. The time limit is left out, since the record's tail has what is left of it. */
 int bobyqa_private_write_task(const task *t, numbers *r)
@@ -117,7 +143,7 @@ size_t bobyqa_private_read_task(task *stated, const double *head, size_t size, i
     statement *p = &stated->problem;
 
     if (size < HEAD) return (size_t)DAMAGED;
-    if (head[FORMAT] != 1 && head[FORMAT] != VERSION)
+    if (!is_count(head[FORMAT] - 1, VERSION - 1))
         return (size_t)INVALID("the record has the format version %g; upgrade bobyqa to load it", head[FORMAT]);
     for (int i = VARIABLES; i <= LINEAR; i++)
         if (!is_count(head[i], INT_MAX / 2)) return (size_t)DAMAGED;
@@ -126,7 +152,7 @@ size_t bobyqa_private_read_task(task *stated, const double *head, size_t size, i
     size_t first = (head[FORMAT] == 1 ? read_first_options : read_options)(p, head, size, result);
     if (!first) return 0;
     p->options[LEAST_SQUARES] = stated->residuals != 0, p->options[CONSTRAINED] = stated->outputs || p->linear;
-    if (p->options[POWELL] != 0) return (size_t)DAMAGED;
+    if (p->options[POWELL] != 0 || (p->options[LOG] != 0 && p->options[LOG] != p->n)) return (size_t)DAMAGED;
     if (5 * head[VARIABLES] + 2 * head[OUTPUTS] + (head[VARIABLES] + 3) * head[LINEAR] > (double)(size - first)) return (size_t)DAMAGED;
     size_t n = (size_t)p->n, outputs = (size_t)stated->outputs, linear = (size_t)p->linear;
     p->x0 = head + first, p->lower = p->x0 + n, p->upper = p->lower + n;

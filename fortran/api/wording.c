@@ -83,6 +83,9 @@ static void word_fault(int fault, int variable, const statement *p, bobyqa_resul
         INVALID("lower is %g and upper is %g%s; lower must not exceed upper", p->lower ? p->lower[i] : -INFINITY,
                 p->upper ? p->upper[i] : INFINITY, where);
         break;
+    case BAD_LOG: INVALID("log is set%s, which starts at %g; keep its start and its bounds positive", where, p->x0[i]); break;
+    case BAD_CHOICES: INVALID("choices or integrality leaves no value%s; each list must ascend, and the bounds must hold an allowed value", where); break;
+    case BAD_CHOICE_OF_START: INVALID("x is %.17g%s, which is not allowed; start at a whole number, or one of its choices", p->x0[i], where); break;
     default:
         INVALID("npt is %.0f; it must be from %lld to %lld here, or be left unset", p->options[NPT], bobyqa_private_free_count(p) + 2LL,
                 (p->n + 1LL) * (p->n + 2LL) / 2);
@@ -141,7 +144,7 @@ static int is_valid_kind(const task *t, bobyqa_result *result)
     const statement *p = &t->problem;
     int unused, most;
 
-    bobyqa_private_limits(&unused, &unused, &unused, &most);
+    bobyqa_private_limits(&unused, &unused, &unused, &most, &unused);
     if (t->residuals < 0 || t->residuals > INT_MAX - most) return INVALID("residuals (m) is %d; it must be positive", t->residuals);
     if (t->outputs < 0 || p->linear < 0 || t->outputs > most - p->linear)
         return INVALID("outputs is %d and linear is %d; there may be from 0 to %d constraints", t->outputs, p->linear, most);

@@ -10,7 +10,8 @@ module bobyqa_adoption
     use bobyqa_gate, only: count_earlier, reason_to_stop
     use bobyqa_shelf, only: stock
     use bobyqa_linear_rows, only: join
-    use bobyqa_run, only: run, allows, resume, fill_residuals
+    use bobyqa_space, only: allows
+    use bobyqa_run, only: run, own_outputs, resume, fill_residuals
     implicit none
     private
     public :: adopt, excess
@@ -33,7 +34,7 @@ contains
             if (stat == 0) allocate (known%x, source=x, stat=stat)
             if (stat == 0) allocate (known%outputs, source=outputs, stat=stat)
             if (stat /= 0) return
-            residuals = size(outputs, 1) - self%values%limits%nonlinear
+            residuals = size(outputs, 1) - own_outputs(self)
             do k = 1, size(f)
                 known%is_free(k) = fill_residuals(self, known%outputs(:residuals, k))
                 known%is_free(k) = known%is_free(k) .and. all(is_finite(known%outputs(:, k))) &
@@ -42,7 +43,7 @@ contains
                 if (known%is_free(k) .and. residuals > 0) known%f(k) = self%search%cost(known%outputs(:residuals, k))
                 if (.not. is_finite(known%f(k)) .or. is_paid(k) .and. .not. known%is_free(k)) known%f(k) = not_a_number
                 known%is_free(k) = known%is_free(k) .or. .not. is_finite(known%f(k))
-                is_usable(k) = allows(self, x(:, k))
+                is_usable(k) = allows(self%map, x(:, k))
                 scores(:, k) = [merge(0.0_wp, 1.0_wp, is_finite(known%f(k))), 0.0_wp, known%f(k)]
                 if (is_usable(k)) scores(2, k) = excess(self, x(:, k), outputs(residuals + 1:, k))
             end do
@@ -64,7 +65,7 @@ contains
 
         excess = infinity
         if (.not. all(is_finite(outputs))) return
-        call join(self%linear, x, outputs, values)
+        call join(self%map%linear, x, outputs, values)
         call judge(self%values%limits, values, excess, is_feasible)
         if (is_feasible) excess = 0
     end function excess

@@ -3,6 +3,7 @@
 module bobyqa_options
     use, intrinsic :: iso_c_binding, only: c_int, c_char
     use bobyqa_kinds, only: wp, long, infinity, is_nan
+    use bobyqa_choices, only: choices
     implicit none
     private
     public :: settings, settings_of, option_room, default_options, faulty_option, describe_option
@@ -46,14 +47,17 @@ module bobyqa_options
         option("counts", list, 0, 1, 2.0e9_wp, "there must be one for each residual"), &
         option("intervals", list, 0, 1, 2.0e9_wp, "there must be a level for each variable"), &
         option("ftol", real_number, 0, 0, 0.5_wp, "give the share of f that is not worth gaining, such as 1e-3"), &
-        option("fatol", real_number, 0, 0, finite, "give the change in f that is not worth gaining")]
+        option("fatol", real_number, 0, 0, finite, "give the change in f that is not worth gaining"), &
+        option("log", list, 0, 1, 2.0e9_wp, "there must be a flag for each variable"), &
+        option("choices", list, 0, 1, 2.0e9_wp, "there must be an entry for each variable")]
 
     enum, bind(c)
         enumerator :: npt_id = 1, maxfev_id, maxtime_id, ftarget_id, errordef_id, ctol_id, absolute_sigma_id, workers_id
         enumerator :: least_squares_id, constrained_id, asynchronous_id, powell_id, iterations_id, resolutions_id
         enumerator :: loss_id, f_scale_id, quantile_id, omit_nan_id, counts_id, intervals_id, ftol_id, fatol_id
+        enumerator :: log_id, choices_id
     end enum
-    public :: npt_id, maxfev_id, powell_id, resolutions_id, counts_id, intervals_id
+    public :: npt_id, maxfev_id, powell_id, resolutions_id, counts_id, intervals_id, log_id, choices_id
 
     !> The length of an array of values by id, as in abi.h.
     integer, parameter :: option_room = 32
@@ -78,6 +82,7 @@ module bobyqa_options
         real(wp) :: ftol = 0, fatol = 0
         !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
         real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
+        type(choices), pointer, contiguous :: sets(:) => null()  !! likewise, if any variable is discrete
     end type settings
 
 contains

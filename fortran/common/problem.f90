@@ -3,13 +3,16 @@ module bobyqa_problem
     use bobyqa_kinds, only: wp, long
     implicit none
     private
-    public :: most_variables, most_points, most_dense_variables, most_residual_entries
+    public :: most_variables, most_points, most_dense_variables, most_mixed_variables, most_residual_entries
     public :: full_quadratic, residual_rows, default_budget, default_first_step, neutral_step
 
     !> At both limits, a solver takes about 9 GB.
     integer, parameter :: most_variables = 10000, most_points = 25000
     !> Fits, constraints and standard errors take n³ operations a step.
     integer, parameter :: most_dense_variables = 1000
+    !> If any is discrete, since a step then solves many quadratic programs.
+    integer, parameter :: most_mixed_variables = 200
+
     !> Of the residuals times the points that the set can hold: about 4 GB.
     integer(long), parameter :: most_residual_entries = 400000000
 

@@ -1,14 +1,15 @@
 !> The driver of a run: a state machine that never calls the objective. It owns the points that are out,
-!> the fixed variables and the status, and stands between a door and a method.
+!> the space and the status, and stands between a door and a method.
 module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
         bobyqa_no_finite_value, bobyqa_infeasible, bobyqa_outage, bobyqa_no_memory, bobyqa_stalled
     use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
-    use bobyqa_linear_rows, only: linear_rows, join, keeps_to, fill_dependents
+    use bobyqa_linear_rows, only: join
+    use bobyqa_space, only: space, to_user, to_search, keep_digits, stretch, has_dependents
     use bobyqa_options, only: settings
     use bobyqa_problem, only: default_budget, most_residual_entries
-    use bobyqa_shelf, only: shelf, same_point
+    use bobyqa_shelf, only: shelf
     use bobyqa_reader, only: reader, is_verbatim, read_residuals, count_omitted, note_witness, revise
     use bobyqa_alarm, only: has_rung, is_due
     use bobyqa_watch, only: is_suspicious, is_down
@@ -18,7 +19,7 @@ module bobyqa_run
     use bobyqa_method, only: method, moves_on, proposes, waits
     implicit none
     private
-    public :: run, start, request, ask, tell, note, allows, resume, halt, best_point, derivatives
+    public :: run, start, request, ask, tell, note, own_outputs, resume, halt, best_point, derivatives
     public :: read_value, most_outputs, limit_outputs, finish, has_derivatives, fill_residuals, unmagnified
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
@@ -44,10 +45,7 @@ module bobyqa_run
         type(gate) :: values
         type(pending) :: out, explorers
         integer :: explored = 0               !! how many more of those than of the search's own points, of late
-        real(wp), allocatable :: whole(:)     !! the start, with the fixed variables at their values
-        integer, allocatable :: free(:)       !! where in it the free variables are
-        real(wp), allocatable :: box(:, :)    !! their lower and upper bounds
-        type(linear_rows) :: linear
+        type(space) :: map
         !> Evaluations that it has adopted. The first point is then the best of them, and has this number once it is
         !> out.
         type(shelf) :: known
@@ -74,31 +72,28 @@ module bobyqa_run
 
 contains
 
-    !> `whole`, `free`, `search` and any linear constraints must be set. The arrays are for the free variables.
+    !> The map, other than its box, and the search must be set. The arrays are for the free variables.
     subroutine start(self, options, lower, upper, rhobeg, rhoend, stat)
         type(run), intent(inout) :: self
         type(settings), intent(in) :: options
         real(wp), contiguous, intent(in) :: lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat  !! nonzero if memory cannot be had
-        integer :: i
 
         self%options = options
-        nullify (self%options%counts, self%options%levels)
+        nullify (self%options%counts, self%options%levels, self%options%sets)
         self%holes%omits_nan = options%omit_nan
         self%holes%may_magnify = self%counts == 0
         if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))
         call make_room(self%out, size(lower), stat)
-        if (stat == 0) allocate (self%next(size(lower)), self%box(size(lower), 2), stat=stat)
+        if (stat == 0) allocate (self%next(size(lower)), self%map%box(size(lower), 2), stat=stat)
         call open_gate(self%values, size(lower), self%options%maxfev, options%maxtime, options%ftarget, stat)
         if (stat /= 0) return
         if (.not. (options%least_squares .or. options%constrained)) self%width = 0
-        self%box(:, 1) = lower
-        self%box(:, 2) = upper
+        self%map%box(:, 1) = lower
+        self%map%box(:, 2) = upper
         self%is_ready = size(lower) == 0
         if (self%is_ready) return
-        do i = 1, size(lower)
-            self%next(i) = self%whole(self%free(i))
-        end do
+        call to_search(self%map, self%map%whole, self%next)
         call self%search%start(options, self%next, lower, upper, rhobeg, rhoend, stat)
         if (stat == 0 .and. options%constrained) call self%search%constrain(self%values%limits, stat)
         if (stat /= 0) return
@@ -118,7 +113,7 @@ contains
     !> Hands out a new point, and returns its number: zero if there is none until something else is done.
     integer(long) function ask(self, x) result(id)
         type(run), intent(inout) :: self
-        real(wp), intent(inout) :: x(size(self%whole))
+        real(wp), intent(inout) :: x(size(self%map%whole))
         integer :: stat
 
         id = 0
@@ -143,7 +138,7 @@ contains
         if (self%out%count > 0) call make_room(self%out, size(self%next), stat)
         if (stat /= 0) return
         call hand_out(self%out, self%next, self%why)
-        call spread_out(self, self%next, x)
+        call to_user(self%map, self%next, x)
         self%is_ready = .false.
         self%explored = max(self%explored - 1, 0)
         id = self%out%issued
@@ -151,12 +146,12 @@ contains
 
     integer(long) function ask_explorer(self, x) result(id)
         type(run), intent(inout) :: self
-        real(wp), intent(inout) :: x(size(self%whole))
+        real(wp), intent(inout) :: x(size(self%map%whole))
         logical :: is_near
         integer :: stat, try
 
         id = 0
-        if (request(self) /= wants_value .or. size(self%free) == 0 &
+        if (request(self) /= wants_value .or. size(self%map%free) == 0 &
             .or. count_out(self) >= self%options%workers) return
         if (self%values%nfev + count_out(self) >= self%options%maxfev &
             .or. reason_to_stop(self%values) /= bobyqa_running) return
@@ -192,7 +187,7 @@ contains
     !> It waits for the points that are out, since one of them may lift the suspicion.
     integer(long) function ask_for_check(self, x) result(id)
         type(run), intent(inout) :: self
-        real(wp), intent(inout) :: x(size(self%whole))
+        real(wp), intent(inout) :: x(size(self%map%whole))
         integer :: stat
 
         id = 0
@@ -207,13 +202,13 @@ contains
         type(run), intent(inout) :: self
         real(wp), contiguous, intent(in) :: free_part(:)
         integer, intent(in) :: kind
-        real(wp), intent(inout) :: x(size(self%whole))
+        real(wp), intent(inout) :: x(size(self%map%whole))
 
         self%explorers%issued = self%out%issued
         call hand_out(self%explorers, free_part, purpose(kind))
         self%out%issued = self%explorers%issued
         self%out%explorers = self%explorers%count
-        call spread_out(self, free_part, x)
+        call to_user(self%map, free_part, x)
         id = self%out%issued
     end function send_aside
 
@@ -233,7 +228,7 @@ contains
         integer :: residuals, stat
 
         given => outputs
-        residuals = max(size(outputs) - self%values%limits%nonlinear, 0)
+        residuals = max(size(outputs) - own_outputs(self), 0)
         fits = .true.
         if (residuals > 0) then
             f = self%search%cost(outputs(:residuals))
@@ -292,12 +287,12 @@ contains
         integer, intent(in) :: count
         integer :: stat
 
-        associate (limits => self%values%limits, residuals => count - self%values%limits%nonlinear)
+        associate (limits => self%values%limits, residuals => count - own_outputs(self))
             fits = merge(residuals > 0 .and. residuals <= most_outputs(self), residuals == 0, &
                 self%options%least_squares)
             if (self%width < 0 .and. fits) then
                 allocate (self%values%best_outputs(residuals + limits%count), source=not_a_number, stat=stat)
-                if (stat == 0 .and. allocated(self%linear%lower)) allocate (self%joined(residuals + limits%count), &
+                if (stat == 0 .and. allocated(self%map%linear%lower)) allocate (self%joined(residuals + limits%count), &
                     stat=stat)
                 if (stat == 0) self%width = count
                 self%holes%is_settled = .true.
@@ -313,34 +308,29 @@ contains
         type(run), intent(inout) :: self
         real(wp), intent(in) :: lower(:), upper(:)
         type(constraints) :: linear
+        real(wp) :: sides(size(lower) + self%map%curved, 2)
         integer :: stat
 
         is_done = self%options%constrained .and. self%width < 0
-        if (is_done) is_done = size(self%linear%lower) + size(lower) <= most_constraints &
-            .and. size(lower)*real(size(self%free), wp)**2 <= most_hessian_entries
+        if (is_done) is_done = size(self%map%linear%lower) + size(lower) <= most_constraints &
+            .and. size(lower)*real(size(self%map%free), wp)**2 <= most_hessian_entries
         if (.not. is_done) return
         call copy_constraints(self%values%limits, lower(:0), upper(:0), linear, stat)
-        if (stat == 0) call copy_constraints(linear, lower, upper, self%values%limits, stat)
-        if (stat == 0 .and. size(self%free) > 0) call self%search%constrain(self%values%limits, stat)
+        sides(:size(lower), 1) = lower
+        sides(:size(lower), 2) = upper
+        sides(size(lower) + 1:, 1) = self%map%linear%lower(:self%map%curved)
+        sides(size(lower) + 1:, 2) = self%map%linear%upper(:self%map%curved)
+        if (stat == 0) call copy_constraints(linear, sides(:, 1), sides(:, 2), self%values%limits, stat)
+        if (stat == 0 .and. size(self%map%free) > 0) call self%search%constrain(self%values%limits, stat)
         is_done = stat == 0
     end function limit_outputs
 
-    !> Whether x lies in the box, and satisfies the constraints that are kept.
-    pure logical function allows(self, x)
+    !> How many values of nonlinear constraints the door gives.
+    pure integer function own_outputs(self)
         type(run), intent(in) :: self
-        real(wp), intent(in) :: x(size(self%whole))
-        logical :: is_right(size(x))
 
-        allows = all(is_finite(x))
-        if (.not. allows) return
-        is_right = abs(x - self%whole) <= 0
-        is_right(self%free) = x(self%free) >= self%box(:, 1) .and. x(self%free) <= self%box(:, 2)
-        if (allocated(self%linear%dependent)) then
-            is_right(self%linear%dependent) = .true.
-            allows = keeps_to(self%linear, x, 10*same_point)
-        end if
-        allows = allows .and. all(is_right)
-    end function allows
+        own_outputs = self%values%limits%nonlinear - self%map%curved
+    end function own_outputs
 
     pure integer function most_outputs(self)
         type(run), intent(in) :: self
@@ -363,12 +353,12 @@ contains
             if (self%known_id > 0) told = id == 0 .or. id == self%known_id
             if (told) call start_from_known(self, f, outputs, paid)
             if (.not. told) told = tell_explorer(self, id, f, outputs, paid)
-        else if (allocated(self%linear%lower) .and. is_finite(f)) then
+        else if (allocated(self%map%linear%lower) .and. is_finite(f)) then
             block
-                real(wp) :: x(size(self%whole))
+                real(wp) :: x(size(self%map%whole))
 
-                call spread_out(self, self%out%x(:, place), x)
-                call join(self%linear, x, outputs, self%joined)
+                call to_user(self%map, self%out%x(:, place), x)
+                call join(self%map%linear, x, outputs, self%joined)
             end block
             call take_value(self, place, f, self%joined, paid)
         else
@@ -382,13 +372,13 @@ contains
         real(wp), intent(in) :: f
         real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(in) :: paid
-        real(wp) :: x(size(self%whole))
+        real(wp) :: x(size(self%map%whole))
         integer :: place, kind
 
         place = place_of(self%explorers, id)
         told = place > 0
         if (.not. told) return
-        call spread_out(self, self%explorers%x(:, place), x)
+        call to_user(self%map, self%explorers%x(:, place), x)
         kind = self%explorers%why(place)%kind
         call take_back(self%explorers, place)
         self%out%explorers = self%explorers%count
@@ -410,7 +400,7 @@ contains
 
         value = admit(self%values, self%out%x(:, place), f, outputs, paid)
         call note_witness(self%holes, self%out%x(:, place), f)
-        if (self%status == bobyqa_running .and. size(self%free) == 0) then
+        if (self%status == bobyqa_running .and. size(self%map%free) == 0) then
             call finish(self, bobyqa_converged)
         else if (self%status == bobyqa_running .and. self%search%status == bobyqa_running) then
             call self%search%absorb(self%out%x(:, place), self%out%why(place), value, outputs, iterated)
@@ -429,15 +419,15 @@ contains
     !> Passes the gate a value that the search did not ask for.
     subroutine note(self, x, f, outputs, paid, is_offered)
         type(run), intent(inout) :: self
-        real(wp), intent(in) :: x(size(self%whole)), f
+        real(wp), intent(in) :: x(size(self%map%whole)), f
         real(wp), contiguous, intent(in) :: outputs(:)
         logical, intent(in) :: paid
         logical, intent(in) :: is_offered  !! to the search too
-        real(wp) :: free_part(size(self%free)), value
+        real(wp) :: free_part(size(self%map%free)), value
 
-        free_part = x(self%free)
+        call to_search(self%map, x, free_part)
         if (is_finite(f) .and. allocated(self%joined)) then
-            call join(self%linear, x, outputs, self%joined)
+            call join(self%map%linear, x, outputs, self%joined)
             call pass_on(self%joined)
         else
             call pass_on(outputs)
@@ -449,7 +439,8 @@ contains
             real(wp), contiguous, intent(in) :: whole(:)
 
             value = admit(self%values, free_part, f, whole, paid)
-            if (self%status /= bobyqa_running .or. size(self%free) == 0) return
+            if (all(abs(self%values%best_x - free_part) <= 0)) call keep_digits(self%map, free_part, x)
+            if (self%status /= bobyqa_running .or. size(self%map%free) == 0) return
             if (self%search%status == bobyqa_running) call self%search%offer(free_part, value, whole, is_offered)
             call follow_search(self)
         end subroutine pass_on
@@ -471,9 +462,9 @@ contains
         self%known_id = 0
         associate (known => self%known, order => self%known%ranking, limits => self%values%limits)
             call note(self, known%x(:, order(1)), f, outputs, paid, is_offered=.false.)
-            allocate (x(size(self%free), size(order)), values(size(order)), &
-                joined(size(outputs) + limits%count - limits%nonlinear, size(order)), source=0.0_wp, stat=stat)
-            if (is_finite(f) .and. size(self%free) == 0) call finish(self, bobyqa_converged)
+            allocate (x(size(self%map%free), size(order)), values(size(order)), &
+                joined(size(outputs) + limits%count - own_outputs(self), size(order)), source=0.0_wp, stat=stat)
+            if (is_finite(f) .and. size(self%map%free) == 0) call finish(self, bobyqa_converged)
             if (allocated(joined) .and. is_finite(f) .and. self%status == bobyqa_running) then
                 doubt = doubt_ratio*abs(f - known%f(order(1)))
                 used = 0
@@ -485,11 +476,11 @@ contains
                         if (merge(abs(gap), gap, self%options%constrained) < doubt) cycle
                         if (size(known%outputs, 1) /= size(outputs)) cycle
                         if (.not. all(is_finite(known%outputs(:, order(rank))))) cycle
-                        call join(self%linear, known%x(:, order(rank)), known%outputs(:, order(rank)), &
+                        call join(self%map%linear, known%x(:, order(rank)), known%outputs(:, order(rank)), &
                             joined(:, used + 1))
                     end if
                     used = used + 1
-                    x(:, used) = known%x(self%free, order(rank))
+                    call to_search(self%map, known%x(:, order(rank)), x(:, used))
                     values(used) = known%f(order(rank))
                 end do
                 call self%search%learn(self%values, x(:, :used), values(:used), joined(:, :used))
@@ -530,7 +521,7 @@ contains
 
         was_cut = .false.
         if (count_out(self) > 0 .and. self%values%nfev + count_out(self) >= self%options%maxfev) return
-        if (request(self) == wants_value .and. size(self%free) > 0) then
+        if (request(self) == wants_value .and. size(self%map%free) > 0) then
             do while (self%status == bobyqa_running .and. .not. (self%is_ready .or. self%monitor_is_due))
                 if (suspects_outage(self)) exit
                 call self%search%move(self%values, self%out, self%next, self%why, verdict)
@@ -595,45 +586,36 @@ contains
 
     pure subroutine best_point(self, x)
         type(run), intent(in) :: self
-        real(wp), intent(out) :: x(size(self%whole))
+        real(wp), intent(out) :: x(size(self%map%whole))
 
-        call spread_out(self, self%values%best_x, x)
+        call to_user(self%map, self%values%best_x, x)
     end subroutine best_point
-
-    !> Puts the free variables among the fixed ones.
-    pure subroutine spread_out(self, free_part, x)
-        type(run), intent(in) :: self
-        real(wp), intent(in) :: free_part(size(self%free))
-        real(wp), intent(inout) :: x(size(self%whole))
-        integer :: i
-
-        if (size(self%free) == size(x)) then
-            x = free_part
-        else
-            x = self%whole
-            do i = 1, size(self%free)
-                x(self%free(i)) = free_part(i)
-            end do
-        end if
-        if (allocated(self%linear%dependent)) call fill_dependents(self%linear, x)
-    end subroutine spread_out
 
     !> Where some variables follow the others, nothing is known of how f changes with each alone.
     pure logical function has_derivatives(self)
         type(run), intent(in) :: self
 
-        has_derivatives = size(self%free) > 0
-        if (has_derivatives .and. allocated(self%linear%dependent)) has_derivatives = size(self%linear%dependent) == 0
+        has_derivatives = size(self%map%free) > 0 .and. .not. has_dependents(self%map)
     end function has_derivatives
 
     !> Those of the model, in the free variables. NaN while there is no model.
     subroutine derivatives(self, gradient, hessian)
         type(run), intent(in) :: self
-        real(wp), intent(out) :: gradient(size(self%free)), hessian(size(self%free), size(self%free))
+        real(wp), intent(out) :: gradient(size(self%map%free)), hessian(size(self%map%free), size(self%map%free))
+        real(wp) :: slope
+        integer :: i
 
         gradient = not_a_number
         hessian = not_a_number
         if (has_derivatives(self)) call self%search%derivatives(gradient, hessian)
+        do i = 1, merge(size(gradient), 0, allocated(self%map%logs))
+            if (self%map%logs(i)%origin <= 0) cycle
+            slope = stretch(self%map, i, self%values%best_x(i))
+            hessian(i, i) = hessian(i, i) - gradient(i)
+            gradient(i) = gradient(i)/slope
+            hessian(i, :) = hessian(i, :)/slope
+            hessian(:, i) = hessian(:, i)/slope
+        end do
         if (abs(self%magnifier - 1) <= 0) return
         gradient = unmagnified(self, gradient)
         hessian = unmagnified(self, hessian)

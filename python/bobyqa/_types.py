@@ -9,5 +9,6 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Places: TypeAlias = NDArray[np.intp]
 Monitor: TypeAlias = Callable[..., object]
 Path: TypeAlias = str | PathLike[str]

@@ -9,7 +9,7 @@ enum { INVALID_INPUT = 1, NO_MEMORY = -999 };
 
 /* As in many.py, which owns all the memory. A stride is in numbers, and is zero if all rows are alike. */
 typedef struct {
-    const double *x0, *lower, *upper, *rhobeg, *rhoend, *options, *counts, *levels;
+    const double *x0, *lower, *upper, *rhobeg, *rhoend, *options, *counts, *levels, *logs, *sets;
     int64_t x0_stride, lower_stride, upper_stride, counts_stride;
     double *x, *fun, *roughness, *covariance, *intervals;
     int64_t *nfev;
@@ -56,7 +56,8 @@ static void finish(const group *g, run_handle run, int64_t row)
 static run_handle start(job *w, int64_t row)
 {
     statement s = {w->x0 + row * w->x0_stride, w->lower + row * w->lower_stride, w->upper + row * w->upper_stride,
-                   .n = (int)w->n, .counts = w->counts ? w->counts + row * w->counts_stride : NULL, .levels = w->levels};
+                   .n = (int)w->n, .counts = w->counts ? w->counts + row * w->counts_stride : NULL, .levels = w->levels,
+                   .logs = w->logs, .sets = w->sets};
     memcpy(s.options, w->options, sizeof s.options);
     int variable, fault = bobyqa_private_find_fault(&s, &variable);
     s.rhobeg_each = w->rhobeg, s.rhoend_each = w->rhoend; /* Python has checked these, and a zero is the default */

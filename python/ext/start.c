@@ -7,13 +7,14 @@
 #include <string.h>
 
 /* `rows` holds the lower limits of the linear constraints, their upper limits, and their matrix. `lists` holds any
-   counts, and then any levels. */
+   counts, levels, logarithms and choices, in that order. */
 run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const double *upper, const double *rhobeg,
                             const double *rhoend, const double *options, int linear, const double *rows, const int *keep,
                             const double *lists)
 {
+    const double *levels = lists + (size_t)options[COUNTS], *logs = levels + (size_t)options[INTERVALS];
     statement problem = {x0, lower, upper, rhobeg, rhoend, 0, 0, rows + 2 * linear, rows, rows + linear, keep, n, linear, {0},
-                         lists, lists + (size_t)options[COUNTS]};
+                         lists, levels, logs, logs + (size_t)options[LOG]};
 
     memcpy(problem.options, options, sizeof problem.options);
     return bobyqa_private_create(&problem);
@@ -21,6 +22,7 @@ run_handle bobyqa_py_create(int n, const double *x0, const double *lower, const 
 
 enum { MOST = 64 }; /* variables; with more, the checks in Python cost nothing beside the solve */
 
+enum { FEWEST_FOR_A_PATTERN = 30 }; /* as in problem.py */
 enum kind { PLAIN, CLASSIC, FIT }; /* as in engine.py */
 
 /* The arguments that the shortcut reads. */
@@ -143,7 +145,7 @@ PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py
     s.options[NPT] = (double)npt, s.options[MAXFEV] = (double)maxfev;
     s.options[POWELL] = kind == CLASSIC, s.options[LEAST_SQUARES] = kind == FIT;
     /* Fixed variables, or a start outside two pairs, may be a box that was written the other way round. */
-    int is_plain = !bobyqa_private_find_fault(&s, &variable) && bobyqa_private_free_count(&s) == s.n;
+    int is_plain = (kind != FIT || s.n < FEWEST_FOR_A_PATTERN) && !bobyqa_private_find_fault(&s, &variable) && bobyqa_private_free_count(&s) == s.n;
     for (int i = 0; i < 2 && s.n == 2 && given[BOUNDS] != Py_None; i++)
         is_plain = is_plain && p.lower[i] <= p.x[i] && p.x[i] <= p.upper[i];
     return PyLong_FromLongLong(is_plain ? bobyqa_private_create(&s) : 0);

@@ -48,7 +48,7 @@ static void test_refusals(void)
     o = defaults, o.rhoend_each = not_numbers, expect_refusal(lower, o, "rhoend is nan");
     o = defaults, o.npt = 3, expect_refusal(lower, o, "npt is 3");
     o = defaults, o.maxfev = -1, expect_refusal(lower, o, "maxfev is -1");
-    o = defaults, o.reserved[3] = 1, expect_refusal(lower, o, "reserved");
+    o = defaults, o.known = 1, expect_refusal(lower, o, "known is 1");
     assert(bobyqa_minimize(NULL, NULL, 3, many, NULL, NULL, NULL, NULL) == BOBYQA_INVALID_INPUT);
     assert(bobyqa_minimize(valley, NULL, 0, many, NULL, NULL, NULL, NULL) == BOBYQA_INVALID_INPUT);
     assert(bobyqa_minimize(valley, NULL, 10001, many, NULL, NULL, NULL, NULL) == BOBYQA_NO_MEMORY);

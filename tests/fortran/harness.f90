@@ -22,12 +22,12 @@ contains
         logical :: is_possible
         integer :: i, stat
 
-        allocate (driver%whole(size(x)), source=x)
-        allocate (driver%free(size(x)), source=[(i, i=1, size(x))])
+        allocate (driver%map%whole(size(x)), source=x)
+        allocate (driver%map%free(size(x)), source=[(i, i=1, size(x))])
         if (options%constrained) then
-            allocate (driver%linear%matrix(size(x), 0), driver%linear%lower(0), driver%linear%upper(0), &
-                driver%linear%is_kept(0))
-            call prepare_linear(driver%linear, driver%whole, lower, upper, linear, is_possible, stat)
+            allocate (driver%map%linear%matrix(size(x), 0), driver%map%linear%lower(0), driver%map%linear%upper(0), &
+                driver%map%linear%is_kept(0))
+            call prepare_linear(driver%map%linear, driver%map%whole, lower, upper, linear, is_possible, stat)
             call copy_constraints(linear, none, none, driver%values%limits, stat)
         end if
         call new_method(driver%search, options, size(x), stat)

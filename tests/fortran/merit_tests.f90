@@ -141,8 +141,8 @@ contains
         real(wp) :: x(1), f
         integer :: stat
 
-        allocate (driver%whole(1), source=0.0_wp)
-        allocate (driver%free(1), source=1)
+        allocate (driver%map%whole(1), source=0.0_wp)
+        allocate (driver%map%free(1), source=1)
         call new_method(driver%search, options, 1, stat)
         select type (search => driver%search)
         type is (adaptive_run)

@@ -134,6 +134,7 @@ def test_a_journal_resumes_and_a_larger_budget_goes_on(tmp_path, workers):
     assert caught.value.bobyqa_result.runs
     kept = len(read_journal(call["journal"]).fun)
     assert kept >= 146
+    call["recheck"] = False
     resumed = multistart(second, budget=300, **call)
     assert len(second.xs) == 300 - kept
     assert repr(resumed) == repr(multistart(egg_box, BOX, budget=300, workers=workers))

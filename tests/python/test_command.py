@@ -79,14 +79,16 @@ def test_killed_watched_and_resumed(home):
     history = read_journal(home / "beam.csv")
     assert (status, history.best.fun) == (0, pytest.approx(4, rel=1e-5))
     assert "area" in printed
-    assert calls(home) <= len(history.fun) + 2
+    assert calls(home) <= len(history.fun) + 2 + 2  # those in flight, and those that are checked
     assert [path.name for path in (home / "beam.runs").iterdir() if path.is_dir()] == ["best"]
     assert np.loadtxt(home / "beam.runs/best/beam.txt").tolist() == history.best.x.tolist()
     status, printed = bobyqa("report", home / "beam.csv", "--plot", home / "run.png")
     assert (status, (home / "run.png").exists()) == (0, True)
     assert printed.startswith("Converged")
-    change(home, 'minimize = "mass"', 'minimize = "area"')
-    assert "has changed" in bobyqa("run", home / "beam.toml")[1]
+    change(home, 'minimize = "mass"', 'maximize = "area"', "mass = {}", "mass = { upper = 6 }", "lower = 0.04", "")
+    assert "evaluations are used again" in bobyqa("run", home / "beam.toml")[1]
+    assert read_journal(home / "beam.csv").best.fun == pytest.approx(0.09, rel=1e-5)
+    assert len(read_journal(home / "beam.1.csv").fun) == len(history.fun)
 
 
 def test_an_outage(home):
@@ -145,7 +147,7 @@ def test_a_fit(home, data):
         ("start = 3", "start = 3,5", "not TOML"),
         ("mass = {}", "mass = { pattern = 'mass' }", "one group"),
         ("mass = {}", "mass = {}\nmaxfev = 3", "move it above"),
-        ("minimize", "maximize", "print the negative"),
+        ("minimize", "maximise", "write 'maximize'"),
         ('minimize = "mass"', "", "give one of minimize"),
     ],
 )

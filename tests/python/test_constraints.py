@@ -89,7 +89,7 @@ def test_weights_that_sum_to_one(n, keep):
         assert (usual.success, fine.success) == (True, True)
         assert usual.fun == pytest.approx(least, rel=2.1e-8)  # the multiplier is twice f
         assert fine.x == pytest.approx(least / scores, abs=1e-6)
-        assert usual.nfev < (40 if n > 10 else 15) * (n + 1) or x0.any()
+        assert usual.nfev < (40 if n > 10 or x0.any() else 15) * (n + 1)
 
 
 @pytest.mark.parametrize("keep", [False, True])
@@ -204,8 +204,8 @@ def test_fits():
     exact = optimize.minimize_scalar(lambda a: np.sum(residuals([a, 4 / a]) ** 2) / 2, (1, 2))
     assert active.cost == pytest.approx(exact.fun, rel=1e-7)
     assert np.array_equal(active.fun, residuals(active.x))
-    assert np.isnan(active.stderr).all()
-    assert "constraints are active" in active.message
+    along = least_squares(lambda a: residuals([a[0], 4 / a[0]]), [1]).stderr[0]
+    assert active.stderr == pytest.approx([along, 4 * along / active.x[0] ** 2], rel=0.01)
 
 
 BLOCKS = [NonlinearConstraint(lambda x: x**2, 0, 1.5), {"type": "ineq", "fun": lambda x: [2 - x @ x, x[0] + 0.5]}]
@@ -219,7 +219,7 @@ def test_journals_and_known_points(tmp_path):
             whole
         )
     stored = read_journal(path)
-    assert len(calls) == whole.nfev - 7
+    assert len(calls) == whole.nfev - 7 + 2 * 2  # each call checks two rows
     assert np.array_equal(stored.outputs[:, :2], stored.x**2)
     assert "output_2[1]" in pd.read_csv(path)
     for known in (path, stored, (stored.x, stored.fun), whole):
@@ -264,8 +264,6 @@ def test_solver_workers_and_multistart():
         ({"constraints": LinearConstraint(np.ones((10_001, 2)))}, "the limit is 10000"),
         ({"output_bounds": (0, 1)}, "pair for each output"),
         ({"constraints": DISC, "ctol": -1}, "ctol"),
-        ({"constraints": DISC, "noisy": True}, "noisy"),
-        ({"constraints": DISC, "errordef": 1, "intervals": 0.9}, "intervals"),
         ({"output_bounds": {"": (0, 1)}}, "not blank"),
         ({"constraints": {"type": "eq", "fun": plane, "arg": 1}}, "may have 'args'"),
     ],

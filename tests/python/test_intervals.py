@@ -70,7 +70,7 @@ def test_names_budgets_and_journals(tmp_path):
     cut, _ = fit(maxfev=whole.nfev - 2, journal=tmp_path / "run.csv")
     resumed, calls = fit(journal=tmp_path / "run.csv")
     assert np.isnan(whole.intervals[0]).all()
-    assert (cut.status, len(calls.xs)) == (Status.MAXFEV_REACHED, 2)
+    assert (cut.status, len(calls.xs)) == (Status.MAXFEV_REACHED, 2 + 2)
     assert resumed.intervals[1].tolist() == whole.intervals[1].tolist()
     assert fit(log=True)[0].intervals[1] == pytest.approx(whole.intervals[1], rel=0.005)
 

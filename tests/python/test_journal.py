@@ -26,7 +26,7 @@ def path(tmp_path):
 
 def resume(path, fun=rosenbrock, x0=START, **settings):
     objective = Recorder(fun)
-    return minimize(objective, x0, journal=path, **settings), objective
+    return minimize(objective, x0, journal=path, recheck=False, **settings), objective
 
 
 def test_each_row_is_in_the_file_with_exact_digits_before_the_next_evaluation(path):
@@ -37,7 +37,7 @@ def test_each_row_is_in_the_file_with_exact_digits_before_the_next_evaluation(pa
     objective = Recorder(fun)
     assert minimize(objective, START, journal=path).nfail > 0
     assert re.match(
-        r"x1,x2,f,run,settings,journal_version,ending\n-1.2,1.0,24.199999999999996,1,\d+,2,\n", path.read_text()
+        r"x1,x2,f,run,settings,journal_version,ending\n-1.2,1.0,24.199999999999996,1,\d+,4,\n", path.read_text()
     )
     assert np.array_equal(read_journal(path).x, objective.xs)
     assert np.array_equal(read_journal(path).fun, objective.fs, equal_nan=True)
@@ -112,7 +112,7 @@ def test_a_noisy_run_resumes(path):
     ("text", "message"),
     [
         ("x1,x2,x3,f,run,journal_version\n1,2,3,4,1,1\n", "has 3 variables but x0 has 2"),
-        ("x1,x2,f,run,journal_version\n1,2,3,1,4\n", "upgrade bobyqa"),
+        ("x1,x2,f,run,journal_version\n1,2,3,1,5\n", "upgrade bobyqa"),
         ("x1,x2,f\n1,2,3\n", "pass it as known"),
         ("Dear reader,\n", "no header"),
     ],
@@ -155,7 +155,7 @@ except OSError as error:
     code, nfev, message = python(program, path).split(maxsplit=2)
     assert int(code) == errno.EFBIG
     assert "free some space" in message
-    assert path.read_text().endswith(",2,\n")
+    assert path.read_text().endswith(",4,\n")
     assert int(nfev) == len(read_journal(path).fun) + 1
     assert repr(resume(path)[0]) == repr(minimize(rosenbrock, START))
 

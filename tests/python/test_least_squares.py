@@ -208,7 +208,7 @@ def test_a_journal_keeps_the_residuals(tmp_path):
     for _ in range(2):
         assert repr(least_squares(lambda b: calls.append(b) or decay(b), START, journal=path)) == repr(whole)
     stored = read_journal(path)
-    assert len(calls) == whole.nfev - 9
+    assert len(calls) == whole.nfev - 9 + 2 * 2  # each call checks two rows
     assert np.array_equal(stored.residuals, list(map(decay, stored.x)))
     for known in (path, stored, (stored.x, stored.residuals)):
         again = least_squares(decay, [9, 9, 9], known=known)

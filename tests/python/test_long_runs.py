@@ -63,7 +63,7 @@ def test_an_outage_is_cheap_and_the_same_call_finishes(door, healthy_calls, path
     resumed = solve(fun, journal=path)
     assert (resumed.status, resumed.nfail) == (unbroken.status, 0)
     assert resumed.x == pytest.approx(unbroken.x, abs=1e-5 if door == "asynchronous" else 0)
-    assert solve(lambda x: 1 / 0, journal=path).nfev == resumed.nfev
+    assert solve(lambda x: 1 / 0, journal=path, recheck=False).nfev == resumed.nfev
 
 
 def test_an_outage_at_any_moment_is_seen():
@@ -113,7 +113,10 @@ def test_logarithms_leave_no_trace(path):
     assert np.diag(fit.jac) == pytest.approx(np.diag(direct.jac), rel=0.01)
     assert read_journal(path).x.tolist() == np.array(fun.xs).tolist()
     assert fun.xs[0].tolist() == start
-    assert least_squares(lambda x: 1 / 0, start, log=[0, 1], journal=path, **box).x.tolist() == fit.x.tolist()
+    assert (
+        least_squares(lambda x: 1 / 0, start, log=[0, 1], journal=path, recheck=False, **box).x.tolist()
+        == fit.x.tolist()
+    )
     assert least_squares(decades, start, log=[0, 1], known=path, **box).nfev < 15
     assert minimize(lambda p: p["a"], {"a": 0.7}, lower=0.013, log="a").x.tolist() == [0.013]
     solver = Solver(start, least_squares=True, log=[0, 1], **box)
@@ -137,7 +140,6 @@ def test_starts_are_spread_over_the_decades(settings):
         ({"log": [2]}, "no variable"),
         ({"log": True}, "'b', which starts at 0"),
         ({"log": "a", "lower": -1}, "keep it positive"),
-        ({"log": "a", "constraints": LinearConstraint([1, 1], 0, 1)}, "NonlinearConstraint"),
         ({"output_bounds": {"a": (0, 1)}}, "variable's name"),
         ({"ftol": -1}, "ftol"),
     ],
@@ -189,7 +191,7 @@ def test_a_wrong_known_value_is_evaluated_again(path):
     result = solve(fun := Recorder(rosenbrock))
     assert (result.success, result.nfev) == (True, len(fun.xs))
     assert result.x == pytest.approx([1, 1], abs=1e-4)
-    assert solve(lambda x: 1 / 0).fun == result.fun
+    assert solve(rosenbrock).fun == result.fun
 
 
 def test_other_programs_tables(path):
@@ -213,7 +215,7 @@ def test_any_name_can_be_resumed(name, path):
 
 def test_a_finished_fit_reopens_with_other_workers(path):
     first = least_squares(valley, START, journal=path, workers=Inline(5))
-    assert repr(least_squares(lambda x: 1 / 0, START, journal=path)) == repr(first)
+    assert repr(least_squares(lambda x: 1 / 0, START, journal=path, recheck=False)) == repr(first)
 
 
 def test_a_full_disk_at_the_end_loses_nothing(path, monkeypatch):
@@ -229,7 +231,7 @@ def test_a_full_disk_at_the_end_loses_nothing(path, monkeypatch):
     with pytest.raises(OSError, match="free some space") as caught:
         minimize(rosenbrock, START, journal=path)
     assert caught.value.bobyqa_result.success
-    assert path.read_text().endswith(",2,\n")
+    assert path.read_text().endswith(",4,\n")
 
 
 def test_an_exit_in_a_thread_keeps_the_result():

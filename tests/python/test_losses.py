@@ -78,7 +78,7 @@ def test_every_door_agrees(settings, tmp_path):
         solver.tell(fun(solver.ask()))
         solver = pickle.loads(pickle.dumps(solver))
     many = minimize_many(lambda b, rows: np.array(list(map(fun, b))), [START] * 2, least_squares=True, **settings)
-    assert len(recorder.xs) == plain.nfev - 9
+    assert len(recorder.xs) == plain.nfev - 9 + 2
     assert resumed.x.tolist() == solver.result.x.tolist() == many.x[1].tolist() == plain.x.tolist()
     least_squares(fun, START, journal=tmp_path / "squares.csv")
     for other in (

@@ -187,5 +187,4 @@ def test_bounds_that_could_be_meant_either_way(call):
 
 
 def test_scipys_positional_arguments():
-    with pytest.warns(UserWarning, match="jac"):
-        assert least_squares(lambda x: x - 3, [1], "2-point", (0, 2)).x == 2
+    assert least_squares(lambda x: x - 3, [1], "2-point", (0, 2)).x == 2

@@ -52,7 +52,7 @@ def test_names_stay_text(names, tmp_path):
     fit = least_squares(fun, x0, journal=path, history=True)
     assert read_journal(path).names == fit.history.names == names
     assert not any(cell[0] in "=+-@" for cell in next(csv.reader(path.read_text("utf-8").splitlines())))
-    assert least_squares(lambda p: 1 / 0, x0, journal=path).params == fit.params
+    assert least_squares(lambda p: 1 / 0, x0, journal=path, recheck=False).params == fit.params
     assert least_squares(fun, dict(reversed(x0.items())), known=path, maxfev=1).params == pytest.approx(fit.params)
     html = fit.summary()._repr_html_()
     assert "<b>" not in html

@@ -56,7 +56,7 @@ def finish(solver, fun=rosenbrock):
 
 def resume(path, fun=rosenbrock, x0=START, **settings):
     objective = Recorder(fun)
-    return minimize(objective, x0, journal=path, history=True, **settings), objective
+    return minimize(objective, x0, journal=path, history=True, recheck=False, **settings), objective
 
 
 def shares_a_point(xs, others):
@@ -221,8 +221,8 @@ class TestVersion2:
         fit = least_squares(
             lambda p: calls.append([*p.values()]) or decay_and_area(p), {"size": 2, "rate": 1}, **settings
         )
-        assert (fit.success, fit.nfev) == (True, 9 + len(calls))
-        assert not shares_a_point(calls, stored.x)
+        assert (fit.success, fit.nfev) == (True, 9 + len(calls) - 2)  # two rows are checked
+        assert not shares_a_point(calls[2:], stored.x)
         assert np.array_equal(read_journal(path).outputs[:9], stored.outputs)
 
 
@@ -245,7 +245,7 @@ class TestVersion3:
         assert (len(stored.fun), stored.reasons[38], stored.best.feasible) == (39, "OSError: no licence", True)
         widths, settings = [], {"log": True, "output_bounds": {"area": (0.04, None)}, "journal": path}
         result = minimize(lambda p: widths.append(p["w"]) or beam(p), {"w": 3, "h": 0.03}, **settings)
-        assert (result.success, result.nfev) == (True, 9 + len(widths))
+        assert (result.success, result.nfev) == (True, 9 + len(widths) - 2)
         assert result.nfail == 1 + sum(w > 5 for w in widths)
         assert result.fun == pytest.approx(4)
 

@@ -24,7 +24,7 @@ def test_each_kind_of_disguise(kind):
             result = minimize(case.fun, case.x0, lower=case.lower, upper=case.upper)
             gap = case.gap(result.x)
         solved += result.success and gap <= case.allowed
-        false += result.success and not gap <= max(case.allowed, 10 * result.roughness)
+        false += result.success and not gap <= case.allowed * (10 if result.roughness else 1)
         assert result.roughness == 0 or kind not in ("easy and smooth", "one variable", "constant added")
     assert false <= len(seeds) // 50
     assert solved >= 0.96 * len(seeds)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -64,11 +64,7 @@ def test_order_of_arrival_does_not_matter_and_the_executor_stays_open():
 
 
 @pytest.mark.usefixtures("nothing_left_behind")
-@pytest.mark.parametrize("has_loky", [True, False] if sys.platform == "linux" else [True])
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_count_sends_closures_to_processes(has_loky, monkeypatch):
-    if not has_loky:
-        monkeypatch.setitem(sys.modules, "loky", None)
+def test_a_count_sends_closures_to_processes():
     valley, parent = portable_valley(), os.getpid()
     assert repr(minimize(lambda x: valley(x) if os.getpid() != parent else np.nan, START, workers=2)) == expected(2)
 
@@ -95,7 +91,7 @@ def test_a_journal_cut_in_mid_round_resumes(tmp_path):
     path.write_text("".join(lines[:2] + lines[3:4]))
     objective = Recorder(rosenbrock)
     assert repr(minimize(objective, START, workers=Inline(4), journal=path)) == repr(whole)
-    assert len(objective.xs) == whole.nfev - 2
+    assert len(objective.xs) == whole.nfev - 2 + 2
 
 
 @pytest.mark.usefixtures("nothing_left_behind")
@@ -198,13 +194,26 @@ def test_a_timeout_ends_the_evaluation_and_its_children(tmp_path, workers, async
     assert not any(is_running(int(pid)) for pid in record.read_text().split())
 
 
-def test_a_timeout_abandons_a_thread_and_is_named():
-    release = threading.Event()
-    with ThreadPoolExecutor(2) as threads:
-        result = minimize(lambda x: release.wait(), [0], workers=threads, timeout=0.01, maxfev=6)
-    release.set()
-    assert (result.status, result.nfail) == (Status.NO_FINITE_VALUE, 6)
-    assert "timeout" in result.message
+def test_a_thread_that_has_timed_out_keeps_its_place():
+    running, most = [], []
+
+    def fun(x):
+        running.append(x)
+        most.append(len(running))
+        time.sleep(0.4)
+        return running.pop()[0]
+
+    with ThreadPoolExecutor(6) as threads:
+        result = minimize(fun, [0, 0], workers=(threads, 2), timeout=0.01, maxfev=6, history=True)
+    assert max(most) <= 2
+    assert "a timeout" in result.history.reasons.values()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs an alarm")
+def test_a_timeout_ends_an_evaluation_in_the_users_process():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
+        result = minimize(lambda x: time.sleep(600 * (x[0] == 3)) or x[0] ** 2, [3], workers=processes, timeout=1)
+    assert (result.success, result.nfail) == (True, 1)
 
 
 @pytest.mark.parametrize("asynchronous", [False, True])
@@ -231,7 +240,9 @@ def test_an_asynchronous_run_resumes_from_any_row(tmp_path, settings):
     def solve():
         calls.clear()
         with ThreadPoolExecutor(5) as threads:
-            return minimize(fun, START, workers=threads, asynchronous=True, journal=path, history=True, **settings)
+            return minimize(
+                fun, START, workers=threads, asynchronous=True, journal=path, history=True, recheck=False, **settings
+            )
 
     def fun(x):
         calls.append(x)
@@ -330,10 +341,52 @@ def test_a_worker_may_grow():
     assert result.history.reasons == {5: "a timeout"}
 
 
-def test_a_generator_that_would_be_copied_is_named():
-    rng = np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="repeat each other's draws"):
-        minimize(lambda x: x[0] ** 2 + rng.normal(), [3], workers=2, maxfev=3)
+MODEL = """
+import numpy as np
+import helper
+
+TARGET, rng, handle = 0, np.random.default_rng(0), None
+
+
+class Settings:
+    scale = 0
+
+
+def f(x, options=helper.options):
+    import late
+
+    return (x[0] - TARGET - Settings.scale - options["shift"] - late.SHIFT) ** 2
+
+
+def draw(x):
+    return rng.random() + np.random.random()
+"""
+
+SCRIPT = """
+import multiprocessing, threading
+from concurrent.futures import ProcessPoolExecutor
+import numpy as np, bobyqa, helper, late, model
+
+model.TARGET, model.Settings.scale, helper.options["shift"], late.SHIFT = 1, 2, 4, 8
+own = np.random.default_rng(0)
+with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
+    for workers in 2, processes:
+        print(bobyqa.minimize(model.f, [1], workers=workers).x.round(4)[0])
+        for fun in model.draw, lambda x: own.random():
+            runs = [bobyqa.minimize(fun, [1, 1], workers=workers, maxfev=10, history=True) for _ in range(2)]
+            print(len({value for run in runs for value in run.history.fun}))
+model.handle = threading.Lock()
+try:
+    bobyqa.minimize(model.f, [1], workers=2)
+except bobyqa.InputError as error:
+    print("model.handle" in str(error))
+"""
+
+
+def test_workers_see_the_callers_modules_and_draw_their_own_numbers(tmp_path):
+    for name, text in {"model": MODEL, "helper": "options = {'shift': 0}", "late": "SHIFT = 0"}.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    assert python(SCRIPT, cwd=tmp_path).split() == ["15.0", "20", "20"] * 2 + ["True"]
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")

@@ -22,9 +22,14 @@ def main() -> int:
     run = actions.add_parser("run", help="make the run that a TOML file describes, or resume it")
     run.add_argument("file", type=Path)
     run.add_argument("--check", action="store_true", help="make one evaluation, and show what was read")
-    report = actions.add_parser("report", help="summarise a journal, finished or still being written")
-    report.add_argument("journal", type=Path)
-    report.add_argument("--plot", type=Path, metavar="FILE", help="draw the run, to a file such as run.png")
+    report = actions.add_parser("report", help="report on a run, finished or still going")
+    report.add_argument("file", type=Path, help="its TOML file, or any journal")
+    report.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the run, or the data beside the model, to a file such as run.png",
+    )
     asked = parser.parse_args()
     if asked.action is None:
         linking.answer(parser, asked)
@@ -44,11 +49,12 @@ def main() -> int:
 
 
 def _act(asked: argparse.Namespace) -> bool:
+    from .check import check
     from .report import report
-    from .run import check, run
+    from .run import run
     from .study import read_study
 
     if asked.action == "report":
-        report(asked.journal, asked.plot)
+        report(asked.file, asked.plot)
         return True
     return (check if asked.check else run)(read_study(asked.file))

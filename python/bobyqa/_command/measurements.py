@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from collections.abc import Collection
     from pathlib import Path
 
-    from .._types import Array
+    from .._types import Array, Mask
 
 
 class Series(NamedTuple):
@@ -26,13 +27,27 @@ class Series(NamedTuple):
 
     values: Array
     sigma: Array | None
+    #: The line of each in the file, and the other columns of numbers, by their headings.
+    lines: list[int]
+    beside: dict[str, Array]
+
+    @property
+    def kept(self) -> Mask:
+        return ~np.isnan(self.values)
 
 
-def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]:
+class Measurements(NamedTuple):
+    series: dict[str, Series]
+    #: The headings of the columns that are neither fitted nor errors; and the lines of rows without a number.
+    others: list[str]
+    skipped: list[int]
+
+
+def read_measurements(path: Path, outputs: Collection[str]) -> Measurements:
     """By output. A column has its name, or else the rows have, under the headings `name` and `value`."""
     sheet = _find_sheet(path, outputs)
     keys = _keys(sheet.layout.header, outputs)
-    rows = [cells for _, cells in sheet.rows()]
+    lines, rows = [span.stop for span, _ in sheet.rows()], [cells for _, cells in sheet.rows()]
     is_datum = [len(keys) == 1 or "name" in keys or not all(map(is_text, cells)) for cells in rows]  # not units, say
     rows = [cells if is_kept else [""] * len(keys) for cells, is_kept in zip(rows, is_datum, strict=True)]
     names = [name for name in outputs if key(name) in keys]
@@ -50,19 +65,35 @@ def read_measurements(path: Path, outputs: Collection[str]) -> dict[str, Series]
         own: next((k for k in (f"{own}sigma", f"sigma{own}", "sigma") if k in keys), "") for own, _ in wanted.values()
     }
     numbers = _numbers(sheet, rows, keys, [column for column in dict.fromkeys([*sigmas, *sigmas.values()]) if column])
+    others = {
+        cell.strip(): own
+        for cell, own in zip(sheet.layout.header, keys, strict=True)
+        if own not in {*numbers, "name"} and cell.strip()
+    }
+    beside = {}
+    for heading, own in others.items():
+        with suppress(InputError):
+            beside[heading] = _numbers(sheet, rows, keys, [own], [*numbers])[own]
     series = {
-        name: Series(numbers[own][places], numbers[sigmas[own]][places] if sigmas[own] else None)
+        name: Series(
+            numbers[own][places],
+            numbers[sigmas[own]][places] if sigmas[own] else None,
+            [lines[i] for i in places],
+            {heading: column[places] for heading, column in beside.items() if np.isfinite(column).any()},
+        )
         for name, (own, places) in wanted.items()
         if places
     }
-    for name, (values, sigma) in series.items():
+    for name, (values, sigma, *_) in series.items():
         if np.isinf(values).any() or np.isnan(values).all():
             raise InputError(f"data ({path.name}) has {shown(values)} for {name}; give finite numbers")
         if sigma is not None and not ((sigma > 0) & (sigma < np.inf) | np.isnan(values)).all():
             raise InputError(f"data ({path.name}) has the sigma {shown(sigma)} for {name}; make each positive")
     if len({each.sigma is None for each in series.values()}) > 1:
         raise InputError(f"data ({path.name}) has a sigma for only some outputs; give one for each, or for none")
-    return series
+    return Measurements(
+        series, list(others), [line for line, is_kept in zip(lines, is_datum, strict=True) if not is_kept]
+    )
 
 
 def _keys(header: list[str], outputs: Collection[str]) -> list[str]:
@@ -97,7 +128,11 @@ def _find_sheet(path: Path, outputs: Collection[str]) -> Sheet:
     return found
 
 
-def _numbers(sheet: Sheet, rows: list[list[str]], keys: list[str], headings: list[str]) -> dict[str, Array]:
+def _numbers(
+    sheet: Sheet, rows: list[list[str]], keys: list[str], headings: list[str], guides: Collection[str] = ()
+) -> dict[str, Array]:
+    """The guides may show which mark is the decimal one."""
+    headings = [*headings, *guides]
     columns = [keys.index(heading) for heading in headings]
     cells = [row[column] for row in rows for column in columns]
     try:

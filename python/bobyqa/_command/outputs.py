@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from math import isfinite
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 from .._input.checks import InputError, shown
 from .._store.numerals import UnclearNumberError, is_numeral, is_text, parse_numbers
 from .._store.printed import Cell, column_cells
 from .keys import NUMBER, TEXT, checked, either
 
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Mapping
+
 #: In an evaluation's folder.
 PRINTED, COMPLAINTS = "stdout.txt", "stderr.txt"
 _KINDS = {"lower": NUMBER, "upper": NUMBER, "file": TEXT, "pattern": TEXT, "column": either(NUMBER, TEXT)}
+_KINDS["match"] = _KINDS["column"]
 _COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 #: A comma between digits belongs to the number, unless that has shown its decimal point.
 _WORD = re.compile(r"[+-]?\d+(?:[,.]\d{3})*,\d+(?:\.\d+)?(?:[eEdD][+-]?\d+)?(?![\w.,])|[^\s,;\[\]|]+")
@@ -30,10 +35,16 @@ class EvaluationError(Exception):
     """It fails one evaluation."""
 
 
+class MismatchError(EvaluationError):
+    """The program ran, but wrote something else than the file describes. At the start, that is a slip."""
+
+
 class Reading(NamedTuple):
     values: list[float]
     #: The word that follows the last.
     unit: str = ""
+    #: Other columns of its table, in the same rows.
+    beside: Mapping[str, list[float]] = {}
 
 
 class Output(NamedTuple):
@@ -44,25 +55,30 @@ class Output(NamedTuple):
     pattern: str | None = None
     #: Of a table: its heading, or its number from 1.
     column: int | str | None = None
+    #: The column of that table that goes with the data's `match`, if its heading differs.
+    match: int | str | None = None
 
-    def read(self, text: str, count: int | None = None, old_lines: int = 0) -> Reading:
-        """The last value that the text gives, or with a count, all of them. Its first lines may be an earlier run's."""
+    def read(self, text: str, is_series: bool = False, old_lines: int = 0, others: Iterable[str] = ()) -> Reading:
+        """The last value that the text gives, or all of them. Its first lines may be an earlier run's. `others` are
+        the headings of columns to read too, if its table has them."""
         text, unit = _COLOUR.sub("", text), ""
         if self.column:
             cells = [cell for cell in column_cells(text, self.column) if cell.line > old_lines]
         else:
             finds = self._after_pattern(text) if self.pattern else self._after_name(text)
             finds = [(line, rest) for line, rest in finds if line > old_lines]
-            parts = [self._numbers_in(*find, count is None) for find in (finds[-1:] if count is None else finds)]
+            parts = [self._numbers_in(*find, not is_series) for find in (finds if is_series else finds[-1:])]
             cells, unit = [cell for part, _ in parts for cell in part], parts[-1][1] if parts else ""
         if not cells:
             sought = f"match for {self.pattern!r}" if self.pattern else f"line '{self.name} = value'"
             sought = f"numbers in column {self.column}" if self.column else sought
-            raise EvaluationError(f"the output {self.name} was not found: {self.file} has no {sought}")
-        values = self._values(cells[-1:] if count is None else cells, cells)
-        if count not in (None, len(values)):
-            raise EvaluationError(f"the output {self.name} has {len(values)} values, but the data have {count}")
-        return Reading(values, unit)
+            raise MismatchError(f"the output {self.name} was not found: {self.file} has no {sought}")
+        beside, lines = {}, {cell.line for cell in cells}
+        for heading in others if self.column else ():
+            own = [cell for cell in column_cells(text, self.match or heading) if cell.line in lines]
+            with suppress(EvaluationError):
+                beside.update({heading: self._values(own, own)} if len(own) == len(cells) else {})
+        return Reading(self._values(cells if is_series else cells[-1:], cells), unit, beside)
 
     def _refuse(self, line: int, cause: str) -> NoReturn:
         raise EvaluationError(f"the output {self.name} cannot be read from line {line} of {self.file}: {cause}")
@@ -149,6 +165,8 @@ def read_output(name: str, table: Any) -> Output:
     output = Output(name, **checked(where := f"outputs.{name}", table, _KINDS))
     if output.column is not None and (output.pattern or output.column in ("", 0) or isinstance(output.column, float)):
         raise InputError(f"{where}.column is {output.column!r}; give a heading or a number from 1, and no pattern")
+    if output.match is not None and (not output.column or output.match in ("", 0) or isinstance(output.match, float)):
+        raise InputError(f"{where}.match is {output.match!r}; give a heading or a number from 1, and column too")
     if isinstance(output.column, int) and output.column < 0:
         raise InputError(f"{where}.column is {output.column}; count the columns from 1")
     try:

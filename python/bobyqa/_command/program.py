@@ -20,7 +20,7 @@ from .keys import read_bytes, suggestion
 from .outputs import COMPLAINTS, PRINTED, EvaluationError
 
 if TYPE_CHECKING:
-    from collections.abc import Collection, Mapping
+    from collections.abc import Mapping
 
 #: {{name}}, or {{name:15.8e}} for a program that reads fixed columns.
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\s][^{}:\n]*?)\s*(?::([^{}\n]*))?\}\}")
@@ -45,10 +45,15 @@ _SCRIPTS = (
 #: The time that a file of outputs is given before the program runs, so that it shows whether it was written.
 LONG_AGO = 10**9
 
+#: The placeholder for the number of the evaluation.
+EVALUATION = "evaluation"
+
 
 class Program:
-    def __init__(self, settings: Mapping[str, Any], home: Path, variables: Collection[str], written: set[str]) -> None:
-        """`written` has the files that outputs are read from."""
+    def __init__(
+        self, settings: Mapping[str, Any], home: Path, variables: Mapping[str, Any], written: set[str]
+    ) -> None:
+        """`variables` has a value of each. `written` has the files that outputs are read from."""
         self._timeout, self._codes = settings.get("timeout", float("inf")), settings.get("exit_codes", [0])
         if not self._timeout > 0:
             raise InputError(f"timeout is {self._timeout}; give a positive number of seconds")
@@ -74,7 +79,7 @@ class Program:
         self._lock, self._is_stopped, self._running = Lock(), False, dict["subprocess.Popen[bytes]", str]()
         self._reaper: Reaper | None = None
 
-    def run(self, values: Mapping[str, float], folder: Path) -> dict[str, bytes]:
+    def run(self, values: Mapping[str, Any], folder: Path) -> dict[str, bytes]:
         """Returns what was in the files of outputs before it ran."""
         self._furnish(values, folder)
         earlier = {name: (folder / name).read_bytes() for name in self._written if (folder / name).is_file()}
@@ -88,7 +93,7 @@ class Program:
                 raise EvaluationError(f"the program did not write {name}, which is only the copy that it was given")
         return earlier
 
-    def _furnish(self, values: Mapping[str, float], folder: Path) -> None:
+    def _furnish(self, values: Mapping[str, Any], folder: Path) -> None:
         for name in [*self._files, *self.templates]:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, source in self._files.items():
@@ -147,14 +152,15 @@ class Program:
             reaper.close()
 
 
-def _filled(text: str, values: Mapping[str, float]) -> str:
+def _filled(text: str, values: Mapping[str, Any]) -> str:
     return _PLACEHOLDER.sub(lambda match: _written(match[1], values[match[1]], match[2] or ""), text)
 
 
-def _written(name: str, value: float, form: str) -> str:
-    """With a point, unless the format asks for no decimals: Fortran and YAML read 1e-05 as something else."""
-    text = format(value, form)
-    if "." not in text and not re.search(r"\.0[a-zA-Z%]?$", form):
+def _written(name: str, value: Any, form: str) -> str:
+    """A real number has a point, unless the format asks for no decimals: Fortran and YAML read 1e-05 as something
+    else."""
+    text = str(value).lower() if isinstance(value, bool) else format(value, form)
+    if isinstance(value, float) and "." not in text and not re.search(r"\.0[a-zA-Z%]?$", form):
         pointed = re.sub(r"\d+", r"\g<0>.0", text, count=1)
         text = re.sub(r"^ {1,2}| {1,2}$", "", pointed, count=1)
     width = re.fullmatch(r"\D*(\d+)(\.\d+)?\D*", form)
@@ -232,17 +238,20 @@ def _is_program(path: Path) -> bool:
         return file.read(5).removeprefix(BOM_UTF8).startswith((b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe"))
 
 
-def _check_placeholders(texts: Mapping[str, str], variables: Collection[str]) -> None:
+def _check_placeholders(texts: Mapping[str, str], variables: Mapping[str, Any]) -> None:
     used = set()
     for where, text in texts.items():
         for match in _PLACEHOLDER.finditer(text):
             used.add(match[1])
-            if match[1] not in variables:
+            if match[1] not in variables and match[1] != EVALUATION:
                 cure = f"add it to [variables], or {suggestion(match[1], variables)}"
                 raise InputError(f"{where} has the placeholder {match[0]}, which is no variable; {cure}")
             try:
-                format(1.0, match[2] or "")
+                format(variables.get(match[1], 1), match[2] or "")
             except ValueError:
-                raise InputError(f"{where} has {match[0]}, whose format is unknown; write one such as 15.8e") from None
+                raise InputError(
+                    f"{where} has {match[0]}, whose format does not suit it; "
+                    "write one such as 15.8e, or 5d for a whole number"
+                ) from None
     for name in (name for name in variables if name not in used):
         raise InputError(f"variables.{name} never reaches the program; put {{{{{name}}}}} in a template or the command")

@@ -1,9 +1,9 @@
-"""`bobyqa report`: what a journal says so far."""
+"""`bobyqa report`: what a journal says so far. It makes no evaluation, and takes no lock."""
 
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,31 +25,51 @@ MOST_REASONS = 5
 
 
 def report(path: Path, plot: Path | None) -> None:
-    try:
-        table = read_table(str(path), Wanted())
-    except OSError as error:
-        raise InputError(f"the journal is {path}, which cannot be read ({error.strerror}); check the path") from None
+    """`path` is a journal, or the TOML file that made one."""
+    findings = None
+    if path.suffix.lower() == ".toml":
+        from .findings import Findings
+        from .study import read_study
+
+        findings = Findings(read_study(path))
+        table = findings.table
+    else:
+        try:
+            table = read_table(str(path), Wanted())
+        except OSError as error:
+            raise InputError(
+                f"the journal is {path}, which cannot be read ({error.strerror}); check the path"
+            ) from None
     if table is None:
         print("There are no evaluations yet.")
         return
-    history, ending = table.history, table.ending()
+    history, ending = table.history, table.ending() if findings is None or findings.is_current else None
     if (best := history.best) is None:
         print(f"None of the {len(history.fun)} evaluations has a value.")
     else:
-        print(_summary(history, best, ending), *_remarks(history, best), sep="\n\n")
-    causes = {reason.partition(";")[0]: reason for reason in history.reasons.values()}
-    for cause, count in Counter(each.partition(";")[0] for each in history.reasons.values()).most_common(MOST_REASONS):
+        details = findings.parts(best, ending) if findings else _outputs(history, best)
+        print(
+            _summary(history, best, ending, findings.fields(best) if findings else {}),
+            _standing(history, best),
+            *details,
+            sep="\n\n",
+        )
+    reasons = [reason for row, reason in history.reasons.items() if row >= table.first_valid]
+    causes = {reason.partition(";")[0]: reason for reason in reasons}
+    for cause, count in Counter(each.partition(";")[0] for each in reasons).most_common(MOST_REASONS):
         print(f"\n{count} failed, most lately with {causes[cause]}")
     if plot is not None:
         import_extra("matplotlib", "--plot", "plot").use("agg")
         try:
-            history.plot().savefig(plot)
+            ((findings and best and findings.plot(best)) or history.plot()).savefig(plot)
         except ValueError as error:
             raise InputError(f"--plot is {plot}: {error}") from None
 
 
-def _summary(history: History, best: Best, ending: Ending | None) -> str:
-    fields = as_fields(ending, best.x.size) if ending else {}
+def _summary(history: History, best: Best, ending: Ending | None, more: dict[str, Any]) -> str:
+    fields = (
+        (as_fields(ending, best.x.size) if ending else {}) | ({"params": best.params} if best.params else {}) | more
+    )
     fields |= {"x": best.x, "fun" if best.residuals is None else "cost": best.fun, "nfev": len(history.fun)}
     fields |= {"nfail": int(np.sum(~np.isfinite(history.fun)))}
     fields["message"] = (
@@ -62,15 +82,17 @@ def _summary(history: History, best: Best, ending: Ending | None) -> str:
     return summarise(fields, list(history.names or (f"x{i + 1}" for i in range(best.x.size))), None)
 
 
-def _remarks(history: History, best: Best) -> list[str]:
-    remarks = [f"That is evaluation {best.row + 1}."]
+def _standing(history: History, best: Best) -> str:
+    violation, text = history._standing()[1], f"That is evaluation {best.row + 1}."
     if best.feasible is None:
-        remarks[0] += " It is the lowest, but this journal does not record which are feasible."
-    elif history.violation is not None and best.feasible:
-        remarks[0] += f" It is the best of the {np.sum(history.violation == 0)} that are feasible."
-    elif history.violation is not None:
-        remarks[0] += f" None is feasible, and its violation of {history.violation[best.row]:.3g} is the least."
-    if best.outputs is not None:
-        names = labels("output_", best.outputs, history.output_names)
-        remarks.append("\n".join(f"{name} = {value:.8g}" for name, value in zip(names, best.outputs, strict=True)))
-    return remarks
+        return f"{text} It is the lowest, but this journal does not record which are feasible."
+    if violation is not None and not best.feasible:
+        return f"{text} None is feasible, and its violation of {violation[best.row]:.3g} is the least."
+    return text if violation is None else f"{text} It is the best of the {np.sum(violation == 0)} that are feasible."
+
+
+def _outputs(history: History, best: Best) -> list[str]:
+    if best.outputs is None:
+        return []
+    names = labels("output_", best.outputs, history.output_names)
+    return ["\n".join(f"{name} = {value:.8g}" for name, value in zip(names, best.outputs, strict=True))]

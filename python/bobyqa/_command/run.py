@@ -1,137 +1,151 @@
-"""`bobyqa run`: a `Solver`, whose points are evaluated by the user's program."""
+"""`bobyqa run`: a session, whose points are evaluated by the user's program."""
 
 from __future__ import annotations
 
-import json
 import shutil
-import sys
-import zlib
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from itertools import count
 from pathlib import Path
 from tempfile import mkdtemp
+from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._doors.solver import Solver
+from .._doors.keeping import begin_anew, make_plan, open_journal, run_session
 from .._input.checks import InputError
+from .._objective.python import PythonObjective
 from .._run.workers.choose import worker_count
-from .outputs import EvaluationError
+from .._store.header import Wanted
+from .._store.journal import Journal
+from .._store.rows import KNOWN
+from .._store.table import read_table
+from .archive import Archive, key_of
+from .outputs import EvaluationError, MismatchError
+from .program import EVALUATION
 
 if TYPE_CHECKING:
+    from .._report.history import Value
+    from .._report.result import Result
     from .._types import Array
     from .study import Study
 
-#: In the folder of runs: the units of the outputs in the journal.
-UNITS = "units.json"
-
-
-def check(study: Study) -> bool:
-    Solver(**study.settings)  # which checks them
-    folder = study.path.with_suffix(".runs") / "check"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    start = {name: float(value) for name, value in study.settings["x0"].items()}
-    print("With " + ", ".join(f"{name} = {value!r}" for name, value in start.items()))
-    try:
-        found = study.evaluate(start, folder)
-    except EvaluationError as error:
-        print(f"bobyqa: {_with_place(error, folder)}", file=sys.stderr)
-        return False
-    finally:
-        study.program.stop()
-    for name, values in found.items():
-        print(f"{name} = {' '.join(map(repr, values))}")
-        if name in study.data:
-            print(f"  measured: {' '.join(map(repr, study.data[name].values.tolist()))}")
-    print(f"The program's files are in {folder}")
-    return True
-
 
 def run(study: Study) -> bool:
-    journal, runs = study.journal, study.path.with_suffix(".runs")
-    _compare_with_earlier(study, journal, runs / "study.json")
-    solver = Solver(**study.settings, journal=journal, progress=True)
-    try:
-        for stale in runs.glob("running-*"):  # the journal's lock shows that no other run has them
+    archive, problem = Archive(study), study.problem
+    workers = worker_count(study.keeping["workers"])
+    make_plan(problem, study.keeping["known"], study.keeping["noisy"])  # which checks them
+    study.runs.mkdir(exist_ok=True)
+    is_stale = archive.has_new_meaning() and not _derive_again(study, archive)
+    with closing(open_journal(study.journal, problem)) as journal:
+        rows = journal.rows
+        for stale in study.runs.glob("running-*"):  # the journal's lock shows that no other run has them
             shutil.rmtree(stale, ignore_errors=True)
-        failure = _drive(solver, study, runs)
-    except KeyboardInterrupt:
-        print(f"\n{solver.result.summary()}")
-        raise
-    finally:
-        solver.close()
-    result = solver.result
-    print(f"{result.summary()}\n\nThe journal is {journal}")
-    if (runs / "best").exists():
-        print(f"The best point's files are in {runs / 'best'}")
-    if failure:
-        print(f"The last evaluation to fail: {failure}")
+        if not is_stale:
+            archive.begin()
+    recheck = study.keeping["recheck"] or is_stale
+    is_sure = recheck or not any(np.isfinite(row.value.fun) for row in rows)
+    evaluator = _Evaluator(study, archive, len(rows), is_sure)
+    with ThreadPoolExecutor(workers, "bobyqa") as pool:
+        keeping = study.keeping | {"workers": pool, "recheck": recheck, "journal": study.journal, "progress": True}
+        keeping |= {"asynchronous": True, "timeout": None, "history": False, "watcher": evaluator.keep_best}
+        try:
+            result = run_session(problem, evaluator, None, None, problem.presenter(), study.spread, **keeping)
+        except KeyboardInterrupt as interrupt:
+            if (found := vars(interrupt).get("bobyqa_result")) is not None:
+                print(f"\n{found.summary()}")
+            raise
+        except _Slip as slip:
+            raise slip.args[0] from None
+        finally:
+            study.program.stop()
+    archive.begin()
+    evaluator.finish(result)
+    print(f"{result.summary()}\n\nThe journal is {study.journal}")
+    if (study.runs / "best").exists():
+        print(f"The best point's files are in {study.runs / 'best'}")
+    if evaluator.cause:
+        print(f"The last evaluation to fail: {evaluator.cause.removeprefix(EvaluationError.__name__ + ': ')}")
     return bool(result.success)
 
 
-def _drive(solver: Solver, study: Study, runs: Path) -> EvaluationError | None:
-    """Returns the last failure."""
-    workers, failure = worker_count(study.settings.get("workers", 1)), None
-    out: dict[Future[Any], tuple[Array, Path]] = {}
-    if solver.result.nfev:
-        with suppress(OSError, ValueError):
-            study.units.update(json.loads((runs / UNITS).read_text()))
-    units = dict(study.units)
-    with ThreadPoolExecutor(workers, "bobyqa") as pool:
+class _Slip(SystemExit):
+    """It holds an `InputError`, and ends even a search that outlasts exceptions."""
+
+
+class _Evaluator(PythonObjective):
+    """Runs the program in a new folder, which is kept if the evaluation fails or is the best."""
+
+    def __init__(self, study: Study, archive: Archive, rows: int, is_sure: bool) -> None:
+        """`is_sure` says that the first point is one at which the program should work."""
+        super().__init__(self._evaluate, (), (EvaluationError,), study.problem.least_squares)
+        self._study, self._archive, self._numbers = study, archive, count(rows + 1)
+        self._first, self._is_first, self._slip = Lock(), is_sure, False
+        self._folders: dict[bytes, Path] = {}
+
+    def read(self, returned: Value) -> Value:
+        return returned
+
+    def _evaluate(self, x: Array) -> Value:
+        """The others wait for the first, so that a slip in the file costs one evaluation."""
+        with self._first:
+            if self._slip:
+                raise StopIteration
+            if self._is_first:
+                self._is_first = False
+                return self._in_folder(x, is_first=True)
+        return self._in_folder(x, is_first=False)
+
+    def _in_folder(self, x: Array, is_first: bool) -> Value:
+        study, folder = self._study, Path(mkdtemp(prefix="running-", dir=self._study.runs))
         try:
-            while not solver.done:
-                for x in solver.ask(workers - len(out)):
-                    folder = Path(mkdtemp(prefix="running-", dir=runs))
-                    values = dict(zip(study.settings["x0"], x.tolist(), strict=True))
-                    out[pool.submit(study.evaluate, values, folder)] = x, folder
-                for future in wait(out, 0.25, FIRST_COMPLETED).done:  # on Windows only a limited wait sees Ctrl-C
-                    failure = _tell(solver, study, future, *out.pop(future)) or failure
-                if study.units != units:
-                    (runs / UNITS).write_text(json.dumps(units := dict(study.units)))
-        finally:
-            finished = [future for future in out if future.done() and not future.exception()]
-            study.program.stop()
-            for future in finished:
-                _tell(solver, study, future, *out.pop(future))
-    return failure
+            found = study.evaluate({EVALUATION: next(self._numbers)} | study.problem.space.namer()(x), folder)  # type: ignore[misc]
+            self._archive.add(x, found)
+            value = study.value(found)
+        except EvaluationError as error:
+            kept = folder.rename(folder.with_name(folder.name.replace("running", "failed", 1)))
+            if is_first and isinstance(error, MismatchError):
+                self._slip = True
+                cure = "" if ";" in str(error) else "; correct [outputs], or start where the program gives it"
+                raise _Slip(InputError(f"{error}{cure}. What it wrote is in {kept}")) from None
+            raise EvaluationError(f"{error}; what it wrote is kept in {kept}") from None
+        shutil.rmtree(self._folders.pop(x.tobytes(), folder / "none"), ignore_errors=True)
+        self._folders[x.tobytes()] = folder
+        return value
+
+    def keep_best(self, told: Array, best: Array) -> None:
+        if (folder := self._folders.pop(best.tobytes(), None)) is not None:
+            shutil.rmtree(folder.with_name("best"), ignore_errors=True)
+            folder.rename(folder.with_name("best"))
+            self._archive.note(best=best.tolist())
+        if (folder := self._folders.pop(told.tobytes(), None)) is not None:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def finish(self, result: Result) -> None:
+        self.keep_best(result.x, result.x)
+        stale = [] if self._archive.is_best(result.x) else [self._study.runs / "best"]
+        for folder in [*self._folders.values(), *stale]:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
-def _tell(solver: Solver, study: Study, future: Future[Any], x: Array, folder: Path) -> EvaluationError | None:
-    """The folder is kept if the evaluation failed, or is the best."""
-    try:
-        solver.tell(study.value(future.result()), x)
-    except EvaluationError as error:
-        kept = folder.rename(folder.with_name(folder.name.replace("running", "failed", 1)))
-        solver.tell(failure := _with_place(error, kept), x)
-        return failure
-    if np.array_equal(solver.result.x, x):
-        shutil.rmtree(folder.with_name("best"), ignore_errors=True)
-        folder.rename(folder.with_name("best"))
-    shutil.rmtree(folder, ignore_errors=True)
-    return None
-
-
-def _with_place(error: EvaluationError, folder: Path) -> EvaluationError:
-    return EvaluationError(f"{error}; what it wrote is kept in {folder}")
-
-
-def _compare_with_earlier(study: Study, journal: Path, note: Path) -> None:
-    """The journal alone cannot tell that its values have come to mean something else."""
-    data = {name: np.array(series[: 1 + (series.sigma is not None)]).tolist() for name, series in study.data.items()}
-    parts = {
-        "minimize or data": [study.objective, data],
-        "templates": {name: str(text).splitlines() for name, text in study.program.templates.items()},
-    }
-    sums = {name: zlib.crc32(json.dumps(part).encode()) for name, part in parts.items()}
-    try:
-        earlier = json.loads(note.read_text()) if journal.stat().st_size else sums
-    except (OSError, ValueError):
-        earlier = sums
-    if earlier.get("minimize or data") != sums["minimize or data"]:
-        raise InputError(f"minimize or data has changed since {journal.name} was begun; move that file away")
-    if earlier.get("templates") != sums["templates"]:
-        print(f"bobyqa: a template has changed; if that changes the outputs, move {journal.name} away", file=sys.stderr)
-    note.parent.mkdir(exist_ok=True)
-    note.write_text(json.dumps(sums))
+def _derive_again(study: Study, archive: Archive) -> bool:
+    """The data or the goal have changed, so the program's outputs give the journal new rows. False if none can."""
+    with closing(Journal(study.journal, len(study.problem.x0), Wanted(study.problem.names or ()))):
+        table = read_table(str(study.journal), Wanted(study.problem.names or (), (), study.problem.space.labels()))
+    readings, fresh = archive.readings(), dict[bytes, Any]()
+    for x in table.usable(1).x if table else ():
+        with suppress(KeyError, EvaluationError):
+            fresh[x.tobytes()] = x, study.value(readings[key_of(study.problem.space.namer()(x))])  # type: ignore[misc]
+    if is_moved := archive.has_new_columns():
+        earlier = next(path for k in count(1) if not (path := study.journal.with_suffix(f".{k}.csv")).exists())
+        study.journal.rename(earlier)
+        print(f"The outputs have changed, so the journal is begun anew. The earlier one is {earlier}")
+    if fresh:
+        with closing(open_journal(study.journal, study.problem)) as journal:
+            plan = make_plan(study.problem, study.keeping["known"], study.keeping["noisy"])._replace(
+                spread=study.spread
+            )
+            begin_anew(journal, plan, [*fresh.values()], KNOWN)
+        print(f"The data or the goal have changed. {len(fresh)} earlier evaluations are used again.")
+    return bool(fresh) or is_moved

@@ -6,28 +6,41 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._input.checks import InputError, shown
+from .._input.bounds import Reading as BoxReading
+from .._input.checks import InputError, count
+from .._input.options import DEFAULTS, LISTS
+from .._input.problem import read_problem
+from .._input.space import RESTRICTIONS
+from .._input.starts import Spread, read_starts
+from .._report.history import UNCOSTED, Value
 from .._store.text import decoded
-from .keys import FLAG, LIST, NUMBER, TABLE, TEXT, checked, either, read_toml
-from .measurements import Series, read_measurements
-from .outputs import PRINTED, EvaluationError, Output, differ_by_prefix, read_output
+from .keys import FLAG, LIST, NUMBER, TABLE, TEXT, checked, either, read_toml, suggestion
+from .matching import Matching, read_matching
+from .measurements import Measurements, Series, read_measurements
+from .outputs import PRINTED, EvaluationError, MismatchError, Output, Reading, differ_by_prefix, read_output
 from .program import Program, inside
+from .variables import read_variables
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
     from pathlib import Path
 
-#: Those that go to the solver as they are.
-_SETTINGS = {
-    **dict.fromkeys(("workers", "maxfev", "maxtime", "ftarget", "ftol", "fatol", "ctol", "errordef"), NUMBER),
-    **{"noisy": FLAG, "absolute_sigma": FLAG, "loss": TEXT, "f_scale": NUMBER, "quantile": NUMBER},
-    "intervals": either(NUMBER, TABLE),
+    from .._input.problem import Problem
+    from .._types import Array
+
+#: The table of options, other than those that the data give.
+_OPTIONS = {
+    name: either(NUMBER, TABLE) if name in LISTS else {bool: FLAG, str: TEXT}.get(type(default), NUMBER)
+    for name, default in DEFAULTS.items()
+    if name not in ("counts", "nan_policy")
 }
-_KEYS = _SETTINGS | {
-    **{"command": either(TEXT, LIST), "templates": TABLE, "files": LIST, "stdin": TEXT},
-    **{"timeout": NUMBER, "exit_codes": LIST, "minimize": TEXT, "data": TEXT, "variables": TABLE, "outputs": TABLE},
+_GOALS = ("minimize", "maximize", "data")
+_KEYS = _OPTIONS | {
+    **dict.fromkeys(("workers", "budget", "seed", "timeout", "match_scale"), NUMBER),
+    **dict.fromkeys((*_GOALS, "known", "match", "stdin"), TEXT),
+    **dict.fromkeys(("templates", "variables", "outputs"), TABLE),
+    **{"noisy": FLAG, "recheck": FLAG, "command": either(TEXT, LIST), "files": LIST, "exit_codes": LIST},
 }
-_VARIABLE = {"start": NUMBER, "lower": NUMBER, "upper": NUMBER, "log": FLAG, "rhobeg": NUMBER, "rhoend": NUMBER}
 
 
 class Study(NamedTuple):
@@ -35,15 +48,26 @@ class Study(NamedTuple):
     journal: Path
     program: Program
     outputs: dict[str, Output]
-    #: The output to minimise, or else the data to fit.
+    #: The output to minimise or maximise, or else the data to fit.
     objective: str | None
-    data: dict[str, Series]
-    #: The arguments of `Solver`.
-    settings: dict[str, Any]
+    data: Measurements | None
+    matching: Matching
+    problem: Problem
+    spread: Spread | None
+    #: The settings that are not the problem's.
+    keeping: dict[str, Any]
     #: The word that followed each output when it was first read.
     units: dict[str, str]
 
-    def evaluate(self, values: Mapping[str, float], folder: Path) -> dict[str, list[float]]:
+    @property
+    def runs(self) -> Path:
+        return self.path.with_suffix(".runs")
+
+    @property
+    def series(self) -> dict[str, Series]:
+        return self.data.series if self.data else {}
+
+    def evaluate(self, values: Mapping[str, Any], folder: Path) -> dict[str, Reading]:
         earlier = self.program.run(values, folder)
         texts, found = dict[str, tuple[str, int]](), {}
         for name, output in self.outputs.items():
@@ -51,26 +75,26 @@ class Study(NamedTuple):
                 if output.file not in texts:
                     texts[output.file] = _text(folder / output.file, earlier.get(output.file, b""))
             except (OSError, InputError):
-                raise EvaluationError(
-                    f"the output {name} was not found: {output.file} is missing, or no text"
-                ) from None
+                raise MismatchError(f"the output {name} was not found: {output.file} is missing, or no text") from None
             text, old_lines = texts[output.file]
-            found[name], unit = output.read(text, len(self.data[name].values) if name in self.data else None, old_lines)
-            if differ_by_prefix(unit, first := self.units.setdefault(name, unit)):
+            others = self.matching.headings(self.series[name]) if name in self.series else ()
+            found[name] = output.read(text, name in self.series, old_lines, others)
+            if differ_by_prefix(unit := found[name].unit, first := self.units.setdefault(name, unit)):
                 raise EvaluationError(f"the output {name} is in {unit!r}, but was in {first!r}; print it in one unit")
         return found
 
-    def value(self, found: Mapping[str, list[float]]) -> Any:
-        """As the solver takes it."""
-        main: Any = found[self.objective][0] if self.objective else None
-        if self.data:
-            gaps = [
-                ((found[name] - values) / (1 if sigma is None else sigma))[~np.isnan(values)]
-                for name, (values, sigma) in self.data.items()
-            ]
-            main = np.concatenate(gaps)
-        limited = self.settings["output_bounds"]
-        return (main, {name: found[name][0] for name in limited}) if limited else main
+    def value(self, found: Mapping[str, Reading]) -> Value:
+        """As the search takes it."""
+        names = self.problem.output_names
+        outputs = (np.array([found[name].values[-1] for name in names]), (len(names),)) if names else ()
+        if self.objective is not None:
+            return Value(self.problem.sign * found[self.objective].values[-1], None, *outputs)
+        return Value(UNCOSTED, np.concatenate([self._residuals(name, found[name]) for name in self.series]), *outputs)
+
+    def _residuals(self, name: str, reading: Reading) -> Array:
+        series = self.series[name]
+        gaps = self.matching.model(name, series, reading) - series.values
+        return (gaps / (1 if series.sigma is None else series.sigma))[series.kept]  # type: ignore[no-any-return]
 
 
 def _text(path: Path, earlier: bytes) -> tuple[str, int]:
@@ -82,49 +106,61 @@ def _text(path: Path, earlier: bytes) -> tuple[str, int]:
 
 def read_study(path: Path) -> Study:
     path = path.absolute()
-    table = read_toml(path)
-    for word in table.keys() & {"maximize", "maximise"}:
-        raise InputError(f"{word} is not a setting; have the program print the negative too, and minimize that")
-    checked("", table, _KEYS)
-    if ("minimize" in table) == ("data" in table):
-        raise InputError('give one of minimize = "the name of an output", and data = "a file to fit the outputs to"')
+    table = checked("", read_toml(path), _KEYS)
     for name in ("variables", "outputs"):
         for stray in (key for key, entry in table.get(name, {}).items() if key in _KEYS and type(entry) is not dict):
             raise InputError(f"{name}.{stray} is not a table; if it is the setting, move it above [variables]")
+    if len(goals := [goal for goal in _GOALS if goal in table]) != 1:
+        raise InputError(
+            'give one of minimize or maximize = "the name of an output", and data = "a file to fit the outputs to"'
+        )
     outputs = {name: read_output(name, entry) for name, entry in table.get("outputs", {}).items()}
-    if (objective := table.get("minimize")) is not None and objective not in outputs:
+    if (objective := None if "data" in table else table[goals[0]]) is not None and objective not in outputs:
         if outputs or not objective.strip():
-            raise InputError(f"minimize is {objective!r}, which is not among {list(outputs)}; add it to [outputs]")
+            raise InputError(
+                f"{goals[0]} is {objective!r}, which is not among [outputs]; "
+                f"add it, or {suggestion(objective, outputs)}"
+            )
         outputs[objective] = Output(objective)
-    data = read_measurements(path.parent / table["data"], outputs) if "data" in table else {}
-    settings = {name: table[name] for name in _SETTINGS if name in table} | _variables(table.get("variables", {}))
-    settings |= {"least_squares": bool(data), "output_bounds": _limits(outputs, objective, data) or None}
-    if any(series.sigma is not None for series in data.values()):
+    data = read_measurements(path.parent / table["data"], outputs) if "data" in table else None
+    matching = read_matching(table.get("match"), table.get("match_scale"), data, outputs)
+    problem, spread = _problem(table, _limits(outputs, objective, data.series if data else {}), data)
+    keeping = {
+        "noisy": table.get("noisy", False),
+        "recheck": table.get("recheck", True),
+        "workers": table.get("workers", 1),
+    }
+    keeping["known"] = path.parent / table["known"] if "known" in table else None
+    written = {inside(f"outputs.{name}.file", output.file) for name, output in outputs.items()} | {PRINTED}
+    journal = path.with_suffix(".csv")
+    given = table.get("data", ""), table.get("known", ""), *table.get("files", ()), *table.get("templates", ())
+    if journal in {path.parent / name for name in given if isinstance(name, str)}:
+        journal = path.with_suffix(".journal.csv")
+    program = Program(table, path.parent, problem.space.namer()(np.array(problem.x0)), written)  # type: ignore[misc]
+    return Study(path, journal, program, outputs, objective, data, matching, problem, spread, keeping, {})
+
+
+def _problem(table: dict[str, Any], limits: dict[str, Any], data: Measurements | None) -> tuple[Problem, Spread | None]:
+    settings = {name: table[name] for name in _OPTIONS if name in table}
+    settings |= read_variables(table.get("variables", {}), "budget" in table)
+    series, sign = [*data.series.values()] if data else [], -1 if "maximize" in table else 1
+    if any(each.sigma is not None for each in series):
         settings.setdefault("absolute_sigma", True)
     if table.get("loss") == "poisson":
         if not data or settings.get("absolute_sigma"):
             raise InputError('loss is "poisson"; give data that are counts, with no sigma')
-        settings["counts"] = np.concatenate([values[~np.isnan(values)] for values, _ in data.values()])
-    written = {inside(f"outputs.{name}.file", output.file) for name, output in outputs.items()} | {PRINTED}
-    journal = path.with_suffix(".csv")
-    if journal in {
-        path.parent / name for name in (table.get("data", ""), *table.get("files", ()), *table.get("templates", ()))
-    }:
-        journal = path.with_suffix(".journal.csv")
-    program = Program(table, path.parent, settings["x0"], written)
-    return Study(path, journal, program, outputs, objective, data, settings, {})
-
-
-def _variables(tables: dict[str, Any]) -> dict[str, Any]:
-    if not tables:
-        raise InputError("[variables] is missing or empty; add a line such as width = { start = 1, lower = 0 }")
-    for name, table in tables.items():
-        if "start" not in checked(f"variables.{name}", table, _VARIABLE):
-            raise InputError(f"variables.{name} has no start; give one, as in {name} = {{ start = 1 }}")
-        if not table.get("lower", -np.inf) <= table["start"] <= table.get("upper", np.inf):
-            raise InputError(f"variables.{name} is {shown(table)}; keep lower <= start <= upper")
-    by_key = {key: {name: table[key] for name, table in tables.items() if key in table} for key in _VARIABLE}
-    return {"x0": by_key.pop("start")} | {key: entries for key, entries in by_key.items() if entries}
+        settings["counts"] = np.concatenate([each.values[each.kept] for each in series])
+    if "ftarget" in settings:
+        settings["ftarget"] *= sign
+    problem = read_problem(**settings, least_squares=bool(data), output_bounds=limits or None)._replace(sign=sign)
+    if "budget" not in table:
+        if "seed" in table:
+            raise InputError("seed chooses the starts of a search with a budget; give budget too, or leave it out")
+        return problem, None
+    budget, box = count("budget", table["budget"]), (None, settings.get("lower"), settings.get("upper"))
+    restrictions = {name: settings.get(name) for name in RESTRICTIONS}
+    spread = read_starts(box, settings["x0"], None, table.get("seed"), budget, BoxReading.PAIRS, **restrictions)[0]
+    return problem.with_options(maxfev=budget) if table.get("noisy") else problem, spread
 
 
 def _limits(outputs: dict[str, Output], objective: str | None, data: dict[str, Series]) -> dict[str, Any]:

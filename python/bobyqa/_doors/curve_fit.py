@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from inspect import Parameter, signature
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._input.bounds import Reading, check_reading, read_sides, read_variables
-from .._input.checks import InputError, flag, name_of, shown, warn, with_masks
-from .._input.names import NamedStart, Names, has_labels, named_start
-from .._report.result import attach_result
+from .._input.checks import InputError, flag, name_of, shown, warn
+from .._input.curves import Misfit, as_numbers, plain, read_misfit
+from .._input.names import NamedStart, Names, has_labels, labelled_start, named_start
+from .._input.space import RESTRICTIONS, read_space
+from .._report.result import DISCRETE, FIXED, attach_result
 from .least_squares import least_squares
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+    from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
+    from .._report.curve_plot import Panel
     from .._report.result import Result
     from .._types import Array
     from .types import Start
+
+PLOTTED_POINTS = 400
 
 
 class _Pair(NamedTuple):
@@ -29,33 +38,26 @@ class _Pair(NamedTuple):
 
 
 class CurveFit(_Pair):
-    """It unpacks as ``popt, pcov``, and has the whole `result`."""
+    """It unpacks as ``popt, pcov``. It has the whole `result`, whose fields it shows as its own."""
 
     result: Result
+    _curve: tuple[Misfit, Any]
 
+    def plot(self) -> Figure:
+        """Draw the data, the curve with its band, and the residuals below. Needs matplotlib."""
+        from .._report.curve_plot import plot_curves
 
-class _Misfit:
-    """The residuals. It can be sent to workers."""
+        if "_curve" not in vars(self):
+            raise ValueError("plot() needs the model, which a pickle does not keep; make the fit again")
+        return plot_curves(_panels(self._curve[0], self.result, self._curve[1]))
 
-    def __init__(self, f: Callable[..., Any], xdata: Any, ydata: Any, kept: Any, whitening: Array | None) -> None:
-        self.f, self.xdata, self.ydata, self.whitening, self.__name__ = f, xdata, ydata, whitening, name_of(f)
-        self.kept = kept
+    def __getattr__(self, name: str) -> Any:
+        if name == "result" or name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.result, name)
 
-    def __call__(self, x: Array) -> Any:
-        curve = np.asanyarray(with_masks(_plain("what f returned", self.f(self.xdata, *x))))
-        if curve.shape != self.ydata.shape and self.ydata.ndim:
-            try:
-                curve = np.squeeze(curve) + np.zeros(np.squeeze(self.ydata).shape)
-            except ValueError:
-                curve = np.asarray(curve)
-            if curve.size != self.ydata.size or curve.shape != np.squeeze(self.ydata).shape:
-                raise ValueError(f"f returned the shape {curve.shape}; it must be ydata's, {self.ydata.shape}")
-        residuals = (curve.ravel() - self.ydata.ravel())[self.kept]
-        if self.whitening is None:
-            return residuals
-        if self.whitening.ndim == 2:
-            return self.whitening @ np.ma.filled(residuals, np.nan)
-        return self.whitening * residuals
+    def __getstate__(self) -> dict[str, Any]:
+        return {"result": self.result}
 
 
 def curve_fit(
@@ -67,6 +69,8 @@ def curve_fit(
     absolute_sigma: bool = False,
     *,
     bounds: Any = None,
+    sigma_x: ArrayLike | None = None,
+    jac: Callable[..., Any] | str | None = None,
     check_finite: bool | None = None,
     nan_policy: str | None = None,
     full_output: bool = False,
@@ -82,6 +86,11 @@ def curve_fit(
         The standard deviation of each datum, or their covariance matrix.
     bounds : (lower, upper) or dict, optional
         A dict goes by the names in `f`'s signature, as do `intervals` and the other settings.
+    sigma_x : array_like, optional
+        The standard deviation of each x. The residuals are then the points' distances from the curve, and the
+        result's `delta` has their shifts in x. `f` must give each y from its own x alone.
+    jac : callable, optional
+        ``jac(xdata, *parameters)`` returns the Jacobian of `f`.
     nan_policy : "omit" or "raise", optional
         "omit" leaves out the points that have NaN in `xdata` or `ydata`. Masked ones are always left out.
         `f` still gets every value of `xdata` that is there.
@@ -114,107 +123,116 @@ def curve_fit(
     if settings.get("maxfev") == 0:  # SciPy's default
         del settings["maxfev"]
     for name, given in ("xdata", xdata), ("ydata", ydata), ("sigma", sigma), ("p0", p0):
-        _plain(name, given)
+        plain(name, given)
     if isinstance(xdata, (list, tuple, np.ndarray)):
-        xdata = _numbers(xdata)
-    y = _numbers(ydata)
+        xdata = as_numbers(xdata)
+    y = as_numbers(ydata)
     if not isinstance(y, np.ndarray) or not y.size:
         raise InputError(f"ydata is {shown(ydata)}; it must be an array of numbers, and not empty")
     if not y.ndim and sigma is not None and np.ndim(sigma):
         y = np.full(len(np.asarray(sigma)), y)
-    misfit = _misfit(f, xdata, y, sigma, check_finite, nan_policy)
+    misfit = read_misfit(f, xdata, y, sigma, check_finite, nan_policy)
     if settings.get("loss") == "poisson":
-        if sigma is not None:
+        if sigma is not None or sigma_x is not None:
             raise InputError("sigma was given with the loss 'poisson', which knows the errors of counts; leave it out")
         settings.setdefault("counts", misfit.ydata.ravel()[misfit.kept])
-    start = _start(f, p0, bounds, settings.get("lower"), settings.get("upper"))
-    result = least_squares(misfit, start, bounds=bounds, absolute_sigma=absolute_sigma, **settings)
+    start, count = _start(f, p0, bounds, settings)
+    size = _shape_arguments(misfit, start, count, bounds, settings)
+    residuals: Any = misfit
+    if sigma_x is not None:
+        from .._input.distances import Distances
+
+        residuals, jac = Distances(misfit, sigma_x), None
+    if settings.get("jac_sparsity") is not None:
+        is_mixed = misfit.whitening is not None and misfit.whitening.ndim == 2
+        settings["jac_sparsity"] = None if is_mixed else misfit.rows_of("jac_sparsity", settings["jac_sparsity"])
+    jac = partial(misfit.jacobian, jac) if callable(jac) else jac
+    result = least_squares(residuals, start, jac, bounds, absolute_sigma=absolute_sigma, **settings)
     if not result.success:
         attach_result(error := RuntimeError(f"Optimal parameters not found: {result.message}"), result)
         raise error
-    if not np.isfinite(result.stderr[result.active_mask != 2]).all() and result.get("loss") not in ("l1", "max"):
-        warn(f"Covariance of the parameters could not be estimated. {result.message}")
-    is_fixed = result.active_mask == 2
-    pcov = np.where(is_fixed | is_fixed[:, None], 0.0, result.covariance)
-    if flag("full_output", full_output):
-        return result.x, pcov, {"nfev": result.nfev, "fvec": result.fun}, result.message, 1
-    fit = CurveFit(result.x, pcov)
-    fit.result = result
+    result["_data"] = misfit.ydata.ravel()[misfit.kept], misfit.whitening
+    if sigma_x is not None:
+        result["delta"] = residuals.shifts(result.x)
+        result["_data"] = result["_data"][0], None, (misfit.curve(misfit.xdata, result.x) - misfit.ydata)[misfit.kept]
+    pcov, sides = result.covariance, result.active_mask
+    if not (sum(result.stderr.tolist()) < np.inf):
+        is_held = (sides == FIXED) | (sides == DISCRETE)
+        pcov = np.where(is_held | is_held[:, None], 0.0, pcov)
+        if not np.isfinite(result.stderr[~is_held]).all() and result.get("loss") not in ("l1", "max"):
+            warn(f"Covariance of the parameters could not be estimated. {result.message}")
+    popt, pcov = (result.x, pcov) if size is None else (result.x[:size], pcov[:size, :size])
+    if full_output is not False and flag("full_output", full_output):
+        return popt, pcov, {"nfev": result.nfev, "fvec": result.fun}, result.message, 1
+    fit = CurveFit(popt, pcov)
+    fit.result, fit._curve = result, (misfit, sigma_x)
     return fit
 
 
-def _plain(name: str, data: Any) -> Any:
-    """NumPy would drop the units of pint's or astropy's quantities, which may differ."""
-    for each in (data, *(data[:1] if isinstance(data, (list, tuple)) else ())):
-        if hasattr(type(each), "magnitude") or hasattr(type(each), "to_value"):
-            raise InputError(f"{name} is {shown(data)}, which has units; give plain numbers, in units that agree")
-    return data
+def _shape_arguments(
+    misfit: Misfit, start: NamedStart, count: int, bounds: Any, settings: dict[str, Any]
+) -> int | None:
+    """For `f`, which takes the first `count` parameters. Returns the entries of x that those fill, unless all do."""
+    if not (start.names.shapes or any(settings.get(name) is not None for name in ("tied", "integrality", "choices"))):
+        return None
+    box, restrictions = (
+        (bounds, settings.get("lower"), settings.get("upper")),
+        {name: settings.get(name) for name in RESTRICTIONS},
+    )
+    space = read_space("p0", start, box, Reading.SIDES, **restrictions)[0]
+    if not space.names.text():
+        space = space._replace(names=Names(tuple(f"x[{i}]" for i in range(count))))
+    misfit.namer, misfit.count = space.namer(), count
+    sizes = {key: int(np.prod(shape)) for key, shape in space.names.shapes}
+    keys = dict.fromkeys(
+        label.partition("[")[0] if label.partition("[")[0] in sizes else label for label in space.names.labels
+    )
+    return sum(sizes.get(key, 1) for key in [*keys][:count])
 
 
-def _numbers(data: Any) -> Any:
-    """As they are, if they are not numbers."""
-    try:
-        data = with_masks(data)
-        return np.asanyarray(data, complex if np.iscomplexobj(data) else float)
-    except (TypeError, ValueError):
-        return data
+def _panels(misfit: Misfit, result: Result, sigma_x: Any) -> list[Panel]:
+    """Against the number of the point, unless x is one real number. Complex data have a panel for each part."""
+    from .._report.curve_plot import Panel
 
-
-def _misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> _Misfit:
-    """A model may depend on all of x, as a convolution does. So it is spared only the points whose own x is a gap."""
-    if nan_policy not in (None, "omit", "raise"):
-        raise InputError(f"nan_policy is {shown(nan_policy)}; it must be 'omit', 'raise' or None")
-    gaps = _gaps("xdata", _numbers(xdata) if hasattr(xdata, "iloc") else xdata, check_finite, nan_policy)
-    kept, has_x = ~_gaps("ydata", y, check_finite, nan_policy).ravel(), np.ones(y.size, bool)
-    is_last = y.ndim > 0 and gaps.shape[-y.ndim :] == y.shape
-    if is_last:
-        has_x = ~gaps.reshape(-1, y.size).any(axis=0)
-    elif y.ndim and gaps.shape[: y.ndim] == y.shape:
-        has_x = ~gaps.reshape(y.size, -1).any(axis=1)
-    kept &= has_x
-    if np.ma.isMaskedArray(sigma) and sigma.size == y.size:
-        kept &= ~np.ma.getmaskarray(sigma).ravel()
-    if not kept.any():
-        raise InputError("ydata has no point left to fit; all are masked or NaN")
-    whitening = None if sigma is None else _whitening(sigma, kept)
-    if isinstance(xdata, np.ndarray) and y.ndim == 1 and not has_x.all():
-        xdata, y, kept = np.asarray(xdata)[(..., has_x) if is_last else has_x], y[has_x], kept[has_x]
-    elif isinstance(xdata, np.ndarray) and not (has_x.all() and np.ma.is_masked(xdata)):
-        xdata = np.asarray(xdata)
-    return _Misfit(f, xdata, np.asarray(y), slice(None) if kept.all() else kept, whitening)
-
-
-def _gaps(name: str, data: Any, check_finite: bool | None, nan_policy: str | None) -> Any:
-    if not (isinstance(data, np.ndarray) and data.dtype.kind in "fc"):
-        return np.zeros((), bool)
-    is_gap = np.ma.getmaskarray(data) | (np.isnan(np.asarray(data)) & (nan_policy == "omit"))
-    is_bad = ~np.isfinite(np.asarray(data)) & ~is_gap
-    if is_bad.any() and (check_finite is not False or nan_policy == "raise"):
-        raise InputError(
-            f"{name}{np.argwhere(is_bad)[0].tolist()} is {np.asarray(data)[is_bad][0]}; mask it, or if it is NaN, "
-            'give nan_policy="omit"'
+    y, x = misfit.ydata.ravel(), as_numbers(misfit.xdata)
+    is_line = isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.size == y.size
+    x = np.ravel(x) if is_line else np.arange(y.size, dtype=float)
+    order = np.argsort(x)
+    curve_x, curve = x[order], lambda p: np.ma.filled(misfit.curve(misfit.xdata, np.asarray(p)), np.nan)[order]
+    if is_line and x.size < PLOTTED_POINTS:
+        grid = np.union1d(x, np.linspace(np.nanmin(x), np.nanmax(x), PLOTTED_POINTS))
+        with suppress(Exception), np.errstate(all="ignore"):  # a model may take only the data's own x
+            if np.allclose(
+                misfit.f(grid, *misfit.arguments(result.x))[np.searchsorted(grid, curve_x)], curve(result.x)
+            ):
+                curve_x, curve = grid, lambda p: misfit.f(grid, *misfit.arguments(np.asarray(p)))
+    whitening, kept = misfit.whitening, misfit.kept
+    sigma = (
+        None
+        if whitening is None
+        else 1 / whitening
+        if whitening.ndim == 1
+        else np.linalg.norm(np.linalg.inv(whitening), axis=1)
+    )
+    bars = np.broadcast_to(sigma_x, misfit.has_x.size)[misfit.has_x][kept] if is_line and sigma_x is not None else None
+    gaps = (y - misfit.curve(misfit.xdata, result.x))[kept] / (1 if sigma is None else sigma)
+    panels = []
+    for name, part in [("real part", np.real), ("imaginary part", np.imag)] if np.iscomplexobj(y) else [("y", np.real)]:
+        value, band = result.propagate(lambda p: part(curve(p)))  # noqa: B023
+        panels.append(
+            Panel(
+                x[kept],
+                part(y[kept]),
+                part(gaps),
+                curve_x,
+                value,
+                band,
+                sigma,
+                bars,
+                ("x" if is_line else "point", name),
+            )
         )
-    return is_gap
-
-
-def _whitening(sigma: Any, kept: Any) -> Array:
-    """What the residuals that are kept are multiplied by."""
-    errors, m = np.ma.filled(_numbers(sigma), np.nan), kept.size
-    if errors.dtype.kind != "f" or (errors.size not in (1, m) and errors.shape != (m, m)):
-        raise InputError(f"sigma has the shape {errors.shape}; give a number, one for each of {m} points, or a matrix")
-    if errors.size in (1, m):
-        errors = np.broadcast_to(errors.ravel(), m)
-        for i in np.flatnonzero(kept & ~(errors > 0))[:1]:
-            raise InputError(f"sigma[{i}] is {errors[i]}; a standard deviation must be positive")
-        inverse: Array = 1 / errors[kept]
-        return inverse
-    errors = errors[np.ix_(kept, kept)]
-    try:
-        if np.isfinite(errors).all() and np.allclose(errors, errors.T, 1e-6, 1e-9 * abs(errors).max()):
-            return np.linalg.inv(np.linalg.cholesky(errors)).astype(float)
-    except np.linalg.LinAlgError:
-        pass
-    raise InputError("sigma is a matrix that is not symmetric and positive definite; give the covariance of ydata")
+    return panels
 
 
 def _parameters(f: Callable[..., Any]) -> list[str]:
@@ -225,23 +243,51 @@ def _parameters(f: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind in (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)][1:]
 
 
-def _start(f: Callable[..., Any], p0: Any, bounds: Any, lower: Any, upper: Any) -> NamedStart:
+def _start(f: Callable[..., Any], p0: Any, bounds: Any, settings: dict[str, Any]) -> tuple[NamedStart, int]:
+    """And how many parameters `f` is to be given. Any others only serve the ties."""
     labels = _parameters(f)
-    if has_labels(p0):
-        names, entries = named_start("p0", p0)
-        if {*names.labels} <= {*labels}:
-            ordered = Names(tuple(labels[: max(map(labels.index, names.labels), default=-1) + 1]))
-            return NamedStart(ordered, ordered.in_order("p0", p0, 1.0))
+    if p0 is not None and not has_labels(p0):
+        if isinstance(p0, (list, tuple)) and settings.get("choices") is not None:
+            entries: Any = list(p0)
+        else:
+            entries = np.ravel(p0)
+        return NamedStart(Names(tuple(labels[: len(entries)]) if len(entries) <= len(labels) else ()), entries), len(
+            entries
+        )
+    if p0 is None:
+        if not labels:
+            raise InputError(f"the signature of f ({name_of(f)}) does not tell how many parameters it has; give p0")
+        names = Names(tuple(labels))
+        box = read_variables(
+            "", None, *_by_name(names, bounds, settings.get("lower"), settings.get("upper")), Reading.PAIRS
+        )
+        return NamedStart(names, _allowed(list(map(_within, box.lower, box.upper)), names, settings)), len(labels)
+    if hasattr(p0, "update_constraints"):
+        from .._input.ties import expressions
+
+        settings["tied"] = {**expressions(p0), **(settings.get("tied") or {})} or None
+    names, entries = labelled_start("p0", p0)
+    given, has_ties = dict(zip(names.labels, entries, strict=True)), settings.get("tied") is not None
+    others = [name for name in given if name not in labels]
+    if others and not (has_ties and len(others) < len(given)):
         if names.is_dict and len(labels) >= len(entries):
             raise InputError(f"p0 has the names {shown(list(names.labels))}, but f has {labels}; rename them")
-        return NamedStart(Names(names.labels), entries)
-    if p0 is not None:
-        return NamedStart(Names(tuple(labels[: np.size(p0)]) if np.size(p0) <= len(labels) else ()), np.ravel(p0))
-    if not labels:
-        raise InputError(f"the signature of f ({name_of(f)}) does not tell how many parameters it has; give p0")
-    far = NamedStart(Names(tuple(labels)), [1.0] * len(labels))
-    box = read_variables("", None, *_by_name(far.names, bounds, lower, upper), Reading.PAIRS)
-    return far._replace(x=list(map(_within, box.lower, box.upper)))
+        names, flat = named_start("p0", p0)
+        return NamedStart(names._replace(is_dict=False), flat), len(entries)
+    held = [name for key in ("fixed", "tied") if isinstance(settings.get(key), Mapping) for name in settings[key]]
+    taken = labels[: max((labels.index(name) for name in (*given, *held) if name in labels), default=-1) + 1]
+    names, flat = named_start("p0", dict.fromkeys(taken, 1.0) | given)
+    return NamedStart(names._replace(is_dict=False), flat), len(taken)
+
+
+def _allowed(x: list[Any], names: Names, settings: dict[str, Any]) -> list[Any]:
+    """A start that nobody gave moves to the choices."""
+    if settings.get("integrality") is not None or settings.get("choices") is not None:
+        from .._input.choices import read_choices
+
+        for i, choice in read_choices(settings.get("integrality"), settings.get("choices"), names, len(x)).items():
+            x[i] = round(x[i]) if choice.options is None else [*choice.options.values()][(len(choice.options) - 1) // 2]
+    return x
 
 
 def _by_name(names: Names, bounds: Any, lower: Any, upper: Any) -> tuple[None, Any, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +12,20 @@ import numpy as np
 from .._input.checks import InputError, flag, real_residuals, shown
 from .._input.names import Names, has_labels, named_start
 from .._input.options import UNLIMITED
-from .._report.history import UNCOSTED, History, Value, gathered, new_history, values_of
-from .._run.dispatch import Dispatcher
+from .._report.history import UNCOSTED, History, Value, new_history
+from .._report.result import attach_result, flat_names
+from .._report.status import Status
+from .._run.dispatch import Dispatcher, evaluate_aside
 from .._run.drive import drive
-from .._run.engine import Engine
-from .._run.known import is_whole, with_gaps_marked
+from .._run.known import with_gaps_marked
+from .._run.ledger import Ledger, is_whole
 from .._run.plan import Plan
+from .._run.recheck import Recheck
 from .._run.session import Session
 from .._run.workers.choose import open_pool
 from .._store.header import Wanted, columns_by_name
 from .._store.journal import Journal
+from .._store.rows import VOID, Row
 from .._store.table import file_name, read_table
 
 if TYPE_CHECKING:
@@ -49,8 +54,10 @@ def run_session(
     timeout: Any,
     progress: Any,
     history: Any,
+    recheck: Any,
+    watcher: Callable[[Array, Array], object] | None = None,
 ) -> Result:
-    progress, history = flag("progress", progress), flag("history", history)
+    progress, history, recheck = flag("progress", progress), flag("history", history), flag("recheck", recheck)
     if flag("asynchronous", asynchronous):
         if workers is None:
             raise InputError("asynchronous is True, but there are no workers to keep busy; give workers too")
@@ -61,19 +68,67 @@ def run_session(
         file = None if journal is None else open_journal(journal, problem)
         if file is not None:
             stack.callback(file.close)
+        accident, remark = None, ""
+        if file is not None and file.rows and recheck:
+            try:
+                remark = _recheck(file, plan, partial(evaluate_aside, pool, objective))
+            except BaseException as error:
+                accident = error
         rows, ending = (file.rows, file.ending) if file else ([], None)
-        session = Session(plan, rows, ending, history, (callback is not None, monitor is not None))
-        session.journal = file
+        is_heard = accident is None
+        session = Session(
+            plan, rows, ending, history, (is_heard and callback is not None, is_heard and monitor is not None)
+        )
+        session.remark = remark
+        if accident is not None:
+            session.end_as({"status": Status.OUTAGE if isinstance(accident, _Down) else Status.STOPPED})
+            if isinstance(accident, (_Down, StopIteration)):
+                return shown_as(session.result())
+            attach_result(accident, shown_as(session.result()))
+            raise accident
+        session.journal, session.watcher = file, watcher
         if progress:
             session.show_progress()
         dispatcher = Dispatcher(session, pool, objective)
         return drive(session, dispatcher.serve, monitor, callback, shown_as, dispatcher.settle)
 
 
+class _Down(Exception):
+    """The objective fails where the journal has values."""
+
+
+def _recheck(journal: Journal, plan: Plan, evaluate: Callable[[list[Array]], list[Value]]) -> str:
+    """If the objective has changed, the fresh values begin the journal anew. Returns what the message is to say."""
+    check = Recheck(plan.problem, journal.rows, (journal.ending or {}).get("roughness", 0))
+    if not check.finds_change(evaluate, plan.noisy):
+        if check.is_down:
+            raise _Down
+        return ""
+    count = len(journal.rows)
+    begin_anew(journal, plan, [*{x.tobytes(): (x, value) for x, value in check.fresh}.values()])
+    return (
+        f"The objective has changed since {os.path.basename(journal.name)} was written, so its first {count} rows "
+        "answer nothing."
+    )
+
+
+def begin_anew(journal: Journal, plan: Plan, fresh: list[tuple[Array, Value]], source: str = "") -> None:
+    """With these evaluations of a new objective. The earlier rows stay in the file."""
+    ledger, run, settings = Ledger(plan.problem), max((row.run for row in journal.rows), default=0) + 1, plan.settings()
+    values = [ledger.check(value) for _, value in fresh]
+    begins: Any = {"changed": 1, "residuals": max(0 if v.residuals is None else v.residuals.size for v in values)}
+    begins |= {"maximize": 1} if plan.problem.sign < 0 else {}
+    journal.rows[:], journal.ending = [row._replace(source=VOID) for row in journal.rows], None
+    for (x, _), value in zip(fresh, values, strict=True):
+        violation = ledger.violation(x, value) if plan.problem.limits and np.isfinite(value.fun) else None
+        journal.append(Row(x, value, run, settings, None, source, violation, begins))
+        begins = None
+
+
 def open_journal(path: Any, problem: Problem) -> Journal:
-    journal = Journal(path, len(problem.x0), Wanted(problem.names or (), problem.output_names))
+    journal = Journal(path, len(problem.x0), _wanted(problem))
     gaps: set[bytes] = set()
-    for row in journal.rows:
+    for row in (row for row in journal.rows if row.source != VOID):
         if np.isfinite(row.value.fun) and row.value.residuals is not None:
             gaps.add(np.isfinite(row.value.residuals).tobytes())
         if (len(gaps) > 1 and problem.options["nan_policy"] != "omit") or not is_whole(row.value, problem):
@@ -91,16 +146,12 @@ def open_journal(path: Any, problem: Problem) -> Journal:
     return journal
 
 
+def _wanted(problem: Problem) -> Wanted:
+    return Wanted(problem.names or (), problem.output_names, problem.space.labels(), problem.sign)
+
+
 def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Plan:
     if flag("noisy", noisy):
-        if problem.options["errordef"]:
-            raise InputError("errordef needs curvature to many digits, which noisy=True cannot give; leave one out")
-        if problem.options["loss"] != "linear" or problem.options["intervals"] is not None:
-            raise InputError("noisy=True takes neither loss nor intervals; leave it out, and the noise is measured")
-        if problem.limits:
-            raise InputError(
-                "noisy=True cannot tell whether constraints hold; leave it out, and give ctol above the noise"
-            )
         if problem.maxfev >= UNLIMITED:
             raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
         problem = problem.with_options(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
@@ -128,14 +179,21 @@ def as_history(known: Any, problem: Problem) -> History:
             f"known has points of the shape {x.shape} and {fun.size} values; it needs one row for each value, "
             f"with the {n} variables of x0"
         )
-    return new_history(
-        x[:, _order(names, problem)], fun, residuals if problem.least_squares else None, outputs, None, sizes
-    )
+    x = x[:, _order(names, problem)]
+    for i, choice in problem.space.choices.items():
+        if not choice.is_category:
+            x[:, i] = [choice.number_of(f"{problem.space.names.of(i)} in known", each) for each in x[:, i].tolist()]
+        elif not np.isin(x[:, i], list(choice.options or ())).all():
+            raise InputError(
+                f"known has a value of {problem.space.names.of(i)} that is not among {list(choice.labels())}; "
+                "leave out that point"
+            )
+    return new_history(x, fun, residuals if problem.least_squares else None, outputs, None, sizes)
 
 
 def _costs(residuals: Array, stated: Array, problem: Problem) -> Array:
     """Under this problem's loss. A row whose residuals were not kept has the cost that is stated."""
-    reader = Engine.of(problem._replace(limits=None))
+    reader = Ledger(problem._replace(limits=None))
     try:
         costs = np.array([reader.check(Value(UNCOSTED, row)).fun for row in with_gaps_marked(residuals, stated)])
     except ValueError as error:
@@ -154,14 +212,15 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
     """The points, values, residuals, outputs, names, and sizes of the constraints."""
     if isinstance(known, (str, bytes, os.PathLike)):
         try:
-            table = read_table(file_name("known", known), Wanted(problem.names or (), problem.output_names))
+            table = read_table(file_name("known", known), _wanted(problem))
         except OSError as error:
             raise InputError(f"known is {known!r}, which cannot be read ({error.strerror}); check the path") from error
-        known = table and _without(table.history, table.outage())
+        known = table and table.usable(problem.sign)
     elif isinstance(known, dict) and "fun" in known and "x" in known:  # a Result
         if not known.get("history"):
             residuals = known["fun"] if "cost" in known else None
-            return known["x"], known.get("cost", known["fun"]), residuals, None, known.get("params"), None
+            names = flat_names(known["params"]) if "params" in known else None
+            return known["x"], known.get("cost", known["fun"]), residuals, None, names, None
         known = known["history"]
     if hasattr(known, "x") and hasattr(known, "fun"):
         parts = "residuals", "outputs", "names", "_sizes", "output_names"
@@ -169,7 +228,7 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
         if labels and outputs is not None and problem.output_names:
             order = columns_by_name(labels, labels, problem.output_names)
             outputs = outputs[:, order + list(range(len(labels), outputs.shape[1]))] if order else None
-        return known.x, known.fun, residuals, outputs, variables, sizes
+        return _relabelled(known, problem), known.fun, residuals, outputs, variables, sizes
     try:
         xs, fs, *rest = ((), ()) if known is None else known
         (outputs,) = rest or [None]
@@ -178,6 +237,9 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
     if problem.output_names and outputs is not None:
         outputs = _by_name(outputs, problem.output_names)
     points = [xs] if has_labels(xs) and not hasattr(xs, "columns") and np.size(fs) == 1 < len(xs) else xs
+    if problem.space.labels() or problem.space.names.shapes:
+        points = xs.to_dict("records") if hasattr(xs, "columns") else points
+        return [problem.space.numbers_in("known", x) for x in points], fs, None, outputs, None, None
     if isinstance(points, (list, tuple)) and points and all(map(has_labels, points)):
         names = Names(named_start("known", points[0])[0].labels)
         return [names.in_order("known", x) for x in points], fs, None, outputs, names.labels or None, None
@@ -194,15 +256,16 @@ def _by_name(outputs: Any, names: tuple[str, ...]) -> Any:
         raise InputError(f"known has the outputs {shown(outputs)}; give each of {list(names)} for each point") from None
 
 
-def _without(history: History, rows: set[int]) -> History:
-    if not rows:
-        return history
-    kept = [
-        (x, value) for row, (x, value) in enumerate(zip(history.x, values_of(history), strict=True)) if row not in rows
-    ]
-    others = gathered([x for x, _ in kept], [value for _, value in kept], history.x.shape[1], history.names)
-    others.output_names = history.output_names
-    return others
+def _relabelled(known: Any, problem: Problem) -> Any:
+    """Its points, with each category numbered as this problem does."""
+    if not (theirs := getattr(known, "labels", None)):
+        return known.x
+    x, ours = known.x.copy(), problem.space.labels()
+    for i, column in enumerate(_order(known.names, problem)):
+        if column in theirs and i in ours:
+            numbers = [ours[i].index(label) if label in ours[i] else -1 for label in theirs[column]]
+            x[:, column] = np.take(numbers, x[:, column].astype(int))
+    return x
 
 
 def _order(names: Any, problem: Problem) -> list[int]:

@@ -17,7 +17,23 @@ if TYPE_CHECKING:
     from .._input.options import Options
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Log, Objective, OutputBounds, Start, Workers
+    from .types import (
+        Bounds,
+        Catch,
+        Choices,
+        Constraints,
+        Fixed,
+        Known,
+        Lengths,
+        Limit,
+        Log,
+        Objective,
+        OutputBounds,
+        Priors,
+        Start,
+        Tied,
+        Workers,
+    )
 
 _SEE_HELP = "leave it out; help(bobyqa.least_squares) lists the arguments"
 
@@ -25,17 +41,24 @@ _SEE_HELP = "leave it out; help(bobyqa.least_squares) lists the arguments"
 @takes_options("errordef")
 def least_squares(
     fun: Objective,
-    x0: Start,
-    jac: object = None,
+    x0: Start | None = None,
+    jac: Callable[..., Any] | str | None = None,
     bounds: Bounds | tuple[Limit, Limit] = None,
     *,
     args: Any = (),
     m: int | None = None,
+    jac_sparsity: Any = None,
     lower: Limit = None,
     upper: Limit = None,
     constraints: Constraints = None,
     output_bounds: OutputBounds = None,
     log: Log = None,
+    fixed: Fixed = None,
+    tied: Tied = None,
+    integrality: Log = None,
+    choices: Choices = None,
+    priors: Priors = None,
+    budget: int | None = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
     callback: Callable[..., object] | None = None,
@@ -43,6 +66,7 @@ def least_squares(
     catch: Catch = (),
     noisy: bool = False,
     journal: Path | None = None,
+    recheck: bool = True,
     known: Known = None,
     workers: Workers = None,
     asynchronous: bool = False,
@@ -55,22 +79,26 @@ def least_squares(
 
     The arguments that are not listed here are those of `minimize`. `ftarget`, `monitor`, the history and the
     journal speak of the cost, which by default is half the sum of squares. SciPy's `x_scale` and `kwargs` are taken
-    too, as is `max_nfev`, which allows n + 1 evaluations for each. `jac`, and the options that only tune its own
-    methods, are ignored with a warning.
+    too, as is `max_nfev`, which allows n + 1 evaluations for each. The options that only tune its own
+    methods are ignored with a warning.
 
     Parameters
     ----------
     fun : callable or native function
         ``fun(x, *args)`` returns the residuals, always as many. More dimensions are flattened, and a complex one
         counts as two. Masked ones are left out, and any other that is not finite fails that evaluation.
+    jac : callable, optional
+        ``jac(x, *args)`` returns the Jacobian, dense or sparse. It is checked by its predictions, and `njev` counts it.
+    jac_sparsity : array_like or sparse matrix, optional
+        Not zero wherever the Jacobian may not be. Without it, a large fit finds its own pattern.
     bounds : (lower, upper), dict, or an object with ``lb`` and ``ub``, optional
         As in `scipy.optimize.least_squares`. A pair for each variable is also taken, unless there are two.
     absolute_sigma : bool, optional
         The residuals are already divided by their standard deviations. By default their scale is estimated from
         their sum of squares.
-    loss : str, optional
+    loss : str or callable, optional
         "linear"; SciPy's "soft_l1", "huber", "cauchy" or "arctan", which discount outliers; "l1" for least absolute
-        values; "max" for the largest; or "poisson".
+        values; "max" for the largest; or "poisson". A function is as in SciPy.
     f_scale : float, optional
         The size of residual at which SciPy's losses begin to discount it.
     quantile : float, optional
@@ -101,8 +129,8 @@ def least_squares(
     (array([3.03, 0.51]), array([0.06, 0.02]))
     """
     given = dict(locals())
-    if given.pop("jac") is not None:
-        options["jac"] = jac  # type: ignore[typeddict-unknown-key]
+    if x0 is None and budget is None:
+        raise InputError("x0 is missing; give a start, or finite bounds and a budget")
     if options:
         translate(given)
     for name in options and unknown_options(least_squares, options):

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._input.checks import InputError, arguments_for, exception_types, flag, shown
 from .._input.fit_options import read_counts
-from .._input.names import NamedStart
+from .._input.names import NamedStart, Names
 from .._input.options import takes_options, unknown_options
-from .._input.problem import read_problem
+from .._input.problem import Problem, read_problem
 from .._input.rows import read_rows
 from .._report.progress import progress_bar
 from .._report.result import Result
@@ -27,10 +28,13 @@ if TYPE_CHECKING:
 
     from .._input.options import Options
     from .._types import Array
-    from .types import Catch, Objective
+    from .types import Catch, Choices, Constraints, Fixed, Log, Objective, OutputBounds, Priors, Tied
+
+#: So many invalid rows at the top are a slip in the settings.
+MOST_INVALID = 1000
 
 
-@takes_options("maxtime", "ctol")
+@takes_options("maxtime")
 def minimize_many(
     fun: Objective,
     x0: ArrayLike | Mapping[str, ArrayLike],
@@ -39,6 +43,14 @@ def minimize_many(
     bounds: Any = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    constraints: Constraints = None,
+    output_bounds: OutputBounds = None,
+    log: Log = None,
+    fixed: Fixed = None,
+    tied: Tied = None,
+    integrality: Log = None,
+    choices: Choices = None,
+    priors: Priors = None,
     least_squares: bool = False,
     workers: int | None = None,
     rhobeg: ArrayLike | None = None,
@@ -61,6 +73,9 @@ def minimize_many(
     bounds, lower, upper : array_like, optional
         They broadcast against `x0`. `bounds` has (low, high) pairs; for a fit it may be ``(lower, upper)``, and
         with two variables it is.
+    constraints, output_bounds : optional
+        The function of a constraint takes one point, as in SciPy. With `output_bounds`, `fun` returns the pair
+        ``(f, outputs)``, each with a row for each problem.
     least_squares : bool, optional
         `fun` returns residuals.
     counts : array_like, optional
@@ -91,9 +106,27 @@ def minimize_many(
     settings: dict[str, Any] = {"least_squares": is_fit, "rhobeg": rhobeg, "rhoend": rhoend, **options}
     counts = _counts(options, len(starts))
     settings["counts"] = None if counts is None else counts[0]
-    job = Job(starts, low, high, read_problem(NamedStart(names, [0.0] * starts.shape[1]), **settings), counts)
-    objective = _objective(fun, arguments_for(fun, args, 2, is_fit), exception_types(catch), is_fit)
+    settings |= {"constraints": constraints, "output_bounds": output_bounds, "log": log, "fixed": fixed, "tied": tied}
+    settings |= {"integrality": integrality, "choices": choices, "priors": priors}
+
+    def problem_of(row: int) -> Problem:
+        own = {"counts": counts[row % len(counts)]} if counts is not None else {}
+        return read_problem(NamedStart(names, starts[row], True), None, low[row], high[row], **settings | own)
+
+    problem = (
+        _shared_problem(names, starts.shape[1], settings)
+        if log is fixed is tied is integrality is choices is None
+        else _first_problem(problem_of, len(starts))
+    )
+    args, catch = arguments_for(fun, args, 2, is_fit), exception_types(catch)
     threads = 1 if workers is None else min(worker_count(workers), max(len(starts), 1))
+    job = Job(starts, low, high, problem, counts)
+    if problem.is_one_run() and not (problem.limits or fixed is not None or problem.space.labels()):
+        objective = _objective(fun, args, catch, is_fit)
+    else:
+        from .._run.many_searches import InStep
+
+        objective, threads = InStep(fun, args, catch, problem_of), 1
     bar = progress_bar(len(starts), " problems") if flag("progress", progress) else None
     try:
         if len(starts):
@@ -107,8 +140,22 @@ def minimize_many(
         if bar is not None:
             bar.close()
     if len(starts) and (job.status == Status.INVALID_INPUT).all():
-        read_problem(NamedStart(names, starts[0]), None, low[0], high[0], **settings)  # which says why
+        problem_of(0)  # which says why
     return _result(job)
+
+
+def _shared_problem(names: Names, n: int, settings: dict[str, Any]) -> Problem:
+    return read_problem(NamedStart(names, [0.0] * n), **settings)
+
+
+def _first_problem(problem_of: Callable[[int], Problem], rows: int) -> Problem:
+    """Of the first row that is valid, for settings that need a start."""
+    for row in range(min(rows, MOST_INVALID)):
+        with suppress(InputError):
+            return problem_of(row)
+    if not rows:
+        raise InputError("x0 has no rows; give a start for each problem")
+    return problem_of(0)
 
 
 def _counts(options: Options, problems: int) -> Array | None:
@@ -135,7 +182,7 @@ def _objective(fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ..
 
 def _work(objective: Any, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
     """A compiled loop runs in another thread, so that this one sees Ctrl-C."""
-    if threads == 1 and isinstance(objective, Vectorised):
+    if threads == 1 and not objective.is_compiled:
         objective.work(job, 1, on_progress)
         return
     with ThreadPoolExecutor(threads, "bobyqa") as pool:
@@ -164,6 +211,7 @@ def _result(job: Job) -> Result:
     result["cost" if job.problem.least_squares else "fun"] = job.fun
     stderr = None if job.covariance is None else np.sqrt(job.covariance.diagonal(axis1=1, axis2=2))
     result.update(stderr=stderr, covariance=job.covariance, active_mask=job.sides)
+    result.update(job.fields)
     if job.intervals is not None:
         result["intervals"] = job.intervals
     if job.problem.names:

@@ -15,7 +15,23 @@ if TYPE_CHECKING:
     from .._input.options import Options
     from .._report.result import Result
     from .._types import Monitor, Path
-    from .types import Bounds, Catch, Constraints, Known, Lengths, Limit, Log, Objective, OutputBounds, Start, Workers
+    from .types import (
+        Bounds,
+        Catch,
+        Choices,
+        Constraints,
+        Fixed,
+        Known,
+        Lengths,
+        Limit,
+        Log,
+        Objective,
+        OutputBounds,
+        Priors,
+        Start,
+        Tied,
+        Workers,
+    )
 
 
 @takes_options(*FOR_FITS)
@@ -30,6 +46,12 @@ def minimize(
     constraints: Constraints = None,
     output_bounds: OutputBounds = None,
     log: Log = None,
+    fixed: Fixed = None,
+    tied: Tied = None,
+    integrality: Log = None,
+    choices: Choices = None,
+    priors: Priors = None,
+    budget: int | None = None,
     rhobeg: Lengths = None,
     rhoend: Lengths = None,
     callback: Callable[..., object] | None = None,
@@ -37,6 +59,7 @@ def minimize(
     catch: Catch = (),
     noisy: bool = False,
     journal: Path | None = None,
+    recheck: bool = True,
     known: Known = None,
     workers: Workers = None,
     asynchronous: bool = False,
@@ -55,7 +78,8 @@ def minimize(
         function, or a ctypes, cffi or `scipy.LowLevelCallable` pointer, runs without the GIL.
     x0 : array_like, dict or pandas.Series
         The start. Clipped into the box, it is the first point evaluated. A dict or a Series names the variables,
-        and the bounds, `rhobeg` and `rhoend` may then be dicts. With a dict, a Python `fun` gets a dict.
+        and the bounds, `rhobeg` and `rhoend` may then be dicts. With a dict, a Python `fun` gets a dict, in which
+        an array keeps its shape.
     args : tuple, optional
         Further arguments for `fun`.
     bounds : sequence of (low, high) pairs, or an object with ``lb`` and ``ub``, optional
@@ -69,6 +93,19 @@ def minimize(
         `fun` then returns ``(f, outputs)``, and each output must end within its pair. Both may be dicts.
     log : names, indices or True, optional
         Positive variables to search by their logarithm, for those that span decades. You see only their own units.
+    fixed : dict or names, optional
+        Variables to hold: at the values given, or at the start.
+    tied : dict of functions, optional
+        Variables that follow the others, as in ``{"b": lambda p: 2 * p["a"]}``.
+    integrality : flags, names or True, optional
+        The variables that are whole numbers. Their bounds are rounded inwards.
+    choices : dict of lists, optional
+        The values that a variable may take. Numbers are an ordered list. Anything else is a category, which in `x` is
+        its index.
+    priors : dict of (mean, deviation) pairs, optional
+        Gaussian priors, which need `errordef`.
+    budget : int, optional
+        Search the whole box with so many evaluations, as `multistart` does.
     ctol : float, optional
         The violation that counts as feasible. The default is 1e-8: less for a constraint whose values are small,
         and more only where their rounding is.
@@ -105,6 +142,8 @@ def minimize(
         instead of the luckiest draw.
     journal : path, optional
         A CSV file that receives each evaluation as it is made. The same call resumes from it.
+    recheck : bool, optional
+        Before resuming, evaluate two rows again to see whether the objective has changed. They do not count.
     known : (xs, fs), (xs, fs, outputs), History or path, optional
         Earlier evaluations. The run starts from the best of them, and they do not count in `maxfev`.
     workers : int, concurrent.futures.Executor or distributed.Client, optional

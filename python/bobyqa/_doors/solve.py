@@ -9,14 +9,20 @@ from .._extension import core
 from .._input.bounds import Reading
 from .._input.checks import arguments_for, exception_types, optional_callable
 from .._input.problem import SETTINGS, Problem, read_problem
+from .._input.structure import read_structure
 from .._objective.recognise import as_objective, objective_for
+from .._report.history import gathered
 from .._report.present import present
 from .._run.drive import as_iteration_callback, drive
 from .._run.engine import FIT, PLAIN, Engine
+from .._run.relays.relay import Relay
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from .._objective.python import PythonObjective
     from .._report.result import Result
+    from .._types import Array
 
 
 def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False) -> Result:
@@ -25,13 +31,32 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     fun, args, catch, m = given.pop("fun"), given.pop("args"), exception_types(given.pop("catch")), given.pop("m", None)
     args = arguments_for(fun, args, 1, is_fit)
     given |= given.pop("options")
-    is_plain = not is_fit or given["bounds"] is None
+    jac, sparsity, reading = (
+        given.pop("jac", None),
+        given.pop("jac_sparsity", None),
+        Reading.SIDES if is_fit else Reading.PAIRS,
+    )
+    if (budget := given.pop("budget")) is not None:
+        from .multistart import search_box
+
+        return search_box(
+            fun, budget, given | {"args": args, "catch": catch} | ({"m": m} if is_fit else {}), is_fit, reading
+        )
+    is_plain = not is_fit or (given["bounds"] is None and jac is None and sparsity is None)
     if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
         engine, objective = Engine(handle, None, is_fit), as_objective("fun", fun, args, catch, is_fit, m)
+        is_open = given["bounds"] is None and given["lower"] is None and given["upper"] is None
+        box = None if is_open else core.box(handle, engine.n)
         result = drive(engine, objective.drive, None, None, present)
+        if box is not None:
+            result["_box"] = box
     else:
         stated = {name: given.pop(name) for name in ("x0", "bounds", "lower", "upper", *SETTINGS) if name in given}
-        problem = read_problem(**stated, least_squares=is_fit, reading=Reading.SIDES if is_fit else Reading.PAIRS)
+        problem = read_problem(**stated, least_squares=is_fit, reading=reading)
+        if jac is not None or sparsity is not None:
+            problem = problem._replace(
+                structure=read_structure(jac, sparsity, len(problem.x0), partial(_bound, problem, args))
+            )
         objective = objective_for(problem, fun, args, catch, m)
         result = _watch(problem, objective, defaults, **given)
     if objective.cause and not result["success"]:
@@ -39,16 +64,33 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     return result
 
 
+def _bound(problem: Problem, args: tuple[Any, ...], jac: Any) -> Callable[[Array], Any]:
+    """It takes what `fun` does."""
+    namer = problem.key_namer() if type(jac).__module__.partition(".")[0] != "numba" else None
+    return lambda x: jac(x if namer is None else namer(x), *args)
+
+
 def _watch(
     problem: Problem, objective: PythonObjective, defaults: dict[str, Any], monitor: Any, callback: Any, **keeping: Any
 ) -> Result:
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
-    shown_as = partial(present, names=problem.names)
-    if not problem.log and all(value is defaults[name] for name, value in keeping.items()):
-        engine = Engine.of(problem, callback is not None, monitor is not None)
-        return drive(engine, objective.drive, monitor, each_iteration, shown_as)
+    shown_as, reports = problem.presenter(), (callback is not None, monitor is not None)
+    if any(value is not defaults[name] for name, value in keeping.items()):
+        from .keeping import run_session
 
-    from .keeping import run_session
+        return run_session(problem, objective, monitor, each_iteration, shown_as, **keeping)
+    if problem.is_one_run():
+        return drive(Engine.of(problem, *reports), objective.drive, monitor, each_iteration, shown_as)
+    from .._run.searches import Order, begin_search
 
-    return run_session(problem, objective, monitor, each_iteration, shown_as, **keeping)
+    search = begin_search(Order(problem, gathered([], [], len(problem.x0)), reports=reports))[0]
+    return drive(search, partial(_serve, objective), monitor, each_iteration, shown_as)
+
+
+def _serve(objective: PythonObjective, search: Any) -> None:
+    """By the objective's own loop, once the search is only a run of the core."""
+    if isinstance(search, Relay) and (engine := search.bare()) is not None:
+        objective.drive(engine)
+    elif (asked := search.ask()) is not None:
+        search.tell(asked[0], search.check(objective.value_at(asked[1].copy())))

@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.checks import InputError, flag, integer, shown, start_point
-from .._input.names import Names, has_labels
+from .._input.names import has_labels
 from .._input.options import takes_options, unknown_options
 from .._input.problem import read_problem
 from .._objective.constrained import ConstrainedObjective
-from .._objective.portable import describe
 from .._objective.recognise import objective_for
+from .._portable import describe
 from .._report.history import Value
-from .._report.present import present
 from .._run.engine import DONE, VALUE
 from .._run.matching import nearest_match
 from .._run.plan import Plan
 from .._run.session import Session
 from .._run.workers.choose import worker_count
-from .._store.rows import KNOWN, OUTAGE
+from .._store.rows import KNOWN, OUTAGE, VOID
 from .._store.solver_state import State, pack, unpack
 from .keeping import make_plan, open_journal
 
@@ -33,9 +32,25 @@ if TYPE_CHECKING:
 
     from .._input.options import Options
     from .._report.result import Result
-    from .._store.rows import Ending
+    from .._store.rows import Ending, Row
     from .._types import Array, Path
-    from .types import Bounds, Constraints, Known, Lengths, Limit, Log, OutputBounds, Start
+    from .types import (
+        Bounds,
+        Choices,
+        Constraints,
+        Fixed,
+        Known,
+        Lengths,
+        Limit,
+        Log,
+        OutputBounds,
+        Priors,
+        Start,
+        Tied,
+    )
+
+#: The fields of a result that a pickle leaves to the replay.
+_UNSTORED = ("history", "_covariance", "sizes")
 
 
 class Solver:
@@ -68,6 +83,11 @@ class Solver:
         constraints: Constraints = None,
         output_bounds: OutputBounds = None,
         log: Log = None,
+        fixed: Fixed = None,
+        tied: Tied = None,
+        integrality: Log = None,
+        choices: Choices = None,
+        priors: Priors = None,
         rhobeg: Lengths = None,
         rhoend: Lengths = None,
         least_squares: bool = False,
@@ -82,6 +102,7 @@ class Solver:
         for name in unknown_options(Solver.__init__, options):
             raise TypeError(f"Solver() got an unexpected keyword argument {name!r}")
         settings = {"rhobeg": rhobeg, "rhoend": rhoend, "constraints": constraints, "output_bounds": output_bounds}
+        settings |= {"fixed": fixed, "tied": tied, "integrality": integrality, "choices": choices, "priors": priors}
         problem = read_problem(x0, bounds, lower, upper, least_squares, None, log=log, **settings, **options)
         size = 1 if workers is None else worker_count(workers)
         self._plan = make_plan(problem.with_options(asynchronous=True), known, noisy, size)
@@ -101,7 +122,7 @@ class Solver:
     @property
     def result(self) -> Result:
         """The result so far. Its status is `Status.RUNNING` until the run has ended."""
-        return present(self._session.result(), self._plan.problem.names)
+        return self._plan.problem.presenter()(self._session.result())
 
     @property
     def pending(self) -> Array:
@@ -174,7 +195,7 @@ class Solver:
         value = self._read(f, point)
         self._reopen_journal()
         session = self._session
-        row = session.row(point, value, source)
+        row = session.new_row(point, value, source)
         if self._journal is not None:
             self._journal.append(row, monotonic() - self._last_told)
         self._rows.append(row)
@@ -202,7 +223,14 @@ class Solver:
                 raise RuntimeError(f"tell() was called without x, but {len(self._pending)} points are out; say which")
             return self._pending[0], ""
         is_row = np.ndim(x) == 2 and len(x) == 1 and not has_labels(x)
-        point = np.array(start_point("x", Names(problem.names or ()).in_order("x", np.ravel(x) if is_row else x)))
+        point = np.array(
+            start_point(
+                "x",
+                problem.space._replace(names=problem.space.names._replace(labels=problem.names or ())).numbers_in(
+                    "x", np.ravel(x) if is_row else x
+                ),
+            )
+        )
         if point.size != len(problem.x0):
             raise InputError(f"x has length {point.size} but there are {len(problem.x0)} variables; give one point")
         sizes = np.where(problem.x0, np.abs(problem.x0), 1)
@@ -210,7 +238,7 @@ class Solver:
             return self._pending[place], ""
         if (place := nearest_match(point, unsent := self._unsent(), sizes)) is not None:  # sent before a crash
             return unsent[place], ""
-        if nearest_match(point, [row.x for row in self._rows if row.source != OUTAGE], sizes) is not None:
+        if nearest_match(point, [row.x for row in self._rows if row.source not in (OUTAGE, VOID)], sizes) is not None:
             raise RuntimeError(f"x is {shown(point)}, whose value has been told already; tell each point once")
         if self._session.request() == DONE:
             raise RuntimeError(f"x is {shown(point)}, but the run has ended; give it to a new run as known")
@@ -254,6 +282,12 @@ class Solver:
         if self._path is None or self._journal is not None:
             return
         journal = open_journal(self._path, self._plan.problem)
+        if not self._is_own(journal.rows):
+            journal.close()
+            raise InputError(
+                f"journal {self._path} now holds another run than this Solver's; "
+                "move that file away, and it is written anew"
+            )
         written = Counter((row.x.astype(np.float32).tobytes(), row.run) for row in journal.rows)
         for row in self._rows:
             key = row.x.astype(np.float32).tobytes(), row.run
@@ -265,11 +299,23 @@ class Solver:
             self._rows = list(journal.rows)
             self._replay(journal.ending)
 
+    def _is_own(self, theirs: list[Row]) -> bool:
+        """Whether the rows of a file go with this solver's: the two share points, and agree on most of them."""
+        if not (theirs and self._rows):
+            return not theirs or theirs[0].settings in (None, self._session.settings)
+        if any(row.source == VOID for row in theirs[sum(row.source == VOID for row in self._rows) :]):
+            return False
+        stored = {(row.x.astype(np.float32).tobytes(), row.run): row.value.fun for row in theirs[::-1]}
+        own = {(row.x.astype(np.float32).tobytes(), row.run): row.value.fun for row in self._rows[::-1]}
+        pairs = np.reshape([(stored[key], fun) for key, fun in own.items() if key in stored], (-1, 2))
+        is_shared = 2 * len(pairs) >= min(len(stored), len(own))
+        return is_shared and bool(np.isclose(*pairs.T, rtol=1e-5, atol=0, equal_nan=True).mean() > 0.5)
+
     def __getstate__(self) -> dict[str, Any]:
         plan, pending = self._plan, self._pending
         ending = None
         if self._session.request() == DONE:
-            ending = {name: field for name, field in self._session.result().items() if name != "history"}
+            ending = {name: field for name, field in self._session.result().items() if name not in _UNSTORED}
         kept = self._progress, self._history, self._path, self._rows, pending, monotonic() - self._began, ending
         return pack(State(plan.problem, plan.known, plan.noisy, *kept, plan.workers, self._session.asks))
 

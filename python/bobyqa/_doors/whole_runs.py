@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._input.names import NamedStart, Names
 from .._input.problem import read_problem
-from .._objective.portable import RETURNED, describe
+from .._portable import RETURNED, describe
 from .._report.minima import Ruler, distinct_minima
 from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, rank, set_status
@@ -89,7 +89,7 @@ class WholeRun:
             solve: Any = fit if self.is_fit else minimize
             result: Result = solve(
                 self.fun,
-                NamedStart(self.names, x0),
+                NamedStart(self.names, x0, True),
                 journal=journal,
                 known=None if index else self.known,
                 **self.settings,

@@ -37,9 +37,11 @@ class Variables(NamedTuple):
     upper: list[float]
 
 
-def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, reading: Reading) -> Variables:
+def read_variables(
+    name: str, x0: Any, bounds: Any, lower: Any, upper: Any, reading: Reading, tied: Any = ()
+) -> Variables:
     """Without a `name` there is no start, and the box tells the number of the variables and their names."""
-    names, entries = named_start(name, x0) if name else (names_of_box(bounds, lower, upper), [])
+    names, entries = named_start(name, x0) if name or x0 else (names_of_box(bounds, lower, upper), [])
     x = start_point(name, entries) if name else []
     n = len(x or names.labels) or _dimension(bounds, lower, upper, reading)
     sides, are_pairs = read_sides(bounds, lower, upper, names, n, reading, name)
@@ -51,9 +53,11 @@ def read_variables(name: str, x0: Any, bounds: Any, lower: Any, upper: Any, read
     for i, parameter in enumerate(entries if names.labels else ()):
         if not hasattr(parameter, "vary"):  # as lmfit's have
             continue
-        if parameter.expr:
-            raise InputError(f"{name}[{names.labels[i]!r}] has the expr {parameter.expr!r}; compute it in fun instead")
-        least, most = (parameter.min, parameter.max) if parameter.vary else (x[i], x[i])
+        if parameter.expr and names.labels[i] not in tied:
+            raise InputError(
+                f"{name}[{names.labels[i]!r}] has the expr {parameter.expr!r}; give lmfit's whole Parameters, or tied"
+            )
+        least, most = (parameter.min, parameter.max) if parameter.vary or parameter.expr else (x[i], x[i])
         low[i], high[i] = max(low[i], least), min(high[i], most)
     for i in range(n):
         if not low[i] <= high[i] or low[i] == inf or high[i] == -inf:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from difflib import get_close_matches
+from functools import partial
 from math import inf, nan
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,6 +35,8 @@ class Block(NamedTuple):
     args: tuple[Any, ...] = ()
     #: Of the outputs, if `fun` returns them by name.
     labels: list[str] | None = None
+    #: Whether its function takes x as an array, even if `fun` takes a dict.
+    takes_array: bool = False
 
     def takes(self, size: int) -> bool:
         return size == len(self.lower) or (len(self.lower) == 1 and self.function is not None)
@@ -58,6 +61,13 @@ class Limits(NamedTuple):
         rows = [row for b in self.linear() for row in zip(b.matrix or (), b.lower, b.upper, b.keep or (), strict=True)]
         matrix, lower, upper, keep = zip(*rows, strict=True) if rows else ((),) * 4
         return np.array(matrix, float).reshape(-1, n), np.array(lower, float), np.array(upper, float), list(keep)
+
+    def are_kept(self, x: Array) -> bool:
+        """Whether x satisfies the linear ones that must hold at every point."""
+        matrix, lower, upper, keep = self.linear_rows(x.size)
+        return bool(
+            np.all(violations(matrix @ x, lower, upper) <= 1e-13 * (abs(matrix) @ abs(x)), where=np.array(keep, bool))
+        )
 
     def sizes_for(self, count: int, sizes: Sequence[int] | None) -> tuple[int, ...] | None:
         """How this many outputs are shared among the nonlinear ones. None if they do not fit, or that is unclear."""
@@ -97,7 +107,7 @@ class Limits(NamedTuple):
         return limits
 
 
-def read_limits(constraints: Any, output_bounds: Any, n: int) -> Limits | None:
+def read_limits(constraints: Any, output_bounds: Any, n: int, tied: list[int]) -> Limits | None:
     is_one = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
     given = [] if constraints is None else [constraints] if is_one else list(constraints)
     blocks = [] if output_bounds is None else _output_block(output_bounds)
@@ -106,7 +116,19 @@ def read_limits(constraints: Any, output_bounds: Any, n: int) -> Limits | None:
         raise InputError(
             f"constraints has {count} rows; the limit is {MOST_CONSTRAINTS}, so leave out those that never bind"
         )
-    return Limits(blocks) if blocks else None
+    return Limits([_past_ties(block, tied) for block in blocks]) if blocks else None
+
+
+def _past_ties(block: Block, tied: list[int]) -> Block:
+    """One that involves a tied variable is not linear in the free ones."""
+    if not (block.matrix and tied and np.array(block.matrix)[:, tied].any()):
+        return block
+    if any(block.keep or ()):
+        raise InputError(
+            f"{block.name} has keep_feasible=True, but involves a tied variable, in which it is not linear; "
+            "leave that out"
+        )
+    return Block(block.name, block.lower, block.upper, function=partial(np.dot, block.matrix), takes_array=True)
 
 
 def _output_block(pairs: Any) -> list[Block]:

@@ -2,18 +2,46 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .checks import InputError, per_variable, shown, unmasked
+from .checks import InputError, number, per_variable, shown, unmasked
 from .options import DEFAULTS, FOR_FITS
 
 if TYPE_CHECKING:
     from .._types import Array
     from .names import Names
 
-_ROBUST = ("soft_l1", "huber", "cauchy", "arctan")
+
+class Priors(NamedTuple):
+    places: list[int]
+    means: list[float]
+    deviations: list[float]
+
+    def pulls(self, x: Array) -> Array:
+        pulls: Array = (x[self.places] - self.means) / self.deviations
+        return pulls
+
+
+def read_priors(given: Any, names: Names, n: int, options: dict[str, Any], is_fit: bool) -> Priors | None:
+    if not (is_fit or options["errordef"]):
+        raise InputError("priors needs to know the rise in f at one standard error; give errordef too")
+    if options["loss"] in ("l1", "max"):
+        raise InputError(
+            f"priors cannot be weighed against the loss {options['loss']!r}, which has no scale; use 'soft_l1'"
+        )
+    pairs = (names if names.labels else names._replace(labels=tuple(range(n)))).in_order("priors", given)
+    if not isinstance(pairs, (list, tuple)) or len(pairs) != n:
+        raise InputError(f"priors is {shown(given)}; give a dict of (mean, deviation) pairs, such as {{'k': (5, 0.5)}}")
+    rows = []
+    for i, pair in ((i, pair) for i, pair in enumerate(pairs) if pair is not None):
+        where = f"the prior of {names.of(i)}"
+        mean, deviation = (number(where, each) for each in pair) if np.shape(pair) == (2,) else (0, 0)
+        if not (np.isfinite(mean) and 0 < deviation < np.inf):
+            raise InputError(f"{where} is {shown(pair)}; give a finite mean and a positive deviation")
+        rows.append((i, mean, deviation))
+    return Priors(*map(list, zip(*rows, strict=True))) if rows else None
 
 
 def read_levels(given: Any, names: Names, n: int) -> list[float]:
@@ -42,7 +70,7 @@ def read_counts(given: Any, omits_nan: bool) -> Array:
     return counts
 
 
-def check_fit_options(options: dict[str, Any], is_fit: bool, is_constrained: bool) -> None:
+def check_fit_options(options: dict[str, Any], is_fit: bool) -> None:
     loss, has_counts = options["loss"], options["counts"] is not None
     for name in () if is_fit else FOR_FITS:
         if has_counts if name == "counts" else options[name] != DEFAULTS[name]:
@@ -52,7 +80,7 @@ def check_fit_options(options: dict[str, Any], is_fit: bool, is_constrained: boo
         raise InputError(f'loss is {loss!r}, and counts is {shown(options["counts"])}; give loss="poisson" with counts')
     if options["quantile"] != DEFAULTS["quantile"] and loss != "l1":
         raise InputError(f'quantile is {options["quantile"]}, but loss is {loss!r}; give loss="l1" too')
-    if options["f_scale"] != DEFAULTS["f_scale"] and loss not in ("linear", *_ROBUST):
+    if options["f_scale"] != DEFAULTS["f_scale"] and loss in ("l1", "max", "poisson"):
         raise InputError(f"f_scale is {options['f_scale']}, but the loss {loss!r} has no scale; leave it out")
     if options["intervals"] is None:
         return
@@ -60,5 +88,3 @@ def check_fit_options(options: dict[str, Any], is_fit: bool, is_constrained: boo
         raise InputError("intervals needs to know the rise in f at one standard error; give errordef too")
     if loss in ("l1", "max"):
         raise InputError(f"intervals needs a smooth loss, but loss is {loss!r}; use 'soft_l1', or a bootstrap")
-    if is_constrained:
-        raise InputError("intervals keeps to bounds, but not to constraints; find the minimum, and then leave them out")

@@ -36,12 +36,15 @@ class Options(TypedDict, total=False):
     fatol: float | None
     intervals: float | Mapping[Any, float] | Sequence[float] | None
     absolute_sigma: bool
-    loss: str
+    loss: str | Callable[[Any], Any]
     f_scale: float
     quantile: float
     counts: ArrayLike | None
     nan_policy: str
 
+
+#: Those of the core that are lists, in the order in which it takes them.
+LISTS = ("counts", "intervals", "log", "choices")
 
 #: Those that only a fit takes.
 FOR_FITS = ("absolute_sigma", "loss", "f_scale", "quantile", "counts", "nan_policy")
@@ -78,12 +81,12 @@ def read_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _read(name: str, given: Any) -> Any:
     """A list comes back as it is."""
-    if name in WORDS:
+    if name in WORDS and not (name == "loss" and callable(given)):
         if not (isinstance(given, str) and given in WORDS[name][1]):
             raise InputError(f"{name} is {shown(given)}; it must be one of {', '.join(map(repr, WORDS[name][1]))}")
         return given
     option = _TABLE[name]
-    if option.form == _LIST:
+    if option.form == _LIST or name == "loss":
         return given
     if option.form == _SWITCH:
         return flag(name, given)
@@ -104,7 +107,7 @@ def _read(name: str, given: Any) -> Any:
 def by_id(options: Mapping[str, Any]) -> list[float]:
     """As the core takes them."""
     numbers = {own: words.index(options[name]) for name, (own, words) in WORDS.items()}
-    numbers |= {name: 0 if options[name] is None else len(options[name]) for name in ("counts", "intervals")}
+    numbers |= {name: 0 if options.get(name) is None else len(options[name]) for name in LISTS}
     listed = [float(numbers.get(name, options.get(name, option.default))) for name, option in _TABLE.items()]
     return listed + [0.0] * (_ROOM - len(_TABLE))
 

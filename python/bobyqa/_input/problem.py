@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from .._extension import core
-from .bounds import Reading, read_variables
+from .._report.present import present
+from .bounds import Reading
 from .checks import InputError, flag, per_variable
-from .fit_options import check_fit_options, read_counts, read_levels
+from .fit_options import Priors, check_fit_options, read_counts, read_levels, read_priors
 from .options import DEFAULTS, read_options
+from .space import RESTRICTIONS, Space, read_space
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Callable
 
+    from .._portable import Namer
+    from .._report.result import Result
+    from .._types import Array
     from .constraints import Limits
     from .names import Names
+    from .structure import Structure
 
-MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES, _ = core.limits()
+MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES, _, MOST_MIXED_VARIABLES = core.limits()
+
+#: A fit with so many free variables looks for a pattern in its Jacobian.
+FEWEST_FOR_A_PATTERN = 30
 
 #: What `read_problem` takes, beside the start and the box.
-SETTINGS = ("rhobeg", "rhoend", "constraints", "output_bounds", "log", *DEFAULTS)
+SETTINGS = ("rhobeg", "rhoend", "constraints", "output_bounds", "priors", *RESTRICTIONS, *DEFAULTS)
 
 
 class Problem(NamedTuple):
@@ -31,15 +43,16 @@ class Problem(NamedTuple):
     upper: list[float]
     rhobeg: list[float]
     rhoend: list[float]
-    #: By their names in the core's table. Those that users may give are all there.
+    #: By their names in the core's table. Those that users may give are all there. The loss may be a function.
     options: dict[str, Any]
     least_squares: bool = False
-    names: tuple[str, ...] | None = None
-    #: Whether the user's functions take a dict.
-    takes_dict: bool = False
+    space: Space = Space()
     limits: Limits | None = None
-    #: The variables that are searched by their logarithm.
-    log: Sequence[int] = ()
+    priors: Priors | None = None
+    #: What the user has said of a fit's Jacobian.
+    structure: Structure | None = None
+    #: -1 if the user sees minus the value that is minimised.
+    sign: int = 1
 
     def free(self) -> list[int]:
         return [i for i, low in enumerate(self.lower) if low < self.upper[i]]
@@ -47,9 +60,57 @@ class Problem(NamedTuple):
     def with_options(self, **options: Any) -> Problem:
         return self._replace(options=self.options | options)
 
+    def held_at(self, x: Array, places: Any) -> Problem:
+        """Starting at x, with these variables fixed there."""
+        box = np.array([self.lower, self.upper])
+        box[:, places] = x[places]
+        return self._replace(x0=x.tolist(), lower=box[0].tolist(), upper=box[1].tolist())
+
+    def allows(self, x: Array) -> bool:
+        """Whether the run could ask for this point."""
+        is_inside = (x >= self.lower) & (x <= self.upper)
+        is_inside[self.space.tied_places()] = True
+        if not is_inside.all() or not np.array_equal(self.space.snapped(x.copy()), x):
+            return False
+        if self.space.ties and not np.allclose(self.space.followed(x), x, 1e-9, 0):
+            return False
+        return not self.limits or self.limits.are_kept(x)
+
+    def presenter(self) -> Callable[[Result], Result]:
+        """What gives a result the form that the user sees."""
+        return partial(present, namer=self.space.namer(), box=(self.lower, self.upper), sign=self.sign)
+
+    def key_namer(self) -> Namer | None:
+        """For the user's functions, if they take a dict."""
+        return self.space.namer() if self.space.names.is_dict else None
+
+    def may_have_pattern(self) -> bool:
+        """Whether a fit could follow the structure of its Jacobian, which needs a smooth cost and only bounds."""
+        is_smooth = self.least_squares and self.options["loss"] not in ("l1", "max")
+        return is_smooth and not (self.limits or self.space.choices or self.options["npt"])
+
+    def may_be_structured(self) -> bool:
+        if not self.least_squares or (len(self.x0) < FEWEST_FOR_A_PATTERN and not self.structure):
+            return False
+        return self.may_have_pattern() and len(self.free()) >= (1 if self.structure else FEWEST_FOR_A_PATTERN)
+
+    def is_one_run(self) -> bool:
+        """Whether the core needs no help from the searches in Python."""
+        if self.space.ties or self.priors or callable(self.options["loss"]):
+            return False
+        return not ((self.limits and self.has_errors and self.is_bound_by_limits) or self.may_be_structured())
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.space.names.text()
+
     @property
     def maxfev(self) -> int:
         return int(self.options["maxfev"])
+
+    @property
+    def budget(self) -> int:
+        return self.maxfev or 1000 * (len(self.free()) + 1)
 
     @property
     def asynchronous(self) -> bool:
@@ -63,6 +124,10 @@ class Problem(NamedTuple):
     @property
     def has_errors(self) -> bool:
         return self.least_squares or self.options["errordef"] > 0
+
+    @property
+    def is_bound_by_limits(self) -> bool:
+        return bool(self.limits and self.limits.can_bind())
 
 
 def clipped(x: list[float], lower: list[float], upper: list[float]) -> list[float]:
@@ -88,11 +153,14 @@ def read_problem(
     rhoend: Any = None,
     constraints: Any = None,
     output_bounds: Any = None,
-    log: Any = None,
+    priors: Any = None,
     **given: Any,
 ) -> Problem:
     is_fit = flag("least_squares", least_squares)
-    names, x, low, high = variables = read_variables("x0", x0, bounds, lower, upper, reading or Reading.usual(is_fit))
+    restrictions = {name: given.pop(name) for name in RESTRICTIONS if name in given}
+    space, (names, x, low, high) = read_space(
+        "x0", x0, (bounds, lower, upper), reading or Reading.usual(is_fit), **restrictions
+    )
     n = len(x)
     free = [i for i in range(n) if low[i] < high[i]]
     first = [0.0] * n if rhobeg is None else _lengths("rhobeg", rhobeg, names, n, free)
@@ -103,30 +171,26 @@ def read_problem(
     options = read_options(given)
     if given.get("npt") is not None:
         options["npt"] = _points(options["npt"], n, len(free))
-    check_size("x0", len(free), options["npt"])
     limits = None
     if constraints is not None or output_bounds is not None:
         from .constraints import read_limits
 
-        limits = read_limits(constraints, output_bounds, n)
-    problem = Problem(
-        clipped(x, low, high), low, high, first, last, options, is_fit, names.text(), names.is_dict, limits
-    )
-    if log is not None:
-        from .logarithms import read_log
-
-        problem = problem._replace(log=read_log(log, variables, limits))
-    for name in {*problem.output_names} & {*(problem.names or ())}:
-        raise InputError(f"output_bounds has {name!r}, which is a variable's name too; rename one")
-    _check_kind(problem, len(free))
+        limits = read_limits(constraints, output_bounds, n, space.tied_places())
+    problem = Problem(clipped(x, low, high), low, high, first, last, options, is_fit, space, limits)
+    if limits:
+        for name in {*problem.output_names} & {*(problem.names or ())}:
+            raise InputError(f"output_bounds has {name!r}, which is a variable's name too; rename one")
     if given:
         _read_fit_options(problem, names)
+    if priors is not None:
+        problem = problem._replace(priors=read_priors(priors, names, n, options, is_fit))
+    _check_kind(problem, len(free))
     return problem
 
 
 def _read_fit_options(problem: Problem, names: Names) -> None:
     options = problem.options
-    check_fit_options(options, problem.least_squares, bool(problem.limits and problem.limits.can_bind()))
+    check_fit_options(options, problem.least_squares)
     if options["intervals"] is not None:
         options["intervals"] = read_levels(options["intervals"], names, len(problem.x0))
     if options["counts"] is not None:
@@ -136,10 +200,24 @@ def _read_fit_options(problem: Problem, names: Names) -> None:
 def _check_kind(problem: Problem, n_free: int) -> None:
     if (errordef := problem.options["errordef"]) and problem.least_squares:
         raise InputError(f"errordef is {errordef:g}, but a fit has its standard errors already; see absolute_sigma")
-    if (problem.has_errors or problem.limits) and n_free > MOST_DENSE_VARIABLES:
+    if problem.space.choices and n_free > MOST_MIXED_VARIABLES:
         raise InputError(
-            f"x0 has {n_free} free variables; the limit for a fit, errordef or constraints is "
-            f"{MOST_DENSE_VARIABLES}, so fix some of them, or use minimize alone"
+            f"x0 has {n_free} free variables; "
+            f"the limit is {MOST_MIXED_VARIABLES} if any is discrete, so fix some of them"
+        )
+    if n_free > MOST_DENSE_VARIABLES and problem.may_have_pattern() and problem.options["intervals"] is None:
+        return
+    check_size("x0", n_free, problem.options["npt"])
+    if problem.has_errors or problem.limits:
+        check_dense_size(n_free)
+
+
+def check_dense_size(n_free: int) -> None:
+    if n_free > MOST_DENSE_VARIABLES:
+        raise InputError(
+            f"x0 has {n_free} free variables; the limit for a fit, errordef or constraints is {MOST_DENSE_VARIABLES}, "
+            "other than for one smooth fit within bounds whose Jacobian is sparse. Fix some of them, or use minimize "
+            "alone"
         )
 
 

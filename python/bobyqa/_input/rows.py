@@ -11,7 +11,7 @@ import numpy as np
 
 from .bounds import Reading, check_reading, read_sides
 from .checks import InputError, shown, unmasked
-from .names import Names, has_labels, named_start
+from .names import Names, has_labels, labelled_start
 
 if TYPE_CHECKING:
     from .._types import Array
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def read_rows(x0: Any, bounds: Any, lower: Any, upper: Any, is_fit: bool) -> tuple[Names, Array, Array, Array]:
     """The core checks the numbers, row by row."""
     if isinstance(x0, Mapping):
-        names = Names(named_start("x0", x0)[0].labels)
+        names = Names(labelled_start("x0", x0)[0].labels)
         try:
             starts = np.stack(np.broadcast_arrays(*(_array("x0", column, nan) for column in x0.values())), axis=-1)
         except ValueError:

@@ -11,7 +11,7 @@ from .checks import InputError, number, numbers, shown, warn
 from .names import NamedStart, has_labels
 
 #: They only tune SciPy's own methods.
-_IGNORED = ("jac", "method", "xtol", "gtol", "diff_step", "tr_solver", "tr_options", "jac_sparsity", "verbose")
+_IGNORED = ("method", "xtol", "gtol", "diff_step", "tr_solver", "tr_options", "verbose")
 _IGNORED_BY_LEASTSQ = ("Dfun", "col_deriv", "epsfcn", "factor", "diag")
 
 #: The first step, as a share of a variable's `x_scale`.
@@ -28,10 +28,10 @@ def translate(given: dict[str, Any]) -> None:
         if not number("max_nfev", limit) >= 1:
             raise InputError(f"max_nfev is {shown(limit)}; it must be at least 1")
         start = given["x0"].x if isinstance(given["x0"], NamedStart) else given["x0"]
-        variables = len(start) if has_labels(start) or np.ndim(start) else 1
+        variables = sum(map(np.size, dict(start).values())) if has_labels(start) else np.size(start)
         options["maxfev"] = limit * (variables + 1)  # SciPy does not count its differences
     if keywords := options.pop("kwargs", None):
-        given["fun"] = partial(given["fun"], **keywords)
+        given.update({name: partial(given[name], **keywords) for name in ("fun", "jac") if callable(given[name])})
     scale = options.pop("x_scale", None)
     if scale is not None and not (isinstance(scale, str) and scale == "jac") and given["rhobeg"] is None:
         given["rhobeg"] = _first_steps(scale)

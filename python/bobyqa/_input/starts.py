@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .bounds import Reading, Variables, read_variables
+from .bounds import Reading, Variables
 from .checks import InputError, count, shown, start_point
 from .elementary import exp, log
-from .logarithms import read_log
 from .names import NamedStart, has_labels, names_of_box
+from .space import Space, read_space
 
 if TYPE_CHECKING:
-    from .._types import Array, Mask
+    from .._types import Array
 
 MOST_STARTS = 1_000_000
+
+#: How far each way the starts of a logarithmic variable without bounds are taken to spread.
+OPEN_FACTOR = 7.0
 
 
 class Spread(NamedTuple):
@@ -32,36 +35,33 @@ class Spread(NamedTuple):
 
 
 def read_starts(
-    bounds: Any,
-    lower: Any,
-    upper: Any,
+    box: tuple[Any, Any, Any],
     x0: Any,
     starts: Any,
     seed: Any,
     budget: int | None,
     reading: Reading,
-    logs: Any,
-) -> tuple[Spread, Variables]:
+    **restrictions: Any,
+) -> tuple[Spread, Space, Variables]:
     """The variables begin at the first start. The names are those of the starts, or else of the box."""
     try:
         generator = np.random.default_rng(0 if seed is None else seed)
     except (TypeError, ValueError):
         raise InputError(f"seed is {shown(seed)}; give a whole number from 0 up, or a NumPy Generator") from None
     are_given = hasattr(starts, "__len__") and getattr(starts, "ndim", 1) > 0
-    if x0 is None:
-        points, variables = _given(bounds, lower, upper, starts, reading) if are_given else (None, None)
-        variables = variables or read_variables("", None, bounds, lower, upper, reading)
-    else:
-        first = x0 if has_labels(x0) else NamedStart(names_of_box(bounds, lower, upper), x0)
-        variables = read_variables("x0", first, bounds, lower, upper, reading)
-        points = _joined(variables, [variables.x0, *(_rows(starts) if are_given else ())], "x0", -1)
+    rows = [(f"starts[{i}]", row) for i, row in enumerate(_rows(starts) if are_given else ())]
+    name, first = ("x0", x0) if x0 is not None else rows.pop(0) if rows else ("", None)
+    if name and not (has_labels(first) or isinstance(first, NamedStart)):
+        first = NamedStart(names_of_box(*box), first)
+    space, variables = read_space(name, first, box, reading, **restrictions)
+    points = _joined(space, variables, rows, name)
     low, high = np.array(variables.lower), np.array(variables.upper)
-    points, is_finite = np.empty((0, low.size)) if points is None else points, np.isfinite(low) & np.isfinite(high)
-    is_log = np.isin(np.arange(low.size), read_log(logs, variables))
+    is_finite = np.isfinite(low) & np.isfinite(high)
+    is_log = np.isin(np.arange(low.size), space.log)
     is_finite &= ~is_log | (low > 0)
     for i in () if are_given else np.flatnonzero(~is_finite):
         raise InputError(
-            f"variable {i} has the bounds ({low[i]}, {high[i]}), over which no starts can be spread; "
+            f"{space.names.of(i)} has the bounds ({low[i]}, {high[i]}), over which no starts can be spread; "
             f"make them finite{' and positive' * bool(is_log[i])}, or give starts as an array of points"
         )
     usual = MOST_STARTS if budget else min(10 * (int(np.sum(low < high)) + 1), 200)
@@ -69,12 +69,19 @@ def read_starts(
     if number > MOST_STARTS:
         raise InputError(f"starts is {number}; the limit is {MOST_STARTS}")
     if not (are_given or budget):
-        points = np.vstack([points, _within(_hypercube(generator, number - len(points), low.size), low, high, is_log)])
+        shares = _hypercube(generator, number - len(points), low.size)
+        points = np.vstack([points, *(point_in_box(share, low, high, space) for share in shares)])
     sizes = np.abs(points).max(axis=0, initial=0) / 2
-    box = np.where(is_finite, [low, high], [-sizes, sizes])
-    spread = Spread(points, box, not are_given, number, budget or 0, int(generator.integers(10**9)) if budget else 0)
-    return spread, variables._replace(
-        x0=(points[0] if len(points) else _within(np.full(low.size, 0.5), low, high, is_log)).tolist()
+    ranges = np.where(
+        is_finite, [low, high], np.where(is_log, [sizes / OPEN_FACTOR, sizes * OPEN_FACTOR], [-sizes, sizes])
+    )
+    spread = Spread(points, ranges, not are_given, number, budget or 0, int(generator.integers(10**9)) if budget else 0)
+    return (
+        spread,
+        space,
+        variables._replace(
+            x0=(points[0] if len(points) else point_in_box(np.full(low.size, 0.5), low, high, space)).tolist()
+        ),
     )
 
 
@@ -85,11 +92,17 @@ def _hypercube(generator: np.random.Generator, number: int, n: int) -> Array:
     return shares
 
 
-def _within(share: Array, low: Array, high: Array, is_log: Mask) -> Array:
-    points: Array = (1 - share) * low + share * high
-    points[..., is_log] = exp((1 - share[..., is_log]) * log(low[is_log]) + share[..., is_log] * log(high[is_log]))
-    np.clip(points, low, high, out=points)
-    return points
+def point_in_box(share: Array, low: Array, high: Array, space: Space) -> Array:
+    """At these shares of each range, or of its logarithm. A discrete one's ends are as likely as the rest."""
+    point: Array = (1 - share) * low + share * high
+    for i, choice in space.choices.items():
+        if choice.options is None and i not in space.log:
+            point[i] += share[i] - 0.5
+    if logs := [*space.log]:
+        point[logs] = exp((1 - share[logs]) * log(low[logs]) + share[logs] * log(high[logs]))
+    for i in space.labels():
+        point[i] = np.floor(low[i] + share[i] * (high[i] + 1 - low[i]))
+    return space.snapped(np.clip(point, low, high))
 
 
 def _rows(starts: Any) -> list[Any]:
@@ -100,22 +113,11 @@ def _rows(starts: Any) -> list[Any]:
     return list(np.asarray(starts) if hasattr(starts, "ndim") else starts)
 
 
-def _given(bounds: Any, lower: Any, upper: Any, starts: Any, reading: Reading) -> tuple[Array, Variables]:
-    first, *others = _rows(starts)
-    if not has_labels(first):
-        first = NamedStart(names_of_box(bounds, lower, upper), first)
-    variables = read_variables("starts[0]", first, bounds, lower, upper, reading)
-    return _joined(variables, [variables.x0, *others], "starts[0]", 0), variables
-
-
-def _joined(variables: Variables, rows: list[Any], first: str, offset: int) -> Array:
-    """`offset` is the place of the first row in `starts`."""
-    points = rows[:1]
-    for i, row in enumerate(rows[1:], offset + 1):
-        points.append(start_point(f"starts[{i}]", variables.names.in_order(f"starts[{i}]", row)))
+def _joined(space: Space, variables: Variables, rows: list[tuple[str, Any]], first: str) -> Array:
+    points = [variables.x0] if first else []
+    for name, row in rows:
+        points.append(start_point(name, space.numbers_in(name, row)))
         if len(points[-1]) != len(points[0]):
-            raise InputError(
-                f"starts[{i}] has length {len(points[-1])} but {first} has {len(points[0])}; make them equal"
-            )
-    clipped: Array = np.clip(points, variables.lower, variables.upper)
+            raise InputError(f"{name} has length {len(points[-1])} but {first} has {len(points[0])}; make them equal")
+    clipped: Array = np.clip(np.reshape(points, (-1, len(variables.lower))), variables.lower, variables.upper)
     return clipped

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.checks import real_value, shown, unmasked
+from .._portable import ByName, Call, Namer
 from .._report.history import Value
-from .portable import CAUGHT, STOPS, ByName, Call
 from .python import PythonObjective
 
 if TYPE_CHECKING:
@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 class ConstrainedObjective(PythonObjective):
     __slots__ = ("blocks", "functions", "inner")
 
-    def __init__(self, inner: PythonObjective, limits: Limits, keys: tuple[str, ...] | None) -> None:
+    def __init__(self, inner: PythonObjective, limits: Limits, keys: Namer | None) -> None:
         super().__init__(None, inner.args, inner.catch, inner.is_fit)
         self.inner, self.blocks = inner, limits.nonlinear()
         self.functions = [
-            (block.function if keys is None else ByName(block.function, keys), block.args)
+            (block.function if keys is None or block.takes_array else ByName(block.function, keys), block.args)
             for block in self.blocks
             if block.function is not None
         ]
@@ -61,12 +61,7 @@ class ConstrainedObjective(PythonObjective):
 
     def drive(self, engine: HasHandle) -> None:
         while asked := engine.ask():
-            kind, value = self.evaluate(asked[1])
-            if kind == STOPS:
-                raise StopIteration
-            if kind == CAUGHT:
-                self.cause, value = value, Value(nan)
-            engine.tell(asked[0], value)
+            engine.tell(asked[0], self.value_at(asked[1]))
 
 
 def _values(block: Block, returned: Any) -> Array:

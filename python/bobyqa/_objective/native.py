@@ -13,7 +13,7 @@ import numpy as np
 
 from .._extension import core
 from .._input.checks import InputError, count, masks_as_gaps, name_of, shown
-from .portable import Call
+from .._portable import Call
 from .python import HasHandle, PythonObjective
 from .unraisable import Watch
 

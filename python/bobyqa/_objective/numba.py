@@ -22,8 +22,8 @@ from numba.extending import is_jitted, overload
 
 from .._extension import core
 from .._input.checks import InputError, masks_as_gaps, name_of
+from .._portable import Call
 from . import native
-from .portable import Call
 from .python import HasHandle, PythonObjective
 
 if TYPE_CHECKING:

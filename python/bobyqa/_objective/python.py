@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from math import nan
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 from .._extension import core
 from .._input.checks import objective_value, residual_values
+from .._portable import CAUGHT, RETURNED, STOPS, Call, describe
 from .._report.history import UNCOSTED, Value
-from .portable import RETURNED, Call, describe
 
 if TYPE_CHECKING:
     from .._types import Array
@@ -54,6 +55,14 @@ class PythonObjective:
         """As `call` does, but what is returned has been read."""
         kind, payload = self.call()(x, *self.args)
         return kind, self.read(payload) if kind == RETURNED else payload
+
+    def value_at(self, x: Array) -> Value:
+        kind, value = self.evaluate(x)
+        if kind == STOPS:
+            raise StopIteration
+        if kind == CAUGHT:
+            self.cause = value
+        return Value(nan) if kind == CAUGHT else value
 
     def note_caught(self, error: Exception) -> None:
         self.cause = describe(error)

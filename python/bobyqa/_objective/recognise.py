@@ -8,11 +8,12 @@ from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError, masks_as_gaps, shown
-from .portable import ByName
+from .._portable import ByName
 from .python import PythonObjective
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
+    from .._portable import Namer
 
 
 @cache
@@ -28,7 +29,7 @@ def as_objective(
     catch: tuple[type[Exception], ...],
     is_fit: bool = False,
     m: Any = None,
-    keys: tuple[str, ...] | None = None,
+    keys: Namer | None = None,
 ) -> PythonObjective:
     """With `keys`, a Python function gets a dict. A native one always gets an array."""
     if type(fun) is not FunctionType:
@@ -42,7 +43,7 @@ def as_objective(
 
 
 def objective_for(problem: Problem, fun: Any, args: Any, catch: tuple[type[Exception], ...], m: Any) -> PythonObjective:
-    keys, blocks = problem.names if problem.takes_dict else None, problem.limits.nonlinear() if problem.limits else []
+    keys, blocks = problem.key_namer(), problem.limits.nonlinear() if problem.limits else []
     if blocks and blocks[0].function is None and callable(fun):  # it returns a pair, which no native loop takes
         is_numba = type(fun).__module__.partition(".")[0] == "numba"
         called = fun if keys is None or is_numba else ByName(fun, keys)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._extras import import_extra
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
 
     from matplotlib.figure import Figure
 
@@ -42,7 +43,7 @@ class Best(_Columns):
 
     row: int
     feasible: bool | None
-    params: dict[str, float] | None
+    params: dict[str, Any] | None
     residuals: Array | None
     outputs: Array | None
 
@@ -58,6 +59,8 @@ class History(_Columns):
         With constraints: each point's largest violation, which is 0 if it is feasible and NaN if it is unknown.
     names, output_names : tuple of str or None
         Of the variables, and of the first outputs.
+    labels : dict
+        For each variable that is a category, by its place: the labels that its numbers in `x` stand for.
     reasons : dict
         Why evaluations failed, by row, where an exception or a timeout said so.
     """
@@ -70,7 +73,11 @@ class History(_Columns):
     violation: Array | None = None
     names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
+    labels: Mapping[int, tuple[str, ...]] = MappingProxyType({})
     _sizes: tuple[int, ...] | None = None
+    #: Of a journal: the row at which today's task begins, with its cell `begins`; and today's count of residuals.
+    _task: tuple[int, Mapping[str, float]] = 0, MappingProxyType({})
+    _width: int | None = None
 
     @property
     def reasons(self) -> dict[int, str]:
@@ -83,27 +90,56 @@ class History(_Columns):
     @property
     def best(self) -> Best | None:
         """The lowest feasible evaluation, or else the least infeasible, as `x`, `fun`, `row`, `feasible`, `params`,
-        `residuals` and `outputs`. None if none has a value."""
-        if not np.isfinite(self.fun).any():
+        `residuals` and `outputs`. None if none has a value. In a journal it is the best for the latest task,
+        and so the highest if that was to maximise."""
+        fun, violation = self._standing()
+        if not np.isfinite(fun).any():
             return None
         row = int(self._leaders()[-1])
-        best = Best(self.x[row].copy(), float(self.fun[row]))
-        best.row, best.params = row, dict(zip(self.names, best.x.tolist(), strict=True)) if self.names else None
-        is_unknown = self.outputs is not None if self.violation is None else np.isnan(self.violation[row])
-        best.feasible = None if is_unknown else self.violation is None or bool(self.violation[row] == 0)
-        best.residuals, best.outputs = (None if m is None else m[row].copy() for m in (self.residuals, self.outputs))
+        best = Best(self.x[row].copy(), float(fun[row]))
+        best.row, best.params = row, dict(zip(self.names, self._shown(best.x), strict=True)) if self.names else None
+        is_unknown = self.outputs is not None if violation is None else np.isnan(violation[row])
+        best.feasible = None if is_unknown else violation is None or bool(violation[row] == 0)
+        best.residuals = None if self.residuals is None else self.residuals[row, : self._width].copy()
+        best.outputs = None if self.outputs is None else self.outputs[row].copy()
         return best
+
+    def _shown(self, x: Array) -> list[Any]:
+        return [self.labels[i][int(value)] if i in self.labels else value for i, value in enumerate(x.tolist())]
+
+    def _standing(self) -> tuple[Array, Array | None]:
+        """The values and violations that hold today. Of an earlier task's rows, only the best has been judged again."""
+        (first, begins), fun = self._task, self.fun.copy()
+        violation = None if self.violation is None else self.violation.copy()
+        fun[:first] = np.nan
+        if violation is not None:
+            violation[:first] = np.nan
+            if first and np.isnan(violation).all():  # the constraints have been dropped
+                violation = None
+        if 0 <= (row := int(begins.get("row", 0)) - 1) < first:
+            fun[row] = begins.get("f", np.nan)
+            if violation is not None:
+                violation[row] = begins.get("violation", 0)
+        return fun, violation
 
     def _leaders(self) -> Any:
         """For each row, the best row so far."""
-        violation = np.zeros(len(self.fun)) if self.violation is None else self.violation
-        order = np.lexsort((self.fun, violation, ~np.isfinite(self.fun)))
+        fun, violation = self._standing()
+        order = np.lexsort(
+            (
+                -fun if "maximize" in self._task[1] else fun,
+                np.zeros(len(fun)) if violation is None else violation,
+                ~np.isfinite(fun),
+            )
+        )
         return order[np.minimum.accumulate(np.argsort(order))]
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each evaluation, and the columns that a journal has."""
         pandas = import_extra("pandas", "to_frame()")
         parts = [pandas.DataFrame(self.x, columns=labels("x", self.x, self.names)), pandas.DataFrame({"f": self.fun})]
+        for i, own in self.labels.items():
+            parts[0].isetitem(i, pandas.Categorical.from_codes(self.x[:, i].astype(int), own))
         for prefix, matrix, names in ("residual_", self.residuals, None), ("output_", self.outputs, self.output_names):
             if matrix is not None:
                 parts.append(pandas.DataFrame(matrix, columns=labels(prefix, matrix, names)))
@@ -118,7 +154,16 @@ class History(_Columns):
         from .plot import plot
 
         label = "objective" if self.residuals is None else "cost"
-        return plot(self.x, self.fun, self._leaders(), self.feasible, self.names, label)
+        fun, violation = self._standing()
+        return plot(
+            self.x,
+            fun,
+            self._leaders(),
+            None if violation is None else violation == 0,
+            self.names,
+            label,
+            self._task[0],
+        )
 
 
 def labels(prefix: str, matrix: Array, names: tuple[str, ...] | None) -> list[str]:

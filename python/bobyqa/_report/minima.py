@@ -22,6 +22,7 @@ class Ruler(NamedTuple):
     half_width: Array
     #: The variables whose own size is their scale.
     log: Sequence[int]
+    discrete: Sequence[int]
 
 
 def distinct_minima(runs: list[Result], ruler: Ruler) -> list[Result]:
@@ -31,6 +32,7 @@ def distinct_minima(runs: list[Result], ruler: Ruler) -> list[Result]:
         half_width = ruler.half_width.copy()
         half_width[list(ruler.log)] = run.x[list(ruler.log)]
         tolerance = np.maximum(SAME_MINIMUM * half_width, np.minimum(run.rho, half_width / 20))
+        tolerance[list(ruler.discrete)] = 0
         same = next((found for found in minima if (abs(found.x / 2 - run.x / 2) <= tolerance).all()), None)
         if same is None:
             minima.append(Result({name: run[name] for name in ("x", "fun", "cost", "params") if name in run}, count=1))

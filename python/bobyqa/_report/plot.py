@@ -19,22 +19,23 @@ MOST_PANELS = 6
 
 
 def plot(
-    x: Array, fun: Array, leaders: Any, feasible: Mask | None, names: tuple[str, ...] | None, label: str
+    x: Array, fun: Array, leaders: Any, feasible: Mask | None, names: tuple[str, ...] | None, label: str, first: int
 ) -> Figure:
-    """`leaders` has the best row so far, for each row."""
+    """`leaders` has the best row so far, for each row. The rows before `first` are an earlier task's, and
+    are left out."""
     pyplot = import_extra("matplotlib.pyplot", "plot()", "plot")
     n = x.shape[1]
     heights = [3] + [1] * n if 0 < n <= MOST_PANELS else [3, 3]
     figure: Figure = pyplot.figure(figsize=(7, 1 + 0.85 * sum(heights)), layout="constrained")
     top, *panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
 
-    number, path = np.arange(1.0, len(fun) + 1), x[leaders]
+    number, path = np.arange(1.0, len(fun) + 1)[first:], x[leaders[first:]]
     values, is_met = np.where(np.isfinite(fun), fun, np.inf), np.full(len(fun), True) if feasible is None else feasible
-    _plot_values(top, number, values, np.where(is_met, values, np.inf)[leaders], is_met)
+    _plot_values(top, number, values[first:], np.where(is_met, values, np.inf)[leaders[first:]], is_met[first:])
     top.set_ylabel(label)
     if 0 < n <= MOST_PANELS:
         for i, panel in enumerate(panels):
-            panel.plot(number, x[:, i], ".", color="0.7", markersize=3)
+            panel.plot(number, x[first:, i], ".", color="0.7", markersize=3)
             panel.step(number, path[:, i], where="post")
             panel.set_ylabel(names[i] if names else f"x[{i}]", parse_math=False)
     elif len(path):
@@ -51,7 +52,7 @@ def _plot_values(axes: Axes, number: Array, values: Array, best: Array, is_met: 
     failed = np.isinf(values)
     real = values[~failed]
     if real.size:
-        ceiling = max([real[0], *best[np.isfinite(best)][:1]])
+        ceiling = max([real[0], *best[np.isfinite(best)]])
         if real.min() >= 0 and ceiling > 30 * real.min():
             axes.set_yscale("log")
             ceiling = 1e3 * min(ceiling, 1e300)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from math import inf
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .result import DISCRETE, FIXED
 from .status import ADVICE, NOISE_ADVICE, Status
 
 if TYPE_CHECKING:
+    from .._portable import Namer
     from .result import Result
 
+
+MOST_NAMES = 20
 
 _ROUGH_CONSTRAINTS = (
     " That includes what the constraints' roughness can cost. Unless ctol is given, a constraint that is rough counts "
@@ -19,7 +23,13 @@ _ROUGH_CONSTRAINTS = (
 )
 
 
-def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
+def present(result: Result, namer: Namer | None = None, box: Any = None, sign: int = 1) -> Result:
+    """`box` has the lower bounds and the upper."""
+    result.pop("sizes", None)
+    if box is not None:
+        result["_box"] = box
+    if sign < 0:
+        result.update({name: -result[name] for name in ("fun", "jac", "hess", "multipliers") if name in result})
     if "residuals" in result:  # as SciPy's least_squares has it
         result["cost"], result["fun"] = result["fun"], result.pop("residuals")
         if "jacobian" in result:
@@ -28,17 +38,25 @@ def present(result: Result, names: tuple[str, ...] | None = None) -> Result:
         result["message"] += f" {worst}"
     if "feasible" in result and result.roughness:
         result["message"] = result["message"].replace(NOISE_ADVICE, "").replace(ADVICE, "") + _ROUGH_CONSTRAINTS
-    if names:
-        result["params"] = dict(zip(names, result["x"].tolist(), strict=True))
+    if remark := result.pop("remark", None):
+        result["message"] += f" {remark}"
+    if namer is not None:
+        result["params"] = namer(result["x"])
     if (stderr := result.get("stderr")) is not None and (result.active_mask.any() or not sum(stderr.tolist()) < inf):
         result["message"] += _gaps_in_errors(result)
+    if stderr is not None and np.any(np.nan_to_num(result.get("multipliers", 0))) and np.isfinite(stderr).any():
+        result["message"] += " The standard errors take the active constraints to hold exactly."
     if "intervals" in result and result.status is not Status.RUNNING:
         result["message"] += _gaps_in_intervals(result)
     return result
 
 
+def _listed(names: Any) -> str:
+    return ", ".join(names[:MOST_NAMES]) + f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
+
+
 def _gaps_in_intervals(result: Result) -> str:
-    names, is_asked = np.array(result._names()), (result.levels > 0) & (result.active_mask != 2)
+    names, is_asked = np.array(result._names()), (result.levels > 0) & (result.active_mask < FIXED)
     cause = "the profile could not be followed" if result.status is Status.CONVERGED else "the run ended first"
     groups = [
         (np.isinf(result.intervals).any(axis=1), "An end of the interval is open, since f never rose enough: {}."),
@@ -54,18 +72,19 @@ def _gaps_in_errors(result: Result) -> str:
         measured = "the Jacobian" if "cost" in result else "the curvature"
         unknown = f"{measured} was not the same at two lengths of step: f is no sound parabola at x, or failed near it"
     if np.any(result.get("multipliers", 0) != 0) and unknown:
-        unknown = "constraints are active, which they cannot allow for"
+        unknown = "f could not be measured along the active constraints"
     if result.get("loss") in ("l1", "max"):
         unknown = f"the loss {result.loss!r} has no curvature; resample the data for them"
     is_bound = (abs(sides) == 1) & (result.status is Status.CONVERGED)
     is_held = is_bound & ("cost" not in result)
     groups = [
-        (sides == 2, "Fixed, so with no standard error: {}."),
+        (sides == FIXED, "Fixed, so with no standard error: {}."),
         (is_bound & ~is_held, "On a bound, which the standard errors do not allow for: {}."),
         (is_held, "On a bound, so with no standard error, and the others are conditional on that: {}."),
+        (sides == DISCRETE, "Discrete, so with no standard error, and the others are conditional on the choice: {}."),
         (np.isinf(stderr), "Not determined by the data: {}."),
     ]
-    text = "".join(f" {words.format(', '.join(names[chosen]))}" for chosen, words in groups if chosen.any())
-    if np.isnan(stderr[(sides != 2) & ~is_held]).any():
+    text = "".join(f" {words.format(_listed(names[chosen]))}" for chosen, words in groups if chosen.any())
+    if np.isnan(stderr[(sides < FIXED) & ~is_held]).any():
         text += f" There are no standard errors, since {unknown or 'the run has not converged'}."
     return text

@@ -21,28 +21,34 @@ CLEAR = 1000
 class _Point(np.ndarray[Any, np.dtype[np.float64]]):
     """x, which can also be read by name, as whatever the objective got can."""
 
-    names: list[str]
+    #: The place of each, which for an array has its shape.
+    places: dict[str, Any]
 
     def __getitem__(self, key: Any) -> Any:
-        return np.asarray(self)[self.names.index(key) if isinstance(key, str) else key]
+        return np.asarray(self)[self.places[key] if isinstance(key, str) else key]
 
     def keys(self) -> list[str]:
-        return self.names
+        return list(self.places)
 
-    def values(self) -> list[float]:
-        return list(np.asarray(self))
+    def values(self) -> list[Any]:
+        return [self[name] for name in self.places]
 
-    def items(self) -> list[tuple[str, float]]:
-        return list(zip(self.names, self.values(), strict=True))
+    def items(self) -> list[tuple[str, Any]]:
+        return list(zip(self.places, self.values(), strict=True))
 
 
 def propagate(
-    g: Callable[[Any], Any], x: Array, covariance: Array, stderr: Array, sides: Any, names: list[str]
+    g: Callable[[Any], Any], x: Array, covariance: Array, stderr: Array, sides: Any, params: dict[str, Any]
 ) -> tuple[Any, Any]:
+    places, first = {}, 0
+    for name, shape in ((name, own.shape if isinstance(own, np.ndarray) else ()) for name, own in params.items()):
+        places[name] = first + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        first += places[name].size
+
     def at(point: Array) -> Array:
         named = point.view(_Point)
-        named.names = names
-        return np.array(g(named if names else point), float)
+        named.places = places
+        return np.array(g(named if places else point), float)
 
     value, known = at(x.copy()), np.flatnonzero(np.isfinite(stderr) & (stderr > 0))
     with np.errstate(all="ignore"):
@@ -67,7 +73,7 @@ def propagate(
         is_hidden &= length * found < CLEAR * np.spacing(np.abs(value))
         if not is_hidden.any():
             break
-    for i in np.flatnonzero(~np.isfinite(stderr) & (sides != 2)):
+    for i in np.flatnonzero(~np.isfinite(stderr) & (sides < 2)):
         step = 1e-6 * (abs(x[i]) or 1) * np.eye(x.size)[i] * (-sides[i] or 1)
         error = np.where(at(x + step) != value, error + stderr[i], error)
     return value[()], error[()]
@@ -78,7 +84,7 @@ def _error_over(
 ) -> Any:
     """A variable that is on a bound, or whose own rounding would hide the step, has its slope measured by itself."""
     steps, grains = length * np.hypot.reduce(deviations, initial=0.0), CLEAR * np.spacing(np.abs(x))
-    is_apart = (steps > 0) & ((steps < grains) | (sides != 0))
+    is_apart = (steps > 0) & ((steps < grains) | (abs(sides) == 1))
     changes = np.zeros((len(deviations), *value.shape))
     for i in np.flatnonzero(is_apart):
         moved = x.copy()

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 #: Rows of cells. The first is the header.
 Table = list[tuple[str, ...]]
 
-_SIDES = {-1: "lower", 0: "", 1: "upper", 2: "fixed"}
+STATES = {-1: "lower", 0: "", 1: "upper", 2: "fixed", 3: "tied", 4: "discrete"}
 STRONG_CORRELATION, MOST_CORRELATIONS = 0.7, 10
 
 
@@ -33,10 +33,10 @@ class Summary(str):
 
 
 def summarise(result: Mapping[str, Any], names: list[str], dof: int | None) -> Summary:
-    parts = [result.get("message", ""), _figures(result, dof), _estimates(result, names)]
+    parts = [result.get("message", ""), _figures(result, dof), _statistics(result, dof), _estimates(result, names)]
     parts += [_correlations(result.get("covariance"), names), _constraints(result)]
     kept = [part if isinstance(part, str) else _without_empty_columns(part) for part in parts if len(part) > 1]
-    summary = Summary("\n\n".join(part if isinstance(part, str) else _as_text(part) for part in kept))
+    summary = Summary("\n\n".join(part if isinstance(part, str) else as_text(part) for part in kept))
     summary.parts = kept
     return summary
 
@@ -53,17 +53,42 @@ def _figures(result: Mapping[str, Any], dof: int | None) -> str:
     return ", ".join(figures)
 
 
+def _statistics(result: Any, dof: int | None) -> str:
+    if not dof or dof < 0 or result.get("loss") in ("l1", "max") or not isfinite(result["cost"]):
+        return ""
+    figures = {
+        "deviance" if result.get("loss") == "poisson" else "chi-squared": result.chisqr,
+        "AIC": result.aic,
+        "BIC": result.bic,
+    }
+    figures |= {"R-squared": result.rsquared} if hasattr(result, "rsquared") else {}
+    return ", ".join(f"{name} {value:.6g}" for name, value in figures.items())
+
+
+def shown_values(result: Mapping[str, Any]) -> list[Any]:
+    """One for each entry of x, with each choice as it was given."""
+    parts = (
+        each.ravel().tolist() if isinstance(each, np.ndarray) else [each] for each in result.get("params", {}).values()
+    )
+    return [value for part in parts for value in part] or result["x"].tolist()
+
+
 def _estimates(result: Mapping[str, Any], names: list[str]) -> Table:
     n = len(names)
     errors = np.full(n, np.nan) if result.get("stderr") is None else result["stderr"]
     levels, ends = result.get("levels", np.zeros(n)), result.get("intervals", np.full((n, 2), np.nan))
     rows: Table = [("name", "value", "stderr", "level", "from", "to", "bound")]
     for name, value, error, level, pair, side in zip(
-        names, result["x"], errors, levels, ends, result.get("active_mask", [0] * n), strict=True
+        names, shown_values(result), errors, levels, ends, result.get("active_mask", [0] * n), strict=True
     ):
         scale = error if isfinite(error) else (pair[1] - pair[0]) / 4
-        interval = [f"{100 * level:.8g}%", *(_digits(end, scale) for end in pair)] if level and side != 2 else [""] * 3
-        rows.append((name, _digits(value, scale), _figure(error, 3), *interval, _SIDES[side]))
+        interval = (
+            [f"{100 * level:.8g}%", *(_digits(end, scale) for end in pair)]
+            if level and side not in (2, 4)
+            else [""] * 3
+        )
+        text = _digits(value, scale) if isinstance(value, float) else str(getattr(value, "__name__", value))
+        rows.append((name, text, _figure(error, 3), *interval, STATES[side]))
     return rows
 
 
@@ -104,7 +129,7 @@ def _without_empty_columns(table: Table) -> Table:
     return list(zip(*(column for column in zip(*table, strict=True) if any(column[1:])), strict=True))
 
 
-def _as_text(table: Table) -> str:
+def as_text(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table)
     return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -40,7 +40,7 @@ class Constraints:
         self.sizes = sizes
 
     def describe(self, handle: int, x: Array, is_final: bool) -> dict[str, Any]:
-        """The fields of a result. `worst` is for its message."""
+        """The fields of a result. `worst` is for its message, and `sizes` for other searches."""
         nonlinear = self.limits.nonlinear()
         sizes = tuple(len(block.lower) for block in nonlinear) if self.sizes is None else self.sizes
         places = self.limits.places(sizes)
@@ -52,6 +52,7 @@ class Constraints:
             "outputs": values[order],
             "multipliers": multipliers[order],
             "limits": self.limits.by_label(sizes),
+            "sizes": sizes,
         }
         if is_feasible or not is_final:
             return fields

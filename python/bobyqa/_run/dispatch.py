@@ -3,22 +3,46 @@
 from __future__ import annotations
 
 from concurrent.futures import BrokenExecutor
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .._objective.portable import NOT_STARTED, RETURNED, STOPS, TIMED_OUT, describe
+from .._portable import NOT_STARTED, RETURNED, STOPS, TIMED_OUT, describe
 from .._report.history import Value
 from .engine import VALUE
 from .workers.pools import RAISED
 
 if TYPE_CHECKING:
     from .._objective.python import PythonObjective
+    from .._types import Array
     from .session import Session
     from .workers.pools import Pool
 
 #: So many exceptions, with nothing else, are a slip in the objective.
 MOST_FIRST_ERRORS = 10
+
+
+def _as_value(kind: int, payload: Any, objective: PythonObjective) -> Value:
+    """Of an evaluation that has ended, or failed."""
+    if kind == RETURNED:
+        return payload  # type: ignore[no-any-return]
+    objective.cause = "a timeout" if kind == TIMED_OUT else describe(payload) if kind == RAISED else payload
+    return Value(nan, reason=objective.cause)
+
+
+def evaluate_aside(pool: Pool, objective: PythonObjective, points: list[Array]) -> list[Value]:
+    """Outside any search."""
+    values: dict[int, Value] = {}
+    while len(values) < len(points):
+        for k, x in enumerate(points):
+            if k not in values and k not in pool.keys.values() and pool.has_room():
+                pool.submit(k, x.copy(), inf)
+        for k, kind, payload in pool.collect() if pool.keys else ():
+            if kind == STOPS or (kind == RAISED and not isinstance(payload, objective.catch)):
+                raise payload or StopIteration
+            if kind != NOT_STARTED:
+                values[k] = _as_value(kind, payload, objective)
+    return [values[k] for k in range(len(points))]
 
 
 class Dispatcher:
@@ -50,7 +74,7 @@ class Dispatcher:
         errors = []
         try:
             for turn in range(2**62 if is_patient else 1):
-                if not self._sent or not self.pool.keys:
+                if not self._sent or not self.pool.keys or len(errors) > self.pool.size:
                     break
                 try:
                     self._collect(is_patient=turn > 0)
@@ -81,10 +105,5 @@ class Dispatcher:
                 raise payload
             if kind == STOPS:
                 self._stops += 1
-            elif kind == RETURNED:
-                self.session.receive(ticket, payload, seconds)
             elif kind != NOT_STARTED:
-                self.objective.cause = (
-                    "a timeout" if kind == TIMED_OUT else describe(payload) if kind == RAISED else payload
-                )
-                self.session.receive(ticket, Value(nan, reason=self.objective.cause), seconds)
+                self.session.receive(ticket, _as_value(kind, payload, self.objective), seconds)

@@ -9,16 +9,15 @@ import numpy as np
 
 from .._extension import core
 from .._input.checks import COVERED
-from .._input.options import DEFAULTS, by_id
-from .._input.problem import MOST_VARIABLES
+from .._input.options import DEFAULTS, LISTS, by_id
+from .._input.problem import MOST_VARIABLES, Problem
 from .._report.history import UNCOSTED, Value
-from .._report.result import Result, outcome
+from .._report.result import DISCRETE, FIXED, Result, outcome
 from .._report.status import GAP, MESSAGES, Status
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from .._input.problem import Problem
     from .._types import Array
     from .constraints import Constraints
 
@@ -55,10 +54,19 @@ class Search(Run, Protocol):
     def violation(self, x: Array, value: Value) -> float: ...
 
 
-def lists_of(problem: Problem) -> Array:
-    """Any counts, and then any levels."""
-    lists = [part for name in ("counts", "intervals") if (part := problem.options[name]) is not None]
-    return np.concatenate(lists) if lists else NO_OUTPUTS
+def lists_of(problem: Problem) -> dict[str, Array | None]:
+    """The options of the core that are lists."""
+    space, n = problem.space, len(problem.x0)
+    forms = None
+    if space.choices:
+        forms = [entry for i in range(n) for entry in (space.choices[i].form() if i in space.choices else [0])]
+    lists = (
+        problem.options["counts"],
+        problem.options["intervals"],
+        np.isin(range(n), space.log) if space.log else None,
+        forms,
+    )
+    return {name: None if part is None else np.asarray(part, float) for name, part in zip(LISTS, lists, strict=True)}
 
 
 def start(problem: Problem, iterations: bool = False, resolutions: bool = False, workers: int = 1) -> int:
@@ -68,14 +76,20 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
     if limits:
         matrix, lower, upper, keep = limits.linear_rows(len(problem.x0))
         rows = np.r_[lower, upper, matrix.ravel(), 0]
-    options = problem.options | {
-        "least_squares": problem.least_squares,
-        "constrained": bool(limits),
-        "workers": workers,
-    }
+    lists = lists_of(problem)
+    options = (
+        problem.options
+        | lists
+        | {
+            "least_squares": problem.least_squares,
+            "constrained": bool(limits),
+            "workers": workers,
+        }
+    )
     options |= {"report_iterations": iterations, "report_resolutions": resolutions}
     vectors = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend
-    handle = core.create(*vectors, by_id(options), len(keep), rows, [*keep, 0], lists_of(problem))
+    numbers = np.concatenate([*(part for part in lists.values() if part is not None), NO_OUTPUTS])
+    handle = core.create(*vectors, by_id(options), len(keep), rows, [*keep, 0], numbers)
     if not handle:
         n = len(problem.free())
         npt = options["npt"] or 2 * n + 1
@@ -86,13 +100,22 @@ def start(problem: Problem, iterations: bool = False, resolutions: bool = False,
     return handle
 
 
+def reader_for(problem: Problem) -> Engine:
+    """One that only reads values. Without constraints it needs no variables, so the problem may have any size."""
+    if not problem.limits:
+        problem = Problem([0.0], [-1.0], [1.0], [0.0], [0.0], problem.options | {"npt": 0}, problem.least_squares)
+    loss = problem.options["loss"]
+    return Engine.of(problem.with_options(intervals=None, loss="linear" if callable(loss) else loss))
+
+
 class Engine:
-    __slots__ = ("constraints", "handle", "has_errors", "is_fit", "n", "n_free", "options")
+    __slots__ = ("constraints", "discrete", "handle", "has_errors", "is_fit", "n", "n_free", "options")
 
     def __init__(self, handle: int, problem: Problem | None = None, is_fit: bool = False) -> None:
         self.handle, self.is_fit = handle, problem.least_squares if problem else is_fit
         self.has_errors = problem.has_errors if problem else is_fit
         self.options = problem.options if problem else DEFAULTS
+        self.discrete = [*problem.space.choices] if problem else []
         self.n, self.n_free = core.sizes(handle)
         self.constraints: Constraints | None = None
         if problem and problem.limits:
@@ -216,6 +239,8 @@ class Engine:
                 covariance = self._widened(self._widened(covariance, free).T, free)
         result.update(jac=jac, hess=hess, active_mask=core.active_bounds(self.handle, self.n))
         result.update(covariance=covariance, stderr=stderr)
+        if self.discrete:
+            result.active_mask[self.discrete] = np.where(result.active_mask[self.discrete] == FIXED, FIXED, DISCRETE)
         if self.is_fit:
             result["jacobian"] = jacobian
         if self.options["loss"] != "linear":

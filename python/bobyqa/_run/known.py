@@ -43,16 +43,6 @@ def looks_rounded(numbers: Array) -> bool:
     return all(float(f"{f:.14g}") == f for f in sample) and not all((f * 2**20).is_integer() for f in sample)
 
 
-def is_whole(value: Value, problem: Problem) -> bool:
-    """Whether it has all that an evaluation of this problem gives."""
-    if not np.isfinite(value.fun):
-        return True
-    if problem.least_squares and (value.residuals is None or not np.isfinite(value.residuals).any()):
-        return False
-    needs_outputs = problem.limits and problem.limits.nonlinear()
-    return not needs_outputs or (value.outputs is not None and bool(np.isfinite(value.outputs).all()))
-
-
 def with_gaps_marked(residuals: Array, fun: Array) -> Array:
     """Those that are missing from every row that has a cost were left out of the fit."""
     is_missing = np.isnan(residuals)

@@ -10,8 +10,9 @@ import numpy as np
 from .._extension import core
 from .._input.checks import name_of, real_residuals, shown, unmasked, with_masks
 from .._input.options import by_id
-from .._objective.portable import describe
+from .._portable import describe
 from .._report.status import Status
+from .engine import lists_of
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -31,7 +32,7 @@ def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
 
 class _Job(Structure):
     _fields_ = _fields(
-        (c_void_p, "x0 lower upper rhobeg rhoend options counts levels"),
+        (c_void_p, "x0 lower upper rhobeg rhoend options counts levels logs sets"),
         (c_int64, "x0_stride lower_stride upper_stride counts_stride"),
         (c_void_p, "x fun roughness covariance intervals nfev status sides"),
         (c_int64, "rows n taken finished is_cancelled"),
@@ -50,15 +51,18 @@ class Job:
         self.x, self.fun, self.roughness = np.array(x0, order="C"), np.full(rows, np.nan), np.zeros(rows)
         self.nfev, self.status = np.zeros(rows, np.int64), np.full(rows, Status.RUNNING, np.intc)
         self.covariance = np.full((rows, n, n), np.nan) if problem.has_errors else None
-        levels = None if problem.options["intervals"] is None else np.array(problem.options["intervals"])
-        self.intervals = None if levels is None else np.full((rows, n, 2), np.nan)
+        lists = lists_of(problem) | {"counts": None if counts is None else counts[0]}
+        #: Those of the result that only a run with constraints has.
+        self.fields: dict[str, Any] = {}
+        self.intervals = None if lists["intervals"] is None else np.full((rows, n, 2), np.nan)
         self.sides = np.zeros((rows, n), np.intc)
         #: Of the last evaluation that failed by an exception.
         self.cause = ""
         boxes = [self.x, *(np.ascontiguousarray(side if side.strides[0] else side[:1]) for side in (lower, upper))]
         steps = [np.array(lengths) if any(lengths) else None for lengths in (problem.rhobeg, problem.rhoend)]
-        options = np.array(by_id(problem.options | {"least_squares": problem.least_squares}))
-        self._inputs = [*boxes, *steps, options, counts, levels]
+        loss = "linear" if callable(problem.options["loss"]) else problem.options["loss"]
+        options = np.array(by_id(problem.options | lists | {"least_squares": problem.least_squares, "loss": loss}))
+        self._inputs = [*boxes, *steps, options, counts, lists["intervals"], lists["log"], lists["choices"]]
         strides = [0 if part is None or len(part) == 1 else part.shape[1] for part in (*boxes, counts)]
         results = self.x, self.fun, self.roughness, self.covariance, self.intervals, self.nfev, self.status, self.sides
         self.shared = _Job(*map(_address, self._inputs), *strides, *map(_address, results), rows, n)
@@ -113,6 +117,8 @@ def group_size(job: Job, threads: int) -> int:
 
 class Vectorised:
     """A function that takes the points of many problems at once."""
+
+    is_compiled = False
 
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...]) -> None:
         self.fun, self.args, self.catch = fun, args, catch

@@ -13,7 +13,7 @@ from numba.core.errors import NumbaError
 from .._extension import core
 from .._input.checks import InputError, masks_as_gaps, name_of
 from .._objective.numba import as_residuals, current, turn
-from .._objective.portable import describe
+from .._portable import describe
 from .many import Group, Job, refusal
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ _advance = CFUNCTYPE(c_int64, c_int64, c_int, c_void_p)(core.advance_address())
 
 
 class Jitted:
+    is_compiled = True
+
     def __init__(self, fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> None:
         self.loop, self.args, self.catch = _loop(current(fun), is_fit), masks_as_gaps(args), catch
         try:

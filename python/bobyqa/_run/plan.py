@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._input.options import DEFAULTS, WORDS
+from .._input.problem import MOST_DENSE_VARIABLES
 from .._report.status import Status
 from .known import WarmEngine
+from .ledger import Ledger
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
     from .._input.starts import Spread
-    from .._report.history import History
+    from .._report.history import History, Value
     from .._store.rows import Ending, Row
+    from .._types import Array
 
 #: The endings that no larger budget would change, and that the rows alone do not show.
 FINAL = (Status.CONVERGED, Status.DIVERGED, Status.BLOCKED, Status.STALLED, Status.INFEASIBLE)
@@ -48,7 +51,7 @@ class Plan(NamedTuple):
         """A number for the task that was set, whatever the limits and the workers. It is stored, so its
         recipe can never change. The last digits are left out, since they vary between machines."""
         problem, options = self.problem, self.problem.options
-        known = WarmEngine(problem, self.known).usable if self.known.fun.size else []
+        known = self._usable() if self.known.fun.size else []
         best = [np.r_[x, value.fun if np.isfinite(value.fun) else np.nan] for x, value in known[:1]]
         parts = problem.x0, problem.lower, problem.upper, problem.rhobeg, problem.rhoend, [options["npt"], self.noisy]
         numbers = np.concatenate([*parts, [len(known)], *best]) + 0.0
@@ -60,12 +63,25 @@ class Plan(NamedTuple):
             numbers = np.r_[numbers, options["ctol"]]
         for place, name in enumerate(_LATER_OPTIONS):
             if options[name] is not None and (name == "counts" or options[name] != DEFAULTS[name]):
-                value = WORDS[name][1].index(options[name]) if name in WORDS else options[name]
+                value = -1 if callable(options[name]) else options[name]
+                value = WORDS[name][1].index(value) if isinstance(value, str) else value
                 numbers = np.r_[numbers, place, value]
-        numbers = np.r_[numbers, problem.log]
+        numbers = np.r_[numbers, problem.space.log, problem.space.tied_places(), np.ravel(problem.priors or ())]
+        for place, choice in problem.space.choices.items():
+            numbers = np.r_[numbers, place, choice.form(), zlib.crc32(repr(choice.labels()).encode())]
+        numbers = np.r_[numbers, [-1] * (problem.sign < 0)]
         if self.spread:
             numbers = np.r_[numbers, self.spread.seed, self.spread.starts.ravel()]
         return zlib.crc32(" ".join(f"{number:.11e}" for number in numbers.tolist()).encode()) % 10**9
+
+    def _usable(self) -> list[tuple[Array, Value]]:
+        """The known points, best first."""
+        problem = self.problem
+        if problem.space.ties or callable(problem.options["loss"]) or len(problem.free()) > MOST_DENSE_VARIABLES:
+            return sorted(
+                Ledger(problem).adopt(self.known).kept.values(), key=lambda row: np.nan_to_num(row[1].fun, nan=np.inf)
+            )
+        return WarmEngine(problem, self.known).usable
 
     def own_rows(self, rows: list[Row], settings: int) -> list[Row]:
         """The last runs among the rows, as far back as they were set this task. They count as this run's."""

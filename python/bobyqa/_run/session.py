@@ -16,13 +16,16 @@ from .._report.history import Value
 from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
-from .._store.rows import KNOWN, OUTAGE, Ending, Row, as_fields, ending_of, forgive, history_of
+from .._store.rows import KNOWN, OUTAGE, VOID, Ending, Row, as_fields, ending_of, forgive, history_of
 from .engine import DONE, VALUE
 from .known import joined, looks_rounded, onto_bounds
+from .ledger import Ledger
 from .plan import RECORDED, Plan
-from .searches import begin_search
+from .searches import Order, begin_search
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from .._store.journal import Journal
     from .._types import Array
 
@@ -52,7 +55,17 @@ class Session:
         self.run = max((row.run for row in rows), default=1)
         if rows and rows[-1].source == OUTAGE:
             ending = None
-        rows = [row for row in rows if row.source != OUTAGE]
+        numbers = [number for number, row in enumerate(rows, 1) if row.source not in (OUTAGE, VOID)]
+        is_restated = bool(rows) and rows[-1].settings not in (None, self.settings)
+        rows = [rows[number - 1] for number in numbers]
+        #: For the first new row.
+        self._begins = self._inheritance(rows, numbers) if is_restated else None
+        if plan.problem.sign < 0 and (is_restated or not numbers):
+            self._begins = (self._begins or {}) | {"maximize": 1}
+        #: Gets each point whose value has been taken, and then the best point.
+        self.watcher: Callable[[Array, Array], object] | None = None
+        #: A sentence for the result's message.
+        self.remark = ""
         has_ended = bool(rows) and rows[-1].settings == self.settings and plan.is_ended_by(ending)
         if has_ended and ending is not None:  # no value will be needed, so it can be replayed as it was made
             self.plan = plan.as_in(ending)
@@ -64,6 +77,17 @@ class Session:
                 self.end_as(as_fields(ending, len(plan.problem.x0)))
         elif any(reports):  # again, so that callbacks see the whole run
             self._begin(rows, reports)
+
+    def _inheritance(self, rows: list[Row], numbers: list[int]) -> dict[str, Any]:
+        """The best of an earlier task's rows for this one, since the file shows them as they were judged then."""
+        history = history_of(rows, len(self.plan.problem.x0))
+        history.x[:] = onto_bounds(history.x, self.plan.problem)
+        ledger = Ledger(self.plan.problem).adopt(history, is_trusted=False)
+        return (
+            {"row": numbers[ledger.place], "f": self.plan.problem.sign * ledger.rank[1], "violation": ledger.rank[0]}
+            if ledger.place >= 0
+            else {"row": 0}
+        )
 
     def _begin(self, rows: list[Row], reports: tuple[bool, bool], has_ended: bool = False) -> None:
         plan, n = self.plan, len(self.plan.problem.x0)
@@ -93,9 +117,9 @@ class Session:
         self._values: dict[int, tuple[Value, bool]] = {}  # of points that are out, and whether they were paid for
 
         problem = plan.problem.with_options(maxtime=inf)  # replaying must not depend on the clock
-        self.search, self._recall_known = begin_search(
-            plan._replace(problem=problem), known, is_paid, is_trusted, reports
-        )
+        known.x[:] = onto_bounds(known.x, problem)
+        kind = bool(plan.known.fun.size), plan.noisy, plan.spread, plan.workers, reports
+        self.search, self._recall_known = begin_search(Order(problem, known, tuple(is_paid), is_trusted, *kind))
 
     def _follows_the_rows(self, has_ended: bool) -> bool:
         """Replays them. Only a lower budget or a target may leave some over."""
@@ -186,7 +210,7 @@ class Session:
         value = self.search.check(value)
         try:
             if self.journal is not None:
-                self.journal.append(self.row(self.out[ticket], value), seconds)
+                self.journal.append(self.new_row(self.out[ticket], value), seconds)
         finally:
             self._values[ticket] = value, True
             if self.plan.problem.asynchronous or len(self._values) == len(self.out):
@@ -207,6 +231,11 @@ class Session:
 
     def run_out_of_time(self) -> None:
         self.end_as({"status": Status.MAXTIME_REACHED})
+
+    def new_row(self, x: Array, value: Value, source: str = "") -> Row:
+        """For the file."""
+        begins, self._begins = self._begins, None
+        return self.row(x, value, source)._replace(begins=begins)
 
     def row(self, x: Array, value: Value, source: str = "") -> Row:
         self._is_serial &= not source
@@ -237,9 +266,11 @@ class Session:
                 self.told.append(self.row(x, value))
             self.search.tell(ticket, value, paid)
             self._is_waiting = False
+            if self.watcher is not None:
+                self.watcher(x, self.search.summary().x)
         if self.bar is not None:
             best = self.search.summary()
-            self.bar.set_postfix_str(f"best={best.fun:.8g}, rho={best.rho:.2g}", refresh=False)
+            self.bar.set_postfix_str(f"best={self.plan.problem.sign * best.fun:.8g}, rho={best.rho:.2g}", refresh=False)
             self.bar.update(best.nfev - self.bar.n)
 
     def end_as(self, ending: Ending) -> None:
@@ -267,7 +298,7 @@ class Session:
             problem = self.plan.problem
             rows = [row if row.violation is not None else self._judged(row) for row in self.told]
             result["history"] = history = history_of(rows, len(problem.x0), problem.names)
-            history.output_names = problem.output_names or None
+            history.output_names, history.labels = problem.output_names or None, problem.space.labels()
             forgive(history, ending_of(result))
         return result
 
@@ -278,6 +309,10 @@ class Session:
                 result, self.ending["status"], result.message if result.status is self.ending["status"] else None
             )
             result.update(deepcopy(self.ending))
+            if "covariance" in self.ending and "stderr" not in self.ending:
+                result["stderr"] = np.sqrt(abs(self.ending["covariance"].diagonal()))
+        if self.remark:
+            result["remark"] = f"{self.remark} {result.get('remark', '')}".strip()
         return result
 
     def close(self) -> None:

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .._input.checks import InputError, shown
 from .cells import cells_of, key
+from .numerals import is_word
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
+    from collections.abc import Iterable, Mapping, Sequence
 
 VERSION_COLUMN = "journal_version"
 
 #: The journal's own columns, in their order. Those from the version on are written last.
-BOOKKEEPING = ("violation", "run", "settings", "asked", "source", "reason", VERSION_COLUMN, "ending")
+BOOKKEEPING = ("violation", "run", "settings", "asked", "source", "reason", "begins", VERSION_COLUMN, "ending")
 #: A variable in an older journal may have one of these names, so they count only after f.
-SINCE_VERSION_3 = ("violation", "reason")
+LATER_COLUMNS = ("violation", "reason", "begins")
 
 _VALUE_NAMES = ("f", "fun", "f(x)", "fx", "fval", "objective", "loss", "cost", "value", "objfn", "responsefn1")
 _VARIABLE = re.compile(r"x[\[(]?(\d+)[\])]?")
@@ -34,6 +35,10 @@ class Wanted(NamedTuple):
 
     variables: Sequence[str] = ()
     outputs: Sequence[str] = ()
+    #: Of each variable that is a category, by its place.
+    labels: Mapping[int, Sequence[str]] = {}
+    #: -1 if the file has minus the value that is minimised.
+    sign: int = 1
 
 
 @dataclass
@@ -82,6 +87,11 @@ def headings(names: Sequence[str]) -> list[str]:
     return [heading(name) if order == sorted(order) else f"'{name}" for name in names]
 
 
+def label_cell(label: str) -> str:
+    """A category's, so that neither a spreadsheet nor this module takes it for a number, a formula or a gap."""
+    return heading(label) if is_word(label) else f"'{label}"
+
+
 def name_in(cell: str) -> str:
     return cell[1:] if cell.startswith("'") else cell.strip()
 
@@ -116,7 +126,7 @@ def read_header(cells: list[str], wanted: Wanted, where: str) -> Layout:
     """The variables are the columns with the `wanted` names, if it has them all."""
     keys, names = list(map(key, cells)), list(map(name_in, cells))
     is_journal = key(VERSION_COLUMN) in keys
-    named, labelled = (columns_by_name(cells, names, group) for group in wanted)
+    named, labelled = (columns_by_name(cells, names, group) for group in wanted[:2])
     left = sorted({*range(len(cells))} - {*named, *labelled})
 
     def find(name: str, after: int = -1) -> int | None:
@@ -132,7 +142,7 @@ def read_header(cells: list[str], wanted: Wanted, where: str) -> Layout:
         raise InputError(f"{where}: every column that could hold the values is a variable; add one called 'f'")
     layout = Layout(cells, value)
     if is_journal:
-        found = {name: find(name, value if name in SINCE_VERSION_3 else -1) for name in BOOKKEEPING}
+        found = {name: find(name, value if name in LATER_COLUMNS else -1) for name in BOOKKEEPING}
         layout.bookkeeping = {name: column for name, column in found.items() if column is not None}
     elif any(cell.startswith(_OPTUNA_PREFIX) for cell in cells):
         layout.state = find("state")

@@ -13,25 +13,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._input.checks import InputError
-from .._report.history import values_of
 from .cells import cells_of, key
 from .header import (
     BOOKKEEPING,
-    SINCE_VERSION_3,
     VERSION_COLUMN,
     Layout,
     Wanted,
     heading,
     headings,
+    label_cell,
     read_header,
 )
 from .locked_file import LockedFile
-from .rows import OUTAGE, Ending, Row, write_ending
+from .rows import OUTAGE, VOID, Ending, Row, write_ending, write_fields
 from .table import VERSION, Sheet, Table, file_name, find_sheet, parse_table
 from .text import Text, decoded
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterator, Mapping, Sequence
 
     from .._types import Path
 
@@ -66,26 +65,26 @@ class Journal:
 
     def _read(self) -> tuple[list[Row], Ending | None]:
         self._layout: Layout | None = None
-        self._size, self._prefix = 0, ""
+        self._size, self._prefix, self._labels = 0, "", self._wanted.labels
         self._last: tuple[int, Row] | None = None  # the row last written here, and where it starts
         table = parse_table(self._text(), f"journal {self.name}", self._wanted)
         if table is None:
             return [], None
         self._check(table)
         self._layout = layout = table.sheet.layout
-        self._size = table.sheet.text.size()
+        self._size, self._labels = table.sheet.text.size(), table.history.labels
         if last := table.sheet.text.last_line():
             missing = len(layout.header) - len(cells_of(last, layout.delimiter))
             self._prefix = layout.delimiter * missing + layout.newline
-        history, ending, counts = table.history, table.ending(), table.counts
-        sources = table.sources | dict.fromkeys(table.outage(), OUTAGE)
+        history, values, ending, counts = table.history, table.values(self._wanted.sign), table.ending(), table.counts
+        sources = table.sources | dict.fromkeys(table.outage(), OUTAGE) | dict.fromkeys(range(table.first_valid), VOID)
         del table  # and with it the text
         blank = np.full(len(history.fun), np.nan)
         run, settings, asked = (
             [int(count) if isfinite(count) else None for count in counts.get(column, blank).tolist()]
             for column in ("run", "settings", "asked")
         )
-        columns = history.x, values_of(history), [r or 0 for r in run], settings, asked
+        columns = history.x, values, [r or 0 for r in run], settings, asked
         return list(map(Row, *columns, (sources.get(row, "").lower() for row in range(len(run))))), ending
 
     def _check(self, table: Table) -> None:
@@ -135,7 +134,7 @@ class Journal:
             self._follow_changes()
             if self._last is not None and self._layout is not None:
                 (offset, row), self._last = self._last, None
-                self._put(offset, _row_line(row, self._layout, write_ending(ending)))
+                self._put(offset, _row_line(row, self._layout, self._labels, self._wanted.sign, write_ending(ending)))
                 self._force()
 
     def close(self) -> None:
@@ -178,11 +177,15 @@ class Journal:
         if self._layout is None:
             header = _widened(Layout([*headings(self._variables), "f"], 0), row, self._wanted)
             self._layout, self._prefix = read_header(header, self._wanted, self.name), _csv_line(header, ",", "\n")
-        elif not _has_room(self._layout, row):
+        elif not _has_room(self._layout, row) or not self._can_encode_labels():
             self._widen(row)
         offset = self._size + len(self._prefix.encode(self._layout.encoding))
-        self._put(self._size, self._prefix + _row_line(row, self._layout))
+        self._put(self._size, self._prefix + _row_line(row, self._layout, self._labels, self._wanted.sign))
         self._prefix, self._last = "", (offset, row)
+
+    def _can_encode_labels(self) -> bool:
+        text, encoding = "".join(map("".join, self._labels.values())), self._layout.encoding  # type: ignore[union-attr]
+        return text.encode(encoding, "replace").decode(encoding) == text
 
     def _put(self, offset: int, text: str) -> None:
         data = text.encode(self._layout.encoding if self._layout else "utf-8")
@@ -195,7 +198,8 @@ class Journal:
         if sheet is None or old is None:  # a pipe, which cannot be read back
             return
         new = read_header(_widened(old, row, self._wanted), self._wanted, self.name)
-        new = replace(new, delimiter=old.delimiter, decimal=old.decimal, newline=old.newline, encoding=old.encoding)
+        new = replace(new, delimiter=old.delimiter, decimal=old.decimal, newline=old.newline)
+        new.encoding = old.encoding if self._can_encode_labels() else "utf-8"
         self._size = self._file.replace(line.encode(new.encoding) for line in _with_columns(sheet, new))
         self._layout, self._prefix = new, ""
 
@@ -217,14 +221,14 @@ def _with_columns(sheet: Sheet, new: Layout) -> Iterator[str]:
 
 def _needed(row: Row) -> list[str]:
     optional = {"asked": row.asked is not None, "source": bool(row.source)}
-    optional |= {"violation": row.violation is not None, "reason": bool(row.value.reason)}
+    optional |= {"violation": row.violation is not None, "reason": bool(row.value.reason), "begins": bool(row.begins)}
     return [column for column in BOOKKEEPING if optional.get(column, True)]
 
 
 def _has_room(layout: Layout, row: Row) -> bool:
     return (
         layout.bookkeeping.keys() >= {*_needed(row)}
-        and (row.value.residuals is None or bool(layout.residuals))
+        and (row.value.residuals is None or row.value.residuals.size <= len(layout.residuals))
         and (row.value.outputs is None or not row.value.outputs.size or bool(layout.outputs))
     )
 
@@ -232,7 +236,7 @@ def _has_room(layout: Layout, row: Row) -> bool:
 def _widened(layout: Layout, row: Row, wanted: Wanted) -> list[str]:
     """New columns go before the version, which closes the numbers of a row; `ending` goes after it."""
     header, (_, residuals, outputs, sizes, _) = layout.header, row.value
-    new = [] if residuals is None or layout.residuals else [f"residual_{i + 1}" for i in range(len(residuals))]
+    new = [f"residual_{i + 1}" for i in range(len(layout.residuals), 0 if residuals is None else len(residuals))]
     if outputs is not None and not layout.outputs:
         if sizes and len(sizes) > 1 and set(sizes) != {1}:
             numbered = [f"output_{block + 1}[{i + 1}]" for block, size in enumerate(sizes) for i in range(size)]
@@ -245,19 +249,30 @@ def _widened(layout: Layout, row: Row, wanted: Wanted) -> list[str]:
     return [*header[:place], *new[: len(new) - len(last)], *header[place:], *last]
 
 
-def _row_line(row: Row, layout: Layout, ending: str = "") -> str:
+def _row_line(row: Row, layout: Layout, labels: Mapping[int, Sequence[str]], sign: int, ending: str = "") -> str:
     cells = [""] * len(layout.header)
     fun, residuals, outputs, _, reason = row.value
     groups = (layout.variables, row.x), (layout.residuals, residuals), (layout.outputs, outputs)
-    cells[layout.value] = repr(float(fun)).replace(".", layout.decimal)
+    cells[layout.value] = repr(sign * float(fun)).replace(".", layout.decimal)
     for columns, values in groups:
         if values is not None:
-            for column, text in zip(columns, map(repr, values.tolist()), strict=True):
+            for column, text in zip(columns, map(repr, values.tolist()), strict=columns is not layout.residuals):
                 cells[column] = text.replace(".", layout.decimal)
+    for place, own in labels.items():
+        cells[layout.variables[place]] = label_cell(own[int(row.x[place])])
     violation = None if row.violation is None else repr(row.violation).replace(".", layout.decimal)
     reason = reason and heading(" ".join(reason.split())[:LONGEST_REASON].encode("ascii", "backslashreplace").decode())
-    version = VERSION if layout.bookkeeping.keys() & {*SINCE_VERSION_3} else 2  # which older releases can resume
-    entries = violation, row.run, row.settings, row.asked, row.source, reason, version, ending
+    entries = (
+        violation,
+        row.run,
+        row.settings,
+        row.asked,
+        row.source,
+        reason,
+        row.begins and write_fields(row.begins),
+        VERSION,
+        ending,
+    )
     for name, entry in zip(BOOKKEEPING, entries, strict=True):
         if name in layout.bookkeeping and entry is not None:
             cells[layout.bookkeeping[name]] = str(entry)

@@ -48,6 +48,15 @@ def is_text(cell: str) -> bool:
         return True
 
 
+def is_word(cell: str) -> bool:
+    """Whether it is neither a number nor a way of saying that one is missing."""
+    try:
+        _parse_number(_tidied(cell), None)
+    except UnclearNumberError:
+        return True
+    return False
+
+
 def parse_numbers(batches: Callable[[], Iterator[list[str]]], delimiter: str) -> tuple[Array, str]:
     """The values, with NaN for those that are missing, and the decimal mark. The cells come in batches, so that they
     are never all held at once, and may be asked for again."""

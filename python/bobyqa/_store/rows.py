@@ -23,6 +23,9 @@ KNOWN = "known"
 #: And of one that failed only because the objective was down. It is not written, since the row's ending shows it.
 OUTAGE = "outage"
 
+#: And of one that an earlier objective gave. Nor is that written, since a later row's `begins` shows it.
+VOID = "void"
+
 #: Releases that knew of no outage ended one as a region that fails, with at least so many failures in a row.
 UNCHECKED_FAILURES = 30
 
@@ -37,6 +40,8 @@ class Row(NamedTuple):
     asked: int | None = None
     source: str = ""
     violation: float | None = None
+    #: In the first row of a new task or a new objective.
+    begins: dict[str, Any] | None = None
 
 
 def history_of(rows: Sequence[Row], n: int, names: tuple[str, ...] | None = None) -> History:
@@ -72,8 +77,12 @@ def ending_of(result: dict[str, Any]) -> Ending:
         ending["covariance"] = covariance
     elif covariance is not None:
         ending["variance"] = covariance.diagonal()
+    elif result.get("stderr") is not None and result["stderr"].size <= 1000:
+        ending["variance"] = result["stderr"] ** 2
     if result.get("feasible") and result["maxcv"] > 0:
         ending["ctol"] = result["maxcv"]
+    if 0 < np.size(result.get("multipliers", ())) <= 500:
+        ending["multipliers"] = result["multipliers"]
     if "intervals" in result:
         ending |= {"intervals": result["intervals"], "levels": result["levels"]}
     return ending
@@ -92,23 +101,29 @@ def as_fields(ending: Ending, n: int) -> Ending:
     return fields
 
 
-def write_ending(ending: Ending) -> str:
+def write_fields(fields: dict[str, Any]) -> str:
     """Free of every separator, and closed by a bracket, so that a cell which was cut short is known."""
-    fields = {name: np.ravel(value).tolist() for name, value in ending.items() if name != "status"}
-    words = (f"{name}={'/'.join(map(repr, values))}" for name, values in fields.items())
-    return f"{Status(ending['status']).name} ({' '.join(words)})"
+    words = (f"{name}={'/'.join(map(repr, np.ravel(value).tolist()))}" for name, value in fields.items())
+    return f"({' '.join(words)})"
 
 
-def read_ending(cell: str) -> Ending | None:
-    """None unless the cell is whole."""
-    match = re.fullmatch(r"(\w+) \((.*)\)", cell.strip())
-    if match is None or match[1] not in Status.__members__:
+def read_fields(text: str) -> dict[str, Any] | None:
+    """None unless the text is whole."""
+    if (match := re.fullmatch(r"\((.*)\)", text.strip())) is None:
         return None
     try:
-        words = (word.split("=") for word in match[2].split())
+        words = (word.split("=") for word in match[1].split())
         fields = {name: list(map(float, values.replace(",", ".").split("/"))) for name, values in words}
     except ValueError:
         return None
-    return {name: values[0] if len(values) == 1 else values for name, values in fields.items()} | {
-        "status": Status[match[1]]
-    }
+    return {name: values[0] if len(values) == 1 else values for name, values in fields.items()}
+
+
+def write_ending(ending: Ending) -> str:
+    return f"{Status(ending['status']).name} {write_fields({k: v for k, v in ending.items() if k != 'status'})}"
+
+
+def read_ending(cell: str) -> Ending | None:
+    name, _, text = cell.strip().partition(" ")
+    fields = read_fields(text)
+    return None if fields is None or name not in Status.__members__ else fields | {"status": Status[name]}

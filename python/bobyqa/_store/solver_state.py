@@ -7,9 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._input.checks import InputError
+from .._input.choices import Choice
 from .._input.constraints import Block, Limits
+from .._input.fit_options import Priors
+from .._input.names import Names
 from .._input.options import DEFAULTS
 from .._input.problem import Problem
+from .._input.space import Space
+from .._input.ties import Tie
 from .._report.history import History, Value, gathered, values_of
 from .._report.status import Status
 from .rows import Ending, Row
@@ -17,10 +22,10 @@ from .rows import Ending, Row
 if TYPE_CHECKING:
     from .._types import Array
 
-VERSION = 3
+VERSION = 4
 
-#: Earlier versions lack some of the last four, which have defaults. So may any version lack an option.
-_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "least_squares", "names", "takes_dict", "log")
+#: Version 1 lacks the last, which has a default. So may any version lack an option, or a part of the space.
+_PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "least_squares")
 
 
 class State(NamedTuple):
@@ -40,6 +45,7 @@ class State(NamedTuple):
 
 def pack(state: State) -> dict[str, Any]:
     limits: Any = state.problem.limits
+    names, choices, ties, log = state.problem.space
     return {
         "version": VERSION,
         **{key: getattr(state.problem, key) for key in _PROBLEM_KEYS},
@@ -48,6 +54,9 @@ def pack(state: State) -> dict[str, Any]:
             key: getattr(state, key)
             for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")
         },
+        **{"names": names.text(), "takes_dict": names.is_dict, "shapes": names.shapes, "log": log},
+        **{"choices": {i: [*choice] for i, choice in choices.items()}, "ties": [[*tie] for tie in ties]},
+        "priors": _plain(state.problem.priors),
         "limits": limits and ([[*block] for block in limits.blocks], state.problem.options["ctol"]),
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
@@ -63,6 +72,10 @@ def unpack(packed: dict[str, Any]) -> State:
         packed = _from_version_1(packed)
     options = {name: packed.get(name, default) for name, default in DEFAULTS.items()}
     problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS if key in packed}, options=options)
+    names = Names(tuple(packed.get("names") or ()), packed.get("takes_dict", False), packed.get("shapes", ()))
+    choices = {i: Choice(*choice) for i, choice in packed.get("choices", {}).items()}
+    space = Space(names, choices, tuple(Tie(*tie) for tie in packed.get("ties", ())), tuple(packed.get("log", ())))
+    problem = problem._replace(space=space, priors=Priors(*packed["priors"]) if packed.get("priors") else None)
     if limits := packed.get("limits"):
         problem = problem._replace(limits=Limits([Block(*block) for block in limits[0]])).with_options(ctol=limits[1])
     known = gathered([x for x, _ in packed["known"]], [_value(value) for _, value in packed["known"]], len(problem.x0))

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._input.checks import InputError, shown
-from .._report.history import History, new_history
+from .._report.history import History, Value, gathered, new_history, values_of
 from .cells import cells_of, records
 from .header import VERSION_COLUMN, Layout, Wanted, find_header, name_in
-from .numerals import UnclearNumberError, is_error_code, is_text, parse_numbers
-from .rows import Ending, forgive, outage_rows, read_ending
+from .numerals import UnclearNumberError, is_error_code, is_text, is_word, parse_numbers
+from .rows import Ending, forgive, outage_rows, read_ending, read_fields
 from .text import Text, decoded
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .._types import Array, Path
 
 #: Of the journals that are written.
-VERSION = 3
+VERSION = 4
 
 _COUNTS = ("violation", "run", "settings", "asked", VERSION_COLUMN)
 _CELLS_IN_A_BATCH = 5000
@@ -83,9 +83,32 @@ class Table:
     #: These two are by row, where there is one.
     sources: dict[int, str]
     endings: dict[int, Ending]
+    #: The rows before this are an earlier objective's.
+    first_valid: int = 0
 
     def outage(self) -> set[int]:
         return outage_rows(self.history.fun, self.endings)
+
+    def values(self, sign: int) -> list[Value]:
+        """Today's objective may have fewer residuals than the file has columns."""
+        values, width = values_of(self.history), self.history._width
+        values = values if sign > 0 else [value._replace(fun=-value.fun) for value in values]
+        for row, value in enumerate(values[self.first_valid :] if width is not None else (), self.first_valid):
+            values[row] = value._replace(residuals=value.residuals[:width] if width else None)  # type: ignore[index]
+        return values
+
+    def usable(self, sign: int) -> History:
+        """Without the rows of an outage, or of an earlier objective."""
+        history, unusable = self.history, self.outage()
+        if not (unusable or self.first_valid or sign < 0):
+            return history
+        rows, values = (
+            [row for row in range(self.first_valid, len(history.fun)) if row not in unusable],
+            self.values(sign),
+        )
+        usable = gathered(list(history.x[rows]), [values[row] for row in rows], history.x.shape[1], history.names)
+        usable.output_names, usable.labels = history.output_names, history.labels
+        return usable
 
     def ending(self) -> Ending | None:
         return self.endings.get(len(self.history.fun) - 1)
@@ -148,10 +171,11 @@ def parse_table(text: Text, name: str, wanted: Wanted) -> Table | None:
     layout = sheet.layout
     if layout.is_guess:
         layout.variables = list(filter(sheet.holds_numbers, layout.variables)) or layout.variables
+    labels = _labels(sheet, wanted)
     counted = [column for column in _COUNTS if column in layout.bookkeeping]
     groups = [layout.variables, [layout.value], layout.residuals, layout.outputs]
     groups.append([layout.bookkeeping[column] for column in counted])
-    values, words = _read_cells(sheet, list(chain(*groups)))
+    values, words = _read_cells(sheet, list(chain(*groups)), labels)
     x, fun, residuals, outputs, counts = np.hsplit(values, np.cumsum([len(group) for group in groups[:-1]]))
     for row, place in np.argwhere(~np.isfinite(x))[:1]:
         where, cell = sheet.locate(row, layout.variables[place])
@@ -164,14 +188,33 @@ def parse_table(text: Text, name: str, wanted: Wanted) -> Table | None:
     table = Table(sheet, history, dict(zip(counted, counts.T, strict=True)), words["source"], endings)
     history.output_names, history.violation = layout.output_names(), table.counts.get("violation")
     history.reasons.update({row: name_in(cell) for row, cell in words["reason"].items()})
+    history.labels = {place: tuple(own) for place, own in labels.items()}
+    for row, cell in words["begins"].items():
+        begins = read_fields(cell) or {}
+        history._task = row, begins
+        if "changed" in begins:
+            table.first_valid, history._width = row, int(begins.get("residuals", 0))
     forgive(history, table.ending() or {})
     return table
 
 
-def _read_cells(sheet: Sheet, columns: list[int]) -> tuple[Array, dict[str, dict[int, str]]]:
+def _labels(sheet: Sheet, wanted: Wanted) -> dict[int, dict[str, int]]:
+    """The number of each label, for the variables that are categories. One that is not wanted comes after those."""
+    layout, labels = sheet.layout, {}
+    first = next(sheet.rows(), ((), None))[1] if "settings" in layout.bookkeeping else None
+    for place, column in enumerate(layout.variables):
+        if place in wanted.labels or (first and is_word(first[column]) and not sheet.holds_numbers(column)):
+            found = (name_in(cells[column]) for _, cells in sheet.rows())
+            labels[place] = {label: k for k, label in enumerate(dict.fromkeys([*wanted.labels.get(place, ()), *found]))}
+    return labels
+
+
+def _read_cells(
+    sheet: Sheet, columns: list[int], labels: dict[int, dict[str, int]]
+) -> tuple[Array, dict[str, dict[int, str]]]:
     """The numbers in these columns, and the journal's own words by column and row."""
     layout = sheet.layout
-    words: dict[str, dict[int, str]] = {"source": {}, "reason": {}, "ending": {}}
+    words: dict[str, dict[int, str]] = {"source": {}, "reason": {}, "ending": {}, "begins": {}}
     places = [(words[name], layout.bookkeeping[name]) for name in words if name in layout.bookkeeping]
 
     def batches() -> Iterator[list[str]]:
@@ -180,6 +223,8 @@ def _read_cells(sheet: Sheet, columns: list[int]) -> tuple[Array, dict[str, dict
             for found, place in places:
                 if word := cells[place].strip():
                     found[row] = word
+            for place, numbers in labels.items():
+                cells[columns[place]] = str(numbers[name_in(cells[columns[place]])])
             batch += map(cells.__getitem__, columns)
             if len(batch) >= _CELLS_IN_A_BATCH:
                 yield batch

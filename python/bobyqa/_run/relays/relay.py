@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from ..._report.history import Value
     from ..._report.result import Result
     from ..._types import Array
-    from ..engine import Search
+    from ..engine import Engine, Search
 
 #: Of a point that a relay asks for itself. The search behind it counts from 1.
 OWN_TICKET = -1
@@ -35,6 +35,10 @@ class Relay:
 
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
         return self.inner.note(x, value, paid, is_offered)
+
+    def bare(self) -> Engine | None:
+        """The run of the core, if a compiled loop may now drive it directly."""
+        return None
 
     def resume(self) -> None:
         self.inner.resume()

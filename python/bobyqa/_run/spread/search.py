@@ -86,7 +86,9 @@ class SpreadSearch:
         """A run that has known points begins with the best of them."""
         problem = self.problem._replace(x0=x.tolist())
         if step is not None:
-            lengths = np.where(problem.rhobeg, problem.rhobeg, np.maximum(self._terrain.lengths(step), problem.rhoend))
+            lengths = np.where(
+                problem.rhobeg, problem.rhobeg, np.maximum(self._terrain.lengths(step, x), problem.rhoend)
+            )
             problem = problem._replace(rhobeg=lengths.tolist())
         engine = WarmEngine(problem, known or gathered([], [], x.size), (), *self._reports)
         run = Contender(engine, x)

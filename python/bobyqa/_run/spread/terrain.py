@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._input.elementary import exp, log
+from ..._input.starts import point_in_box
+
 if TYPE_CHECKING:
     from ..._input.problem import Problem
     from ..._input.starts import Spread
@@ -20,26 +23,36 @@ CANDIDATES, MARGIN = 15, 0.05
 
 class Terrain:
     def __init__(self, problem: Problem, spread: Spread, generator: np.random.Generator) -> None:
-        self._whole, self._free = np.array(problem.x0), problem.free()
-        self._lower, self._upper = np.array(spread.box)[:, self._free]
-        self._half_width = np.maximum(self._upper / 2 - self._lower / 2, 5e-324)
+        self._whole, self._free, self._space = np.array(problem.x0), problem.free(), problem.space
+        self._box = np.array([self._whole, self._whole])
+        self._box[:, self._free] = spread.box[:, self._free]
+        self._lower, upper = (self._coordinates(side) for side in self._box)
+        self._half_width = np.maximum(upper / 2 - self._lower / 2, 5e-324)
         self.n, self.generator = len(self._free), generator
         self.best = np.full(self.n, 0.5)
         self._visited, self._ends, self._end_values = np.empty((0, self.n)), np.empty((0, self.n)), np.empty(0)
 
+    def _coordinates(self, x: Array) -> Array:
+        if logs := [*self._space.log]:
+            x = x.copy()
+            x[logs] = log(x[logs])
+        return x[self._free]
+
     def to_x(self, point: Array) -> Array:
-        x = self._whole.copy()
-        x[self._free] = np.clip((1 - point) * self._lower + point * self._upper, self._lower, self._upper)
-        return x
+        shares = np.zeros(len(self._whole))
+        shares[self._free] = point
+        return point_in_box(shares, self._box[0], self._box[1], self._space)
 
     def to_cube(self, x: Array) -> Array:
-        point: Array = (x[self._free] / 2 - self._lower / 2) / self._half_width
+        point: Array = (self._coordinates(x) / 2 - self._lower / 2) / self._half_width
         return point
 
-    def lengths(self, step: float) -> Array:
-        """In x, and zero for a variable that is fixed."""
+    def lengths(self, step: float, x: Array) -> Array:
+        """At x, and zero for a variable that is fixed."""
         lengths = np.zeros(len(self._whole))
         lengths[self._free] = 2 * step * self._half_width
+        if logs := [*self._space.log]:
+            lengths[logs] = x[logs] * (exp(lengths[logs]) - 1)
         return lengths
 
     def note_visit(self, x: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -41,10 +41,6 @@ def open_pool(
         yield DaskPool(task, executor, size or _size(threads, workers), seconds, objective)
     elif hasattr(workers, "submit"):
         told = getattr(workers, "_max_workers", None) or getattr(workers, "num_workers", None)
-        if not isinstance(workers, ThreadPoolExecutor):
-            from .parcel import warn_of_generators
-
-            warn_of_generators(task)
         yield ExecutorPool(task, workers, size or _size(told, workers), seconds)
     elif (size := worker_count(workers)) == 1 and seconds is None:
         yield Pool(task)
@@ -52,9 +48,9 @@ def open_pool(
         with ThreadPoolExecutor(size, "bobyqa") as pool:
             yield ExecutorPool(task, pool, size)
     else:
-        from .processes import process_pool
+        from .processes import ProcessPool
 
-        with process_pool(task, size, seconds) as processes:
+        with closing(ProcessPool(task, size, seconds)) as processes:
             yield processes
 
 
@@ -90,9 +86,9 @@ def _size(told: Any, workers: Any) -> int:
 
 
 def cpu_count() -> int:
-    import joblib
+    import loky
 
-    return joblib.cpu_count()  # type: ignore[no-any-return]
+    return loky.cpu_count()  # type: ignore[no-any-return]
 
 
 def worker_count(workers: Any) -> int:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import io
-import pickle
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import cloudpickle
 from distributed import Future as Scattered
+from distributed import secede
 
-from ..._input.checks import InputError
-from ..._objective import portable
+from ... import _portable
+from . import remote
 from .parcel import pack
 from .pools import ExecutorPool
 
@@ -30,40 +29,28 @@ class DaskPool(ExecutorPool):
         self, task: Task, executor: Any, size: int, timeout: float | None, objective: PythonObjective | None
     ) -> None:
         super().__init__(task, executor, size, timeout)
-        self._objective = objective
-        call, args = (task, ()) if objective is None else (objective.call(), objective.args)
+        self._objective, self._key = objective, uuid4().hex
+        for module in _portable, remote:
+            cloudpickle.register_pickle_by_value(module)  # left so, since another thread may be here too
+        travelling = task if objective is None else remote.WithArguments(objective.call(), objective.args)
         # Dask must see scattered data, to put it in its place.
-        self._payload, self._scattered = _by_value((portable.within_limits, call, args))
+        self._payload, self._scattered = pack(travelling, lambda part: isinstance(part, Scattered))
+        self._runner = cloudpickle.dumps(remote.run_parcel)
 
-    def send(self, argument: Any, deadline: float | None) -> Future[Any]:
-        def evaluate(payload: bytes, limits: Any, _unique: str, argument: Any, *scattered: Any) -> Any:
-            class Unpacker(pickle.Unpickler):
-                def persistent_load(self, place: int) -> Any:
-                    return scattered[place]
+    def send(self, call: tuple[Any, ...]) -> Future[Any]:
+        may_hang = self.timeout is not None
 
-            within_limits, task, args = Unpacker(io.BytesIO(payload)).load()
-            return within_limits(task, *limits, argument, *args)
+        def evaluate(runner: bytes, *arguments: Any) -> Any:
+            if may_hang:  # this pool keeps its place, so Dask need queue nothing behind it
+                secede()
+            return cloudpickle.loads(runner)(*arguments)
 
-        # Without a unique argument, a pure executor would merge the repeats of a noisy run.
-        fixed = self._payload, [deadline, self.timeout], uuid4().hex, argument
-        return self.executor.submit(partial(evaluate, *fixed), *self._scattered)
+        return self.executor.submit(partial(evaluate, self._runner, self._key, self._payload, call), *self._scattered)
 
     def read(self, future: Future[Any]) -> tuple[int, Any]:
         kind, payload = future.result()
-        return kind, self._objective.read(payload) if self._objective and kind == portable.RETURNED else payload
+        return kind, self._objective.read(payload) if self._objective and kind == _portable.RETURNED else payload
 
     def withdraw(self, future: Future[Any]) -> bool:
         """Dask would cancel a task that has begun, and its value would be lost."""
         return False
-
-
-def _by_value(item: Any) -> tuple[bytes, list[Any]]:
-    cloudpickle.register_pickle_by_value(portable)  # left so, since another thread may be here too
-    try:
-        return pack(item, lambda part: isinstance(part, Scattered))
-    except Warning:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"workers is a Dask client, but fun or its arguments cannot be sent to it ({error})"
-        ) from error

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from functools import partial
 from time import monotonic, time
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
-from ..._objective.portable import NOT_STARTED, TIMED_OUT, within_limits
+from ..._portable import NOT_STARTED, TIMED_OUT
+from .remote import run_parcel, within_limits
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
@@ -17,6 +20,9 @@ if TYPE_CHECKING:
 
 #: In place of a pair's first entry, for a task that raised.
 RAISED = -1
+
+#: Seconds that a worker in another process may take to begin; and the timeouts for which all may be stuck.
+TIME_TO_START, PATIENCE = 5, 30
 
 
 class Pool:
@@ -47,29 +53,53 @@ class Pool:
             yield keys[None], kind, payload
 
 
+class _Travelling:
+    """The task, for an executor that may run it here or in another process. It is packed only if it is sent."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._key, self._payload = task, uuid4().hex, b""
+
+    def __call__(self, call: tuple[Any, ...]) -> tuple[int, Any]:
+        return within_limits(self._task, *call[1:])  # type: ignore[no-any-return]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .parcel import pack
+
+        self._payload = self._payload or pack(self._task)[0]
+        return partial, (run_parcel, self._key, self._payload)
+
+
 class ExecutorPool(Pool):
+    """An evaluation that has timed out and cannot be ended keeps its worker's place until it returns."""
+
     def __init__(self, task: Task, executor: Executor, size: int, timeout: float | None = None) -> None:
         super().__init__(task)
         self.executor, self.size, self.timeout = executor, size, timeout
-        self._limits: dict[Future[Any], tuple[float, float]] = {}  # when it was sent, and its deadline
-        self._abandoned: list[Future[Any]] = []
+        self._travelling, self._serial = _Travelling(task), 0
+        self._limits: dict[Future[Any], tuple[float, float]] = {}  # when it began at the latest, and its deadline
+        self._abandoned: dict[Future[Any], float] = {}
         self._clocks_agree = True
+        self._slack = 0 if isinstance(executor, ThreadPoolExecutor) else TIME_TO_START
 
     def has_room(self) -> bool:
-        self._abandoned = [future for future in self._abandoned if not future.done()]
-        if len(self._abandoned) >= self.size:
-            raise TimeoutError("every worker is stuck in an evaluation that cannot be stopped; give workers as a count")
+        if len(self._abandoned) >= self.size and not wait(self._abandoned, 0.25, FIRST_COMPLETED).done:  # noqa: SIM102
+            if monotonic() > max(self._abandoned.values()) + PATIENCE * max(self.timeout or 0, 1):
+                raise TimeoutError(
+                    "every worker is stuck in an evaluation that cannot be stopped; give workers as a count"
+                )
+        self._abandoned = {future: since for future, since in self._abandoned.items() if not future.done()}
         return len(self.keys) + len(self._abandoned) < self.size
 
     def submit(self, key: int, argument: Any, deadline: float) -> None:
-        left = deadline - monotonic()
-        future = self.send(argument, time() + left if left < 1e9 and self._clocks_agree else None)
+        left, self._serial = deadline - monotonic(), self._serial + 1
+        future = self.send(
+            (self._serial, time() + left if left < 1e9 and self._clocks_agree else None, self.timeout, argument)
+        )
         self.keys[future], self._limits[future] = key, (monotonic(), deadline)
 
-    def send(self, argument: Any, deadline: float | None) -> Future[Any]:
-        if deadline is None and self.timeout is None:
-            return self.executor.submit(self.task, argument)
-        return self.executor.submit(within_limits, self.task, deadline, self.timeout, argument)
+    def send(self, call: tuple[Any, ...]) -> Future[Any]:
+        """With the arguments of `Installed`."""
+        return self.executor.submit(self._travelling, call)
 
     def read(self, future: Future[Any]) -> tuple[int, Any]:
         return future.result()  # type: ignore[no-any-return]
@@ -80,27 +110,25 @@ class ExecutorPool(Pool):
 
     def collect(self, is_patient: bool = True) -> Iterator[tuple[int, int, Any]]:
         # On Windows only a wait with a limit sees Ctrl-C.
-        ended = wait(self.keys, timeout=0.25 * is_patient, return_when=FIRST_COMPLETED).done
+        ended = wait(
+            self.keys, timeout=min(0.25, (self.timeout or 1) / 4) * is_patient, return_when=FIRST_COMPLETED
+        ).done
         for future in list(self.keys):
-            sent, deadline = self._limits[future]
+            began, deadline = self._limits[future]
             if future in ended:
                 try:
                     kind, payload = self.read(future)
                 except (Exception, SystemExit) as error:
                     kind, payload = RAISED, error
                 self._clocks_agree &= kind != NOT_STARTED or monotonic() >= deadline - 1
-            elif not is_patient or monotonic() >= deadline:
-                if not self.withdraw(future) and not self._is_overdue(sent):
-                    continue
-                kind, payload = NOT_STARTED if future.cancelled() else TIMED_OUT, None
-            elif self._is_overdue(sent):
+            elif (not is_patient or monotonic() >= deadline) and self.withdraw(future):
+                kind, payload = NOT_STARTED, None
+            elif self.timeout is not None and monotonic() > began + self.timeout + self._slack:
                 kind, payload = NOT_STARTED if self.withdraw(future) else TIMED_OUT, None
-                self._abandoned.append(future)
+                self._abandoned[future] = monotonic()
             else:
+                if not (self._slack or future.running()):
+                    self._limits[future] = monotonic(), deadline
                 continue
             del self._limits[future]
             yield self.keys.pop(future), kind, payload
-
-    def _is_overdue(self, sent: float) -> bool:
-        """The worker keeps the timeout itself, unless the evaluation holds its interpreter."""
-        return self.timeout is not None and monotonic() > sent + 2 * self.timeout + 10

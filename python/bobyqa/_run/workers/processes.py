@@ -1,4 +1,4 @@
-"""Worker processes that bobyqa starts. Pebble runs them, and keeps their timeouts."""
+"""Worker processes that bobyqa starts. Loky makes them afresh, since a fork can hang a library that has threads."""
 
 from __future__ import annotations
 
@@ -9,158 +9,142 @@ import threading
 import time
 import traceback
 from concurrent.futures import BrokenExecutor
-from concurrent.futures import TimeoutError as TimedOut
-from contextlib import contextmanager
-from multiprocessing import get_context
+from contextlib import suppress
+from math import inf
+from multiprocessing.connection import wait
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
-import numpy as np
-import pebble
-from pebble.common import RemoteException
+from loky.backend import get_context
 
-from ..._extras import import_extra
 from ..._input.checks import InputError
-from ..._objective.portable import TIMED_OUT, describe, within_limits
-from .parcel import pack, warn_of_generators
-from .pools import ExecutorPool
+from ..._portable import TIMED_OUT, describe
+from .parcel import pack
+from .pools import RAISED, Pool
 from .reaper import MARK, end_family
+from .remote import Installed
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
-    from concurrent.futures import Future
 
     from .pools import Task
 
 #: Seconds in which an idle worker may flush its files.
 TIME_TO_LEAVE = 3
 
-
-class ProcessPool(ExecutorPool):
-    executor: Any
-
-    def __init__(self, task: Task, size: int, timeout: float | None) -> None:
-        context, payload = _context(task, size)
-        self._family, self._seconds = _Family(context), timeout
-        pool: Any = pebble.ProcessPool(size, 0, _install, (payload, os.getpid()), self._family)
-        super().__init__(task, pool, size)
-
-    def send(self, argument: Any, deadline: float | None) -> Future[Any]:
-        return self.executor.schedule(_run_installed, (deadline, argument), timeout=self._seconds)  # type: ignore[no-any-return]
-
-    def read(self, future: Future[Any]) -> tuple[int, Any]:
-        try:
-            outcome = cloudpickle.loads(future.result())
-        except TimedOut:
-            return TIMED_OUT, None
-        except pebble.ProcessExpired as error:
-            raise BrokenExecutor(
-                f"a worker's process ended during an evaluation, with the code {error.exitcode}"
-            ) from None
-        if isinstance(outcome, BaseException):
-            raise outcome
-        return outcome  # type: ignore[no-any-return]
-
-    def withdraw(self, future: Future[Any]) -> bool:
-        """Pebble would cancel a task that has begun, and its value would be lost."""
-        return False
-
-    def close(self) -> None:
-        self._family.is_idle = all(future.done() for future in self.keys)
-        self.executor.stop()
-        self.executor.join()
-
-
-@contextmanager
-def process_pool(task: Task, size: int, timeout: float | None) -> Iterator[ProcessPool]:
-    """Each process is sent the task once. It may hold lambdas and closures."""
-    pool = ProcessPool(task, size, timeout)
-    try:
-        yield pool
-    finally:
-        pool.close()
-
-
-def _context(task: Task, size: int) -> tuple[Any, Task | bytes]:
-    try:
-        backend = import_extra("loky", "workers with a Python objective", "parallel").backend
-    except ImportError:
-        if sys.platform != "linux":
-            raise
-        warn_of_generators(task)
-        return get_context("fork"), task  # a forked process inherits it, whatever it holds
-    try:
-        return backend.get_context("loky"), pack(task)[0]
-    except Warning:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"workers is {size}, but fun or its arguments cannot be sent to another process ({error}); "
-            "give a concurrent.futures.ThreadPoolExecutor instead"
-        ) from error
-
-
-class _Family:
-    """A context of multiprocessing, whose processes take their children with them."""
-
-    def __init__(self, context: Any) -> None:
-        self._context, self.is_idle = context, False
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._context, name)
-
-    def Process(self, **settings: Any) -> _Worker:
-        return _Worker(self._context.Process(**settings), self)
+#: What a worker says as it begins an evaluation, so that its start and its imports do not count against a timeout.
+_BEGUN = b""
 
 
 class _Worker:
-    def __init__(self, process: Any, family: _Family) -> None:
-        self._process, self._family = process, family
+    def __init__(self) -> None:
+        context = get_context("loky")
+        self.line, other_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(other_end, os.getpid()))
+        self.process.start()
+        other_end.close()
+        self.has_task, self.deadline = False, inf
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._process, name)
-
-    @property
-    def exitcode(self) -> int:
-        """Read once it has died. Pebble would wait for ever on one that left with 0, as Fortran's STOP does."""
-        _end_worker(self._process.pid)
-        return self._process.exitcode or 1
-
-    def terminate(self) -> None:
-        if self._family.is_idle and sys.platform != "win32":
-            self._process.terminate()
-            self._process.join(TIME_TO_LEAVE)
-        _end_worker(self._process.pid)
-        self._process.terminate()
+    def end(self, patience: float = 0) -> None:
+        """With all that it has started."""
+        self.line.close()
+        if patience:
+            self.process.join(patience)
+        _end_family_of(self.process.pid)
+        self.process.terminate()
+        self.process.join()
 
 
-def _end_worker(pid: int) -> None:
+class ProcessPool(Pool):
+    """Each process is sent the task once. It may hold lambdas and closures."""
+
+    def __init__(self, task: Task, size: int, timeout: float | None) -> None:
+        super().__init__(task)
+        self.size, self._timeout, self._payload, self._serial = size, timeout or inf, pack(task)[0], 0
+        self._idle: list[_Worker] = []
+
+    def submit(self, key: int, argument: Any, deadline: float) -> None:
+        while len(self._idle) + len(self.keys) < self.size:
+            self._idle.insert(0, _Worker())
+        worker, left = self._idle.pop(), deadline - time.monotonic()
+        self.keys[worker], worker.deadline, self._serial = key, inf, self._serial + 1
+        with suppress(OSError):  # its death is then seen by `collect`
+            if not worker.has_task:
+                worker.line.send_bytes(self._payload)
+            worker.line.send_bytes(
+                cloudpickle.dumps((self._serial, time.time() + left if left < 1e9 else None, None, argument))
+            )
+        worker.has_task = True
+
+    def collect(self, is_patient: bool = True) -> Iterator[tuple[int, int, Any]]:
+        # On Windows only a wait with a limit sees Ctrl-C.
+        left = min(0.25 * is_patient, *(worker.deadline - time.monotonic() for worker in self.keys), inf)
+        wait([worker.line for worker in self.keys], max(left, 0))
+        for worker in list(self.keys):
+            if (outcome := self._outcome(worker)) is not None:
+                yield self.keys.pop(worker), *outcome
+
+    def _outcome(self, worker: _Worker) -> tuple[int, Any] | None:
+        is_alive = worker.process.is_alive()
+        try:
+            while worker.line.poll():
+                if (message := worker.line.recv_bytes()) == _BEGUN:
+                    worker.deadline = time.monotonic() + self._timeout
+                    continue
+                self._idle.append(worker)
+                kind, payload, *trace = cloudpickle.loads(message)
+                if trace:
+                    payload.__cause__ = RuntimeError(f"in a worker:\n{trace[0]}")
+                return kind, payload
+        except (EOFError, OSError):
+            is_alive = False
+        if is_alive and time.monotonic() < worker.deadline:
+            return None
+        worker.end(0 if is_alive else TIME_TO_LEAVE)
+        if is_alive:
+            return TIMED_OUT, None
+        return RAISED, BrokenExecutor(
+            f"a worker's process ended during an evaluation, with the code {worker.process.exitcode}"
+        )
+
+    def close(self) -> None:
+        for worker in self._idle:
+            worker.line.close()
+        for worker in [*self.keys, *self._idle]:
+            worker.end(TIME_TO_LEAVE * (worker.has_task and worker not in self.keys))
+
+
+def _end_family_of(pid: int) -> None:
     end_family(pid, f"worker-{pid}-")
 
 
-#: In a worker process: its task, or why that could not be unpacked.
-_installed: Any = None
-
-
-def _install(task: Task | bytes, parent: int) -> None:
-    """Imports happen here, so that they do not count against a timeout."""
-    global _installed
+def _serve(line: Any, parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent, which then ends its workers
     if sys.platform != "win32":
         os.setsid()
     os.environ[MARK] = f"worker-{os.getpid()}-"
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    np.random.seed()  # noqa: NPY002  # a forked process has a copy of its parent's
+    with suppress(EOFError, OSError):
+        task = _installed(line.recv_bytes())
+        while call := cloudpickle.loads(line.recv_bytes()):
+            line.send_bytes(_BEGUN)
+            try:
+                message = cloudpickle.dumps(task(*call))
+            except BaseException as error:
+                message = _packed_error(error)
+            line.send_bytes(message)
+
+
+def _installed(payload: bytes) -> Any:
     try:
-        _installed = cloudpickle.loads(task) if isinstance(task, bytes) else task
+        return Installed(payload)
     except Exception as error:
-        _installed = error
-    signal.signal(signal.SIGTERM, _leave)
+        refusal = InputError(f"workers are other processes, in which fun could not be set up ({describe(error)})")
 
+    def refuse(*_: Any) -> None:
+        raise refusal
 
-def _leave(*_: Any) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    sys.exit()
+    return refuse
 
 
 def _die_with(parent: int) -> None:
@@ -171,23 +155,14 @@ def _die_with(parent: int) -> None:
     else:
         while os.getppid() == parent:
             time.sleep(0.2)
-    _end_worker(os.getpid())
+    _end_family_of(os.getpid())
     os._exit(1)
 
 
-def _run_installed(deadline: float | None, argument: Any) -> bytes:
-    """The task's pair or its exception, whose class may exist only in the parent's script."""
-    try:
-        if isinstance(_installed, Exception):
-            raise _installed
-        return cloudpickle.dumps(within_limits(_installed, deadline, None, argument))  # type: ignore[no-any-return]
-    except BaseException as error:
-        return _packed_error(error)
-
-
 def _packed_error(error: BaseException) -> bytes:
+    """Its class may exist only in the parent's script."""
     try:
-        cloudpickle.loads(packed := cloudpickle.dumps(RemoteException(error, traceback.format_exc())))
+        cloudpickle.loads(packed := cloudpickle.dumps((RAISED, error, traceback.format_exc())))
     except Exception:
-        packed = cloudpickle.dumps(RuntimeError(describe(error)))
+        packed = cloudpickle.dumps((RAISED, RuntimeError(describe(error)), traceback.format_exc()))
     return packed  # type: ignore[no-any-return]

@@ -1,0 +1,146 @@
+"""The data of a curve, and its residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .checks import InputError, name_of, shown, with_masks
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from .._portable import Namer
+    from .._types import Array
+
+
+class Misfit:
+    """The residuals. It can be sent to workers."""
+
+    def __init__(self, f: Callable[..., Any], xdata: Any, ydata: Any, kept: Any, whitening: Array | None) -> None:
+        self.f, self.xdata, self.ydata, self.whitening, self.__name__ = f, xdata, ydata, whitening, name_of(f)
+        self.kept = kept
+        #: Which of the user's points have their x, and so reach the model.
+        self.has_x: Any = slice(None)
+        #: If `f` does not take each entry of x as it is: what names them, and how many it takes.
+        self.namer: Namer | None = None
+        self.count: int | None = None
+
+    def arguments(self, x: Array) -> Any:
+        return x if self.namer is None else [*self.namer(x).values()][: self.count]
+
+    def curve(self, xdata: Any, x: Array) -> Any:
+        """A value for each point."""
+        curve = self.f(xdata, *self.arguments(x))
+        if type(curve) is not np.ndarray:
+            curve = np.asanyarray(with_masks(plain("what f returned", curve)))
+        if curve.shape != self.ydata.shape and self.ydata.ndim:
+            try:
+                curve = np.squeeze(curve) + np.zeros(np.squeeze(self.ydata).shape)
+            except ValueError:
+                curve = np.asarray(curve)
+            if curve.size != self.ydata.size or curve.shape != np.squeeze(self.ydata).shape:
+                raise ValueError(f"f returned the shape {curve.shape}; it must be ydata's, {self.ydata.shape}")
+        return curve.ravel()
+
+    def __call__(self, x: Array) -> Any:
+        residuals = (self.curve(self.xdata, x) - self.ydata.ravel())[self.kept]
+        if self.whitening is None:
+            return residuals
+        if self.whitening.ndim == 2:
+            return self.whitening @ np.ma.filled(residuals, np.nan)
+        return self.whitening * residuals
+
+    def rows_of(self, name: str, matrix: Any) -> Any:
+        """Those of the residuals, from a matrix with a row for each point."""
+        matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else np.asarray(matrix)
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.ndim != 2 or matrix.shape[0] != self.ydata.size:
+            raise InputError(
+                f"{name} has the shape {matrix.shape}; it needs a row for each of the {self.ydata.size} points"
+            )
+        return matrix if isinstance(self.kept, slice) else matrix[self.kept]
+
+    def jacobian(self, jac: Callable[..., Any], x: Array) -> Any:
+        matrix, whitening = self.rows_of("jac", jac(self.xdata, *self.arguments(x))), self.whitening
+        if whitening is None or whitening.ndim == 2:
+            return matrix if whitening is None else whitening @ matrix
+        return matrix.multiply(whitening[:, None]) if hasattr(matrix, "multiply") else matrix * whitening[:, None]
+
+
+def plain(name: str, data: Any) -> Any:
+    """NumPy would drop the units of pint's or astropy's quantities, which may differ."""
+    for each in (data, *(data[:1] if isinstance(data, (list, tuple)) else ())):
+        if hasattr(type(each), "magnitude") or hasattr(type(each), "to_value"):
+            raise InputError(f"{name} is {shown(data)}, which has units; give plain numbers, in units that agree")
+    return data
+
+
+def as_numbers(data: Any) -> Any:
+    """As they are, if they are not numbers."""
+    try:
+        data = with_masks(data)
+        return np.asanyarray(data, complex if np.iscomplexobj(data) else float)
+    except (TypeError, ValueError):
+        return data
+
+
+def read_misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> Misfit:
+    """A model may depend on all of x, as a convolution does. So it is spared only the points whose own x is a gap."""
+    if nan_policy not in (None, "omit", "raise"):
+        raise InputError(f"nan_policy is {shown(nan_policy)}; it must be 'omit', 'raise' or None")
+    gaps = _gaps("xdata", as_numbers(xdata) if hasattr(xdata, "iloc") else xdata, check_finite, nan_policy)
+    kept, has_x = ~_gaps("ydata", y, check_finite, nan_policy).ravel(), np.ones(y.size, bool)
+    is_last = y.ndim > 0 and gaps.shape[-y.ndim :] == y.shape
+    if is_last:
+        has_x = ~gaps.reshape(-1, y.size).any(axis=0)
+    elif y.ndim and gaps.shape[: y.ndim] == y.shape:
+        has_x = ~gaps.reshape(y.size, -1).any(axis=1)
+    kept &= has_x
+    if np.ma.isMaskedArray(sigma) and sigma.size == y.size:
+        kept &= ~np.ma.getmaskarray(sigma).ravel()
+    if not kept.any():
+        raise InputError("ydata has no point left to fit; all are masked or NaN")
+    whitening, shown_x = None if sigma is None else _whitening(sigma, kept), np.ones(y.size, bool)
+    if isinstance(xdata, np.ndarray) and y.ndim == 1 and not has_x.all():
+        shown_x = has_x
+        xdata, y, kept = np.asarray(xdata)[(..., has_x) if is_last else has_x], y[has_x], kept[has_x]
+    elif isinstance(xdata, np.ndarray) and not (has_x.all() and np.ma.is_masked(xdata)):
+        xdata = np.asarray(xdata)
+    misfit = Misfit(f, xdata, np.asarray(y), slice(None) if kept.all() else kept, whitening)
+    misfit.has_x = shown_x
+    return misfit
+
+
+def _gaps(name: str, data: Any, check_finite: bool | None, nan_policy: str | None) -> Any:
+    if not (isinstance(data, np.ndarray) and data.dtype.kind in "fc"):
+        return np.zeros((), bool)
+    is_gap = np.ma.getmaskarray(data) | (np.isnan(np.asarray(data)) & (nan_policy == "omit"))
+    is_bad = ~np.isfinite(np.asarray(data)) & ~is_gap
+    if is_bad.any() and (check_finite is not False or nan_policy == "raise"):
+        raise InputError(
+            f"{name}{np.argwhere(is_bad)[0].tolist()} is {np.asarray(data)[is_bad][0]}; mask it, or if it is NaN, "
+            'give nan_policy="omit"'
+        )
+    return is_gap
+
+
+def _whitening(sigma: Any, kept: Any) -> Array:
+    """What the residuals that are kept are multiplied by."""
+    errors, m = np.ma.filled(as_numbers(sigma), np.nan), kept.size
+    if errors.dtype.kind != "f" or (errors.size not in (1, m) and errors.shape != (m, m)):
+        raise InputError(f"sigma has the shape {errors.shape}; give a number, one for each of {m} points, or a matrix")
+    if errors.size in (1, m):
+        errors = np.broadcast_to(errors.ravel(), m)
+        for i in np.flatnonzero(kept & ~(errors > 0))[:1]:
+            raise InputError(f"sigma[{i}] is {errors[i]}; a standard deviation must be positive")
+        inverse: Array = 1 / errors[kept]
+        return inverse
+    errors = errors[np.ix_(kept, kept)]
+    try:
+        if np.isfinite(errors).all() and np.allclose(errors, errors.T, 1e-6, 1e-9 * abs(errors).max()):
+            return np.linalg.inv(np.linalg.cholesky(errors)).astype(float)
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError("sigma is a matrix that is not symmetric and positive definite; give the covariance of ydata")

@@ -1,0 +1,1 @@
+"""Fits whose Jacobian is given, or is sparse enough to be measured by groups of columns."""

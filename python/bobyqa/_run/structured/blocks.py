@@ -1,0 +1,99 @@
+"""Damped least squares with shared columns and blocks. Each block is eliminated by its own QR factors, so time and
+memory follow the entries; and blocks of about the same size are taken together."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .pattern import Pattern, ranks_within
+
+if TYPE_CHECKING:
+    from ..._types import Array, Places
+
+#: Blocks are padded to a height that is a power of this.
+PADDING = 1.3
+
+
+class _Stack(NamedTuple):
+    #: For each block: its rows, padded with the one after the last; and its columns.
+    rows: Places
+    columns: Places
+    #: The entries that they hold, and where each goes.
+    entries: Places
+    places: tuple[Places, ...]
+
+
+class Factors(NamedTuple):
+    """The inverse of the damped normal matrix is shared @ shared.T, plus each block's own product."""
+
+    step: Array
+    shared: Array
+    blocks: list[tuple[Places, Array]]
+
+    def variances(self) -> Array:
+        variances: Array = np.sum(self.shared**2, axis=1)
+        for columns, roots in self.blocks:
+            variances[columns] += np.sum(roots**2, axis=2)
+        return variances
+
+    def inverse(self) -> Array:
+        inverse: Array = self.shared @ self.shared.T
+        for columns, roots in self.blocks:
+            inverse[columns[:, :, None], columns[:, None]] += roots @ roots.swapaxes(1, 2)
+        return inverse
+
+
+class Blocks:
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, of_columns = pattern, pattern.blocks[0]
+        of_rows, of_entries = pattern.block_of_rows(of_columns), of_columns[pattern.columns]
+        row_ranks, column_ranks = ranks_within(of_rows), ranks_within(of_columns)
+        self._shared, self._loose_rows = np.flatnonzero(of_columns < 0), np.flatnonzero(of_rows < 0)
+        self._shared_entries = np.flatnonzero(of_entries < 0)
+        self._shared_places = pattern.rows[self._shared_entries], column_ranks[pattern.columns[self._shared_entries]]
+        count = int(of_columns.max()) + 1
+        heights, widths = (np.bincount(each + 1, minlength=count + 1)[1:] for each in (of_rows, of_columns))
+        kinds = np.unique(np.log(heights + 1.0) // np.log(PADDING) * (pattern.n + 1) + widths, return_inverse=True)[1]
+        self._stacks = []
+        for kind in range(kinds.max(initial=-1) + 1):
+            is_member = np.r_[kinds == kind, False]  # the last is for -1
+            number, size = np.cumsum(is_member) - 1, int(is_member.sum())
+            rows, columns, entries = (np.flatnonzero(is_member[each]) for each in (of_rows, of_columns, of_entries))
+            own_rows = np.full((size, heights[kinds == kind].max()), pattern.m)
+            own_rows[number[of_rows[rows]], row_ranks[rows]] = rows
+            own_columns = np.empty((size, widths[kinds == kind][0]), np.intp)
+            own_columns[number[of_columns[columns]], column_ranks[columns]] = columns
+            places = (
+                number[of_entries[entries]],
+                row_ranks[pattern.rows[entries]],
+                column_ranks[pattern.columns[entries]],
+            )
+            self._stacks.append(_Stack(own_rows, own_columns, entries, places))
+
+    def factorise(self, values: Array, residuals: Array, damping: float) -> Factors:
+        """For the least of |J step + residuals|² + damping |step|²."""
+        width, root = self._shared.size, damping**0.5
+        border = np.zeros((self.pattern.m + 1, width + 1))
+        border[self._shared_places], border[:-1, -1] = values[self._shared_entries], residuals
+        left, solved = [border[self._loose_rows], root * np.eye(width + 1)], []
+        for rows, columns, entries, places in self._stacks:
+            (count, height), size = rows.shape, columns.shape[1]
+            own = np.zeros((count, height + size, size))
+            own[places], own[:, height:] = values[entries], root * np.eye(size)
+            basis, triangle = np.linalg.qr(own)
+            others = np.concatenate([border[rows], np.zeros((count, size, width + 1))], axis=1)
+            parts, inverse = basis.swapaxes(1, 2) @ others, np.linalg.inv(triangle)
+            left.append((others - basis @ parts).reshape(-1, width + 1))
+            solved.append((columns, inverse, inverse @ parts))
+        triangle = np.linalg.qr(np.concatenate(left), mode="r")
+        step, shared = np.zeros(self.pattern.n), np.zeros((self.pattern.n, width))
+        shared[self._shared] = inverse = np.linalg.inv(triangle[:width, :width])
+        step[self._shared] = shared_step = -inverse @ triangle[:width, width]
+        for columns, _, links in solved:
+            step[columns], shared[columns] = (
+                -links[..., width] - links[..., :width] @ shared_step,
+                -links[..., :width] @ inverse,
+            )
+        return Factors(step, shared, [(columns, roots) for columns, roots, _ in solved])

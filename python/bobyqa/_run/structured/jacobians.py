@@ -1,0 +1,187 @@
+"""The Jacobian of the free variables: given by the user, or measured by groups of columns. Either is believed only as
+far as its predictions hold."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._input.checks import InputError
+from ..._input.structure import Entries, entries_of
+from ..._report.status import Status
+from ..script import Ended
+from .pattern import FEWEST_FOR_BLOCKS, Pattern
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ..._types import Array, Mask, Places
+    from ..script import Script, Steps
+
+#: A prediction holds if it misses by less than this share of the change.
+HOLDS = 0.03
+
+#: To find a pattern: the first count of groups, the steps as a share of the variables, and the work that is allowed.
+FIRST_GROUPS, FINDING_STEP, MOST_WORK = 12, 1e-6, 2e9
+
+#: The false entries in a row, at which it is cheaper to measure them than to rule them out.
+FEW_FALSE = 4
+
+
+class Jacobian(NamedTuple):
+    pattern: Pattern
+    values: Array
+
+    def lengths(self) -> Array:
+        return np.sqrt(self.pattern.sums(self.values**2))
+
+
+class Gauge:
+    """Evaluates at steps from a point, in the free variables, for a search."""
+
+    def __init__(self, search: Script) -> None:
+        self.search, problem = search, search.problem
+        self.free = np.array(problem.free())
+        self.lower, self.upper, start = np.array([problem.lower, problem.upper, problem.x0])[:, self.free]
+        self.is_log = np.isin(self.free, problem.space.log)
+        self._sizes = np.where(self.is_log, 0, np.where(start, abs(start), np.minimum(self.upper - self.lower, 1)))
+        self.generator = np.random.default_rng(0)
+
+    def sizes(self, x: Array) -> Array:
+        return np.maximum(abs(x[self.free]), self._sizes)
+
+    def moved(self, x: Array, step: Array) -> Array:
+        """Within the bounds. A logarithmic variable stays positive."""
+        own, moved = x[self.free], x.copy()
+        moved[self.free] = np.clip(
+            np.where(self.is_log, np.maximum(own + step, own / 10), own + step), self.lower, self.upper
+        )
+        return moved
+
+    def inward(self, x: Array, step: Array) -> Array:
+        """Turned where a bound is in the way, and then made exact."""
+        own = x[self.free]
+        room = np.where(step > 0, self.upper - own, own - self.lower)
+        is_turned = (abs(step) > room) & (room < (self.upper - self.lower) / 2)
+        return (self.moved(x, np.where(is_turned, -step, step)) - x)[self.free]
+
+    def changes(self, x: Array, residuals: Array, steps: list[Array]) -> Steps[list[Array]]:
+        """NaN for an evaluation that fails, and zero for a gap in the data."""
+        values = yield from self.search.evaluate(self.moved(x, step) for step in steps)
+        is_kept = np.isfinite(residuals)
+        return [np.where(is_kept, np.nan if v.residuals is None else v.residuals - residuals, 0) for v in values]
+
+    def measure(self, x: Array, residuals: Array, pattern: Pattern, steps: Array) -> Steps[Jacobian | None]:
+        """None if an evaluation fails, or changes a residual that the pattern says it cannot."""
+        steps, groups = self.inward(x, steps), pattern.groups
+        values, of_entries = np.zeros(pattern.rows.size), groups[pattern.columns]
+        count, batch = int(groups.max()) + 1, max(self.search.workers, 8)
+        for first in range(0, count, batch):
+            own = range(first, min(first + batch, count))
+            changes = yield from self.changes(x, residuals, [np.where(groups == group, steps, 0) for group in own])
+            for group, change in zip(own, changes, strict=True):
+                entries = np.flatnonzero(of_entries == group)
+                values[entries] = change[pattern.rows[entries]] / steps[pattern.columns[entries]]
+                whole, change[pattern.rows[entries]] = np.linalg.norm(change), 0
+                if not np.linalg.norm(change) <= HOLDS * whole:
+                    return None
+        return Jacobian(pattern, values) if np.isfinite(values).all() else None
+
+    def probe_steps(self, x: Array, residuals: Array, jacobian: Jacobian, shortest: float) -> Array:
+        """Each changes the residuals by about a hundredth of their size."""
+        sizes, size = self.sizes(x), np.sqrt(np.nanmean(residuals**2))
+        return np.clip(np.nan_to_num(size / 100 / jacobian.lengths()), shortest * sizes, max(shortest, 1e-3) * sizes)  # type: ignore[no-any-return]
+
+    def predicts(self, x: Array, residuals: Array, jacobian: Jacobian, shortest: float) -> Steps[bool]:
+        """Whether it foretells a step in all the variables at once, in the rows of each."""
+        (pattern, values), luck = jacobian, self.generator.uniform(0.5, 1, self.free.size)
+        signs = self.generator.choice([-1, 1], luck.size)
+        step = self.inward(x, luck * signs * self.probe_steps(x, residuals, jacobian, shortest))
+        (change,) = yield from self.changes(x, residuals, [step])
+        misses, sizes = (change - pattern.times(values, step)) ** 2, pattern.times(values**2, step**2)
+        return bool(
+            misses.sum() <= HOLDS**2 * sizes.sum()
+            and np.all(pattern.sums(misses[pattern.rows]) <= HOLDS**2 * pattern.sums(sizes[pattern.rows]))
+        )
+
+    def find_pattern(self, x: Array, residuals: Array) -> Steps[Pattern | None]:
+        """A residual that stays exactly as it was depends on none of the variables that moved. Each round moves them
+        in random groups, and rules out most of the pairs that are left. None if the Jacobian is not sparse."""
+        n, sizes = self.free.size, self.sizes(x)
+        if (is_zero := x[self.free] == 0).any():  # a factor of zero would hide the others
+            x = self.moved(x, self.inward(x, 1e-3 * sizes * is_zero))
+            residuals = (yield from self.search.evaluate([x]))[0].residuals  # type: ignore[assignment]
+            if residuals is None:
+                return None
+        steps = self.inward(x, FINDING_STEP * sizes * self.generator.uniform(0.5, 1, n))
+        count, false = FIRST_GROUPS if n > 5 * FIRST_GROUPS else n, np.full(residuals.size, float(n))
+        rounds: list[tuple[Places, Mask]] = []
+        while np.quantile(false, 0.9) > FEW_FALSE and sum(len(hits) for _, hits in rounds) < n:
+            groups = self.generator.permutation(n) % count
+            changes = yield from self.changes(x, residuals, [np.where(groups == k, steps, 0) for k in range(count)])
+            rounds.append((groups, np.array(changes) != 0))
+            shares = rounds[-1][1].mean(axis=0)
+            false *= shares * (count < n)
+            if np.median(shares) > 0.6 and (count := 3 * count) > min(n / 2, 400):
+                return None
+        if (pattern := _survivors(rounds, n)) is None or count == n:
+            return pattern
+        found = yield from self.measure(x, residuals, pattern, steps)
+        return found and Pattern(pattern.rows[found.values != 0], pattern.columns[found.values != 0], (pattern.m, n))
+
+
+def _survivors(rounds: list[tuple[Places, Mask]], n: int) -> Pattern | None:
+    """The pairs that no round has ruled out. Rows that have answered alike are taken together."""
+    answers = np.ascontiguousarray(np.packbits(np.concatenate([hits for _, hits in rounds]), axis=0).T)
+    _, samples, kinds = np.unique(answers.view(f"V{answers.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    if samples.size * n > MOST_WORK:
+        return None
+    rows, columns = [], []
+    for sample, alike in zip(samples, np.split(np.argsort(kinds), np.cumsum(np.bincount(kinds))[:-1]), strict=True):
+        left = np.arange(n)
+        for groups, hits in rounds:
+            left = left[hits[:, sample][groups[left]]]
+        rows.append(np.repeat(alike, left.size))
+        columns.append(np.tile(left, alike.size))
+    return Pattern(np.concatenate(rows), np.concatenate(columns), (kinds.size, n))
+
+
+def in_free_columns(name: str, entries: Entries, free: Places, m: int) -> Entries:
+    if entries.shape[0] != m:
+        raise InputError(f"{name} has {entries.shape[0]} rows, but fun returned {m} residuals; give a row for each")
+    place = np.full(entries.shape[1], -1)
+    place[free] = np.arange(free.size)
+    is_free = place[entries.columns] >= 0
+    return Entries(entries.rows[is_free], place[entries.columns[is_free]], entries.values[is_free], (m, free.size))
+
+
+class Given:
+    """The user's function. Its pattern is all that it has shown so far."""
+
+    def __init__(self, jac: Callable[[Array], object], free: Places) -> None:
+        self._jac, self._free, self.calls, self.is_sparse = jac, free, 0, False
+        self._pattern: Pattern | None = None
+
+    def at(self, x: Array, residuals: Array) -> Jacobian | None:
+        self.calls += 1
+        try:
+            matrix = self._jac(x.copy())
+        except StopIteration:
+            raise Ended(Status.STOPPED) from None
+        self.is_sparse = hasattr(matrix, "tocoo")
+        rows, columns, values, (m, n) = in_free_columns(
+            "jac", entries_of("jac", matrix, x.size), self._free, residuals.size
+        )
+        if self._pattern is None:
+            self._pattern = Pattern(
+                *((rows, columns) if n >= FEWEST_FOR_BLOCKS else np.indices((m, n)).reshape(2, -1)), (m, n)
+            )  # type: ignore[call-arg]
+        keys = columns * m + rows
+        places = np.searchsorted(self._pattern.keys, keys)
+        if not np.array_equal(np.r_[self._pattern.keys, -1][places], keys):
+            self._pattern = self._pattern.joined(rows, columns)
+            places = np.searchsorted(self._pattern.keys, keys)
+        whole = np.zeros(self._pattern.keys.size)
+        whole[places] = np.where(np.isfinite(residuals[rows]), values, 0)
+        return Jacobian(self._pattern, whole) if np.isfinite(whole).all() else None
