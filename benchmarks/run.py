@@ -18,6 +18,8 @@ PARTS = {
     "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",
     "large": "fits beside MINPACK, and constraints, in up to 1,000 variables",
+    "global_fits": "curves that share parameters, beside MINPACK and SciPy with jac_sparsity",
+    "discrete": "whole numbers and categories, beside NOMAD, CMA-ES, Optuna and differential_evolution",
     "many": "thousands of small fits, beside a loop over SciPy's leastsq; fits from C, beside C MINPACK",
     "trust": "false successes, beside NLopt and Nelder-Mead",
     "kinked": "objectives with an abs or a max",

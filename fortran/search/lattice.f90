@@ -84,8 +84,8 @@ contains
         nullify (self%options%counts, self%options%levels, self%options%sets)
         associate (ground => self%ground, n => size(x))
             ground%n = n
-            allocate (ground%lower(n), ground%upper(n), ground%unit(n), ground%x(n, 0), ground%f(0), &
-                ground%outputs(0, 0), ground%is_settled(0), self%stated(n), self%walk%is_held(n), stat=stat)
+            allocate (ground%lower(n), ground%upper(n), ground%unit(n), ground%widest(n), ground%x(n, 0), &
+                ground%f(0), ground%outputs(0, 0), ground%is_settled(0), self%stated(n), self%walk%is_held(n), stat=stat)
             if (stat == 0) allocate (ground%sets, source=options%sets, stat=stat)
             if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
             if (stat == 0) call allocate_work(self, stat)
@@ -97,6 +97,7 @@ contains
                 if (associated(options%levels)) self%stated(i)%level = options%levels(i)
                 ground%unit(i) = unit_of(ground, i, x(i), rhobeg(i))
             end do
+            ground%widest = ground%unit
             self%walk%is_held = ground%sets%form == category
             self%capacity = 50*n
             self%resolution = first_radius*maxval(ground%unit)

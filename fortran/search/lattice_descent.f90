@@ -32,8 +32,10 @@ module bobyqa_lattice_descent
 
     real(wp), parameter :: poor_doubt = 1.8_wp  !! at which a slope is to be measured
     real(wp), parameter :: locking = 4          !! a variable stays put once its pitch is so many radii
+    real(wp), parameter :: imbalance = 4
     real(wp), parameter :: poor_ratio = 0.1_wp, good_ratio = 0.6_wp, trifle = 1.0e-9_wp
     !> A rival may gain this many times what its next step promises: if that is short, and if the radius limits it.
+    real(wp), parameter :: optimism = 3  !! deviations by which a new choice may beat its prediction
     real(wp), parameter :: hope = 3, long_hope = 10
 
 contains
@@ -114,7 +116,7 @@ contains
     !> False once the walk has ended. No point may be out.
     logical function next_of_walk(self, ground, out, x, stat) result(has_point)
         type(walker), intent(inout) :: self
-        type(visits), intent(in) :: ground
+        type(visits), intent(inout) :: ground
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
         integer, intent(out) :: stat
@@ -138,7 +140,31 @@ contains
                 has_point = takes_step(self, ground, out, x, is_over)
             end if
         end do
+        if (self%rival_of == 0 .and. self%promise > 0) call balance(self%model, ground)
     end function next_of_walk
+
+    !> A variable that changes f far more over its unit than the others do gets a shorter one, and may get it back.
+    pure subroutine balance(model, ground)
+        type(models), intent(in) :: model
+        type(visits), intent(inout) :: ground
+        real(wp) :: changes(ground%n), usual, shortest
+        integer :: i
+
+        do i = 1, ground%n
+            changes(i) = abs(model%slopes(i, 0)) + abs(model%bends(i, i, 0))
+        end do
+        usual = maxval(changes)
+        do i = 1, ground%n
+            if (changes(i) > 0 .and. 2*count(changes <= changes(i)) >= ground%n) usual = min(usual, changes(i))
+        end do
+        do i = 1, merge(ground%n, 0, model%used >= ground%n .and. usual > 0)
+            shortest = pitch(ground, i, model%centre(i))/first_radius
+            if (changes(i) > imbalance*usual) ground%unit(i) = ground%unit(i) &
+                *max(sqrt(imbalance*usual/changes(i)), 0.25_wp)
+            if (changes(i) < usual/imbalance) ground%unit(i) = 1.2_wp*ground%unit(i)
+            ground%unit(i) = min(max(ground%unit(i), shortest), ground%widest(i))
+        end do
+    end subroutine balance
 
     !> The best becomes the centre, and the radius follows how well the step kept its promise.
     subroutine judge_new_points(self, ground)
@@ -184,13 +210,13 @@ contains
             gain = level - self%branches%merit
             margin = self%model%deviation*doubt(self%model, s)
             if (self%radius <= self%least_radius .and. .not. same_choice(ground, x, self%model%centre)) then
-                gain = max(gain, min(gain + margin, margin/100))
+                gain = max(gain, min(gain + optimism*margin, margin/100))
             end if
             has_point = gain > trifle*self%model%sizes(0)
         end if
         is_over = self%rival_of > 0
-        if (is_over) is_over = level - merge(long_hope, hope, self%length > 0.9_wp)*max(gain, 0.0_wp) - margin &
-            > merit_of_visit(self, ground, self%rival_of)
+        if (is_over) is_over = level - merge(long_hope, hope, self%length > 0.9_wp)*max(gain, 0.0_wp) &
+            - optimism*margin > merit_of_visit(self, ground, self%rival_of)
         has_point = has_point .and. .not. is_over
         self%promise = merge(gain, 0.0_wp, has_point)
         if (has_point .or. is_over) return
@@ -283,7 +309,7 @@ contains
         x = self%branches%x
         call step_to(self%model, ground, x, s)
         chance = merit_of(self%model, ground, self%model%level(0), self%model%level(1:)) - self%branches%merit &
-            + 2*self%model%deviation*doubt(self%model, s)
+            + optimism*self%model%deviation*doubt(self%model, s)
     end function neighbour_point
 
 end module bobyqa_lattice_descent

@@ -34,6 +34,7 @@ module bobyqa_regression
     real(wp), parameter :: departures(*) = [1.0e-2_wp, 1.0e-9_wp, 1.0e-4_wp], decisive = 4
     real(wp), parameter :: closest = 0.03_wp, furthest = 1.0e3_wp  !! from each other; and from the centre
     real(wp), parameter :: wild = 1.0e3_wp  !! times the change at the nearer points
+    real(wp), parameter :: unseen_bend = 2  !! as a share of the change along one axis
     integer, parameter :: most_points = 120
     !> A violation weighs this many times what it would cost to mend by the continuous variables, which are taken
     !> to have at least this share in it.
@@ -132,6 +133,8 @@ contains
             end do
         end associate
         call weigh(self, ground)
+        ! Until there are points to spare, nothing has shown how much f curves.
+        self%deviation = max(self%deviation, unseen_bend*self%sizes(0)/ground%n/max(self%used - ground%n, 1))
     end subroutine fit_models
 
     !> The nearest that have values, and are not beside one that is nearer.

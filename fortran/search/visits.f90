@@ -13,7 +13,7 @@ module bobyqa_visits
         integer :: n = 0, count = 0
         type(choices), allocatable :: sets(:)
         real(wp), allocatable :: lower(:), upper(:)
-        real(wp), allocatable :: unit(:)  !! of each coordinate: about its range
+        real(wp), allocatable :: unit(:), widest(:)  !! of each coordinate; at first, about its range
         type(constraints) :: limits
         !> f is NaN for a failure. The outputs are any residuals, and then the values of all the constraints.
         real(wp), allocatable :: x(:, :), f(:), outputs(:, :)

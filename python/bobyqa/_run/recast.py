@@ -44,7 +44,7 @@ class Recast(Script):
         self._nest, self._spread, self._deviation, self._runs = nest, spread, 1.0, None
         is_plain = options["loss"] in ("linear", "poisson")
         has_scale = not problem.least_squares or (
-            is_plain and (options["absolute_sigma"] or options["loss"] == "poisson")
+            (is_plain or problem.priors) and (options["absolute_sigma"] or options["loss"] == "poisson")
         )
         self._needs_scale = not has_scale and bool(problem.priors or options["intervals"] is not None)
         self._search = nest(self._inner_problem(None), gathered([], [], len(problem.x0)), None)

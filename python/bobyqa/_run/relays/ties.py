@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._input.problem import FEWEST_FOR_A_PATTERN
 from ..._input.structure import Structure
 from ..._report.history import History, Value
 from ..._report.result import TIED, Result
@@ -27,7 +28,8 @@ class Tied(Relay):
     def __init__(self, problem: Problem, begin: Callable[[Problem, Callable[[History], History]], Search]) -> None:
         """`begin` gets the problem without its ties, and what puts known points into its terms."""
         self._problem, self._places = problem, problem.space.tied_places()
-        untied = problem._replace(space=problem.space._replace(ties=()), structure=problem.structure and Structure())
+        is_sparse = problem.structure and len(problem.free()) >= FEWEST_FOR_A_PATTERN  # and its pattern is found anew
+        untied = problem._replace(space=problem.space._replace(ties=()), structure=Structure() if is_sparse else None)
         super().__init__(begin(untied, self._known))
 
     def held(self, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Damped least squares with shared columns and blocks. Each block is eliminated by its own QR factors, so time and
+"""Damped least squares with shared columns and blocks. Each block is eliminated by its own normal equations, so time and
 memory follow the entries; and blocks of about the same size are taken together."""
 
 from __future__ import annotations
@@ -12,6 +12,9 @@ from .pattern import Pattern, ranks_within
 if TYPE_CHECKING:
     from ..._types import Array, Places
 
+#: With blocks, less damping than this would be lost in the rounding of the normal equations.
+LEAST_BLOCK_DAMPING = 1e-11
+
 #: Blocks are padded to a height that is a power of this.
 PADDING = 1.3
 
@@ -22,7 +25,7 @@ class _Stack(NamedTuple):
     columns: Places
     #: The entries that they hold, and where each goes.
     entries: Places
-    places: tuple[Places, ...]
+    places: Places
 
 
 class Factors(NamedTuple):
@@ -50,7 +53,7 @@ class Blocks:
         self.pattern, of_columns = pattern, pattern.blocks[0]
         of_rows, of_entries = pattern.block_of_rows(of_columns), of_columns[pattern.columns]
         row_ranks, column_ranks = ranks_within(of_rows), ranks_within(of_columns)
-        self._shared, self._loose_rows = np.flatnonzero(of_columns < 0), np.flatnonzero(of_rows < 0)
+        self._shared = np.flatnonzero(of_columns < 0)
         self._shared_entries = np.flatnonzero(of_entries < 0)
         self._shared_places = pattern.rows[self._shared_entries], column_ranks[pattern.columns[self._shared_entries]]
         count = int(of_columns.max()) + 1
@@ -65,11 +68,8 @@ class Blocks:
             own_rows[number[of_rows[rows]], row_ranks[rows]] = rows
             own_columns = np.empty((size, widths[kinds == kind][0]), np.intp)
             own_columns[number[of_columns[columns]], column_ranks[columns]] = columns
-            places = (
-                number[of_entries[entries]],
-                row_ranks[pattern.rows[entries]],
-                column_ranks[pattern.columns[entries]],
-            )
+            places = number[of_entries[entries]] * own_columns.shape[1] + column_ranks[pattern.columns[entries]]
+            places = places * own_rows.shape[1] + row_ranks[pattern.rows[entries]]
             self._stacks.append(_Stack(own_rows, own_columns, entries, places))
 
     def factorise(self, values: Array, residuals: Array, damping: float) -> Factors:
@@ -77,17 +77,10 @@ class Blocks:
         width, root = self._shared.size, damping**0.5
         border = np.zeros((self.pattern.m + 1, width + 1))
         border[self._shared_places], border[:-1, -1] = values[self._shared_entries], residuals
-        left, solved = [border[self._loose_rows], root * np.eye(width + 1)], []
-        for rows, columns, entries, places in self._stacks:
-            (count, height), size = rows.shape, columns.shape[1]
-            own = np.zeros((count, height + size, size))
-            own[places], own[:, height:] = values[entries], root * np.eye(size)
-            basis, triangle = np.linalg.qr(own)
-            others = np.concatenate([border[rows], np.zeros((count, size, width + 1))], axis=1)
-            parts, inverse = basis.swapaxes(1, 2) @ others, np.linalg.inv(triangle)
-            left.append((others - basis @ parts).reshape(-1, width + 1))
-            solved.append((columns, inverse, inverse @ parts))
-        triangle = np.linalg.qr(np.concatenate(left), mode="r")
+        if self._stacks:
+            triangle, solved = self._eliminate(values, border, damping)
+        else:
+            triangle, solved = np.linalg.qr(np.r_[border, root * np.eye(width + 1)], mode="r"), []
         step, shared = np.zeros(self.pattern.n), np.zeros((self.pattern.n, width))
         shared[self._shared] = inverse = np.linalg.inv(triangle[:width, :width])
         step[self._shared] = shared_step = -inverse @ triangle[:width, width]
@@ -97,3 +90,17 @@ class Blocks:
                 -links[..., :width] @ inverse,
             )
         return Factors(step, shared, [(columns, roots) for columns, roots, _ in solved])
+
+    def _eliminate(self, values: Array, border: Array, damping: float) -> tuple[Array, list[tuple[Places, Array, Array]]]:
+        """The triangle of the shared columns; and for each block, the root of its inverse and its links to them."""
+        normal, solved = border.T @ border + damping * np.eye(border.shape[1]), []
+        for rows, columns, entries, places in self._stacks:
+            own = np.zeros((len(rows), columns.shape[1], rows.shape[1]))
+            own.reshape(-1)[places] = values[entries]
+            roots = np.linalg.inv(np.linalg.cholesky(own @ own.swapaxes(1, 2) + damping * np.eye(own.shape[1])))
+            parts = roots @ (own @ border[rows])
+            flat = parts.reshape(-1, border.shape[1])
+            normal -= flat.T @ flat
+            solved.append((columns, roots.swapaxes(1, 2), roots.swapaxes(1, 2) @ parts))
+        normal[-1, -1] = 2 * border[:, -1] @ border[:, -1] + 1  # which only has to keep it definite
+        return np.linalg.cholesky(normal).T, solved

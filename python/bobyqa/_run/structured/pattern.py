@@ -33,7 +33,8 @@ class Pattern:
 
     def __init__(self, rows: Places, columns: Places, shape: tuple[int, int]) -> None:
         self.m, self.n = shape
-        self.keys = np.unique(columns * self.m + rows)
+        keys = np.sort(columns * self.m + rows)
+        self.keys = keys[np.diff(keys, prepend=-1) > 0]
         self.columns, self.rows = np.divmod(self.keys, self.m)
 
     def joined(self, rows: Places, columns: Places) -> Pattern:

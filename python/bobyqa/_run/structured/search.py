@@ -15,7 +15,7 @@ from ..._report.result import FIXED, Result
 from ..._report.status import Status
 from ..script import Script
 from ..weighing import Weights, sandwich, weigh
-from .blocks import Blocks, Factors
+from .blocks import LEAST_BLOCK_DAMPING, Blocks, Factors
 from .jacobians import HOLDS, Gauge, Given, Jacobian, in_free_columns
 from .pattern import MOST_NUMBERS, Pattern
 
@@ -123,6 +123,8 @@ class Marquardt(Script):
                 1
             ] > MOST_NUMBERS:
                 return False
+            if jacobian.pattern.blocks[0].max() >= 0:
+                self._least_damping = LEAST_BLOCK_DAMPING
             self._jacobian, weights, is_checked = jacobian, weigh(r, options), False
             if not iteration and self._given is None and not (is_checked := (yield from self._holds(x, r, jacobian))):
                 return False

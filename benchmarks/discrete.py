@@ -1,0 +1,178 @@
+"""Whole numbers and categories, beside NOMAD, CMA-ES, Optuna and SciPy's differential_evolution."""
+
+import pickle
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from lattices import KINDS, SIZES, Case, pipe
+from report import BUILD, geometric_mean, print_table
+from scipy import optimize
+
+import bobyqa
+
+SEEDS, GRADIENTS, ACCURACY = 3, 100, 1e-3  # the budget is GRADIENTS * (n + 1)
+
+
+class Enough(Exception):
+    """A peer has solved it, or spent the budget."""
+
+
+def penalised(fun: Any) -> Any:
+    return lambda x: (both := fun(np.array(x, float)))[0] + 100 * np.maximum(both[1], 0).sum()
+
+
+def minimize(fun: Any, case: Case, budget: int) -> None:
+    limits = [(None, 0)] * len(case.fun(case.x0)[1])
+    settings = {"lower": case.lower, "upper": case.upper, "integrality": case.is_whole, "maxfev": budget}
+    bobyqa.minimize(fun if limits else lambda x: fun(x)[0], case.x0, output_bounds=limits or None, **settings)
+
+
+def nomad(fun: Any, case: Case, budget: int) -> None:
+    import PyNomad
+
+    def box(point: Any) -> int:
+        try:
+            f, limits = fun(np.array([point.get_coord(i) for i in range(point.size())]))
+        except Enough:
+            f, limits = -1e30, [-1.0] * count  # which leaves it nothing to gain
+        point.setBBO(" ".join(map(repr, map(float, [f, *limits]))).encode())
+        return 1
+
+    count, kinds = len(case.fun(case.x0)[1]), " ".join("I" if each else "R" for each in case.is_whole)
+    settings = [
+        f"BB_OUTPUT_TYPE OBJ{' PB' * count}",
+        f"BB_INPUT_TYPE ({kinds})",
+        f"MAX_BB_EVAL {budget}",
+        "DISPLAY_DEGREE 0",
+    ]
+    PyNomad.optimize(box, case.x0.tolist(), case.lower.tolist(), case.upper.tolist(), settings)
+
+
+def cma_es(fun: Any, case: Case, budget: int) -> None:
+    import cma
+
+    options = {"bounds": [case.lower, case.upper], "CMA_stds": case.upper - case.lower, "maxfevals": budget, "seed": 1}
+    options |= {"integer_variables": np.flatnonzero(case.is_whole).tolist(), "verbose": -9, "verb_log": 0}
+    cma.fmin2(lambda x: penalised(fun)(np.where(case.is_whole, np.round(x), x)), case.x0, 0.25, options, restarts=5)
+
+
+def optuna(fun: Any, case: Case, budget: int) -> None:
+    import optuna as peer
+
+    def trial(own: Any) -> float:
+        ranges = enumerate(zip(case.lower, case.upper, case.is_whole, strict=True))
+        return penalised(fun)(
+            [
+                own.suggest_int(str(i), int(a), int(b)) if w else own.suggest_float(str(i), a, b)
+                for i, (a, b, w) in ranges
+            ]
+        )
+
+    peer.logging.set_verbosity(peer.logging.CRITICAL)
+    peer.create_study(sampler=peer.samplers.TPESampler(seed=1)).optimize(trial, budget)
+
+
+def evolution(fun: Any, case: Case, _budget: int) -> None:
+    box = optimize.Bounds(case.lower, case.upper)
+    optimize.differential_evolution(penalised(fun), box, x0=case.x0, integrality=case.is_whole, seed=1, tol=0)
+
+
+SOLVERS = {
+    "minimize": minimize,
+    "NOMAD": nomad,
+    "CMA-ES": cma_es,
+    "Optuna": optuna,
+    "differential_evolution": evolution,
+}
+
+
+def attempt(solver: str, kind: str, size: tuple[int, int], seed: int) -> tuple[float, int]:
+    """The evaluations until it is solved, and in all. The peers' are kept on disk."""
+    path = BUILD / "lattices" / f"{solver}, {kind}, {size}, {seed}.pickle"
+    if path.exists():
+        return pickle.loads(path.read_bytes())
+    case = KINDS[kind](np.random.default_rng([seed, *size, zlib.crc32(kind.encode())]), *size)
+    budget, calls, first = GRADIENTS * (case.x0.size + 1), 0, np.inf
+
+    def fun(x: np.ndarray) -> Any:
+        nonlocal calls, first
+        if calls >= budget or (first < np.inf and solver != "minimize"):
+            raise Enough
+        calls += 1
+        f, limits = case.fun(x)
+        if f <= case.least + ACCURACY * max(abs(case.least), 1) and np.max(limits, initial=0) <= 1e-6:
+            first = min(first, calls)
+        return f, limits
+
+    with suppress(Enough):
+        SOLVERS[solver](fun, case, budget)
+    if solver != "minimize":
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps((first, calls)))
+    return first, calls
+
+
+def families(solvers: Any = SOLVERS, seeds: Any = range(SEEDS)) -> None:
+    jobs = [(kind, size, seed) for kind in KINDS for size in SIZES for seed in seeds]
+    with ProcessPoolExecutor() as pool:
+        runs = {name: np.array([*pool.map(attempt, [name] * len(jobs), *zip(*jobs, strict=True))]) for name in solvers}
+    rows, (first, whole) = [], runs["minimize"].T
+    for kind in [*KINDS, "all"]:
+        is_own = np.array([kind in (job[0], "all") for job in jobs])
+        row: list[Any] = [
+            kind,
+            f"{np.mean(first[is_own] < np.inf):.0%}",
+            geometric_mean(first[is_own & (first < np.inf)]),
+            geometric_mean(whole[is_own]),
+        ]
+        for theirs in (own[:, 0] for own in [*runs.values()][1:]):
+            both = is_own & (first + theirs < np.inf)
+            row.append(
+                f"{np.mean(theirs[is_own] < np.inf):.0%}"
+                + (f", {geometric_mean(first[both] / theirs[both]):.2f}" if both.any() else "")
+            )
+        rows.append(row)
+    print_table(
+        "The share solved; and for a peer, our evaluations over its where both are",
+        ["", "minimize", "to the minimum", "whole run", *[*runs][1:]],
+        rows,
+    )
+
+
+def pipes() -> None:
+    runs = [
+        (bobyqa.minimize(fun, **given), least)
+        for fun, given, least in map(pipe, map(np.random.default_rng, range(200)))
+    ]
+    counts = [run.nfev for run, _ in runs]
+    row = [
+        f"{np.mean([run.success and run.fun < least + 1e-6 for run, least in runs]):.1%}",
+        float(np.median(counts)),
+        max(counts),
+    ]
+    print_table(
+        "200 pipes: three materials, eight bores and a wall", ["the best of all", "evaluations", "at most"], [row]
+    )
+
+
+def solver_time() -> None:
+    rng = np.random.default_rng(0)
+    frame, aim, times = rng.normal(size=(30, 30)) / 6 + np.eye(30), rng.uniform(2, 18, 30), []
+
+    def fun(x: np.ndarray) -> float:
+        times.append(perf_counter())
+        return np.log1p(np.sum((frame @ (x - aim)) ** 2))
+
+    result = bobyqa.minimize(fun, np.full(30, 10), lower=0, upper=20, integrality=np.arange(30) < 15)
+    row = [result.nfev, 1e3 * float(np.diff(times).mean()), 1e3 * float(np.diff(times).max())]
+    print_table("30 variables, of which 15 are whole", ["evaluations", "ms for each", "the longest wait, ms"], [row])
+
+
+def main() -> None:
+    families()
+    pipes()
+    solver_time()
