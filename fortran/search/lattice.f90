@@ -85,7 +85,8 @@ contains
         associate (ground => self%ground, n => size(x))
             ground%n = n
             allocate (ground%lower(n), ground%upper(n), ground%unit(n), ground%widest(n), ground%x(n, 0), &
-                ground%f(0), ground%outputs(0, 0), ground%is_settled(0), self%stated(n), self%walk%is_held(n), stat=stat)
+                ground%f(0), ground%outputs(0, 0), ground%is_settled(0), self%stated(n), &
+                self%walk%is_held(n), stat=stat)
             if (stat == 0) allocate (ground%sets, source=options%sets, stat=stat)
             if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
             if (stat == 0) call allocate_work(self, stat)

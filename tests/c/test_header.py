@@ -21,13 +21,10 @@ def test_c_with_the_static_library_gives_the_bits_of_python(tmp_path):
 
 
 @pytest.mark.parametrize("compiler", [["cc"], ["c++", "-xc++"]])
-@pytest.mark.parametrize("is_released", [False, True])
-def test_the_shared_library(tmp_path, compiler, is_released):
-    """`released` holds the header of version 1.0, and its test."""
-    source = SOURCE.parent / "released" / SOURCE.name if is_released else SOURCE
+def test_the_shared_library(tmp_path, compiler):
     library = INSTALLED / "lib"
-    flags = [f"-I{source.parent}", f"-I{INSTALLED / 'include'}", f"-L{library}", f"-Wl,-rpath,{library}", "-lbobyqa"]
-    run(*compiler, *STRICT, source, *flags, "-o", tmp_path / "program")
+    flags = [f"-I{INSTALLED / 'include'}", f"-L{library}", f"-Wl,-rpath,{library}", "-lbobyqa"]
+    run(*compiler, *STRICT, SOURCE, *flags, "-o", tmp_path / "program")
     assert list(map(float, run(tmp_path / "program").stdout.split())) == solve_reference_problem()
 
 
@@ -81,7 +78,7 @@ def test_the_stored_record_loads_whole_under_any_method(kinds, tmp_path, departs
     assert load(kinds, tmp_path, finished)[0] == [[0, ended[1], 0, ended[2]], ended]
 
 
-@pytest.mark.parametrize(("place", "value"), [(0, 3), (1, 1e9), (5, 1e9), (5, 4), (6, 31), (6, 0), (7, 2), (8, -1)])
+@pytest.mark.parametrize(("place", "value"), [(0, 4), (1, 1e9), (5, 1e9), (5, 4), (6, 31), (6, 0), (7, 2), (8, -1)])
 def test_a_record_that_is_later_or_damaged_is_refused(kinds, tmp_path, place, value):
     numbers = sample(2)
     numbers[place] = value

@@ -212,7 +212,8 @@ def test_a_thread_that_has_timed_out_keeps_its_place():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs an alarm")
 def test_a_timeout_ends_an_evaluation_in_the_users_process():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
-        result = minimize(lambda x: time.sleep(600 * (x[0] == 3)) or x[0] ** 2, [3], workers=processes, timeout=1)
+        minimize(lambda x: x[0] ** 2, [3], workers=processes, maxfev=1)  # so that its start is not timed
+        result = minimize(lambda x: time.sleep(600 * (x[0] == 3)) or x[0] ** 2, [3], workers=processes, timeout=2)
     assert (result.success, result.nfail) == (True, 1)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def check(study: Study) -> bool:
 def _series(study: Study, name: str, reading: Reading) -> str:
     series = study.series[name]
     heading = study.matching.column(series, reading)
-    columns = {"line": series.lines, **({heading: series.beside[heading]} if heading else {})}
+    columns: dict[str, Any] = {"line": series.lines, **({heading: series.beside[heading]} if heading else {})}
     columns |= {"measured": series.values, "program": study.matching.model(name, series, reading)}
     columns |= {} if series.sigma is None else {"sigma": series.sigma}
     rows = [tuple(f"{own[row]:.8g}" for own in columns.values()) for row in np.flatnonzero(series.kept)]

@@ -89,7 +89,7 @@ class Findings:
         is_used = np.isfinite(rows.fun) & (rows.x[:, labels] == best.x[labels]).all(axis=1)
         moves = (rows.x[is_used] - best.x)[:, places] / steps
         moves[:, is_log] = np.log1p(SHARE * moves[:, is_log]) / np.log1p(SHARE)
-        parts = [
+        parts: list[tuple[Any, Any]] = [
             (problem.sign * rows.fun[:, None], best.fun),
             (rows.outputs, best.outputs),
             (rows.residuals, best.residuals),
@@ -237,7 +237,7 @@ class Findings:
                 place = "" if panel.labels[0] == "line" else f"{panel.labels[0]} = {panel.x[k]:.6g}"
                 size = f"{miss:.3g}" + " sigma" * (panel.sigma is not None)
                 rows.append((abs(miss), (name, str(lines[k]), place, f"{panel.data[k]:.6g}", f"{model[k]:.6g}", size)))
-        table = [
+        table: list[tuple[str, ...]] = [
             ("output", "line", "at", "measured", "model", "residual"),
             *(row for _, row in sorted(rows, reverse=True)[:MOST_RESIDUALS]),
         ]

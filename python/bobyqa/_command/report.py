@@ -67,9 +67,8 @@ def report(path: Path, plot: Path | None) -> None:
 
 
 def _summary(history: History, best: Best, ending: Ending | None, more: dict[str, Any]) -> str:
-    fields = (
-        (as_fields(ending, best.x.size) if ending else {}) | ({"params": best.params} if best.params else {}) | more
-    )
+    fields: dict[str, Any] = as_fields(ending, best.x.size) if ending else {}
+    fields |= ({"params": best.params} if best.params else {}) | more
     fields |= {"x": best.x, "fun" if best.residuals is None else "cost": best.fun, "nfev": len(history.fun)}
     fields |= {"nfail": int(np.sum(~np.isfinite(history.fun)))}
     fields["message"] = (

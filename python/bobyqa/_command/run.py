@@ -48,8 +48,9 @@ def run(study: Study) -> bool:
     is_sure = recheck or not any(np.isfinite(row.value.fun) for row in rows)
     evaluator = _Evaluator(study, archive, len(rows), is_sure)
     with ThreadPoolExecutor(workers, "bobyqa") as pool:
-        keeping = study.keeping | {"workers": pool, "recheck": recheck, "journal": study.journal, "progress": True}
-        keeping |= {"asynchronous": True, "timeout": None, "history": False, "watcher": evaluator.keep_best}
+        keeping: dict[str, Any] = {**study.keeping, "workers": pool, "recheck": recheck, "journal": study.journal}
+        keeping |= {"asynchronous": True, "timeout": None, "history": False, "progress": True}
+        keeping["watcher"] = evaluator.keep_best
         try:
             result = run_session(problem, evaluator, None, None, problem.presenter(), study.spread, **keeping)
         except KeyboardInterrupt as interrupt:

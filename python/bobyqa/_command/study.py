@@ -94,7 +94,7 @@ class Study(NamedTuple):
     def _residuals(self, name: str, reading: Reading) -> Array:
         series = self.series[name]
         gaps = self.matching.model(name, series, reading) - series.values
-        return (gaps / (1 if series.sigma is None else series.sigma))[series.kept]  # type: ignore[no-any-return]
+        return (gaps / (1 if series.sigma is None else series.sigma))[series.kept]
 
 
 def _text(path: Path, earlier: bytes) -> tuple[str, int]:

@@ -198,7 +198,8 @@ def _panels(misfit: Misfit, result: Result, sigma_x: Any) -> list[Panel]:
     is_line = isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.size == y.size
     x = np.ravel(x) if is_line else np.arange(y.size, dtype=float)
     order = np.argsort(x)
-    curve_x, curve = x[order], lambda p: np.ma.filled(misfit.curve(misfit.xdata, np.asarray(p)), np.nan)[order]
+    curve_x = x[order]
+    curve: Callable[[Any], Any] = lambda p: np.ma.filled(misfit.curve(misfit.xdata, np.asarray(p)), np.nan)[order]  # noqa: E731
     if is_line and x.size < PLOTTED_POINTS:
         grid = np.union1d(x, np.linspace(np.nanmin(x), np.nanmax(x), PLOTTED_POINTS))
         with suppress(Exception), np.errstate(all="ignore"):  # a model may take only the data's own x

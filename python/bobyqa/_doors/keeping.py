@@ -236,13 +236,13 @@ def _parts(known: Any, problem: Problem) -> tuple[Any, ...]:
         return None, "", None, None, None, None
     if problem.output_names and outputs is not None:
         outputs = _by_name(outputs, problem.output_names)
-    points = [xs] if has_labels(xs) and not hasattr(xs, "columns") and np.size(fs) == 1 < len(xs) else xs
+    points: Any = [xs] if has_labels(xs) and not hasattr(xs, "columns") and np.size(fs) == 1 < len(xs) else xs
     if problem.space.labels() or problem.space.names.shapes:
-        points = xs.to_dict("records") if hasattr(xs, "columns") else points
+        points = points.to_dict("records") if hasattr(points, "columns") else points
         return [problem.space.numbers_in("known", x) for x in points], fs, None, outputs, None, None
     if isinstance(points, (list, tuple)) and points and all(map(has_labels, points)):
-        names = Names(named_start("known", points[0])[0].labels)
-        return [names.in_order("known", x) for x in points], fs, None, outputs, names.labels or None, None
+        own = Names(named_start("known", points[0])[0].labels)
+        return [own.in_order("known", x) for x in points], fs, None, outputs, own.labels or None, None
     return xs, fs, None, outputs, getattr(xs, "columns", None), None
 
 

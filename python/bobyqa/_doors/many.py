@@ -115,7 +115,7 @@ def minimize_many(
 
     problem = (
         _shared_problem(names, starts.shape[1], settings)
-        if log is fixed is tied is integrality is choices is None
+        if all(each is None for each in (log, fixed, tied, integrality, choices))
         else _first_problem(problem_of, len(starts))
     )
     args, catch = arguments_for(fun, args, 2, is_fit), exception_types(catch)

@@ -5,29 +5,25 @@ from __future__ import annotations
 from inspect import signature
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._input.bounds import Reading
-from .._input.checks import InputError, arguments_for, count, exception_types, flag, optional_callable
-from .._input.names import NamedStart
-from .._input.problem import SETTINGS, read_problem
-from .._input.space import RESTRICTIONS
-from .._input.starts import read_starts
-from .._objective.recognise import objective_for
-from .._report.minima import Ruler, distinct_minima
-from .._run.drive import as_iteration_callback
+from .._input.checks import InputError, flag
 from .._store.table import file_name
-from .keeping import as_history, run_session
+from .box import read_box, search_box
+from .keeping import as_history
 from .least_squares import least_squares as fit
 from .minimize import minimize
 from .whole_runs import WholeRun, run_each
 
 if TYPE_CHECKING:
+    import numpy as np
     from numpy.typing import ArrayLike
 
     from .._report.result import Result
     from .._types import Path
     from .types import Bounds, Known, Limit, Objective, Start, Workers
+
+#: The arguments that are not handed on to each whole run.
+NOT_SHARED = ("x0", "bounds", "workers", "journal", "known", "progress")
 
 
 def multistart(
@@ -98,66 +94,14 @@ def multistart(
     settings |= {"x0": x0, "bounds": bounds, "lower": lower, "upper": upper, "workers": workers, "args": args}
     settings |= {"journal": journal, "known": known, "progress": progress}
     _check_settings(settings, is_fit, budget is not None)
-    return search_box(fun, budget, settings, is_fit, Reading.usual(is_fit), starts, seed)
-
-
-def search_box(
-    fun: Objective,
-    budget: Any,
-    settings: dict[str, Any],
-    is_fit: bool,
-    reading: Reading,
-    starts: Any = None,
-    seed: Any = None,
-) -> Result:
-    """`settings` has the arguments of `minimize` or `least_squares`, and is used up."""
-    budget, progress = None if budget is None else count("budget", budget), flag("progress", settings.pop("progress"))
-    x0, workers, args, journal, known = map(settings.pop, ("x0", "workers", "args", "journal", "known"))
-    box = settings.pop("bounds"), settings.pop("lower"), settings.pop("upper")
-    restrictions = {name: settings.get(name) for name in RESTRICTIONS}
-    spread, space, (names, first, low, high) = read_starts(box, x0, starts, seed, budget, reading, **restrictions)
-    if space.ties:  # which lmfit's start may have held
-        settings["tied"] = {tie.key: tie.function for tie in space.ties}
-    for _, places, _, least, most in space.ties:
-        for i, *own in zip(places, least, most, strict=True):
-            low[i], high[i] = own
-    half_width = spread.box[1] / 2 - spread.box[0] / 2
-    if budget is None and spread.scouts_too and all(settings.get(name) is None for name in ("rhobeg", "rhoend", "log")):
-        settings["rhobeg"] = np.maximum(half_width / 5, 5e-324)  # a scattered start says nothing about scale
-
-    # Everything is checked here, once, so that a slip is not reported as many failed runs.
-    stated = {name: settings[name] for name in SETTINGS if name in settings}
-    problem = read_problem(NamedStart(names, first, True), None, low, high, least_squares=is_fit, **stated)
-    monitor, callback = settings.get("monitor"), settings.get("callback")
-    optional_callable("monitor", monitor)
-    each_iteration = None if callback is None else as_iteration_callback(callback)
-    args = arguments_for(fun, args, 1, is_fit)
-    objective = objective_for(problem, fun, args, exception_types(settings.get("catch", ())), settings.get("m"))
-    ruler = Ruler(half_width, space.log, [*space.choices])
-    if budget is None:
-        path = None if journal is None else file_name("journal", journal)
-        shared = {"args": args, "lower": low, "upper": high, **settings}
-        known = None if known is None else as_history(known, problem)
-        task = WholeRun(fun, objective.native, shared, path, is_fit, names, known)
-        return run_each(task, spread.starts, ruler, workers, progress)
-
-    present = problem.presenter()
-
-    def shown_as(result: Result) -> Result:
-        if "runs" in result:
-            result["runs"] = list(map(present, result.runs))
-            result["minima"] = distinct_minima(result.runs, ruler)
-        return present(result)
-
-    keeping = {name: settings.get(name) for name in ("noisy", "asynchronous", "timeout", "history")}
-    keeping |= {"journal": journal, "known": known, "workers": workers, "progress": progress}
-    keeping["recheck"] = settings.get("recheck", True)
-    if keeping["noisy"]:
-        problem = problem.with_options(maxfev=budget)
-    result = run_session(problem, objective, monitor, each_iteration, shown_as, spread, **keeping)
-    if objective.cause:
-        result["message"] += f" {result.nfail} evaluations failed, the last with {objective.cause}"
-    return result
+    if budget is not None:
+        return search_box(fun, budget, settings, is_fit, Reading.usual(is_fit), starts, seed)
+    box = read_box(fun, None, settings, is_fit, Reading.usual(is_fit), starts, seed)
+    shared = {name: value for name, value in settings.items() if name not in NOT_SHARED} | box.settings
+    path = None if journal is None else file_name("journal", journal)
+    history = None if known is None else as_history(known, box.problem)
+    task = WholeRun(fun, box.objective.native, shared, path, is_fit, box.names, history)
+    return run_each(task, box.spread.starts, box.ruler, workers, flag("progress", progress))
 
 
 def _check_settings(settings: dict[str, Any], is_fit: bool, has_budget: bool) -> None:

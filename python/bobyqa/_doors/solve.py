@@ -37,7 +37,7 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
         Reading.SIDES if is_fit else Reading.PAIRS,
     )
     if (budget := given.pop("budget")) is not None:
-        from .multistart import search_box
+        from .box import search_box
 
         return search_box(
             fun, budget, given | {"args": args, "catch": catch} | ({"m": m} if is_fit else {}), is_fit, reading

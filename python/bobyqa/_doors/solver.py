@@ -101,7 +101,8 @@ class Solver:
     ) -> None:
         for name in unknown_options(Solver.__init__, options):
             raise TypeError(f"Solver() got an unexpected keyword argument {name!r}")
-        settings = {"rhobeg": rhobeg, "rhoend": rhoend, "constraints": constraints, "output_bounds": output_bounds}
+        settings: dict[str, Any] = {"rhobeg": rhobeg, "rhoend": rhoend}
+        settings |= {"constraints": constraints, "output_bounds": output_bounds}
         settings |= {"fixed": fixed, "tied": tied, "integrality": integrality, "choices": choices, "priors": priors}
         problem = read_problem(x0, bounds, lower, upper, least_squares, None, log=log, **settings, **options)
         size = 1 if workers is None else worker_count(workers)
@@ -309,7 +310,7 @@ class Solver:
         own = {(row.x.astype(np.float32).tobytes(), row.run): row.value.fun for row in self._rows[::-1]}
         pairs = np.reshape([(stored[key], fun) for key, fun in own.items() if key in stored], (-1, 2))
         is_shared = 2 * len(pairs) >= min(len(stored), len(own))
-        return is_shared and bool(np.isclose(*pairs.T, rtol=1e-5, atol=0, equal_nan=True).mean() > 0.5)
+        return is_shared and bool(np.isclose(pairs[:, 0], pairs[:, 1], rtol=1e-5, atol=0, equal_nan=True).mean() > 0.5)
 
     def __getstate__(self) -> dict[str, Any]:
         plan, pending = self._plan, self._pending

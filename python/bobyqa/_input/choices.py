@@ -39,7 +39,7 @@ class Choice(NamedTuple):
     def number_of(self, where: str, value: Any) -> float:
         """Digits that a file has lost do not matter."""
         if self.options is None:
-            if isinstance(value, Real) and isfinite(value) and float(value) != floor(value):
+            if isinstance(value, Real) and isfinite(value) and float(value) % 1:
                 raise InputError(f"{where} is {value}, but it must be a whole number; round it")
             return value  # type: ignore[no-any-return]
         for number, option in self.options.items():

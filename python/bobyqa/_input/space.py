@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -57,7 +57,7 @@ class Space(NamedTuple):
     def numbers_in(self, name: str, point: Any) -> Any:
         """A point as the user writes it, in the order of the variables, with each choice as its number."""
         entries = self.names.in_order(name, point)
-        if not self.choices or not np.iterable(entries) or len(entries) <= max(self.choices):
+        if not self.choices or not isinstance(entries, Collection) or len(entries) <= max(self.choices):
             return entries
         entries = list(entries)
         for i, choice in self.choices.items():
@@ -102,7 +102,7 @@ def read_space(
 
 
 def _start(
-    name: str, x0: Any, box: Any, reading: Reading, choices: Any, tied: Any, fixed: Any
+    name: str, x0: Any, box: tuple[Any, Any, Any], reading: Reading, choices: Any, tied: Any, fixed: Any
 ) -> tuple[Names, list[Any]]:
     """A name that only `tied` has joins the variables. Without a start, so does one in `choices` or `fixed`."""
     if name:

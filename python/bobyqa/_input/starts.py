@@ -59,7 +59,7 @@ def read_starts(
     is_finite = np.isfinite(low) & np.isfinite(high)
     is_log = np.isin(np.arange(low.size), space.log)
     is_finite &= ~is_log | (low > 0)
-    for i in () if are_given else np.flatnonzero(~is_finite):
+    for i in () if are_given else np.flatnonzero(~is_finite).tolist():
         raise InputError(
             f"{space.names.of(i)} has the bounds ({low[i]}, {high[i]}), over which no starts can be spread; "
             f"make them finite{' and positive' * bool(is_log[i])}, or give starts as an array of points"

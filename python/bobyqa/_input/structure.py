@@ -34,6 +34,7 @@ class Structure(NamedTuple):
 
 
 def entries_of(name: str, matrix: Any, n: int) -> Entries:
+    parts: tuple[Any, ...]
     if hasattr(matrix, "tocoo"):
         listed = matrix.tocoo(copy=True)
         listed.sum_duplicates()

@@ -154,7 +154,7 @@ class Result(dict[str, Any]):
 
     @property
     def redchi(self) -> float:
-        return self.chisqr / max(self.dof, 1)  # type: ignore[no-any-return]
+        return self.chisqr / max(self.dof, 1)
 
     @property
     def rsquared(self) -> float:
@@ -179,7 +179,7 @@ class Result(dict[str, Any]):
     def _misfit(self) -> float:
         """Minus twice the logarithm of the likelihood, but for a constant."""
         count = self.dof + self._varied()
-        return self.chisqr if self.get("loss") == "poisson" else count * log(max(self.chisqr / count, 1e-250))  # type: ignore[no-any-return]
+        return self.chisqr if self.get("loss") == "poisson" else count * log(max(self.chisqr / count, 1e-250))
 
     def _varied(self) -> int:
         return int(np.sum(abs(self.get("active_mask", np.zeros(len(self.x)))) <= 1))

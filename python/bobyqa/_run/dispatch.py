@@ -71,7 +71,7 @@ class Dispatcher:
     def settle(self, is_patient: bool) -> None:
         """Takes the values of the evaluations that have begun, since they are paid for. Without patience, it takes
         only those that are ready."""
-        errors = []
+        errors: list[BaseException] = []
         try:
             for turn in range(2**62 if is_patient else 1):
                 if not self._sent or not self.pool.keys or len(errors) > self.pool.size:

@@ -96,7 +96,7 @@ class Recheck:
 
         def sizes(numbers: Array) -> Array:
             """Of f or the residuals together, and of each constraint."""
-            return np.r_[np.hypot.reduce(abs(np.nan_to_num(numbers[:count]))), abs(numbers[count:])]
+            return np.append(np.hypot.reduce(abs(np.nan_to_num(numbers[:count]))), abs(numbers[count:]))
 
         slack = (
             self._share * sizes(old)

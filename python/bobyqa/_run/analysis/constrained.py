@@ -23,7 +23,7 @@ from ..weighing import weigh
 from .tangent import Tangent
 
 if TYPE_CHECKING:
-    from ..._types import Array
+    from ..._types import Array, Mask
     from ..script import Steps
 
 #: What the inner runs do not inherit.
@@ -51,7 +51,7 @@ def needs_analysis(problem: Problem, found: Result) -> bool:
     return problem.options["intervals"] is not None or bool(_active(found).any())
 
 
-def _active(found: Result) -> Array:
+def _active(found: Result) -> Mask:
     lower, upper = np.reshape([*found.limits.values()], (-1, 2)).T
     return (np.nan_to_num(found.multipliers) != 0) | (lower == upper)  # type: ignore[no-any-return]
 
@@ -97,7 +97,8 @@ class Analysis(Script):
         return Status.CONVERGED
 
     def _lagrangian(self, value: Value) -> float:
-        return value.fun - (0 if value.outputs is None else float(self._prices @ (value.outputs - self._best.outputs)))
+        own, best = value.outputs, self._best.outputs
+        return value.fun - (0 if own is None or best is None else float(self._prices @ (own - best)))
 
     def _within(self, x: Array) -> Array | None:
         return x if self.problem.allows(x) else None
@@ -136,7 +137,7 @@ class Analysis(Script):
         (a, b), best = sides, self._best
 
         def parts(value: Value) -> Array:
-            return np.r_[self._lagrangian(value), () if value.outputs is None else value.outputs]
+            return np.append(self._lagrangian(value), () if value.outputs is None else value.outputs)
 
         first, second = ((parts(value) - parts(best)) / side for side, value in zip(sides, values, strict=True))
         bend = abs(second[0] - first[0]) / abs(b - a)

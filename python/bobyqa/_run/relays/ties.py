@@ -85,14 +85,16 @@ class Tied(Relay):
             ends[:, i] = np.clip(ends[:, i] + [-step, step], self._problem.lower[i], self._problem.upper[i])
             slopes[:, column] = (follow(ends[1]) - follow(ends[0]))[tied] / (ends[1, i] - ends[0, i])
         covariance, stderr = result.covariance.copy(), result.stderr.copy()
-        for row, i in enumerate(tied):
+        for row, follower in enumerate(tied):
             sources, weights = free[slopes[row] != 0], slopes[row][slopes[row] != 0]
-            covariance[i] = covariance[:, i] = weights @ covariance[sources]
-            covariance[i, i] = weights @ covariance[sources, i]
-            stderr[i] = np.inf if np.isinf(stderr[sources]).any() else np.sqrt(abs(covariance[i, i]))
+            covariance[follower] = covariance[:, follower] = weights @ covariance[sources]
+            covariance[follower, follower] = weights @ covariance[sources, follower]
+            stderr[follower] = (
+                np.inf if np.isinf(stderr[sources]).any() else np.sqrt(abs(covariance[follower, follower]))
+            )
             if "intervals" in result and sources.size == 1 and np.isfinite(result.intervals[sources]).all():
                 ends = np.tile(result.x, (2, 1))
                 ends[:, sources[0]] = result.intervals[sources[0]]
-                if result.levels[sources[0]] == result.levels[i]:
-                    result.intervals[i] = sorted(follow(end)[i] for end in ends)
+                if result.levels[sources[0]] == result.levels[follower]:
+                    result.intervals[follower] = sorted(follow(end)[follower] for end in ends)
         result.update(covariance=covariance, stderr=stderr)

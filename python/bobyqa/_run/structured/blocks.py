@@ -1,9 +1,9 @@
-"""Damped least squares with shared columns and blocks. Each block is eliminated by its own normal equations, so time and
-memory follow the entries; and blocks of about the same size are taken together."""
+"""Damped least squares with shared columns and blocks. Each block is eliminated by its own normal equations, so time
+and memory follow the entries; and blocks of about the same size are taken together."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -77,6 +77,7 @@ class Blocks:
         width, root = self._shared.size, damping**0.5
         border = np.zeros((self.pattern.m + 1, width + 1))
         border[self._shared_places], border[:-1, -1] = values[self._shared_entries], residuals
+        triangle: Any
         if self._stacks:
             triangle, solved = self._eliminate(values, border, damping)
         else:
@@ -91,7 +92,7 @@ class Blocks:
             )
         return Factors(step, shared, [(columns, roots) for columns, roots, _ in solved])
 
-    def _eliminate(self, values: Array, border: Array, damping: float) -> tuple[Array, list[tuple[Places, Array, Array]]]:
+    def _eliminate(self, values: Array, border: Array, damping: float) -> tuple[Array, list[Any]]:
         """The triangle of the shared columns; and for each block, the root of its inverse and its links to them."""
         normal, solved = border.T @ border + damping * np.eye(border.shape[1]), []
         for rows, columns, entries, places in self._stacks:
@@ -103,4 +104,4 @@ class Blocks:
             normal -= flat.T @ flat
             solved.append((columns, roots.swapaxes(1, 2), roots.swapaxes(1, 2) @ parts))
         normal[-1, -1] = 2 * border[:, -1] @ border[:, -1] + 1  # which only has to keep it definite
-        return np.linalg.cholesky(normal).T, solved
+        return np.linalg.cholesky(normal).T.astype(float, copy=False), solved

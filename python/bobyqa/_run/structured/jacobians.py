@@ -49,7 +49,7 @@ class Gauge:
         self.generator = np.random.default_rng(0)
 
     def sizes(self, x: Array) -> Array:
-        return np.maximum(abs(x[self.free]), self._sizes)
+        return np.maximum(abs(x[self.free]), self._sizes)  # type: ignore[no-any-return]
 
     def moved(self, x: Array, step: Array) -> Array:
         """Within the bounds. A logarithmic variable stays positive."""
@@ -64,7 +64,7 @@ class Gauge:
         own = x[self.free]
         room = np.where(step > 0, self.upper - own, own - self.lower)
         is_turned = (abs(step) > room) & (room < (self.upper - self.lower) / 2)
-        return (self.moved(x, np.where(is_turned, -step, step)) - x)[self.free]
+        return (self.moved(x, np.where(is_turned, -step, step)) - x)[self.free]  # type: ignore[no-any-return]
 
     def changes(self, x: Array, residuals: Array, steps: list[Array]) -> Steps[list[Array]]:
         """NaN for an evaluation that fails, and zero for a gap in the data."""

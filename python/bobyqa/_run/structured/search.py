@@ -143,7 +143,7 @@ class Marquardt(Script):
                 if np.all(abs(step) <= 1e-14 * gauge.sizes(x)) or damping > MOST_DAMPING:
                     return (
                         yield from self._end(
-                            x, r, is_checked or is_confirmed.all(), self._is_rounding(x, weights, lengths, enough)
+                            x, r, is_checked or all(is_confirmed), self._is_rounding(x, weights, lengths, enough)
                         )
                     )
                 (trial,) = yield from self.evaluate([point := gauge.moved(x, step)])
@@ -154,7 +154,7 @@ class Marquardt(Script):
                     is_confirmed |= miss < HOLDS * abs(step) * jacobian.lengths()
                 yield from self.report(True, float(abs(step).max()))
                 if is_last:
-                    return (yield from self._end(x, r, is_checked or is_confirmed.all(), True))
+                    return (yield from self._end(x, r, is_checked or all(is_confirmed), True))
                 if trial.fun < value.fun:
                     break
                 if (

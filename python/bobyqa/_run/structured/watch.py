@@ -26,7 +26,7 @@ class Watch(Relay):
         super().__init__(engine)
         self._left, self._out = engine.n_free // 2, dict[int, "Array"]()
         self._witnesses: set[int] = set()
-        self._start: tuple[Array, Value] | None = None
+        self._start: tuple[Array, Array] | None = None
 
     @property
     def has_seen(self) -> bool:
@@ -46,8 +46,8 @@ class Watch(Relay):
         self.inner.tell(ticket, value, paid)
         if (x := self._out.pop(ticket, None)) is None or value.residuals is None:
             return
-        self._start = self._start or (x, value)
-        moved, changes = np.flatnonzero(x != self._start[0]), value.residuals - self._start[1].residuals
+        self._start = self._start or (x, value.residuals)
+        moved, changes = np.flatnonzero(x != self._start[0]), np.subtract(value.residuals, self._start[1])
         if moved.size == 1 and 0 < np.sum(abs(changes) > 0) <= SPARSE_SHARE * changes.size:
             self._witnesses.add(int(moved[0]))
 
