@@ -61,7 +61,7 @@ def test_the_calibration_is_killed_and_resumed(tmp_path):
     *resumed, made = run(*command, cwd=tmp_path).stdout.splitlines()
     *unbroken, needed = run(*command, "other.csv", cwd=tmp_path).stdout.splitlines()
     assert resumed == unbroken
-    assert int(made.split()[0]) == int(needed.split()[0]) - paid > 0
+    assert int(made.split()[0]) == int(needed.split()[0]) - paid + 2 > 2  # two rows are checked
     assert [float(line.split()[1]) for line in resumed[5:8]] == pytest.approx([1e-5, 5, 12], rel=0.1)
 
 

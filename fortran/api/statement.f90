@@ -30,8 +30,7 @@ module bobyqa_statement
     !> The faults, as in abi.h.
     integer(c_int), parameter, public :: no_fault = 0, bad_option = 1, bad_rhobeg = 2, bad_rhoend = 3, &
         rhoend_above_rhobeg = 4, bad_start = 5, bad_bounds = 6, too_few_free = 7, bad_npt = 8, bad_log = 9, &
-        bad_choices = 10, &
-        bad_choice_of_start = 11
+        bad_choices = 10, bad_choice_of_start = 11
 
     !> X02AJF, the least RHOEND that E04JCF takes.
     real(wp), parameter :: macheps = epsilon(1.0_wp)/2

@@ -7,8 +7,9 @@ module bobyqa_nag_errors
     use bobyqa_kinds, only: long
     use bobyqa_options, only: npt_id, maxfev_id
     use bobyqa_problem, only: full_quadratic, most_variables, most_points
-    use bobyqa_statement, only: statement, variable, variable_of, free_count, find_fault, macheps, no_fault, &
+    use bobyqa_statement, only: statement, variable_of, free_count, find_fault, macheps, no_fault, &
         bad_option, bad_rhobeg, bad_rhoend, rhoend_above_rhobeg, bad_start, bad_bounds, too_few_free
+    use bobyqa_beginning, only: variable
     use bobyqa_classic_width, only: caller
     implicit none
     private

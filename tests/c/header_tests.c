@@ -92,8 +92,8 @@ int main(void)
     bobyqa_result result;
     double x[3];
 
-    /* Compiled programs rely on these. */
-    assert(sizeof(bobyqa_options) == 256 && sizeof(bobyqa_result) == 512 && offsetof(bobyqa_result, message) == 48);
+    /* Compiled programs rely on these, for as long as the library's major version stays. */
+    assert(sizeof(bobyqa_options) == 280 && sizeof(bobyqa_result) == 320 && offsetof(bobyqa_result, message) == 48);
     assert(solve(lower, NULL, NULL, &result, x) == BOBYQA_CONVERGED);
     printf("%.17g %.17g %.17g %.17g %d\n", x[0], x[1], x[2], result.fun, (int)result.nfev);
     test_ask_and_tell(x);

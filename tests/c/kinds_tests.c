@@ -1,5 +1,6 @@
-/* Fits, constraints, points in flight, saving and traps, from C. Prints two answers, for comparison with Python's.
-   Given a path, it saves a run there instead; given two, it loads the first, finishes it, and saves that. */
+/* Fits, constraints, points in flight, saving and traps, from C. Prints three answers, for comparison with Python's.
+   Given a path, it saves a run there instead; given two, it loads the first, finishes it, and saves that.
+   With a count of values as well, it makes so many of a discrete run. */
 #include <bobyqa.h>
 
 #include <assert.h>
@@ -49,6 +50,50 @@ static void print_answers(void)
     bobyqa_destroy(solver);
 }
 
+static void gears(int n, const double *x, double *f, void *data, int *inform)
+{
+    (void)n, (void)data, (void)inform;
+    *f = (x[0] * x[1] - 17) * (x[0] * x[1] - 17) + (x[0] - 7 * x[2]) * (x[0] - 7 * x[2]) + x[2] + 1 / x[2];
+}
+
+/* A whole number, a list, a logarithm, and a known point. */
+static void print_gears(void)
+{
+    const int is_whole[] = {1, 0, 0}, sizes[] = {0, 3, 0}, is_log[] = {0, 0, 1};
+    const double list[] = {1, 2.5, 4}, earlier[] = {5, 4, 1}, value[] = {15};
+    bobyqa_options o = {.integrality = is_whole, .choice_counts = sizes, .choices = list, .log = is_log, .known = 1,
+                        .known_x = earlier, .known_f = value};
+    double x[] = {1, 1, 3};
+    bobyqa_result result;
+
+    assert(bobyqa_minimize(gears, NULL, 3, x, NULL, NULL, &o, &result) == BOBYQA_CONVERGED);
+    printf("%.17g %.17g %.17g %d\n", x[0], x[1], x[2], (int)result.nfev);
+    x[1] = 2;
+    assert(bobyqa_minimize(gears, NULL, 3, x, NULL, NULL, &o, &result) == BOBYQA_INVALID_INPUT);
+}
+
+static bobyqa_solver *new_gears(void)
+{
+    const int is_whole[] = {1, 1, 0}, is_log[] = {0, 0, 1};
+    const double earlier[] = {5, 4, 1}, value[] = {15};
+    bobyqa_options o = {.integrality = is_whole, .log = is_log, .known = 1, .known_x = earlier, .known_f = value};
+
+    return bobyqa_create(3, start, NULL, NULL, &o, NULL);
+}
+
+static int64_t turn_gears(bobyqa_solver *solver, int values, double *x)
+{
+    bobyqa_result result;
+    double f;
+
+    while (values-- > 0 && bobyqa_ask(solver, x)) {
+        gears(3, x, &f, NULL, NULL);
+        bobyqa_tell(solver, f);
+    }
+    bobyqa_get_result(solver, x, &result);
+    return result.nfev;
+}
+
 static unsigned char saved[1 << 20];
 
 /* The newest point comes back first. After each, the solver may be replaced by its own record. */
@@ -92,6 +137,18 @@ static void test_saving(void)
     }
     bobyqa_destroy(plain);
     bobyqa_destroy(reloaded);
+}
+
+static void test_saving_gears(void)
+{
+    bobyqa_solver *plain = new_gears();
+    double x[3], y[3];
+
+    turn_gears(plain, 12, x);
+    bobyqa_solver *loaded = bobyqa_load(saved, bobyqa_save(plain, saved, sizeof saved), NULL);
+    assert(turn_gears(plain, 9999, x) == turn_gears(loaded, 9999, y) && memcmp(x, y, sizeof x) == 0);
+    bobyqa_destroy(plain);
+    bobyqa_destroy(loaded);
 }
 
 static void well(int n, const double *x, double *f, void *data, int *inform)
@@ -215,6 +272,14 @@ int main(int count, char **arguments)
         solver = new_design(4);
         work(&solver, 12, 0);
         save_as(solver, arguments[1]);
+    } else if (count == 4) {
+        double x[3];
+        FILE *file = fopen(arguments[1], "rb");
+        solver = file ? bobyqa_load(saved, fread(saved, 1, sizeof saved, file), NULL) : new_gears();
+        if (file) fclose(file);
+        int64_t nfev = turn_gears(solver, atoi(arguments[3]), x);
+        printf("%d %.17g %.17g %.17g\n", (int)nfev, x[0], x[1], x[2]);
+        save_as(solver, arguments[2]);
     } else if (count == 3) {
         FILE *file = fopen(arguments[1], "rb");
         solver = bobyqa_load(saved, fread(saved, 1, sizeof saved, file), &result);
@@ -226,7 +291,9 @@ int main(int count, char **arguments)
         save_as(solver, arguments[2]);
     } else {
         print_answers();
+        print_gears();
         test_saving();
+        test_saving_gears();
         test_no_flag_is_raised();
         test_options();
         test_losses_and_resuming();

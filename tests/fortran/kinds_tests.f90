@@ -1,9 +1,9 @@
-!> Fits, constraints, copies and traps through `use bobyqa`. Prints two answers, for comparison with Python's.
+!> Fits, constraints, copies and traps through `use bobyqa`. Prints three answers, for comparison with Python's.
 module kinds_cases
     use bobyqa, only: wp => bobyqa_wp, bobyqa_model, bobyqa_solver
     implicit none
     private
-    public :: residuals, design, holder, well, well_for_nag, minute_bowl, depth, stop_when_fine
+    public :: residuals, design, holder, well, well_for_nag, minute_bowl, depth, stop_when_fine, gears
 
     type, extends(bobyqa_model) :: design
     contains
@@ -37,6 +37,12 @@ contains
         f = (x(1) + 2*x(2)) - x(3)
         outputs(1) = ((x(1)*x(1)) + (x(2)*x(2))) + (x(3)*x(3))
     end subroutine evaluate
+
+    real(wp) function gears(x)
+        real(wp), intent(in) :: x(:)
+
+        gears = (((((x(1)*x(2)) - 17)**2) + ((x(1) - (7*x(3)))**2)) + x(3)) + 1/x(3)
+    end function gears
 
     real(wp) function well(x)
         real(wp), intent(in) :: x(:)
@@ -73,13 +79,14 @@ end module kinds_cases
 program kinds_tests
     use, intrinsic :: iso_fortran_env, only: int8
     use bobyqa, only: wp => bobyqa_wp, minimize, least_squares, bobyqa_result, bobyqa_solver, bobyqa_constraints, &
-        bobyqa_stopped, bobyqa_invalid_input
+        bobyqa_stopped, bobyqa_invalid_input, bobyqa_choices, bobyqa_known
     use bobyqa_module, only: powell => bobyqa
-    use kinds_cases, only: residuals, design, holder, well, well_for_nag, minute_bowl, depth, stop_when_fine
+    use kinds_cases, only: residuals, design, holder, well, well_for_nag, minute_bowl, depth, stop_when_fine, gears
     implicit none
     real(wp), parameter :: start(3) = [1, 1, 3]
 
     call print_answers()
+    call print_gears()
     call test_copies()
     call test_points_in_flight()
     call test_losses_and_resuming()
@@ -112,6 +119,21 @@ contains
         call minimize(well, x, result, errordef=0.5_wp)
         if (any(abs(result%stderr*sqrt(200.0_wp) - 1) > 0.01_wp)) error stop "errordef"
     end subroutine print_answers
+
+    subroutine print_gears()
+        type(bobyqa_choices) :: lists(3)
+        type(bobyqa_known) :: earlier
+        type(bobyqa_result) :: result
+        real(wp) :: x(3)
+
+        allocate (lists(2)%values, source=[1.0_wp, 2.5_wp, 4.0_wp])
+        allocate (earlier%x, source=reshape([5.0_wp, 4.0_wp, 1.0_wp], [3, 1]))
+        allocate (earlier%f, source=[15.0_wp])
+        x = start
+        call minimize(gears, x, result, integrality=[.true., .false., .false.], choices=lists, &
+            log=[.false., .false., .true.], known=earlier)
+        print "(3(es25.17e3, 1x), i0)", x, result%nfev
+    end subroutine print_gears
 
     integer function finish(solver) result(nfev)
         type(bobyqa_solver), intent(inout) :: solver

@@ -145,4 +145,12 @@ def solve_reference_kinds():
         output_bounds=[(None, 2)],
         constraints=SimpleNamespace(A=[0, 0, 1], lb=None, ub=0.5),
     )
-    return [*fit.x, fit.covariance[0, 1], fit.nfev, *design.x, design.multipliers[0], design.nfev]
+    gears = minimize(
+        lambda x: (x[0] * x[1] - 17) * (x[0] * x[1] - 17) + (x[0] - 7 * x[2]) * (x[0] - 7 * x[2]) + x[2] + 1 / x[2],
+        [1, 1, 3],
+        integrality=[1, 0, 0],
+        choices={1: [1, 2.5, 4]},
+        log=[2],
+        known=([[5, 4, 1]], [15]),
+    )
+    return [*fit.x, fit.covariance[0, 1], fit.nfev, *design.x, design.multipliers[0], design.nfev, *gears.x, gears.nfev]

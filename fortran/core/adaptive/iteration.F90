@@ -152,7 +152,8 @@ contains
         call expect_size(values, maxval(abs(self%here%model%f(:self%here%set%m))))
         call note_first_value(self%sizes, f((9*count(is_finite(f)) + 9)/10))
         spacing = max(min(spacing, 1.0_wp), finest)
-        call begin_descent(self%walk, self%here, spacing, 2*spacing, finest)
+        ! The points may be the close ones of an ending, and the minimum may have moved since.
+        call begin_descent(self%walk, self%here, spacing, max(2*spacing, 0.25_wp), finest)
         call skip_opening(self%first, self%trials)
         call set_rise(self%errors, self%here, self%merit, self%last%aims)
         self%phase = descent_phase

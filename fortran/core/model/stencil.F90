@@ -62,16 +62,14 @@ contains
         integer :: n, p, q
 
         n = size(steps%a)
-        if (k == 1) then
-            point = sparse_point()
-        else if (k <= 2*n + 1) then
-            p = modulo(k - 2, n) + 1
-            point = sparse_point(p, [merge(steps%a(p), steps%b(p), k <= n + 1), 0.0_wp])
-        else
-            p = modulo(k - 2, n) + 1
-            q = modulo(p + (k - 2)/n - 2, n) + 1
-            point = sparse_point([p, q], [steps%a(p), steps%a(q)])
-        end if
+        if (k == 1) return
+        p = modulo(k - 2, n) + 1
+        point%axis = p
+        point%length(1) = merge(steps%b(p), steps%a(p), k > n + 1 .and. k <= 2*n + 1)
+        if (k <= 2*n + 1) return
+        q = modulo(p + (k - 2)/n - 2, n) + 1
+        point%axis(2) = q
+        point%length(2) = steps%a(q)
     end function stencil_point
 
     !> Makes this point of the stencil point k of the set.

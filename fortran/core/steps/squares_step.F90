@@ -92,7 +92,7 @@ contains
         real(wp), intent(out) :: gain
         real(wp), intent(out) :: surprise  !! the difference that the curvature of the residuals makes at `aimed`
         real(wp), dimension(padded(fit%rows)) :: a, b
-        real(wp) :: v(NP(set)), ra, aa, ab, rb, bb, t, best, value
+        real(wp) :: v(NP(set)), terms(MP(set)), ra, aa, ab, rb, bb, t, best, value
         integer :: k
 
         v = aimed - d
@@ -100,7 +100,10 @@ contains
         moved = 0
         call dots(LD(set), N(set), M(set), set%y(1, 1), v, moved)
         call combine(fit%ld, fit%rows, N(set), fit%jacobian(1, 1), v, a)
-        if (.not. moves_jacobian(set)) call add_curved_change(fit, set, behind*moved, a)
+        if (.not. moves_jacobian(set)) then
+            terms = behind*moved
+            call add_curved_change(fit, set, terms, a)
+        end if
         call bend_residuals(fit, set, moved, b)
         call three_dots(fit%rows, a, fit%r, a, b, ra, aa, ab)
         call three_dots(fit%rows, b, fit%r, b, a, rb, bb, ab)

@@ -140,9 +140,11 @@ contains
         type(point_set), intent(in) :: set
         real(wp), intent(in) :: along(MP(set))
         real(wp), intent(out) :: bends(padded(fit%rows))
+        real(wp) :: terms(MP(set))
 
         bends = 0
-        call add_curved_change(fit, set, along**2/2, bends)
+        terms = along**2/2
+        call add_curved_change(fit, set, terms, bends)
     end subroutine bend_residuals
 
     !> Adds Σ w_k terms_k for each residual.

@@ -370,7 +370,10 @@ contains
             return
         end if
         cross = 0
-        places = [1, 1 + i, 1 + j, 1 + N(here%set) + i, 1 + N(here%set) + j]
+        places(1) = 1
+        places(2) = 1 + i
+        places(3) = 1 + j
+        places(4:) = places(2:3) + N(here%set)
         values = here%model%f(places)
         do k = 1, merge(size(places), 0, here%fit%has_duals)
             values(k) = smooth_value(here, values(k), here%set%slot(places(k)))

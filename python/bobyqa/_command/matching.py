@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .measurements import Measurements, Series
     from .outputs import Output, Reading
 
-#: Data that end within this share of a table's range, and of its rows, are taken to be in another unit.
+#: Data that end within this share of a table's range are taken to be in another unit, unless many rows lie there.
 SLIVER = 1 / 45
 
 #: Of the last interval: how far past a table's end a datum may lie because of printed digits.
@@ -81,7 +81,7 @@ class Matching(NamedTuple):
                 f"line {series.lines[row]} of the data is outside the table: {ranges}; make the table longer, or {cure}"
             )
         is_sliver = (
-            times.max() - first < SLIVER * (last - first) and np.sum(printed[1:] <= times.max()) < SLIVER * printed.size
+            times.max() - first < SLIVER * (last - first) and np.sum(printed[1:] <= times.max()) < printed.size / 4
         )
         if is_sliver and self.scale is None and times.size > 1:
             raise MismatchError(

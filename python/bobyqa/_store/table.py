@@ -198,12 +198,16 @@ def parse_table(text: Text, name: str, wanted: Wanted) -> Table | None:
     return table
 
 
+def _holds_labels(sheet: Sheet, column: int) -> bool:
+    return all(cells[column].startswith("'") or is_text(cells[column]) for _, cells in sheet.rows())
+
+
 def _labels(sheet: Sheet, wanted: Wanted) -> dict[int, dict[str, int]]:
     """The number of each label, for the variables that are categories. One that is not wanted comes after those."""
     layout, labels = sheet.layout, {}
     first = next(sheet.rows(), ((), None))[1] if "settings" in layout.bookkeeping else None
     for place, column in enumerate(layout.variables):
-        if place in wanted.labels or (first and is_word(first[column]) and not sheet.holds_numbers(column)):
+        if place in wanted.labels or (first and is_word(first[column]) and _holds_labels(sheet, column)):
             found = (name_in(cells[column]) for _, cells in sheet.rows())
             labels[place] = {label: k for k, label in enumerate(dict.fromkeys([*wanted.labels.get(place, ()), *found]))}
     return labels

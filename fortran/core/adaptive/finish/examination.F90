@@ -204,6 +204,9 @@ contains
         is_odd = .not. self%found%is_parabola .or. self%found%is_pit .or. self%has_doubt
         if (self%found%count == 0 .and. merit%gauges_by_value) then
             verdict = accept_as_smooth(self, here, sizes)
+        else if (is_odd .and. merit%violation(here) > 0 .and. .not. (self%aims%noise > 0 .or. self%is_pricing)) then
+            ! A rough constraint can pass for a kink, and then never get the tolerance that it needs.
+            verdict = begin_ray(self, here, luck, is_rough=.false.)
         else if (is_confirmed(self) .and. was_followed(self, here) &
             .and. (self%aims%noise > 0 .or. .not. merit%gauges_by_value)) then
             verdict = accept_as_kinked(self)

@@ -31,6 +31,7 @@ module bobyqa_core_follower
         real(wp), private :: value = 0     !! at the present point
         real(wp), private :: expected = 0  !! of the present stride, as a gain
         real(wp), private :: noise = 0, least_noise = 0, gain = 0, first_length = 1, f_at_attempt = 0, spacing = 0
+        real(wp), private :: enough = 0
         real(wp), allocatable, private :: accuracy(:), scatter(:)  !! in z
         !> A step in u for each point of the queue, and its value. The last of the differences checks the others.
         real(wp), allocatable, private :: moves(:, :), seen(:)
@@ -39,11 +40,12 @@ module bobyqa_core_follower
 contains
 
     !> From the room's origin, whose value is f.
-    subroutine begin_following(self, space, f, noise, gain, is_accuracy_given, scatter, stat)
+    subroutine begin_following(self, space, f, noise, gain, enough, is_accuracy_given, scatter, stat)
         type(follower), intent(out) :: self
         type(room), intent(inout) :: space
         real(wp), intent(in) :: f, noise
         real(wp), intent(in) :: gain            !! of the run so far
+        real(wp), intent(in) :: enough          !! a gain that is not worth having
         logical, intent(in) :: is_accuracy_given
         real(wp), intent(in) :: scatter(:)      !! a direction that no symmetry shares
         integer, intent(out) :: stat
@@ -60,6 +62,7 @@ contains
         self%first_length = first_attempt
         self%least_noise = noise
         self%gain = gain
+        self%enough = enough
         self%is_accuracy_given = is_accuracy_given
         call leave_crease(self, space, space%origin, f)
     end subroutine begin_following
@@ -201,7 +204,8 @@ contains
         self%f = best_f
         self%bound = max(most_to_gain(self%planes, space, (best_x - space%origin)/space%step, best_f), &
             blur(self, space))
-        self%allowed = max(allowed_slack*least_change(self%planes, self%accuracy), allowed_blurs*blur(self, space))
+        self%allowed = max(allowed_slack*least_change(self%planes, self%accuracy), allowed_blurs*blur(self, space), &
+            self%enough)
         self%is_confirmed = self%bound <= self%allowed
     end subroutine weigh_planes
 
@@ -212,7 +216,7 @@ contains
 
         wanted = least_change(self%planes, self%accuracy)
         if (.not. self%is_accuracy_given) wanted = min(wanted, max(kink_gain_share*self%gain, finest_kink_share*wanted))
-        wanted = max(wanted, clear_crease*blur(self, space))
+        wanted = max(wanted, clear_crease*blur(self, space), self%enough)
     end function wanted
 
     !> The noise, or what the rounding of f and of x makes of a value.

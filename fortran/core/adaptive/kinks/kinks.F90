@@ -11,7 +11,7 @@ module bobyqa_core_kinks
     use bobyqa_core_surrogate, only: surrogate, smooth_value, best, newest
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step, local_step
-    use bobyqa_core_goal, only: goal, blur, gain
+    use bobyqa_core_goal, only: goal, blur, gain, trifle, unit_rise
     use bobyqa_core_room, only: room, open_room
     use bobyqa_core_crease, only: crease_test, begin_test, place_test_point, note_test_value, judge_test
     use bobyqa_core_follower, only: follower, begin_following, place_follower_point, note_follower_value, follow_on
@@ -60,11 +60,12 @@ contains
         type(goal), intent(in) :: aims
         type(dice), intent(inout) :: luck
         integer, intent(out) :: stat
-        real(wp) :: way(N(here%set))
+        real(wp) :: way(N(here%set)), enough
 
+        enough = max(trifle(aims, here), aims%ripe_share*unit_rise(aims, here))
         call open_at_best_point(self, here, sizes, luck, way, stat)
         if (stat == 0) call begin_following(self%path, self%space, here%best_f, aims%noise, gain(here, sizes), &
-            any(sizes%accuracy > 0), way, stat)
+            enough, any(sizes%accuracy > 0), way, stat)
         self%is_following = .true.
     end subroutine follow_crease
 

@@ -17,6 +17,7 @@ from ..known import WarmEngine
 from .contender import CANNOT_WIN, KNOWN_WAY, Contender
 from .scouts import Hopper, Sampler, Scout, Smoother, Sweeper
 from .terrain import Terrain
+from .visits import Visits
 
 if TYPE_CHECKING:
     from ..._input.problem import Problem
@@ -73,7 +74,7 @@ class SpreadSearch:
         self._waiting = list(spread.starts[::-1])
         self._runs: list[Contender] = []
         self._out: dict[int, _Ticket] = {}
-        self._tickets = count(1)
+        self._tickets, self._visits = count(1), Visits(problem, self.gate.usable)
         self._ventures = [_Venture(None, self._begin(self._waiting.pop(), None))] if self._waiting else []
         if self.gate.is_warm:
             self._ventures.append(_Venture(None, self._begin(self.gate.usable[0][0], None, known, is_trusted)))
@@ -116,11 +117,18 @@ class SpreadSearch:
             run.engine.resume()
 
     def _may_open(self) -> bool:
-        return bool(self._waiting or self._scouts) and len(self._runs) < self.spread.most_runs
+        has_starts = bool(self._waiting or self._scouts) and not self._visits.is_exhausted()
+        return has_starts and len(self._runs) < self.spread.most_runs
 
     def ask(self) -> tuple[int, Array] | None:
+        while (asked := self._next_point()) and not self._visits.is_new(*asked):
+            if (value := self._visits.value_at(asked[1])) is not None:
+                self._pass_on(asked[0], value, False)
+        return asked
+
+    def _next_point(self) -> tuple[int, Array] | None:
         """Each run gets one point, and only then do some get more."""
-        while self.request() == VALUE and len(self._out) < self._left:
+        while self.request() == VALUE and len(self._out) - self._visits.waiting() < self._left:
             for venture in self._ventures:
                 if venture.asked < len(venture.probes):
                     venture.asked += 1
@@ -183,10 +191,16 @@ class SpreadSearch:
         return paid and self.gate.note(x, value, paid)
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
-        """A new best point that no live run owns begins one."""
-        venture, run, number, x = self._out.pop(ticket)
+        x = self._out[ticket].x
         self._left -= paid
         self.gate.note(x, value, paid)
+        self._pass_on(ticket, value, paid)
+        for other in self._visits.note(x, value):
+            self._pass_on(other, value, False)
+
+    def _pass_on(self, ticket: int, value: Value, paid: bool) -> None:
+        """A new best point that no live run owns begins one."""
+        venture, run, number, x = self._out.pop(ticket)
         if run is None:
             self._tell_probe(venture, number, x, value)
             return

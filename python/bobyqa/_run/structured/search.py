@@ -163,9 +163,8 @@ class Marquardt(Script):
                     and not (is_checked := (yield from self._holds(x, r, jacobian)))
                 ):
                     return False
-                damping = max(damping, 1e-6) * 10 ** min(failures + 1, 3) / 2
-                if gain < 1e-13 * value.fun:
-                    damping = inf
+                length = float(np.linalg.norm(step * lengths)) * (0.25 if trial.fun < 3 * value.fun else 0.1)
+                damping = self._damping_for(length, x, weights, lengths, damping) if gain > 1e-13 * value.fun else inf
             ratio = (value.fun - trial.fun) / max(gain, 1e-300)
             damping = max(
                 damping * (0.03 if ratio > 0.9 else 0.3 if ratio > 0.5 else 1 if ratio > 0.25 else 4),
@@ -173,6 +172,21 @@ class Marquardt(Script):
             )
             x, value = point, trial
         return False
+
+    def _damping_for(self, wanted: float, x: Array, weights: Weights, lengths: Array, damping: float) -> float:
+        """Enough for a step of about that length, whose reciprocal is nearly linear in it."""
+        earlier = None
+        for _ in range(8):
+            excess = float(np.linalg.norm(self._step(x, weights, lengths, damping)[0] * lengths)) / wanted
+            if not excess > 1.3 or damping > MOST_DAMPING:
+                break
+            more = max(damping * excess, 1e-8)
+            if earlier is not None and earlier[1] > 1.001 * excess:
+                more = max(more, damping + (damping - earlier[0]) * (excess - 1) * earlier[1] / (earlier[1] - excess))
+            elif earlier is not None:
+                more *= 100
+            earlier, damping = (damping, excess), more
+        return damping
 
     def _accuracy(self) -> Array:
         wanted = np.take(self.problem.rhoend, self._gauge.free)

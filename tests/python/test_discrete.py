@@ -1,0 +1,141 @@
+"""Whole numbers, lists of sizes and categories."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+from objectives import Inline, Recorder
+
+from bobyqa import InputError, Solver, Status, least_squares, minimize, multistart, read_journal
+
+BORES = [15, 20, 25, 32, 40, 50, 65, 80]
+MATERIALS = {"steel": (1.0, 1.3), "=copper": (2.2, 1.0), "12": (0.8, 2.4)}
+CHOICES = {"material": list(MATERIALS), "bore": BORES}
+START = {"material": "=copper", "bore": 20, "wall": 3.0}
+
+
+def pipe(p):
+    price, drag = MATERIALS[p["material"]]
+    return price * p["bore"] * p["wall"] / 20 + drag * (40 / p["bore"]) ** 4 + p["bore"] / (10 * p["wall"])
+
+
+def assert_is_best_pipe(found):
+    walls = {name: (2 / price) ** 0.5 for name, (price, _) in MATERIALS.items()}
+    best = min(({"material": m, "bore": b, "wall": walls[m]} for m in MATERIALS for b in BORES), key=pipe)
+    assert found == best | {"wall": pytest.approx(best["wall"], rel=1e-4)}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_tilted_valley_is_followed_and_no_point_is_paid_for_twice(seed):
+    rng = np.random.default_rng(seed)
+    tilt, centre = np.linalg.qr(rng.normal(size=(4, 4)))[0] * [1, 2, 4, 8], rng.uniform(-3, 3, 4)
+    fun = Recorder(lambda x: np.sum(((x - centre) @ tilt) ** 2))
+    result = minimize(fun, [5, 5, -5, 0], lower=-7.5, upper=7.5, integrality=True)
+    lattice = np.array([*itertools.product(range(-7, 8), repeat=4)])
+    assert result.success
+    assert result.fun == pytest.approx(np.sum(((lattice - centre) @ tilt) ** 2, axis=1).min())
+    assert len({*map(tuple, fun.xs)}) == len(fun.xs) == result.nfev < 250
+    assert {*map(tuple, fun.xs)} <= {*map(tuple, lattice)}
+
+
+@pytest.mark.parametrize("settings", [{}, {"workers": Inline(4)}, {"workers": Inline(3), "asynchronous": True}])
+def test_a_catalogue(settings):
+    result = minimize(pipe, START, lower={"wall": 0.1}, choices=CHOICES, **settings)
+    assert_is_best_pipe(result.params)
+    assert type(result.params["bore"]) is int
+    assert result.x[0] == list(MATERIALS).index(result.params["material"])
+    assert result.nfev <= 150 * (1 + bool(settings))
+
+
+def test_labels_stay_text_in_a_journal_and_serve_as_known_points(tmp_path):
+    settings, path = {"lower": {"wall": 0.1}, "choices": CHOICES}, tmp_path / "run.csv"
+    minimize(pipe, START, journal=path, maxfev=25, **settings)
+    result, whole = minimize(pipe, START, journal=path, **settings), minimize(pipe, START, **settings)
+    assert (result.nfev, result.params) == (whole.nfev, whole.params)
+    assert read_journal(path).best.params == result.params
+    assert {*read_journal(path).to_frame().material} == {*MATERIALS}
+    assert not any(line.startswith("=") for line in path.read_text().splitlines())
+    settings["choices"] = CHOICES | {"material": list(MATERIALS)[::-1]}
+    again = minimize(pipe, START, known=path, **settings)
+    assert_is_best_pipe(again.params)
+    assert again.nfev < result.nfev
+    assert_is_best_pipe(minimize(pipe, START, journal=path, **settings).params)
+
+
+def test_a_solver_is_pickled_with_its_choices():
+    solver = Solver(START, lower={"wall": 0.1}, choices=CHOICES)
+    while not solver.done:
+        x = solver.ask()
+        solver = pickle.loads(pickle.dumps(solver)) if solver.result.nfev % 10 == 0 else solver
+        solver.tell(pipe({"material": list(MATERIALS)[int(x[0])], "bore": x[1], "wall": x[2]}))
+    assert solver.result.params == minimize(pipe, START, lower={"wall": 0.1}, choices=CHOICES).params
+
+
+def test_an_exhausted_space_ends_at_once():
+    result = minimize(lambda x: np.sin(x @ [3, 5]), [0, 0], lower=0, upper=1, integrality=True, budget=500)
+    assert (result.success, result.nfev, result.x.tolist()) == (True, 4, [0, 1])
+
+
+def test_a_budget_looks_elsewhere():
+    def wells(x):
+        return min(np.sum((x - 5) ** 2), np.sum((x + 14) ** 2) / 4 - 3)
+
+    assert minimize(wells, [7, 7], integrality=True).fun == 0
+    for workers in None, Inline(4):
+        fun = Recorder(wells)
+        assert multistart(fun, [(-20, 20)] * 2, x0=[7, 7], integrality=True, budget=200, workers=workers).fun == -3
+        assert len({*map(tuple, fun.xs)}) == len(fun.xs) == 200
+
+
+def test_errors_are_given_the_choice():
+    t = np.linspace(0, 2, 30)
+    y = np.random.default_rng(0).normal(1.5 * t**3 + 0.4, 0.05)
+    fit = least_squares(
+        lambda p: p["a"] * t ** p["k"] + p["b"] - y, {"a": 1, "k": 1, "b": 0}, lower={"k": 0}, integrality=["k"]
+    )
+    held = least_squares(lambda p: p[0] * t**3 + p[1] - y, [1, 0])
+    assert fit.params["k"] == 3
+    assert fit.stderr[[0, 2]] == pytest.approx(held.stderr, rel=0.03)
+    assert np.isnan(fit.errors["k"])
+
+
+def test_a_limit_is_kept():
+    def load(x):
+        return x @ [3, 5, 2], [x[0] * x[1] + 4 * x[2] ** 0.5]
+
+    result = minimize(load, [9, 9, 5], lower=0, upper=12, integrality=[1, 1, 0], output_bounds=[(31, None)])
+    costs = (
+        3 * a + 5 * b + max(31 - a * b, 0) ** 2 / 8 for a in range(13) for b in range(13) if a * b > 31 - 4 * 12**0.5
+    )
+    assert result.feasible
+    assert result.fun == pytest.approx(min(costs), rel=1e-6)
+
+
+def test_a_choice_that_fails_is_avoided():
+    result = minimize(
+        lambda p: np.nan if p["material"] == "=copper" else pipe(p), START, lower={"wall": 0.1}, choices=CHOICES
+    )
+    assert_is_best_pipe(result.params)
+
+
+def test_limits_that_no_choice_meets():
+    result = minimize(lambda x: (x[0], [x[0]]), [0], lower=-5, upper=5, integrality=True, output_bounds=[(1.2, 1.8)])
+    assert result.status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    ("x0", "settings", "words"),
+    [
+        ([1.5], {"integrality": True}, "whole number"),
+        ([1], {"integrality": True, "lower": 1.2, "upper": 1.8}, "no allowed value"),
+        ({"a": 3}, {"choices": {"a": [1, 2]}}, "one of"),
+        ({"a": 1}, {"choices": {"a": [1, 2, 1.0]}}, "twice"),
+        ({"a": 1}, {"choices": {"a": []}}, "choices"),
+        ({"a": "tin"}, {"choices": {"a": ["iron", "zinc"]}}, "tin"),
+        ([1], {"integrality": True, "known": ([[2.5]], [1])}, "known"),
+    ],
+)
+def test_slips_are_named(x0, settings, words):
+    with pytest.raises(InputError, match=words):
+        minimize(lambda _: 0, x0, **settings)
