@@ -14,6 +14,7 @@ PARTS = {
     "memory": "memory against n, and over a long run",
     "evaluations": "data profiles (some ten minutes the first time)",
     "everyday": "whole fits from a fair guess, beside curve_fit and MIGRAD; variance components, beside NLopt",
+    "small_fits": "the time of those fits, beside curve_fit",
     "fits": "least squares, beside DFO-LS and SciPy",
     "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",

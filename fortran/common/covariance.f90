@@ -9,10 +9,9 @@ module bobyqa_covariance
     private
     public :: covariance_of_fit, sum_of_directions
 
-    !> From so many variables on, rotations are slow, and the normal equations serve unless they magnify a variance by
-    !> more than this.
-    integer, parameter :: fewest_for_kernels = 16
+    !> Rotations are slow, so the normal equations serve unless they magnify a variance by more than this.
     real(wp), parameter :: most_magnification = 1.0e11_wp
+    integer, parameter :: fewest_for_products = 16
 
 contains
 
@@ -57,8 +56,7 @@ contains
         real(wp), intent(inout) :: v(:, :)
         integer :: i
 
-        is_far = size(errors) >= fewest_for_kernels
-        if (is_far) is_far = root_of_products(changes, .true., v)
+        is_far = root_of_products(changes, .true., v)
         if (is_far) is_far = maxval(abs(v)) < sqrt(most_magnification)
         if (is_far) is_far = sum(v**2) < min(size(errors)*most_magnification, 1/maxval(errors)**2)
         do i = 1, merge(size(errors), 0, is_far)
@@ -101,13 +99,13 @@ contains
         real(wp), intent(inout) :: covariance(:, :)
         integer :: i, j
 
-        if (size(steps) >= fewest_for_kernels) call outer_square(directions, covariance(:, :size(steps)))
+        if (size(steps) >= fewest_for_products) call outer_square(directions, covariance(:, :size(steps)))
         do j = 1, size(steps)
             do i = 1, j
                 if (is_held(i) .or. is_held(j) .or. is_loose(i) .or. is_loose(j)) then
                     covariance(i, j) = not_a_number
                 else
-                    if (size(steps) < fewest_for_kernels) covariance(i, j) = sum(directions(i, :)*directions(j, :))
+                    if (size(steps) < fewest_for_products) covariance(i, j) = sum(directions(i, :)*directions(j, :))
                     covariance(i, j) = covariance(i, j)*steps(i)*steps(j)
                 end if
                 covariance(j, i) = covariance(i, j)

@@ -60,7 +60,7 @@ def run_native(handle: int, address: int, form: int, data: int, n: int, m: int) 
 def call_native(address: int, form: int, data: int, x: Array, m: int) -> tuple[int, Array]: ...
 def run_python(
     handle: int,
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | tuple[Any, ...],
     args: tuple[Any, ...],
     caught: tuple[type[Exception], ...],
     note_caught: Callable[[Exception], object],

@@ -2,6 +2,7 @@
 #include "extension.h"
 
 #include <math.h>
+#include <numpy/arrayscalars.h>
 
 static int is_vector(PyObject *value)
 {
@@ -11,12 +12,39 @@ static int is_vector(PyObject *value)
            PyArray_NDIM(array) > 0 && PyArray_SIZE(array) > 0 && PyArray_SIZE(array) <= INT_MAX;
 }
 
+/* The residuals of a curve, which is the tuple (f, xdata, ydata, weights or None, finish). Whatever f returns that is not
+   a plain array like ydata goes to `finish`. */
+static PyObject *misfit(PyObject *curve, PyObject *x)
+{
+    enum { MOST = 64 }; /* as in curves.py */
+    PyObject *call[1 + MOST] = {PyTuple_GET_ITEM(curve, 1)}, *weights = PyTuple_GET_ITEM(curve, 3), *value = NULL;
+    PyArrayObject *y = (PyArrayObject *)PyTuple_GET_ITEM(curve, 2);
+    npy_intp n = PyArray_SIZE((PyArrayObject *)x), m = PyArray_SIZE(y), made = 0;
+
+    for (; made < n && made < MOST && (call[1 + made] = PyArrayScalar_New(Double)); made++)
+        PyArrayScalar_VAL(call[1 + made], Double) = ((double *)PyArray_DATA((PyArrayObject *)x))[made];
+    if (!PyErr_Occurred()) value = PyObject_Vectorcall(PyTuple_GET_ITEM(curve, 0), call, (size_t)(1 + made), NULL);
+    while (made > 0) Py_DECREF(call[made--]);
+    if (!value) return NULL;
+    int is_plain = is_vector(value) && PyArray_SAMESHAPE((PyArrayObject *)value, y);
+    PyObject *residuals = is_plain ? PyArray_SimpleNew(1, &m, NPY_DOUBLE) : PyObject_CallOneArg(PyTuple_GET_ITEM(curve, 4), value);
+    if (is_plain && residuals) {
+        const double *model = PyArray_DATA((PyArrayObject *)value), *data = PyArray_DATA(y);
+        const double *factors = weights == Py_None ? NULL : PyArray_DATA((PyArrayObject *)weights);
+        double *r = PyArray_DATA((PyArrayObject *)residuals);
+        for (npy_intp i = 0; i < m; i++) r[i] = model[i] - data[i];
+        for (npy_intp i = 0; factors && i < m; i++) r[i] *= factors[i];
+    }
+    Py_DECREF(value);
+    return residuals;
+}
+
 /* fun(x, *args) as a float or as residuals; NaN for an exception in `caught`. `call` holds all the arguments. */
 static PyObject *evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyObject *const *handling)
 {
     PyObject *caught = handling[0], *note_caught = handling[1], *convert = handling[2];
     int is_fit = handling[3] == Py_True;
-    PyObject *value = PyObject_Vectorcall(fun, call, (size_t)count, NULL);
+    PyObject *value = PyTuple_CheckExact(fun) ? misfit(fun, call[0]) : PyObject_Vectorcall(fun, call, (size_t)count, NULL);
 
     if (!value) {
         if (PyErr_ExceptionMatches(PyExc_StopIteration) || !PyErr_ExceptionMatches(caught)) return NULL;
@@ -32,13 +60,13 @@ static PyObject *evaluate(PyObject *fun, PyObject **call, Py_ssize_t count, PyOb
         return PyFloat_FromDouble(NAN);
     }
     if (is_fit ? is_vector(value) : PyFloat_Check(value)) return value;
-    PyObject *converted = PyObject_CallFunctionObjArgs(convert, value, fun, NULL);
+    PyObject *converted = PyObject_CallFunctionObjArgs(convert, value, PyTuple_CheckExact(fun) ? PyTuple_GET_ITEM(fun, 0) : fun, NULL);
     Py_DECREF(value);
     return converted;
 }
 
 /* run_python(handle, fun, args, caught, note_caught, convert, is_fit): evaluates for as long as a value is wanted. Returns 0,
-   or the number of residuals if the core refused it. */
+   or the number of residuals if the core refused it. `fun` may be a curve. */
 PyObject *bobyqa_py_run_python(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
 {
     (void)module;

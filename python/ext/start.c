@@ -26,8 +26,8 @@ enum { FEWEST_FOR_A_PATTERN = 30 }; /* as in problem.py */
 enum kind { PLAIN, CLASSIC, FIT }; /* as in engine.py */
 
 /* The arguments that the shortcut reads. */
-enum { X0, BOUNDS, LOWER, UPPER, RHOBEG, RHOEND, POINTS, BUDGET, READ };
-static const char *const NAMES[READ] = {"x0", "bounds", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev"};
+enum { X0, BOUNDS, LOWER, UPPER, RHOBEG, RHOEND, POINTS, BUDGET, IS_ABSOLUTE, READ };
+static const char *const NAMES[READ] = {"x0", "bounds", "lower", "upper", "rhobeg", "rhoend", "npt", "maxfev", "absolute_sigma"};
 
 typedef struct {
     int n;
@@ -73,9 +73,14 @@ static int read_for_all(PyObject *given, double missing, int n, double *values)
     return 1;
 }
 
-static int read_box(PyObject *bounds, PyObject *lower, PyObject *upper, int powell, problem *p)
+static int read_box(PyObject *bounds, PyObject *lower, PyObject *upper, long kind, problem *p)
 {
-    if (powell) return read_vector(lower, NAN, p->lower) == p->n && read_vector(upper, NAN, p->upper) == p->n;
+    if (kind == CLASSIC) return read_vector(lower, NAN, p->lower) == p->n && read_vector(upper, NAN, p->upper) == p->n;
+    if (kind == FIT && bounds != Py_None) { /* only (lower, upper), and not what looks like two pairs */
+        if (lower != Py_None || upper != Py_None || !PyTuple_CheckExact(bounds) || PyTuple_GET_SIZE(bounds) != 2) return 0;
+        lower = PyTuple_GET_ITEM(bounds, 0), upper = PyTuple_GET_ITEM(bounds, 1), bounds = Py_None;
+        if (p->n <= 2 && (PyTuple_Check(lower) || PyTuple_Check(upper))) return 0;
+    }
     if (bounds == Py_None)
         return (read_for_all(lower, -INFINITY, p->n, p->lower) || read_vector(lower, -INFINITY, p->lower) == p->n) &&
                (read_for_all(upper, INFINITY, p->n, p->upper) || read_vector(upper, INFINITY, p->upper) == p->n);
@@ -138,10 +143,12 @@ PyObject *bobyqa_py_start_plain(PyObject *module, PyObject *const *arguments, Py
         return PyErr_Format(PyExc_TypeError, "start_plain takes (given, defaults, kind)");
     long kind = PyLong_AsLong(arguments[2]);
     if (!(sort_arguments(arguments[0], arguments[1], given) && (s.n = p.n = read_vector(given[X0], NAN, p.x)) &&
-          read_box(given[BOUNDS], given[LOWER], given[UPPER], kind == CLASSIC, &p) && read_length(given[RHOBEG], &s.rhobeg) &&
+          read_box(given[BOUNDS], given[LOWER], given[UPPER], kind, &p) && read_length(given[RHOBEG], &s.rhobeg) &&
           read_length(given[RHOEND], &s.rhoend) && read_count(given[POINTS], &npt) && read_count(given[BUDGET], &maxfev)))
         return PyLong_FromLong(0);
+    if (given[IS_ABSOLUTE] != Py_None && !PyBool_Check(given[IS_ABSOLUTE])) return PyLong_FromLong(0);
     bobyqa_private_default_options(s.options);
+    s.options[ABSOLUTE_SIGMA] = given[IS_ABSOLUTE] == Py_True;
     s.options[NPT] = (double)npt, s.options[MAXFEV] = (double)maxfev;
     s.options[POWELL] = kind == CLASSIC, s.options[LEAST_SQUARES] = kind == FIT;
     /* Fixed variables, or a start outside two pairs, may be a box that was written the other way round. */

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from inspect import Parameter, signature
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -147,7 +148,9 @@ def curve_fit(
         is_mixed = misfit.whitening is not None and misfit.whitening.ndim == 2
         settings["jac_sparsity"] = None if is_mixed else misfit.rows_of("jac_sparsity", settings["jac_sparsity"])
     jac = partial(misfit.jacobian, jac) if callable(jac) else jac
-    result = least_squares(residuals, start, jac, bounds, absolute_sigma=absolute_sigma, **settings)
+    if absolute_sigma is not False:
+        settings["absolute_sigma"] = absolute_sigma
+    result = least_squares(residuals, start, jac, bounds, **settings)
     if not result.success:
         attach_result(error := RuntimeError(f"Optimal parameters not found: {result.message}"), result)
         raise error
@@ -173,7 +176,8 @@ def _shape_arguments(
     misfit: Misfit, start: NamedStart, count: int, bounds: Any, settings: dict[str, Any]
 ) -> int | None:
     """For `f`, which takes the first `count` parameters. Returns the entries of x that those fill, unless all do."""
-    if not (start.names.shapes or any(settings.get(name) is not None for name in ("tied", "integrality", "choices"))):
+    is_restricted = settings and any(settings.get(name) is not None for name in ("tied", "integrality", "choices"))
+    if not (start.names.shapes or is_restricted):
         return None
     box, restrictions = (
         (bounds, settings.get("lower"), settings.get("upper")),
@@ -237,6 +241,9 @@ def _panels(misfit: Misfit, result: Result, sigma_x: Any) -> list[Panel]:
 
 
 def _parameters(f: Callable[..., Any]) -> list[str]:
+    f = getattr(f, "py_func", f)
+    if type(f) is FunctionType and not f.__dict__:  # `signature` would take as long as several evaluations
+        return list(f.__code__.co_varnames[1 : f.__code__.co_argcount])
     try:
         parameters = signature(f).parameters.values()
     except (TypeError, ValueError):
@@ -247,14 +254,11 @@ def _parameters(f: Callable[..., Any]) -> list[str]:
 def _start(f: Callable[..., Any], p0: Any, bounds: Any, settings: dict[str, Any]) -> tuple[NamedStart, int]:
     """And how many parameters `f` is to be given. Any others only serve the ties."""
     labels = _parameters(f)
-    if p0 is not None and not has_labels(p0):
-        if isinstance(p0, (list, tuple)) and settings.get("choices") is not None:
-            entries: Any = list(p0)
-        else:
-            entries = np.ravel(p0)
-        return NamedStart(Names(tuple(labels[: len(entries)]) if len(entries) <= len(labels) else ()), entries), len(
-            entries
-        )
+    if isinstance(p0, (list, tuple, np.ndarray)) or not (p0 is None or has_labels(p0)):
+        is_mixed = isinstance(p0, (list, tuple)) and settings.get("choices") is not None
+        entries: Any = list(p0) if is_mixed else np.asanyarray(p0).ravel().tolist()
+        count = len(entries)
+        return NamedStart(Names(tuple(labels[:count]) if count <= len(labels) else ()), entries), count
     if p0 is None:
         if not labels:
             raise InputError(f"the signature of f ({name_of(f)}) does not tell how many parameters it has; give p0")

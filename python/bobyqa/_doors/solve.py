@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 from .._extension import core
 from .._input.bounds import Reading
 from .._input.checks import arguments_for, exception_types, optional_callable
+from .._input.names import NamedStart, Names
 from .._input.problem import SETTINGS, Problem, read_problem
 from .._input.structure import read_structure
 from .._objective.recognise import as_objective, objective_for
+from .._portable import Namer
 from .._report.history import gathered
 from .._report.present import present
 from .._run.drive import as_iteration_callback, drive
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from .._objective.python import PythonObjective
     from .._report.result import Result
     from .._types import Array
+
+_UNNAMED = Names()
 
 
 def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False) -> Result:
@@ -42,14 +46,14 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
         return search_box(
             fun, budget, given | {"args": args, "catch": catch} | ({"m": m} if is_fit else {}), is_fit, reading
         )
-    is_plain = not is_fit or (given["bounds"] is None and jac is None and sparsity is None)
-    if is_plain and (handle := core.start_plain(given, defaults, FIT if is_fit else PLAIN)):
-        engine, objective = Engine(handle, None, is_fit), as_objective("fun", fun, args, catch, is_fit, m)
+    names, entries = _plain_start(given["x0"])
+    is_plain = jac is None and sparsity is None and entries is not None
+    if is_plain and (handle := core.start_plain(given | {"x0": entries}, defaults, FIT if is_fit else PLAIN)):
+        engine, namer = Engine(handle, None, is_fit), Namer(names.labels) if names.labels else None
+        objective = as_objective("fun", fun, args, catch, is_fit, m, namer if names.is_dict else None)
         is_open = given["bounds"] is None and given["lower"] is None and given["upper"] is None
         box = None if is_open else core.box(handle, engine.n)
-        result = drive(engine, objective.drive, None, None, present)
-        if box is not None:
-            result["_box"] = box
+        result = drive(engine, objective.drive, None, None, lambda result: present(result, namer, box))
     else:
         stated = {name: given.pop(name) for name in ("x0", "bounds", "lower", "upper", *SETTINGS) if name in given}
         problem = read_problem(**stated, least_squares=is_fit, reading=reading)
@@ -62,6 +66,15 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     if objective.cause and not result["success"]:
         result["message"] += f" The last evaluation to fail did so with {objective.cause}"
     return result
+
+
+def _plain_start(x0: Any) -> tuple[Names, Any]:
+    """With None for its entries, unless any names are plain ones."""
+    if type(x0) is not dict and type(x0) is not NamedStart:
+        return _UNNAMED, x0
+    names, entries = (Names(tuple(x0), True), [*x0.values()]) if type(x0) is dict else x0[:2]
+    is_plain = not names.shapes and all(type(label) is str and label.isidentifier() for label in names.labels)
+    return names, entries if is_plain else None
 
 
 def _bound(problem: Problem, args: tuple[Any, ...], jac: Any) -> Callable[[Array], Any]:

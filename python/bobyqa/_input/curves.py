@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from .._types import Array
 
 
+#: Of parameters, as in python_loop.c.
+MOST_FOR_LOOP = 64
+
+
 class Misfit:
     """The residuals. It can be sent to workers."""
 
@@ -32,7 +36,9 @@ class Misfit:
 
     def curve(self, xdata: Any, x: Array) -> Any:
         """A value for each point."""
-        curve = self.f(xdata, *self.arguments(x))
+        return self._flat(self.f(xdata, *self.arguments(x)))
+
+    def _flat(self, curve: Any) -> Any:
         if type(curve) is not np.ndarray:
             curve = np.asanyarray(with_masks(plain("what f returned", curve)))
         if curve.shape != self.ydata.shape and self.ydata.ndim:
@@ -45,7 +51,18 @@ class Misfit:
         return curve.ravel()
 
     def __call__(self, x: Array) -> Any:
-        residuals = (self.curve(self.xdata, x) - self.ydata.ravel())[self.kept]
+        return self._residuals(self.f(self.xdata, *self.arguments(x)))
+
+    def for_loop(self, n: int) -> Any:
+        """Its parts, if the loop in C can work the residuals out from them."""
+        y, weights = self.ydata, self.whitening
+        is_plain = type(self.kept) is slice and y.dtype == float and y.flags.c_contiguous and y.flags.aligned
+        if not (is_plain and self.namer is None and n <= MOST_FOR_LOOP and (weights is None or weights.ndim == 1)):
+            return self
+        return self.f, self.xdata, y, weights, self._residuals
+
+    def _residuals(self, curve: Any) -> Any:
+        residuals = (self._flat(curve) - self.ydata.ravel())[self.kept]
         if self.whitening is None:
             return residuals
         if self.whitening.ndim == 2:
@@ -71,6 +88,8 @@ class Misfit:
 
 def plain(name: str, data: Any) -> Any:
     """NumPy would drop the units of pint's or astropy's quantities, which may differ."""
+    if data is None or type(data) is np.ndarray:
+        return data
     for each in (data, *(data[:1] if isinstance(data, (list, tuple)) else ())):
         if hasattr(type(each), "magnitude") or hasattr(type(each), "to_value"):
             raise InputError(f"{name} is {shown(data)}, which has units; give plain numbers, in units that agree")
@@ -79,6 +98,8 @@ def plain(name: str, data: Any) -> Any:
 
 def as_numbers(data: Any) -> Any:
     """As they are, if they are not numbers."""
+    if type(data) is np.ndarray and data.dtype == float:
+        return data
     try:
         data = with_masks(data)
         return np.asanyarray(data, complex if np.iscomplexobj(data) else float)
@@ -90,6 +111,8 @@ def read_misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | Non
     """A model may depend on all of x, as a convolution does. So it is spared only the points whose own x is a gap."""
     if nan_policy not in (None, "omit", "raise"):
         raise InputError(f"nan_policy is {shown(nan_policy)}; it must be 'omit', 'raise' or None")
+    if _is_whole(xdata) and _is_whole(y) and (sigma is None or _is_whole(sigma)):
+        return Misfit(f, xdata, y, slice(None), None if sigma is None else _whitening(sigma, np.ones(y.size, bool)))
     gaps = _gaps("xdata", as_numbers(xdata) if hasattr(xdata, "iloc") else xdata, check_finite, nan_policy)
     kept, has_x = ~_gaps("ydata", y, check_finite, nan_policy).ravel(), np.ones(y.size, bool)
     is_last = y.ndim > 0 and gaps.shape[-y.ndim :] == y.shape
@@ -113,6 +136,11 @@ def read_misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | Non
     return misfit
 
 
+def _is_whole(data: Any) -> bool:
+    """Whether it plainly has no gap."""
+    return type(data) is np.ndarray and data.dtype == float and np.count_nonzero(np.isfinite(data)) == data.size
+
+
 def _gaps(name: str, data: Any, check_finite: bool | None, nan_policy: str | None) -> Any:
     if not (isinstance(data, np.ndarray) and data.dtype.kind in "fc"):
         return np.zeros((), bool)
@@ -128,6 +156,8 @@ def _gaps(name: str, data: Any, check_finite: bool | None, nan_policy: str | Non
 
 def _whitening(sigma: Any, kept: Any) -> Array:
     """What the residuals that are kept are multiplied by."""
+    if type(sigma) is np.ndarray and sigma.shape == kept.shape and sigma.dtype == float and sigma.min() > 0:
+        return 1 / sigma[kept]  # type: ignore[no-any-return]
     errors, m = np.ma.filled(as_numbers(sigma), np.nan), kept.size
     if errors.dtype.kind != "f" or (errors.size not in (1, m) and errors.shape != (m, m)):
         raise InputError(f"sigma has the shape {errors.shape}; give a number, one for each of {m} points, or a matrix")

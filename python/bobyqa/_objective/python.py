@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 from .._extension import core
 from .._input.checks import objective_value, residual_values
+from .._input.curves import Misfit
 from .._portable import CAUGHT, RETURNED, STOPS, Call, describe
 from .._report.history import UNCOSTED, Value
 
@@ -70,7 +71,6 @@ class PythonObjective:
     def drive(self, engine: HasHandle) -> None:
         """Evaluates at least the point that is wanted, and as many more as it can."""
         convert = residual_values if self.is_fit else objective_value
-        if count := core.run_python(
-            engine.handle, self.fun, self.args, self.catch, self.note_caught, convert, self.is_fit
-        ):
+        fun = self.fun.for_loop(engine.n) if type(self.fun) is Misfit else self.fun
+        if count := core.run_python(engine.handle, fun, self.args, self.catch, self.note_caught, convert, self.is_fit):
             engine.refuse_count(count)

@@ -8,6 +8,7 @@ from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError, masks_as_gaps, shown
+from .._input.curves import Misfit
 from .._portable import ByName
 from .python import PythonObjective
 
@@ -32,7 +33,7 @@ def as_objective(
     keys: Namer | None = None,
 ) -> PythonObjective:
     """With `keys`, a Python function gets a dict. A native one always gets an array."""
-    if type(fun) is not FunctionType:
+    if type(fun) is not FunctionType and type(fun) is not Misfit:
         reader = _sibling("numba" if type(fun).__module__.partition(".")[0] == "numba" else "native")
         native: PythonObjective | None = reader.native_objective(name, fun, args, catch, is_fit, m)
         if native is not None:

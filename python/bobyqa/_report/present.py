@@ -42,9 +42,16 @@ def present(result: Result, namer: Namer | None = None, box: Any = None, sign: i
         result["message"] += f" {remark}"
     if namer is not None:
         result["params"] = namer(result["x"])
-    if (stderr := result.get("stderr")) is not None and (result.active_mask.any() or not sum(stderr.tolist()) < inf):
+    if (stderr := result.get("stderr")) is not None and (
+        any(result["active_mask"].tolist()) or not sum(stderr.tolist()) < inf
+    ):
         result["message"] += _gaps_in_errors(result)
-    if stderr is not None and np.any(np.nan_to_num(result.get("multipliers", 0))) and np.isfinite(stderr).any():
+    if (
+        "multipliers" in result
+        and stderr is not None
+        and np.nan_to_num(result.multipliers).any()
+        and np.isfinite(stderr).any()
+    ):
         result["message"] += " The standard errors take the active constraints to hold exactly."
     if "intervals" in result and result.status is not Status.RUNNING:
         result["message"] += _gaps_in_intervals(result)

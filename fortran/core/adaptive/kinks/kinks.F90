@@ -62,7 +62,8 @@ contains
         integer, intent(out) :: stat
         real(wp) :: way(N(here%set)), enough
 
-        enough = max(trifle(aims, here), aims%ripe_share*unit_rise(aims, here))
+        enough = trifle(aims, here)
+        if (.not. any(sizes%accuracy > 0)) enough = max(enough, final_share*unit_rise(aims, here)/10)
         call open_at_best_point(self, here, sizes, luck, way, stat)
         if (stat == 0) call begin_following(self%path, self%space, here%best_f, aims%noise, gain(here, sizes), &
             enough, any(sizes%accuracy > 0), way, stat)
