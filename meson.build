@@ -2,7 +2,7 @@ project(
   'bobyqa',
   'c',
   'fortran',
-  version: '1.3.0',
+  version: '2.0.0',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'c_std=c11', 'warning_level=1'],
 )

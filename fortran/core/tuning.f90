@@ -338,7 +338,7 @@ module bobyqa_tuning
         smooth_odd_ratio = 4
     !> A fit's directions: their first length over the audit's, the most that they change in a round, and their longest
     !> in typical steps.
-    real(wp), parameter :: longer_than_audit = 30, longest_rung = 50, longest_fit_direction = 3
+    real(wp), parameter :: longer_than_audit = 30, longest_rung = 50, longest_fit_direction = 2
     !> The shares of a change, and of a flat direction, that rounding may leave.
     real(wp), parameter :: double_rounding = 1.0e-13_wp, flat_leak = 1.0e-6_wp
     !> Shares of the rise at one standard error: a gain that is worth a step; one that leaves the errors as they

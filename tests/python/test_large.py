@@ -153,8 +153,8 @@ def test_a_design_agrees_with_slsqp(name):
 
 
 def test_maxtime_cuts_a_step_short():
-    """The first step of this fit would take minutes."""
-    fit = least_squares(rates(600)[0], np.zeros(600), loss="l1", maxtime=1)
+    """Each step of this fit takes longer than the last, and the time is up during one of the first."""
+    fit = least_squares(rates(600)[0], np.zeros(600), loss="l1", rhobeg=0.35, maxtime=0.5)
     assert fit.status is Status.MAXTIME_REACHED
     assert fit.nfev <= 603
 

@@ -122,7 +122,7 @@ def test_unsorted_data_are_matched_and_a_correction_wastes_little(tmp_path):
     status, _, second = bobyqa(tmp_path, "run", "study.toml")
     assert status == 0
     assert read_journal(tmp_path / "study.csv").best.x == pytest.approx(fitted(LEVELS), rel=1e-3)
-    assert len(second) < len(first) / 2
+    assert len(second) <= min(len(first) / 2, 8)  # two checks, two steps, and the Jacobian with its check
     assert len(bobyqa(tmp_path, "run", "study.toml")[2]) == 2
 
 

@@ -251,6 +251,10 @@ contains
             self%phase = descent_phase
         case (needs_audit)
             self%last%aims%ripe_share = 0
+            if (allocated(self%errors%survey) .and. .not. self%last%aims%noise > 0) then
+                self%last%aims%noise = self%errors%survey%roughness
+                self%last%noisy_f = abs(self%here%best_f)
+            end if
             radius = self%walk%region%rho()
             call begin_descent(self%walk, self%here, radius, radius, 0.0_wp)
             self%phase = descent_phase

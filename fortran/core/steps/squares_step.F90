@@ -58,7 +58,7 @@ contains
             call ball_step(LD(set), N(set), fit%normal(1, 1), g, low, high, radius, aimed, shift, fit%factor(1, 1))
             call advance(fit, set, tilt, aimed, behind, d, moved, gain, surprise)
             gained = gained + gain
-            if (min(gain, surprise) <= 0.1_wp*min(gained, max(left - gained, 1.0e-6_wp*gained))) exit
+            if (min(gain, surprise) <= 0.02_wp*min(gained, max(left - gained, 1.0e-6_wp*gained))) exit
             if (has_rung(bell)) exit
             if (moves_jacobian(set)) call move_jacobian(fit, set, moved, from_base=.false.)
             if (.not. moves_jacobian(set)) behind = behind + moved

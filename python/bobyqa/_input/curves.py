@@ -22,11 +22,13 @@ MOST_FOR_LOOP = 64
 class Misfit:
     """The residuals. It can be sent to workers."""
 
-    def __init__(self, f: Callable[..., Any], xdata: Any, ydata: Any, kept: Any, whitening: Array | None) -> None:
+    def __init__(
+        self, f: Callable[..., Any], xdata: Any, ydata: Any, kept: Any, whitening: Array | None, has_x: Any
+    ) -> None:
         self.f, self.xdata, self.ydata, self.whitening, self.__name__ = f, xdata, ydata, whitening, name_of(f)
         self.kept = kept
         #: Which of the user's points have their x, and so reach the model.
-        self.has_x: Any = slice(None)
+        self.has_x = has_x
         #: If `f` does not take each entry of x as it is: what names them, and how many it takes.
         self.namer: Namer | None = None
         self.count: int | None = None
@@ -112,7 +114,8 @@ def read_misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | Non
     if nan_policy not in (None, "omit", "raise"):
         raise InputError(f"nan_policy is {shown(nan_policy)}; it must be 'omit', 'raise' or None")
     if _is_whole(xdata) and _is_whole(y) and (sigma is None or _is_whole(sigma)):
-        return Misfit(f, xdata, y, slice(None), None if sigma is None else _whitening(sigma, np.ones(y.size, bool)))
+        has_x = np.ones(y.size, bool)
+        return Misfit(f, xdata, y, slice(None), None if sigma is None else _whitening(sigma, has_x), has_x)
     gaps = _gaps("xdata", as_numbers(xdata) if hasattr(xdata, "iloc") else xdata, check_finite, nan_policy)
     kept, has_x = ~_gaps("ydata", y, check_finite, nan_policy).ravel(), np.ones(y.size, bool)
     is_last = y.ndim > 0 and gaps.shape[-y.ndim :] == y.shape
@@ -131,9 +134,7 @@ def read_misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | Non
         xdata, y, kept = np.asarray(xdata)[(..., has_x) if is_last else has_x], y[has_x], kept[has_x]
     elif isinstance(xdata, np.ndarray) and not (has_x.all() and np.ma.is_masked(xdata)):
         xdata = np.asarray(xdata)
-    misfit = Misfit(f, xdata, np.asarray(y), slice(None) if kept.all() else kept, whitening)
-    misfit.has_x = shown_x
-    return misfit
+    return Misfit(f, xdata, np.asarray(y), slice(None) if kept.all() else kept, whitening, shown_x)
 
 
 def _is_whole(data: Any) -> bool:

@@ -152,7 +152,11 @@ contains
             call merit%model_curvature(here)
             verdict = begin_crease_test(self, here, sizes, luck, inspection_stage, crease_reach)
         else if (roughness(self, here, sizes) > 0 .or. (self%aims%noise > 0 .and. allocated(self%kink))) then
+            ! Noise can pass for a kink by chance. Then the descent above the noise finds a lower point.
             self%is_kinked = was_followed(self, here)
+            if (self%is_kinked .and. self%aims%noise > 0 .and. allocated(self%kink)) then
+                self%is_kinked = self%kink%path%f - here%best_f <= self%aims%noise
+            end if
         end if
     end function settle
 

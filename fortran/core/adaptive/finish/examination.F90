@@ -208,7 +208,8 @@ contains
             ! A rough constraint can pass for a kink, and then never get the tolerance that it needs.
             verdict = begin_ray(self, here, luck, is_rough=.false.)
         else if (is_confirmed(self) .and. was_followed(self, here) &
-            .and. (self%aims%noise > 0 .or. .not. merit%gauges_by_value)) then
+            .and. (.not. merit%gauges_by_value .or. (self%aims%noise > 0 &
+            .and. self%found%departure > clear_crease*self%aims%noise))) then
             verdict = accept_as_kinked(self)
         else if (is_rough(self, here, sizes) .or. self%is_pricing) then
             if (self%found%departure > clear_crease*self%aims%noise &

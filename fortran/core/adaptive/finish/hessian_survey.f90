@@ -53,7 +53,7 @@ contains
         if (stat /= 0) return
         self%is_steep = .true.
         self%f = f
-        self%harmless_share = ripe_promise
+        self%harmless_share = ripe_promise/10
         self%rise = errordef
         self%blur = blur
         self%target = max(min(max(survey_rise*errordef, 10*clear_of_blur*min(blur, errordef)), errordef), &

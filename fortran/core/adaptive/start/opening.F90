@@ -12,7 +12,7 @@ module bobyqa_core_opening
     use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, return_to_base, fail_penalties, start_frame, &
         forget_best_point
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel
+    use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel, set_first_step
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes, lay_axes_round_best, next_round, on_axis
     use bobyqa_core_probe, only: retake_poor_steps
@@ -122,11 +122,16 @@ contains
         type(opening), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(inout) :: here
-        type(scales), intent(in) :: sizes
+        type(scales), intent(inout) :: sizes
         type(dice), intent(inout) :: luck
+        integer :: i
 
         verdict = moves_on
         if (any(is_finite(here%model%f(:here%set%m)))) then
+            ! With the same steps, one would lead back to the point that failed.
+            do i = 1, merge(N(here%set), 0, self%is_first)
+                call set_first_step(sizes, i, 0.9_wp*sizes%first_step(i))
+            end do
             if (self%is_first) call begin_opening(self, trials, here, sizes)
             if (.not. self%is_first) call lay_axes_round_best(trials, here, here%fewest)
         else if (self%stage == near_stage) then

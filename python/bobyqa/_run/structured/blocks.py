@@ -55,7 +55,8 @@ class Blocks:
         row_ranks, column_ranks = ranks_within(of_rows), ranks_within(of_columns)
         self._shared = np.flatnonzero(of_columns < 0)
         self._shared_entries = np.flatnonzero(of_entries < 0)
-        self._shared_places = pattern.rows[self._shared_entries], column_ranks[pattern.columns[self._shared_entries]]
+        self._shared_places = (self._shared.size + 1) * pattern.rows[self._shared_entries]
+        self._shared_places += column_ranks[pattern.columns[self._shared_entries]]
         count = int(of_columns.max()) + 1
         heights, widths = (np.bincount(each + 1, minlength=count + 1)[1:] for each in (of_rows, of_columns))
         kinds = np.unique(np.log(heights + 1.0) // np.log(PADDING) * (pattern.n + 1) + widths, return_inverse=True)[1]
@@ -76,7 +77,7 @@ class Blocks:
         """For the least of |J step + residuals|² + damping |step|²."""
         width, root = self._shared.size, damping**0.5
         border = np.zeros((self.pattern.m + 1, width + 1))
-        border[self._shared_places], border[:-1, -1] = values[self._shared_entries], residuals
+        border.reshape(-1)[self._shared_places], border[:-1, -1] = values.take(self._shared_entries), residuals
         triangle: Any
         if self._stacks:
             triangle, solved = self._eliminate(values, border, damping)
@@ -97,9 +98,9 @@ class Blocks:
         normal, solved = border.T @ border + damping * np.eye(border.shape[1]), []
         for rows, columns, entries, places in self._stacks:
             own = np.zeros((len(rows), columns.shape[1], rows.shape[1]))
-            own.reshape(-1)[places] = values[entries]
+            own.reshape(-1)[places] = values.take(entries)
             roots = np.linalg.inv(np.linalg.cholesky(own @ own.swapaxes(1, 2) + damping * np.eye(own.shape[1])))
-            parts = roots @ (own @ border[rows])
+            parts = roots @ (own @ border.take(rows, axis=0))
             flat = parts.reshape(-1, border.shape[1])
             normal -= flat.T @ flat
             solved.append((columns, roots.swapaxes(1, 2), roots.swapaxes(1, 2) @ parts))

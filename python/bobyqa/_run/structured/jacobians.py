@@ -75,15 +75,15 @@ class Gauge:
     def measure(self, x: Array, residuals: Array, pattern: Pattern, steps: Array) -> Steps[Jacobian | None]:
         """None if an evaluation fails, or changes a residual that the pattern says it cannot."""
         steps, groups = self.inward(x, steps), pattern.groups
-        values, of_entries = np.zeros(pattern.rows.size), groups[pattern.columns]
+        values = np.zeros(pattern.rows.size)
         count, batch = int(groups.max()) + 1, max(self.search.workers, 8)
         for first in range(0, count, batch):
             own = range(first, min(first + batch, count))
             changes = yield from self.changes(x, residuals, [np.where(groups == group, steps, 0) for group in own])
             for group, change in zip(own, changes, strict=True):
-                entries = np.flatnonzero(of_entries == group)
-                values[entries] = change[pattern.rows[entries]] / steps[pattern.columns[entries]]
-                whole, change[pattern.rows[entries]] = np.linalg.norm(change), 0
+                entries, rows, columns = pattern.members[group]
+                values[entries] = change.take(rows) / steps.take(columns)
+                whole, change[rows] = np.linalg.norm(change), 0
                 if not np.linalg.norm(change) <= HOLDS * whole:
                     return None
         return Jacobian(pattern, values) if np.isfinite(values).all() else None

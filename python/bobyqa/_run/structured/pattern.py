@@ -35,17 +35,27 @@ class Pattern:
         self.m, self.n = shape
         keys = np.sort(columns * self.m + rows)
         self.keys = keys[np.diff(keys, prepend=-1) > 0]
-        self.columns, self.rows = np.divmod(self.keys, self.m)
+        #: Where each column's entries begin, and how many it has.
+        self.starts = np.searchsorted(self.keys, self.m * np.arange(self.n))
+        self.counts = np.diff(self.starts, append=self.keys.size)
+        self.columns = np.repeat(np.arange(self.n), self.counts)
+        self.rows = self.keys - self.m * self.columns
 
     def joined(self, rows: Places, columns: Places) -> Pattern:
         return Pattern(np.r_[self.rows, rows], np.r_[self.columns, columns], (self.m, self.n))
 
     def times(self, values: Array, step: Array) -> Array:
-        return np.bincount(self.rows, values * step[self.columns], self.m).astype(float, copy=False)
+        return np.bincount(self.rows, values * self.spread(step), self.m).astype(float, copy=False)
 
     def sums(self, values: Array) -> Array:
         """Down each column."""
-        return np.bincount(self.columns, values, self.n).astype(float, copy=False)
+        sums, is_filled = np.zeros(self.n), self.counts > 0
+        sums[is_filled] = np.add.reduceat(values, self.starts[is_filled], dtype=float)
+        return sums
+
+    def spread(self, of_columns: Array) -> Array:
+        """To the entries."""
+        return np.repeat(of_columns, self.counts)
 
     def dense(self, values: Array) -> Array:
         matrix = np.zeros((self.m, self.n))
@@ -66,6 +76,8 @@ class Pattern:
             )
             if (numbers := border + float(widths @ (heights + widths))) < best[1]:
                 best = block, numbers
+            if best[1] < 1.5 * self.keys.size:  # it cannot be bettered by much
+                break
         return best
 
     def block_of_rows(self, block: Places) -> Places:
@@ -77,7 +89,7 @@ class Pattern:
     def _choices_of_shared(self) -> Iterator[Mask]:
         """The fullest columns, down to each of the widest gaps in their counts. For a band, also those at which it
         can be cut."""
-        counts = np.bincount(self.columns, minlength=self.n)
+        counts = self.counts
         levels = np.unique(counts)
         for threshold in [*np.sort(levels[1:][np.argsort(levels[:-1] / levels[1:])[:MOST_TRIES]])[::-1], self.m + 1]:
             yield counts >= threshold
@@ -103,6 +115,13 @@ class Pattern:
         return block
 
     @cached_property
+    def members(self) -> list[tuple[Places, Places, Places]]:
+        """The entries of each group, with their rows and columns."""
+        of_entries = np.repeat(self.groups, self.counts)
+        entries = (np.flatnonzero(of_entries == group) for group in range(self.groups.max() + 1))
+        return [(each, self.rows[each], self.columns[each]) for each in entries]
+
+    @cached_property
     def groups(self) -> Places:
         """Of each column. Those in one group share no row, so one evaluation measures them all."""
         block = self.blocks[0]
@@ -111,7 +130,7 @@ class Pattern:
         if group.max() < np.bincount(self.rows, minlength=1).max():
             return group
         taken: list[Mask] = []
-        for j, (first, end) in enumerate(pairwise(np.searchsorted(self.columns, range(self.n + 1)))):
+        for j, (first, end) in enumerate(pairwise([*self.starts, self.keys.size])):
             rows = self.rows[first:end]
             group[j] = next((k for k, is_taken in enumerate(taken) if not is_taken[rows].any()), len(taken))
             if group[j] == len(taken):

@@ -119,9 +119,8 @@ class Marquardt(Script):
         damping, lengths, is_confirmed = FIRST_DAMPING, np.zeros(gauge.free.size), np.zeros(gauge.free.size, bool)
         for iteration in range(MOST_ITERATIONS):
             r: Any = value.residuals
-            if (jacobian := (yield from self._differentiate(x, r))) is None or jacobian.pattern.blocks[
-                1
-            ] > MOST_NUMBERS:
+            jacobian = yield from self._differentiate(x, r)
+            if jacobian is None or jacobian.pattern.blocks[1] > MOST_NUMBERS:
                 return False
             if jacobian.pattern.blocks[0].max() >= 0:
                 self._least_damping = LEAST_BLOCK_DAMPING
@@ -210,16 +209,15 @@ class Marquardt(Script):
         (pattern, values), gauge = self._jacobian, self._gauge  # type: ignore[misc]
         slopes, own = weights.secants * weights.residuals, x[gauge.free]
         roots = np.sqrt(np.maximum(weights.bends, weights.secants / 4))
-        gradient = pattern.sums(values * slopes[pattern.rows])
+        gradient = pattern.sums(values * slopes.take(pattern.rows))
+        weighted = values if np.ptp(roots) == 0 else values * (roots / roots.max()).take(pattern.rows)
         is_held = ((own <= gauge.lower) & (gradient > 0)) | ((own >= gauge.upper) & (gradient < 0)) | (lengths == 0)
         step, pulls = np.zeros(own.size), np.where(roots > 0, slopes / roots, 0)
         for _ in range(3):
             stretch = np.where(is_held, 0, 1 / lengths / roots.max())
-            scaled = values * roots[pattern.rows] * stretch[pattern.columns]
-            fixed = np.where(is_held, step, 0)
-            wanted = (
-                fixed + stretch * self._factorise(scaled, pulls + roots * pattern.times(values, fixed), damping).step
-            )
+            scaled, fixed = weighted * pattern.spread(stretch * roots.max()), np.where(is_held, step, 0)
+            left = pulls + roots * pattern.times(values, fixed) if fixed.any() else pulls
+            wanted = fixed + stretch * self._factorise(scaled, left, damping).step
             step = (gauge.moved(x, wanted) - x)[gauge.free]
             if not (is_cut := ~is_held & (abs(step - wanted) > 1e-6 * abs(wanted) + 1e-15 * abs(own))).any():
                 break
@@ -265,7 +263,7 @@ class Marquardt(Script):
         values = values * np.sqrt(weights.secants[pattern.rows] if not weights.is_robust else 1)
         lengths = np.sqrt(pattern.sums(values**2))
         stretch = np.where(lengths > 0, 1 / lengths, 1)
-        factors = self._factorise(values * stretch[pattern.columns], weights.residuals, self._least_damping)
+        factors = self._factorise(values * pattern.spread(stretch), weights.residuals, self._least_damping)
         is_loose = (variances := factors.variances()) * self._least_damping > 1e-3
         if is_loose.any() and not self._is_alone:
             return False
