@@ -65,16 +65,32 @@ def test_the_calibration_is_killed_and_resumed(tmp_path):
     assert [float(line.split()[1]) for line in resumed[5:8]] == pytest.approx([1e-5, 5, 12], rel=0.1)
 
 
-def test_the_amplifier_is_the_one_in_the_manual():
-    example = (ROOT / "examples" / "amplifier" / "amplifier.toml").read_text()
-    assert example in blocks(ROOT / "docs" / "command.md", "toml")
+def study_in_the_manual(name, folder):
+    """The best row, after the manual's commands for that example."""
+    page = ROOT / "docs" / "command.md"
+    shutil.copytree(ROOT / "examples" / name, folder, dirs_exist_ok=True)
+    assert (folder / f"{name}.toml").read_text() in blocks(page, "toml")
+    run("sh", "-ec", "\n".join(line for line in blocks(page, "sh").splitlines() if name in line), cwd=folder)
+    assert (folder / f"{name}.png").exists()
+    return bobyqa.read_journal(folder / f"{name}.csv").best
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
 def test_the_amplifier_is_tuned(tmp_path):
-    shutil.copytree(ROOT / "examples" / "amplifier", tmp_path, dirs_exist_ok=True)
-    run("sh", "-ec", blocks(ROOT / "docs" / "command.md", "sh"), cwd=tmp_path)
-    assert bobyqa.read_journal(tmp_path / "amplifier.csv").best.fun == pytest.approx(1.7876e-3, rel=3e-3)
+    best = study_in_the_manual("amplifier", tmp_path)
+    assert (best.params["load"], best.params["feedback"]) == (6800, 10)
+    assert best.fun == pytest.approx(1.994e-3, rel=3e-3)
+
+
+def test_the_pendulum_is_calibrated(tmp_path):
+    assert study_in_the_manual("pendulum", tmp_path).x == pytest.approx([1.08, 0.35, 1.2], abs=0.02)
+
+
+def test_the_global_fit(tmp_path):
+    printed = run(sys.executable, ROOT / "examples" / "fit_global.py", cwd=tmp_path).stdout
+    count, evaluations, slow, slow_error, fast, fast_error = map(float, re.findall(r"\d[\d.]*\d", printed))
+    assert evaluations < count
+    assert abs(slow - 0.5) < 3 * slow_error < 0.05
+    assert abs(fast - 3) < 3 * fast_error < 0.3
 
 
 def test_the_image_is_fitted(tmp_path):

@@ -17,7 +17,7 @@ module bobyqa_lattice
     use bobyqa_branching, only: allocate_tree
     use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, model_near, neighbour_point, &
         made_allowed, merit_of_visit, first_radius, pitch_share
-    use bobyqa_polish, only: begin_polish, tell_polish
+    use bobyqa_polish, only: begin_polish, tell_polish, learn_units
     implicit none
     private
     public :: new_lattice
@@ -46,6 +46,7 @@ module bobyqa_lattice
         integer :: best = 0                    !! the visit that the rivals must beat
         !> The latest rival: its kind, its variable, and its side or label.
         integer :: kind = wider, axis = 0, turn = 0
+        integer :: spares = 0                  !! the points for idle workers since none was out
         integer(long) :: dice = 1
     contains
         procedure :: start, move, absorb, derivatives, cost, first_steps, constrain, learn, offer, omit, magnify
@@ -154,12 +155,15 @@ contains
         stat = 0
         verdict = moves_on
         why = purpose(self%stage)
+        if (out%count == 0) self%spares = 0
         if (self%stage == polishing .or. self%stage == finishing) then
             call follow_inner(self, values, out, x, why, verdict, stat)
         else if (out%count > 0) then
             verdict = waits
-            if (out%count < self%options%workers .and. (self%stage == descending .or. self%stage == racing)) then
+            ! The walk waits for them all, so one that comes back is not replaced.
+            if (self%spares < self%options%workers - 1 .and. (self%stage == descending .or. self%stage == racing)) then
                 if (spare_point(self%walk, self%ground, out, x)) verdict = proposes
+                self%spares = self%spares + 1
             end if
         else if (is_exhausted(self%ground)) then
             self%status = bobyqa_converged
@@ -363,6 +367,7 @@ contains
                 if (k > 0) self%ground%limits%tolerance(:k) = inner%values%limits%tolerance(:k)
                 if (k > 0) call set_tolerance(values, self%ground%limits%tolerance)
                 if (self%stage == finishing .or. inner%status == bobyqa_diverged) self%status = inner%status
+                if (self%status == bobyqa_running) call learn_units(inner, self%ground, first_radius)
                 if (self%status == bobyqa_running) call settle(self, self%walk%centre, values, stat)
             end if
         end associate

@@ -32,7 +32,7 @@ module bobyqa_lattice_descent
 
     real(wp), parameter :: poor_doubt = 1.8_wp  !! at which a slope is to be measured
     real(wp), parameter :: locking = 4          !! a variable stays put once its pitch is so many radii
-    real(wp), parameter :: imbalance = 4
+    real(wp), parameter :: imbalance = 4, least_unit = 1.0e-3_wp
     real(wp), parameter :: poor_ratio = 0.1_wp, good_ratio = 0.6_wp, trifle = 1.0e-9_wp
     !> A rival may gain this many times what its next step promises: if that is short, and if the radius limits it.
     real(wp), parameter :: optimism = 3  !! deviations by which a new choice may beat its prediction
@@ -155,10 +155,11 @@ contains
         end do
         usual = maxval(changes)
         do i = 1, ground%n
-            if (changes(i) > 0 .and. 2*count(changes <= changes(i)) >= ground%n) usual = min(usual, changes(i))
+            if (changes(i) > 0 .and. 2*count(changes <= changes(i) .and. changes > 0) > count(changes > 0)) &
+                usual = min(usual, changes(i))
         end do
         do i = 1, merge(ground%n, 0, model%used >= ground%n .and. usual > 0)
-            shortest = pitch(ground, i, model%centre(i))/first_radius
+            shortest = max(pitch(ground, i, model%centre(i))/first_radius, least_unit*ground%widest(i))
             if (changes(i) > imbalance*usual) ground%unit(i) = ground%unit(i) &
                 *max(sqrt(imbalance*usual/changes(i)), 0.25_wp)
             if (changes(i) < usual/imbalance) ground%unit(i) = 1.2_wp*ground%unit(i)

@@ -4,14 +4,14 @@ module bobyqa_polish
     use bobyqa_kinds, only: wp, long, infinity, is_finite
     use bobyqa_options, only: settings
     use bobyqa_choices, only: continuous
-    use bobyqa_run, only: run, tell, read_value, limit_outputs
+    use bobyqa_run, only: run, tell, read_value, limit_outputs, has_derivatives
     use bobyqa_adoption, only: adopt
     use bobyqa_dispatch, only: new_method
     use bobyqa_beginning, only: variable, begin_run
     use bobyqa_visits, only: visits, same_choice
     implicit none
     private
-    public :: begin_polish, tell_polish
+    public :: begin_polish, tell_polish, learn_units
 
 contains
 
@@ -89,6 +89,32 @@ contains
         is_paid = .false.
         call adopt(inner, x, f, outputs, is_paid(:used), stat)
     end subroutine give_visits
+
+    !> A start such as 1e6 says little of a variable's scale, but the curvature at a smooth minimum does. Over its
+    !> `share` of a unit, f should rise by no more than the search has gained.
+    subroutine learn_units(inner, ground, share)
+        type(run), intent(in) :: inner
+        type(visits), intent(inout) :: ground
+        real(wp), intent(in) :: share
+        real(wp), allocatable :: gradient(:), hessian(:, :)
+        real(wp) :: gain, unit
+        integer :: k, stat
+
+        if (.not. (has_derivatives(inner) .and. is_finite(ground%f(1))) .or. inner%search%roughness > 0) return
+        gain = ground%f(1) - inner%values%best_f
+        associate (free => inner%map%free)
+            allocate (gradient(size(free)), hessian(size(free), size(free)), source=0.0_wp, stat=stat)
+            if (stat /= 0 .or. .not. gain > 0) return
+            call inner%search%derivatives(gradient, hessian)
+            do k = 1, size(free)
+                if (ground%sets(free(k))%is_log .or. .not. is_finite(hessian(k, k))) cycle
+                if (.not. hessian(k, k) > 0) cycle
+                unit = sqrt(2*gain)/sqrt(hessian(k, k))/share
+                if (unit < ground%widest(free(k))/10) ground%widest(free(k)) = unit
+                ground%unit(free(k)) = min(ground%unit(free(k)), ground%widest(free(k)))
+            end do
+        end associate
+    end subroutine learn_units
 
     !> The inner run works out the values of the linear constraints itself.
     pure integer function own_width(ground)

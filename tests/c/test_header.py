@@ -78,6 +78,15 @@ def test_the_stored_record_loads_whole_under_any_method(kinds, tmp_path, departs
     assert load(kinds, tmp_path, finished)[0] == [[0, ended[1], 0, ended[2]], ended]
 
 
+def test_the_stored_discrete_record_goes_on(kinds, tmp_path):
+    """It has whole numbers, a logarithm, a known point and twelve values."""
+    stored = ROOT / "tests" / "python" / "stored" / "record-3.bin"
+    assert run(kinds, stored, tmp_path / "new", "0").stdout.split()[0] == "12"
+    whole = run(kinds, tmp_path / "none", tmp_path / "new", "9999").stdout.split()
+    resumed = run(kinds, stored, tmp_path / "new", "9999").stdout.split()
+    assert list(map(float, resumed[1:])) == pytest.approx(list(map(float, whole[1:])), rel=1e-5)
+
+
 @pytest.mark.parametrize(("place", "value"), [(0, 4), (1, 1e9), (5, 1e9), (5, 4), (6, 31), (6, 0), (7, 2), (8, -1)])
 def test_a_record_that_is_later_or_damaged_is_refused(kinds, tmp_path, place, value):
     numbers = sample(2)

@@ -8,15 +8,17 @@ from programs import FC, ROOT, link, run
 
 EXAMPLES = ROOT / "examples"
 PROGRAMS = {"minimize.c": "f = 0.250000", "minimize.f90": "f = 0.250000", "e04jcf_beacons.f90": "(3.00000, 4.00000)"}
-#: Only the wheel is built as users get it. The sdist that it is built from is the same.
+#: Only the wheel is built as users get it.
 QUICK = ["-Doptimization=0", "-Dsized_copies=false"]
 
 
 @pytest.fixture(scope="module")
 def dist(tmp_path_factory):
-    """The sdist, and the wheel built from it."""
+    """The sdist; and the wheel, from the objects that `./dev` has compiled already."""
     directory = tmp_path_factory.mktemp("dist")
-    run(sys.executable, "-m", "build", "--outdir", directory, ROOT)
+    build = [sys.executable, "-m", "build", "--no-isolation", "--skip-dependency-check", "--outdir", directory]
+    run(*build, "--sdist", ROOT)
+    run(*build, "--wheel", "-Cbuild-dir=build/dev", ROOT)
     return directory
 
 

@@ -48,6 +48,16 @@ def test_a_catalogue(settings):
     assert result.nfev <= 150 * (1 + bool(settings))
 
 
+def test_workers_that_come_back_one_by_one_do_not_hold_up_the_search():
+    settings = {"lower": 0, "upper": 40, "integrality": [1, 1, 0]}
+    solver, bowl = Solver([30, 5, 20], workers=4, **settings), lambda x: np.sum(np.sqrt(1 + (x - [7.3, 31.4, 3]) ** 2))
+    while not solver.done:
+        solver.ask(4 - len(solver.pending))
+        solver.tell(bowl(x := solver.pending[0]), x)
+    assert solver.result.x == pytest.approx([7, 31, 3], abs=1e-4)
+    assert solver.result.nfev < 4 * minimize(bowl, [30, 5, 20], **settings).nfev
+
+
 def test_labels_stay_text_in_a_journal_and_serve_as_known_points(tmp_path):
     settings, path = {"lower": {"wall": 0.1}, "choices": CHOICES}, tmp_path / "run.csv"
     minimize(pipe, START, journal=path, maxfev=25, **settings)
@@ -139,3 +149,24 @@ def test_limits_that_no_choice_meets():
 def test_slips_are_named(x0, settings, words):
     with pytest.raises(InputError, match=words):
         minimize(lambda _: 0, x0, **settings)
+
+
+def test_two_sizes_that_tie():
+    def cost(p):
+        return {"tin": 2, "zinc": 1}[p["metal"]] * p["bore"] + 400 / p["bore"] + np.sum((p["walls"] - [1, 2]) ** 2)
+
+    choices = {"metal": ["tin", "zinc"], "bore": [10, 20, 40]}
+    result = minimize(cost, {"metal": "tin", "bore": 10, "walls": [0, 0]}, choices=choices)
+    assert (result.success, result.fun) == (True, pytest.approx(40))
+    assert result.nfev < 100
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_neighbour_lets_a_shifted_variable_adjust(seed):
+    rng = np.random.default_rng(seed)
+    aim, pull = rng.integers(-4, 5), rng.uniform(0.3, 0.6)
+
+    def cost(x):
+        return (x[0] - aim) ** 2 + np.log1p((x[1] - 1000 - pull * x[0]) ** 2)
+
+    assert minimize(cost, [0, 1002], integrality=[1, 0]).fun < 1e-9

@@ -259,3 +259,41 @@ def test_a_stored_study_of_the_command_goes_on(tmp_path):
     assert after.x[:12].tolist() == before.x.tolist()
     assert after.best.x == pytest.approx([1, 2], abs=1e-5)
     assert (study.parent / "bowl.runs/best/input.txt").read_text().split() == list(map(str, after.best.x.tolist()))
+
+
+def pipe(p, price):
+    return price[p["metal"]] * p["bore"] + 400 / p["bore"] + np.sum((p["walls"] - [1, 2]) ** 2)
+
+
+class TestVersion4:
+    """A category, a list and an array. In the journal the prices changed after the twelfth value."""
+
+    START = {"metal": "=tin", "bore": 10, "walls": [0.0, 0.0]}  # noqa: RUF012
+    CHOICES = {"metal": ["=tin", "zinc"], "bore": [10, 20, 40]}  # noqa: RUF012
+    PRICES = {"=tin": 2, "zinc": 1}  # noqa: RUF012
+
+    def test_a_solver(self):
+        solver = sample("solver-4.pickle")
+        before = solver.result.history.x
+        assert (len(before), solver.result.params["walls"].shape) == (12, (2,))
+        later = finish(
+            solver, lambda x: pipe({"metal": [*self.PRICES][int(x[0])], "bore": x[1], "walls": x[2:]}, self.PRICES)
+        )
+        assert not shares_a_point(later.xs, before)
+        assert (solver.result.params["metal"], solver.result.fun) == ("zinc", pytest.approx(40))
+
+    def test_a_journal(self, path):
+        stored = read_journal(shutil.copy(STORED / "journal-4.csv", path))
+        assert stored.best.fun >= 40 > stored.fun[:12].min()
+        result = minimize(pipe, self.START, (self.PRICES,), choices=self.CHOICES, journal=path)
+        assert "has changed" not in result.message
+        assert (result.params["metal"], result.fun) == ("zinc", pytest.approx(40))
+        assert np.array_equal(read_journal(path).x[: len(stored.x)], stored.x)
+
+
+def test_a_stored_fit_of_the_command_serves_for_other_data(tmp_path):
+    study = shutil.copytree(STORED / "command-2", tmp_path / "study") / "line.toml"
+    (study.parent / "data.csv").write_text("t,y\n0.5,2\n1.5,4\n")
+    done = subprocess.run([sys.executable, "-m", "bobyqa", "run", study], check=True, capture_output=True, text=True)
+    assert "5 earlier evaluations are used again" in done.stdout
+    assert read_journal(study.with_suffix(".csv")).best.x == pytest.approx([2, 1], abs=1e-4)

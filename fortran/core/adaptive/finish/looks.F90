@@ -231,7 +231,8 @@ contains
         end if
     end subroutine work_above
 
-    !> Variables that never moved may be at a saddle, which only cross terms show.
+    !> Variables that never moved may be at a saddle, which only cross terms show. One check can miss them, so it
+    !> is relied on only where they are dear.
     subroutine choose_pairs(self, here, sizes)
         type(ending), intent(inout) :: self
         type(surrogate), intent(in) :: here
@@ -239,7 +240,7 @@ contains
 
         self%has_pairs = is_coarse(self, here, sizes) .or. self%has_doubt .or. self%holds_ceiling
         self%has_pairs = (self%has_pairs .and. self%aims%needs_pairs) &
-            .or. (self%found%unmoved > 1 .and. .not. self%found%hessian_holds)
+            .or. (self%found%unmoved > 1 .and. (N(here%set) <= few_variables .or. .not. self%found%hessian_holds))
         self%has_pairs = self%has_pairs .and. (self%found%count > 0 .or. HAS_ROWS(here)) .and. HAS_METRIC(here%space) &
             .and. N(here%set) > 1
         call enter(self, pairs_stage, merge(N(here%set)*(N(here%set) - 1)/2, 0, self%has_pairs))
