@@ -1,9 +1,10 @@
 """Whole numbers and categories, beside NOMAD, CMA-ES, Optuna and SciPy's differential_evolution."""
 
+import os
 import pickle
 import zlib
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from multiprocessing import get_context
 from time import perf_counter
 from typing import Any
 
@@ -14,11 +15,8 @@ from scipy import optimize
 
 import bobyqa
 
-SEEDS, GRADIENTS, ACCURACY = 3, 100, 1e-3  # the budget is GRADIENTS * (n + 1)
-
-
-class Enough(Exception):
-    """A peer has solved it, or spent the budget."""
+SEEDS, GRADIENTS, ACCURACY = 6, 100, 1e-3  # the budget is GRADIENTS * (n + 1)
+PEER_SEEDS = 1  # since they take minutes
 
 
 def penalised(fun: Any) -> Any:
@@ -35,10 +33,7 @@ def nomad(fun: Any, case: Case, budget: int) -> None:
     import PyNomad
 
     def box(point: Any) -> int:
-        try:
-            f, limits = fun(np.array([point.get_coord(i) for i in range(point.size())]))
-        except Enough:
-            f, limits = -1e30, [-1.0] * count  # which leaves it nothing to gain
+        f, limits = fun(np.array([point.get_coord(i) for i in range(point.size())]))
         point.setBBO(" ".join(map(repr, map(float, [f, *limits]))).encode())
         return 1
 
@@ -91,56 +86,57 @@ SOLVERS = {
 
 
 def attempt(solver: str, kind: str, size: tuple[int, int], seed: int) -> tuple[float, int]:
-    """The evaluations until it is solved, and in all. The peers' are kept on disk."""
+    """The evaluations until it is solved, and in all. A peer's process then ends, and its count is kept on disk."""
     path = BUILD / "lattices" / f"{solver}, {kind}, {size}, {seed}.pickle"
     if path.exists():
         return pickle.loads(path.read_bytes())
     case = KINDS[kind](np.random.default_rng([seed, *size, zlib.crc32(kind.encode())]), *size)
     budget, calls, first = GRADIENTS * (case.x0.size + 1), 0, np.inf
 
+    def leave() -> None:
+        path.write_bytes(pickle.dumps((first, calls)))
+        os._exit(0)
+
     def fun(x: np.ndarray) -> Any:
         nonlocal calls, first
-        if calls >= budget or (first < np.inf and solver != "minimize"):
-            raise Enough
         calls += 1
         f, limits = case.fun(x)
         if f <= case.least + ACCURACY * max(abs(case.least), 1) and np.max(limits, initial=0) <= 1e-6:
             first = min(first, calls)
+        if solver != "minimize" and (calls >= budget or first < np.inf):
+            leave()
         return f, limits
 
-    with suppress(Enough):
-        SOLVERS[solver](fun, case, budget)
-    if solver != "minimize":
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps((first, calls)))
-    return first, calls
+    if solver == "minimize":
+        minimize(fun, case, budget)
+        return first, calls
+    path.parent.mkdir(parents=True, exist_ok=True)
+    process = get_context("fork").Process(target=lambda: (SOLVERS[solver](fun, case, budget), leave()))
+    process.start()
+    process.join()
+    return pickle.loads(path.read_bytes())
 
 
-def families(solvers: Any = SOLVERS, seeds: Any = range(SEEDS)) -> None:
-    jobs = [(kind, size, seed) for kind in KINDS for size in SIZES for seed in seeds]
+def families(solvers: Any = SOLVERS) -> None:
+    jobs = [(kind, size, seed) for kind in KINDS for size in SIZES for seed in range(SEEDS)]
+    shared = np.array([seed < PEER_SEEDS for *_, seed in jobs])
+    runs = {name: np.full((len(jobs), 2), np.nan) for name in solvers}
     with ProcessPoolExecutor() as pool:
-        runs = {name: np.array([*pool.map(attempt, [name] * len(jobs), *zip(*jobs, strict=True))]) for name in solvers}
-    rows, (first, whole) = [], runs["minimize"].T
+        for name in solvers:
+            own = np.flatnonzero(shared | (name == "minimize"))
+            runs[name][own] = [*pool.map(attempt, [name] * own.size, *zip(*(jobs[k] for k in own), strict=True))]
+    rows, (first, whole) = [], runs.pop("minimize").T
     for kind in [*KINDS, "all"]:
         is_own = np.array([kind in (job[0], "all") for job in jobs])
-        row: list[Any] = [
-            kind,
-            f"{np.mean(first[is_own] < np.inf):.0%}",
-            geometric_mean(first[is_own & (first < np.inf)]),
-            geometric_mean(whole[is_own]),
-        ]
-        for theirs in (own[:, 0] for own in [*runs.values()][1:]):
+        row: list[Any] = [kind, f"{np.mean(first[is_own] < np.inf):.0%}"]
+        row += [geometric_mean(first[is_own & (first < np.inf)]), geometric_mean(whole[is_own])]
+        for theirs in (own[:, 0] for own in runs.values()):
             both = is_own & (first + theirs < np.inf)
-            row.append(
-                f"{np.mean(theirs[is_own] < np.inf):.0%}"
-                + (f", {geometric_mean(first[both] / theirs[both]):.2f}" if both.any() else "")
-            )
+            ratio = f", {geometric_mean(first[both] / theirs[both]):.2f}" if both.any() else ""
+            row.append(f"{np.mean(theirs[is_own & shared] < np.inf):.0%}{ratio}")
         rows.append(row)
-    print_table(
-        "The share solved; and for a peer, our evaluations over its where both are",
-        ["", "minimize", "to the minimum", "whole run", *[*runs][1:]],
-        rows,
-    )
+    title = "The share solved; and for a peer, our evaluations over its where both are"
+    print_table(title, ["", "minimize", "to the minimum", "whole run", *runs], rows)
 
 
 def pipes() -> None:

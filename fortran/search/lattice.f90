@@ -26,8 +26,8 @@ module bobyqa_lattice
         enumerator :: opening, descending, polishing, choosing_rival, awaiting_rival, racing, finishing
     end enum
 
-    !> The kinds of rival, in their order. The first goes wherever wider models lead. The last two have one variable at
-    !> its neighbour, and may move all the others, or only the continuous ones.
+    !> The kinds of rival, in their order. The first goes wherever wider models lead, and then boldly. The last two
+    !> have one variable at its neighbour, and may move all the others, or only the continuous ones.
     enum, bind(c)
         enumerator :: wider, other_label, loose_neighbour, strict_neighbour
     end enum
@@ -382,6 +382,7 @@ contains
         do while (is_left)
             self%turn = self%turn + 1
             turns = merge(wider_turns, 0, self%kind == wider .and. self%axis == 0)
+            if (self%ground%limits%nonlinear > 0) turns = 2*turns
             if (self%kind /= wider .and. self%axis > 0) then
                 associate (set => self%ground%sets(self%axis))
                     if (self%kind == other_label .and. set%form == category) turns = count_allowed(set, &
@@ -405,6 +406,7 @@ contains
 
         associate (ground => self%ground, walk => self%walk)
             walk%is_held = ground%sets%form == category
+            walk%is_bold = .false.
             if (.not. next_rival(self)) then
                 if (any(ground%sets%form == continuous)) call polish(self, self%best, finishing, stat)
                 if (self%stage /= finishing) self%status = bobyqa_converged
@@ -456,7 +458,7 @@ contains
             if (self%kind /= wider) return
             radius = 0
             do i = 1, ground%n
-                radius = max(radius, pitch_share(ground, i, x(i))*widening**(self%turn - 1))
+                radius = max(radius, pitch_share(ground, i, x(i))*widening**modulo(self%turn - 1, wider_turns))
             end do
             radius = radius*2
         end associate
@@ -473,6 +475,7 @@ contains
         call begin_walk(self%walk, self%ground, k, radius, &
             merge(radius, min(radius, finest(self, k, rival_end)), self%kind == wider), self%best, &
             fills=self%kind == other_label)
+        self%walk%is_bold = self%kind == wider .and. self%turn > wider_turns
         self%stage = racing
     end subroutine race_from
 

@@ -25,6 +25,7 @@ module bobyqa_lattice_descent
         logical, allocatable :: is_held(:)
         integer :: misses = 0
         integer :: fills_left = 0        !! the points that may be spent on the slopes before the next step
+        logical :: is_bold = .false.  !! whether it tries points that the models put just outside a limit
         !> The latest step, until it has been judged: the gain that it promised, and its length in reaches.
         real(wp) :: promise = 0, length = 0
         logical :: has_failed = .false.
@@ -37,6 +38,7 @@ module bobyqa_lattice_descent
     !> A rival may gain this many times what its next step promises: if that is short, and if the radius limits it.
     real(wp), parameter :: optimism = 3  !! deviations by which a new choice may beat its prediction
     real(wp), parameter :: hope = 3, long_hope = 10
+    real(wp), parameter :: leeway = 0.3_wp  !! of a constraint's change along one axis, for a bold walk
 
 contains
 
@@ -57,6 +59,7 @@ contains
         self%misses = 0
         self%promise = 0
         self%has_failed = .false.
+        self%is_bold = .false.
     end subroutine begin_walk
 
     pure real(wp) function pitch_share(ground, i, x)
@@ -92,6 +95,12 @@ contains
             end associate
         end do
         call fit_models(self%model, ground, centre, reach, stat)
+        associate (limits => ground%limits, level => self%model%level)
+            do i = 1, merge(limits%nonlinear, 0, self%is_bold .and. stat == 0)
+                level(i) = level(i) + leeway*self%model%sizes(i)/ground%n &
+                    *(merge(1, 0, limits%lower(i) > -huge(reach)) - merge(1, 0, limits%upper(i) < huge(reach)))
+            end do
+        end associate
     end subroutine model_near
 
     !> So many reaches round the centre of the models.
@@ -125,7 +134,7 @@ contains
         stat = 0
         call judge_new_points(self, ground)
         has_point = .false.
-        is_over = self%misses > merge(ground%n/2 + 2, 2*ground%n + 6, self%rival_of > 0)
+        is_over = self%misses > merge(ground%n/2 + 2, 2*ground%n + 6, self%rival_of > 0 .and. .not. self%is_bold)
         do while (.not. (has_point .or. is_over))
             call model_near(self, ground, self%centre, self%radius, stat)
             if (stat /= 0) return

@@ -170,3 +170,16 @@ def test_a_neighbour_lets_a_shifted_variable_adjust(seed):
         return (x[0] - aim) ** 2 + np.log1p((x[1] - 1000 - pull * x[0]) ** 2)
 
     assert minimize(cost, [0, 1002], integrality=[1, 0]).fun < 1e-9
+
+
+def test_whole_sizes_under_a_curved_limit():
+    sizes, solved = np.array([*itertools.product(range(1, 11), repeat=4)], float), 0
+    for rng in map(np.random.default_rng, range(20)):
+        costs, loads = rng.uniform(0.5, 2, 4), rng.uniform(1, 8, 4)
+
+        def design(x, costs=costs, loads=loads):
+            return x @ costs, [x**-2.0 @ loads]
+
+        result = minimize(design, [9] * 4, lower=1, upper=10, integrality=True, output_bounds=[(None, 1)])
+        solved += result.fun < (sizes @ costs)[sizes**-2 @ loads <= 1].min() + 1e-9
+    assert solved >= 18
