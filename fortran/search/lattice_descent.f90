@@ -164,8 +164,8 @@ contains
         end do
         usual = maxval(changes)
         do i = 1, ground%n
-            if (changes(i) > 0 .and. 2*count(changes <= changes(i) .and. changes > 0) > count(changes > 0)) &
-                usual = min(usual, changes(i))
+            if (.not. changes(i) > 0) cycle
+            if (2*count(changes <= changes(i) .and. changes > 0) > count(changes > 0)) usual = min(usual, changes(i))
         end do
         do i = 1, merge(ground%n, 0, model%used >= ground%n .and. usual > 0)
             shortest = max(pitch(ground, i, model%centre(i))/first_radius, least_unit*ground%widest(i))

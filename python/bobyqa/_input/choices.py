@@ -60,7 +60,7 @@ class Choice(NamedTuple):
         allowed = [number for number in self.options if lower <= number <= upper]
         return min(allowed, default=inf), max(allowed, default=-inf)
 
-    def count(self, lower: float, upper: float) -> float:
+    def count_within(self, lower: float, upper: float) -> float:
         """Between bounds that are rounded inwards."""
         return upper - lower + 1 if self.options is None else sum(lower <= number <= upper for number in self.options)
 

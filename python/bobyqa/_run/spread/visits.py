@@ -22,7 +22,7 @@ class Visits:
     def __init__(self, problem: Problem, known: Iterable[tuple[Array, Value]]) -> None:
         choices, lower, upper = problem.space.choices, problem.lower, problem.upper
         self._keeps = bool(choices)
-        self._size = prod(choices[i].count(lower[i], upper[i]) if i in choices else inf for i in problem.free())
+        self._size = prod(choices[i].count_within(lower[i], upper[i]) if i in choices else inf for i in problem.free())
         self._values = {_key(x): value for x, value in known if self._keeps}
         #: The tickets that wait for each point that is out, other than its own.
         self._waiting: dict[bytes, list[int]] = {}
