@@ -47,7 +47,7 @@ def test_links(page):
     for path, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / path).exists()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / path).read_text().lower().translate(
-            {ord("`"): "", ord("'"): ""}
+            dict.fromkeys(map(ord, "`',"))
         )
 
 
@@ -62,7 +62,7 @@ def test_the_calibration_is_killed_and_resumed(tmp_path):
     *unbroken, needed = run(*command, "other.csv", cwd=tmp_path).stdout.splitlines()
     assert resumed == unbroken
     assert int(made.split()[0]) == int(needed.split()[0]) - paid + 2 > 2  # two rows are checked
-    assert [float(line.split()[1]) for line in resumed[5:8]] == pytest.approx([1e-5, 5, 12], rel=0.1)
+    assert [float(line.split()[1]) for line in resumed[7:10]] == pytest.approx([1e-5, 5, 12], rel=0.1)
 
 
 def study_in_the_manual(name, folder):

@@ -57,7 +57,7 @@ foreach set, unused : instruction_sets
 endforeach
 sized_set = x86 ? 'avx2' : 'portable'
 foreach method, largest : largest_sizes
-  foreach n : range(2, largest + 1)
+  foreach n : range(2, 1 + (largest < get_option('largest_copy') ? largest : get_option('largest_copy')))
     name = f'@method@_@n@'
     hot = [vector_files, kernel_files, storage_file, model_files]
     if method == 'powell'

@@ -13,7 +13,8 @@ SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
 def flags(tmp_path_factory):
     prefix = tmp_path_factory.mktemp("sanitized")
     languages = [f"-D{language}_args={' '.join(SANITIZE)}" for language in ("c", "fortran", "c_link", "fortran_link")]
-    run("meson", "setup", prefix / "build", ROOT, f"--prefix={prefix}", "--libdir=lib", "-Doptimization=0", *languages)
+    quick = ["-Doptimization=0", "-Dlargest_copy=4"]  # the programs have no more variables
+    run("meson", "setup", prefix / "build", ROOT, f"--prefix={prefix}", "--libdir=lib", *quick, *languages)
     run("meson", "install", "-C", prefix / "build")
     return run("pkg-config", "--cflags", "--libs", prefix / "lib" / "pkgconfig" / "bobyqa.pc").stdout.split()
 

@@ -27,8 +27,8 @@ def test_pip_install(source, dist, tmp_path):
     oldest_numpy = ["numpy==1.26.*"] if sys.version_info < (3, 13) else []
     what = {
         "wheel": [*dist.glob("*.whl"), *oldest_numpy],
-        "sdist": [*dist.glob("*.tar.gz"), *(f"-Csetup-args={option}" for option in QUICK)],
-        "git": [f"git+{ROOT.as_uri()}", *(f"-Csetup-args={option}" for option in QUICK)],
+        "sdist": [*dist.glob("*.tar.gz"), *(f"--config-settings=setup-args={option}" for option in QUICK)],
+        "git": [f"git+{ROOT.as_uri()}", *(f"--config-settings=setup-args={option}" for option in QUICK)],
     }
     python = tmp_path / "venv" / "bin" / "python"
     run(sys.executable, "-m", "venv", tmp_path / "venv")

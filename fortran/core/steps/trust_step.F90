@@ -267,14 +267,14 @@ contains
     pure subroutine best_angle(limit, dq, spread, dgd, dgp, pgp, phi, gain)
         real(wp), intent(in) :: limit, dq, spread, dgd, dgp, pgp
         real(wp), intent(out) :: phi, gain
-        integer, parameter :: most = 24
-        real(wp) :: gains(0:most), spacing
+        integer, parameter :: most_angles = 24
+        real(wp) :: gains(0:most_angles), spacing
         integer :: i, samples, best
 
         samples = int(17*limit + 3.1_wp)
         spacing = limit/samples
         gains(0) = 0
-        do i = 1, most
+        do i = 1, most_angles
             gains(i) = reduction_at(i*spacing)
         end do
         best = place_of_largest(samples, gains(1))
