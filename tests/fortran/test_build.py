@@ -10,7 +10,8 @@ from programs import ROOT, run
 
 #: Lengths that grow only as the variables, the points of the set or the coordinates of compressed residuals do.
 SHORT = r"(N|NP|M|MP|LD|LDZ|RANK)\([\w%]+\)|\w+%(np?|mp?|capacity|most)|"
-SHORT += r"(table|fit)%rows|size\(x\)|n|used|lanes|GRAIN|\w*(longest_panel|most_short_rows|most_short_cols|most_angles)|FIXED_\w+"
+SHORT += r"(table|fit)%rows|size\(x\)|n|used|lanes|GRAIN|"
+SHORT += r"\w*(longest_panel|most_short_rows|most_short_cols|most_angles)|FIXED_\w+"
 
 
 def fortran_commands(build):
