@@ -119,3 +119,12 @@ def test_one_variable_never_crawls():
     for seed in range(300):
         case = KINDS["one variable"](np.random.default_rng([11, seed]))
         assert minimize(case.fun, case.x0).nfev <= 60
+
+
+def test_a_saddle_in_variables_that_only_the_near_points_moved():
+    def fun(x):
+        return (
+            np.sum((np.outer(x[:2], x[2:4]) - [[0.6, -0.3], [0.4, -0.2]]) ** 2) + 0.1 * x[:4] @ x[:4] + (x[4] + 1) ** 2
+        )
+
+    assert all(minimize(fun, [0, 0, 0, 0, start]).fun < 0.16 for start in np.linspace(0.1, 3, 30))

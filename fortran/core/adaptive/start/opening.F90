@@ -12,7 +12,8 @@ module bobyqa_core_opening
     use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, return_to_base, fail_penalties, start_frame, &
         forget_best_point
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel, set_first_step
+    use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel, &
+        note_travel, set_first_step
     use bobyqa_core_dice, only: dice, throw
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes, lay_axes_round_best, next_round, on_axis
     use bobyqa_core_probe, only: retake_poor_steps
@@ -104,7 +105,11 @@ contains
         case (steps_stage)
             if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
             if (trials%queue%has_more()) return
-            if (self%is_first) call note_first_value(sizes, here%model%f(1))
+            if (self%is_first) then
+                call note_first_value(sizes, here%model%f(1))
+                call forget_travel(sizes)  ! to near points that were the best for a while
+                call note_travel(sizes, here%best_x)
+            end if
             if (self%is_first .and. merit%judges_first_values) call find_blind(sizes, here)
             call queue_pairs(trials, here)
             self%stage = model_stage
