@@ -143,6 +143,7 @@ def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
         assert repr(result) == expected(2, maxfev=80)
         box = [(-2, 2)] * 2
         assert repr(multistart(valley, box, starts=4, workers=client)) == repr(multistart(valley, box, starts=4))
+        client.wait_for_workers(2)  # or the scattered data would be lost with the next worker to die
         killed.unlink()
         hung = tmp_path / "hung"
 
