@@ -14,6 +14,7 @@ from .._input.names import NamedStart, Names
 from .._input.options import takes_options, unknown_options
 from .._input.problem import Problem, read_problem
 from .._input.rows import read_rows
+from .._objective.recognise import is_numba
 from .._report.progress import progress_bar
 from .._report.result import Result
 from .._report.status import Status
@@ -168,7 +169,7 @@ def _counts(options: Options, problems: int) -> Array | None:
 
 
 def _objective(fun: Any, args: tuple[Any, ...], catch: tuple[type[Exception], ...], is_fit: bool) -> Any:
-    if type(fun).__module__.partition(".")[0] == "numba":
+    if is_numba(fun):
         from numba.extending import is_jitted
 
         if is_jitted(fun):

@@ -11,7 +11,7 @@ from .._input.checks import arguments_for, exception_types, optional_callable
 from .._input.names import NamedStart, Names
 from .._input.problem import SETTINGS, Problem, read_problem
 from .._input.structure import read_structure
-from .._objective.recognise import as_objective, objective_for
+from .._objective.recognise import as_objective, is_numba, objective_for
 from .._portable import Namer
 from .._report.history import gathered
 from .._report.present import present
@@ -79,7 +79,7 @@ def _plain_start(x0: Any) -> tuple[Names, Any]:
 
 def _bound(problem: Problem, args: tuple[Any, ...], jac: Any) -> Callable[[Array], Any]:
     """It takes what `fun` does."""
-    namer = problem.key_namer() if type(jac).__module__.partition(".")[0] != "numba" else None
+    namer = None if is_numba(jac) else problem.key_namer()
     return lambda x: jac(x if namer is None else namer(x), *args)
 
 

@@ -23,6 +23,11 @@ def _sibling(name: str) -> Any:
     return import_module(f".{name}", __package__)
 
 
+def is_numba(fun: object) -> bool:
+    """Told without importing Numba."""
+    return type(fun).__module__.partition(".")[0] == "numba"
+
+
 def as_objective(
     name: str,
     fun: Any,
@@ -34,7 +39,7 @@ def as_objective(
 ) -> PythonObjective:
     """With `keys`, a Python function gets a dict. A native one always gets an array."""
     if type(fun) is not FunctionType and type(fun) is not Misfit:
-        reader = _sibling("numba" if type(fun).__module__.partition(".")[0] == "numba" else "native")
+        reader = _sibling("numba" if is_numba(fun) else "native")
         native: PythonObjective | None = reader.native_objective(name, fun, args, catch, is_fit, m)
         if native is not None:
             return native
@@ -46,9 +51,8 @@ def as_objective(
 def objective_for(problem: Problem, fun: Any, args: Any, catch: tuple[type[Exception], ...], m: Any) -> PythonObjective:
     keys, blocks = problem.key_namer(), problem.limits.nonlinear() if problem.limits else []
     if blocks and blocks[0].function is None and callable(fun):  # it returns a pair, which no native loop takes
-        is_numba = type(fun).__module__.partition(".")[0] == "numba"
-        called = fun if keys is None or is_numba else ByName(fun, keys)
-        inner = PythonObjective(called, masks_as_gaps(args) if is_numba else args, catch, problem.least_squares)
+        called = fun if keys is None or is_numba(fun) else ByName(fun, keys)
+        inner = PythonObjective(called, masks_as_gaps(args) if is_numba(fun) else args, catch, problem.least_squares)
     else:
         inner = as_objective("fun", fun, args, catch, problem.least_squares, m, keys)
     return _sibling("constrained").ConstrainedObjective(inner, problem.limits, keys) if blocks else inner

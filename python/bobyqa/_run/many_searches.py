@@ -11,7 +11,7 @@ import numpy as np
 
 from .._input.checks import InputError, name_of, shown, with_masks
 from .._objective.constrained import ConstrainedObjective
-from .._objective.recognise import objective_for
+from .._objective.recognise import is_numba, objective_for
 from .._portable import describe
 from .._report.history import Value, gathered
 from .._report.status import Status
@@ -38,7 +38,7 @@ class InStep:
         if not callable(fun):
             raise InputError(f"fun is {shown(fun)}; minimize_many takes a Python function, or a Numba one from njit")
         self.fun, self.args, self.catch, self._problem_of = fun, args, catch, problem_of
-        self._takes_one = type(fun).__module__.partition(".")[0] == "numba"
+        self._takes_one = is_numba(fun)
 
     def work(self, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
         self._reader = objective_for(job.problem, self.work, (), (), None)
