@@ -32,7 +32,7 @@ driver_files = []
 driver = []
 foreach name : [
   'kinds', 'elementary', 'alarm', 'status', 'choices', 'options', 'problem', 'constraints', 'linear_rows', 'shelf',
-  'space', 'reader', 'watch', 'gate', 'pending', 'method', 'run',
+  'space', 'outputs', 'loss', 'reader', 'watch', 'gate', 'ledger', 'pending', 'method', 'run',
 ]
   driver_files += files(f'common/@name@.f90')
   alias = f'module bobyqa_@name@\n    use bobyqa_driver\nend module bobyqa_@name@'
@@ -48,12 +48,11 @@ common = static_library(
   'common/arithmetic.f90',
   'common/covariance.f90',
   'common/dense.f90',
-  'common/loss.f90',
   'common/machine.c',
   'common/nonnegative.f90',
-  'common/outputs.f90',
   'common/pairs.f90',
   'common/singular.f90',
+  'common/tolerance.f90',
   'common/weighing.f90',
   'core/tuning.f90',
   'core/constraints/elastic_qp.f90',

@@ -49,7 +49,9 @@ def curves(p: Any) -> Any:
 
 
 def dense(p: Any) -> Any:
-    return np.tanh(np.cos(np.outer(np.arange(1, 91), np.arange(1, p.size + 1))) @ (p - 1) / 5) + 0.01 * np.sin(range(90))
+    return np.tanh(np.cos(np.outer(np.arange(1, 91), np.arange(1, p.size + 1))) @ (p - 1) / 5) + 0.01 * np.sin(
+        range(90)
+    )
 
 
 def cauchy(z: Any) -> Any:

@@ -54,7 +54,9 @@ def differences(ours: Record, theirs: Record) -> list[str]:
 def records_of(folder: str) -> dict[str, Record]:
     """From a process of its own, which imports the package from that folder if there is one."""
     environment = os.environ | {"PYTHONPATH": folder, "OPENBLAS_NUM_THREADS": "1"}
-    return pickle.loads(subprocess.run([sys.executable, __file__], env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    return pickle.loads(
+        subprocess.run([sys.executable, __file__], env=environment, stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def main(folder: str) -> bool:

@@ -10,7 +10,8 @@ module bobyqa_abi
     use bobyqa_shelf, only: take
     use bobyqa_space, only: allows
     use bobyqa_method, only: method
-    use bobyqa_run, only: run, unmagnified, request, ask, tell, note, resume, halt, read_value, limit_outputs
+    use bobyqa_ledger, only: unmagnified
+    use bobyqa_run, only: run, request, ask, tell, note, resume, halt, read_value, limit_outputs
     use bobyqa_adoption, only: adopt
     use bobyqa_constraints, only: most_constraints
     use bobyqa_dispatch, only: new_method
@@ -69,7 +70,7 @@ contains
         options = settings_of(problem%options)
         n = free_count(problem)
         if (n > merge(most_dense_variables, most_variables, options%least_squares .or. options%errordef > 0 &
-            .or. options%constrained)) return
+            .or. options%constrained) .and. .not. options%is_ledger) return
         if (problem%options(choices_id) > 0 .and. n > most_mixed_variables) return
         if (problem%linear > most_constraints .or. min(int(options%npt, long), full_quadratic(n)) > most_points) return
         allocate (self, stat=stat)
@@ -212,12 +213,14 @@ contains
         real(wp), intent(inout) :: f
         integer(c_int), value :: count
         real(wp), intent(in), target :: outputs(count)
+        type(run), pointer :: self
         real(wp), pointer, contiguous :: given(:)
         type(host_arithmetic) :: host
 
+        self => held(handle)
         call hold(host)
-        read_outputs = merge(1, 0, read_value(held(handle), f, outputs, given))
-        if (is_finite(f)) f = min(unmagnified(held(handle), f), huge(f))  ! since an infinite one has failed
+        read_outputs = merge(1, 0, read_value(self, f, outputs, given))
+        if (is_finite(f)) f = min(unmagnified(self%ledger, f), huge(f))  ! since an infinite one has failed
         call release(host)
     end function read_outputs
 

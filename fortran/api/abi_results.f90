@@ -4,11 +4,9 @@ module bobyqa_abi_results
     use bobyqa_kinds, only: wp, long, not_a_number, is_finite, infinity
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
     use bobyqa_gate, only: failures
-    use bobyqa_run, only: run, unmagnified, best_point, derivatives, most_outputs, own_outputs, has_derivatives
+    use bobyqa_ledger, only: unmagnified, most_outputs, own_outputs
+    use bobyqa_run, only: run, best_point, derivatives, has_derivatives
     use bobyqa_space, only: user_value, stretch
-    use bobyqa_core_quantiles, only: two_sided_quantile
-    use bobyqa_covariance, only: covariance_of_fit
-    use bobyqa_weighing, only: weighing
     use bobyqa_adoption, only: excess
     use bobyqa_abi, only: held
     implicit none
@@ -47,8 +45,8 @@ contains
             end do
             violation = gate%best_violation
             is_feasible = merge(1, 0, gate%is_feasible)
-            if (size(self%map%free) > 0) call self%search%multipliers(multipliers)
-            multipliers = unmagnified(self, multipliers)
+            if (allocated(self%search) .and. size(self%map%free) > 0) call self%search%multipliers(multipliers)
+            multipliers = unmagnified(self%ledger, multipliers)
             do i = limits%nonlinear + 1, count
                 if (limits%is_kept(i - limits%nonlinear) &
                     .and. limits%lower(i) >= limits%upper(i)) multipliers(i) = not_a_number
@@ -65,7 +63,7 @@ contains
 
         self => held(handle)
         violation_at = not_a_number
-        if (count == own_outputs(self)) violation_at = excess(self, x(:size(self%map%whole)), outputs)
+        if (count == own_outputs(self%ledger)) violation_at = excess(self%ledger, x(:size(self%map%whole)), outputs)
     end function violation_at
 
     !> Of the latest evaluations.
@@ -84,8 +82,8 @@ contains
         type(run), pointer :: self
 
         self => held(handle)
-        count = max(self%width - own_outputs(self), 0)
-        most = most_outputs(self)
+        count = max(self%width - own_outputs(self%ledger), 0)
+        most = most_outputs(self%ledger)
     end subroutine count_outputs
 
     subroutine best_outputs(handle, count, outputs) bind(c, name="bobyqa_private_best_outputs")
@@ -143,8 +141,8 @@ contains
 
         self => held(handle)
         if (present(x)) call best_point(self, x)
-        figures = summary(unmagnified(self, self%values%best_f), self%rho, unmagnified(self, self%search%roughness), &
-            self%values%nfev, self%nit, failures(self%values), &
+        figures = summary(unmagnified(self%ledger, self%values%best_f), self%rho, &
+            unmagnified(self%ledger, self%search%roughness), self%values%nfev, self%nit, failures(self%values), &
             self%status, merge(0, 1, self%values%has_varied .or. self%values%nfev < 2 .or. self%options%constrained))
         if (.not. allocated(self%map%logs)) return
         longest = 0
@@ -249,25 +247,5 @@ contains
         self => held(handle)
         sides = merge(sign(infinity, self%map%box), self%map%box, abs(self%map%box) >= huge(sides))
     end subroutine box
-
-    real(wp) function quantile(level, freedom) bind(c, name="bobyqa_private_quantile")
-        real(wp), value :: level
-        integer(c_int), value :: freedom
-
-        quantile = two_sided_quantile(level, freedom)
-    end function quantile
-
-    !> For a Jacobian that a door has measured itself: see `covariance_of_fit`. A sum of -1 means that s = 1.
-    subroutine fit_covariance(n, count, changes, steps, error, squares, covariance) &
-        bind(c, name="bobyqa_private_fit_covariance")
-        integer(c_int), value :: n, count
-        real(wp), intent(inout) :: changes(count, n)
-        real(wp), intent(in) :: steps(n)
-        real(wp), value :: error, squares
-        real(wp), intent(out) :: covariance(n, n)
-
-        covariance = not_a_number
-        call covariance_of_fit(changes, steps, error, weighing(squares < 0, count, squares), covariance)
-    end subroutine fit_covariance
 
 end module bobyqa_abi_results

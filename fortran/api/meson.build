@@ -3,7 +3,7 @@ unwinding = cc.get_supported_arguments('-fexceptions')
 
 abi = static_library(
   'abi',
-  ['abi.f90', 'abi_results.f90', 'statement.f90'],
+  ['abi.f90', 'abi_fits.f90', 'abi_ledger.f90', 'abi_results.f90', 'statement.f90'],
   files('../search/beginning.f90', '../search/branching.f90', '../search/lattice.f90', '../search/lattice_descent.f90'),
   files('../search/polish.f90', '../search/regression.f90', '../search/visits.f90'),
   fortran_args: fortran_args,

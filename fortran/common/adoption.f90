@@ -11,7 +11,9 @@ module bobyqa_adoption
     use bobyqa_shelf, only: stock
     use bobyqa_linear_rows, only: join
     use bobyqa_space, only: allows
-    use bobyqa_run, only: run, own_outputs, resume, fill_residuals
+    use bobyqa_loss, only: cost_under
+    use bobyqa_ledger, only: ledger, own_outputs, fill_residuals
+    use bobyqa_run, only: run, resume, follow_reader
     implicit none
     private
     public :: adopt, excess
@@ -24,6 +26,22 @@ contains
         type(run), intent(inout) :: self
         real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
         logical, intent(in) :: is_paid(:)  !! and so counts against the budget
+        integer, intent(out) :: stat
+
+        call shelve(self%ledger, x, f, outputs, is_paid, stat)
+        if (stat /= 0) return
+        associate (known => self%known)
+            if (size(known%ranking) > 0) self%begins_with_known = is_finite(known%f(known%ranking(1)))
+        end associate
+        call follow_reader(self)
+        if (allocated(self%search) .and. .not. self%begins_with_known) call resume(self)
+    end subroutine adopt
+
+    !> Reads, counts and ranks them.
+    subroutine shelve(self, x, f, outputs, is_paid, stat)
+        type(ledger), intent(inout) :: self
+        real(wp), contiguous, intent(in) :: x(:, :), f(:), outputs(:, :)
+        logical, intent(in) :: is_paid(:)
         integer, intent(out) :: stat
         real(wp), allocatable :: scores(:, :)
         logical, allocatable :: is_usable(:)
@@ -40,7 +58,9 @@ contains
                 known%is_free(k) = known%is_free(k) .and. all(is_finite(known%outputs(:, k))) &
                     .and. (residuals > 0 .eqv. self%options%least_squares)
                 known%f(k) = f(k)
-                if (known%is_free(k) .and. residuals > 0) known%f(k) = self%search%cost(known%outputs(:residuals, k))
+                if (known%is_free(k) .and. residuals > 0) then
+                    known%f(k) = cost_under(self%misfit, known%outputs(:residuals, k))
+                end if
                 if (.not. is_finite(known%f(k)) .or. is_paid(k) .and. .not. known%is_free(k)) known%f(k) = not_a_number
                 known%is_free(k) = known%is_free(k) .or. .not. is_finite(known%f(k))
                 is_usable(k) = allows(self%map, x(:, k))
@@ -50,15 +70,12 @@ contains
             call count_earlier(self%values, known%f, is_paid, 2*size(x, 1) + 1)
             if (reason_to_stop(self%values) /= bobyqa_running) is_usable = is_usable .and. known%is_free
             call stock(known, scores, is_usable, stat)
-            if (stat /= 0) return
-            if (size(known%ranking) > 0) self%begins_with_known = is_finite(known%f(known%ranking(1)))
         end associate
-        if (.not. self%begins_with_known) call resume(self)
-    end subroutine adopt
+    end subroutine shelve
 
     !> The largest violation at x: zero if the gate would call it feasible, and infinite if it is unknown.
     real(wp) function excess(self, x, outputs)
-        type(run), intent(in) :: self
+        type(ledger), intent(in) :: self
         real(wp), intent(in) :: x(:), outputs(:)
         real(wp) :: values(self%values%limits%count)
         logical :: is_feasible

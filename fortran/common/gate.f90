@@ -57,11 +57,9 @@ contains
     end subroutine name_start
 
     !> When the values so far prove to have been misread. The counts stay.
-    pure subroutine forget_best(self, x)
+    pure subroutine forget_best(self)
         type(gate), intent(inout) :: self
-        real(wp), intent(in) :: x(:)
 
-        self%best_x = x
         self%best_f = not_a_number
         self%ordinary = 0
     end subroutine forget_best

@@ -1,4 +1,5 @@
-!> What a fit makes least, as a function of its residuals: the cost, and its slope and curvature in each.
+!> What a fit makes least, as a function of its residuals: the cost, and its slope and curvature in each. The first
+!> residuals may be those of priors, which are always squared.
 module bobyqa_loss
     use bobyqa_kinds, only: wp, is_finite, not_a_number
     use bobyqa_options, only: settings
@@ -7,6 +8,7 @@ module bobyqa_loss
     implicit none
     private
     public :: loss, choose_loss, cost_under, cost_of_model, loss_slopes, loss_weights, secant_weights
+    public :: secants_of_data, suits_counts
     public :: is_plain, is_robust, is_kinked, has_known_scale, shares_one_peak, magnify_loss
 
     !> As in bobyqa.h.
@@ -23,6 +25,7 @@ module bobyqa_loss
         integer :: form = linear
         real(wp) :: f_scale = 1, quantile = 0.5_wp
         real(wp) :: magnifier = 1, given_scale = 1
+        integer :: priors = 0
         real(wp), allocatable :: counts(:)
     end type loss
 
@@ -37,6 +40,7 @@ contains
         self%f_scale = options%f_scale
         self%given_scale = options%f_scale
         self%quantile = options%quantile
+        self%priors = options%priors
         if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
     end subroutine choose_loss
 
@@ -84,6 +88,15 @@ contains
         if (shares_one_peak) shares_one_peak = sum(abs(slopes)) > 0.99_wp
     end function shares_one_peak
 
+    !> Whether so many residuals are one for each of a histogram's counts, if there is a histogram.
+    pure logical function suits_counts(self, residuals)
+        type(loss), intent(in) :: self
+        integer, intent(in) :: residuals
+
+        suits_counts = .true.
+        if (allocated(self%counts)) suits_counts = residuals == self%priors + size(self%counts)
+    end function suits_counts
+
     !> Of an evaluation. It is not finite if that failed.
     pure real(wp) function cost_under(self, r) result(cost)
         type(loss), intent(in) :: self
@@ -93,14 +106,22 @@ contains
         if (self%form == linear .or. .not. is_finite(cost)) return
         cost = not_a_number
         if (self%form == poisson) then
-            if (size(r) /= size(self%counts)) return
-            if (any(r < -self%counts)) return
+            if (.not. suits_counts(self, size(r))) return
+            if (any(r(self%priors + 1:) < -self%counts)) return
         end if
         cost = cost_of_model(self, r)
     end function cost_under
 
     !> Of any finite residuals. Below zero an expectation's cost goes on in a straight line.
     pure real(wp) function cost_of_model(self, r) result(cost)
+        type(loss), intent(in) :: self
+        real(wp), contiguous, intent(in) :: r(:)
+
+        cost = cost_of_data(self, r(self%priors + 1:))
+        if (self%priors > 0) cost = cost + cost_of(r(:self%priors))
+    end function cost_of_model
+
+    pure real(wp) function cost_of_data(self, r) result(cost)
         type(loss), intent(in) :: self
         real(wp), contiguous, intent(in) :: r(:)
 
@@ -124,7 +145,7 @@ contains
                 cost = cost_of(r)
             end select
         end associate
-    end function cost_of_model
+    end function cost_of_data
 
     elemental real(wp) function size_of(r, f_scale)
         real(wp), intent(in) :: r, f_scale
@@ -153,8 +174,11 @@ contains
         case (largest)
             call share_out(r, width, slopes)
         case (poisson)
-            slopes = merge(r/max(r + self%counts, least_expected*self%counts, abs(r)/furthest, tiny(r)), 1.0_wp, &
-                self%counts > 0)
+            slopes(:self%priors) = r(:self%priors)
+            associate (excess => r(self%priors + 1:))
+                slopes(self%priors + 1:) = merge(excess/max(excess + self%counts, least_expected*self%counts, &
+                    abs(excess)/furthest, tiny(r)), 1.0_wp, self%counts > 0)
+            end associate
         case default
             call secant_weights(self, r, 0.0_wp, slopes)
             slopes = slopes*r
@@ -189,6 +213,16 @@ contains
         real(wp), intent(in) :: least  !! residual of a kinked loss, or expectation of an empty bin, that is heeded
         real(wp), contiguous, intent(out) :: weights(:)
 
+        weights(:self%priors) = 1
+        call secants_of_data(self, r(self%priors + 1:), least, weights(self%priors + 1:))
+    end subroutine secant_weights
+
+    pure subroutine secants_of_data(self, r, least, weights)
+        type(loss), intent(in) :: self
+        real(wp), contiguous, intent(in) :: r(:)
+        real(wp), intent(in) :: least
+        real(wp), contiguous, intent(out) :: weights(:)
+
         select case (self%form)
         case (soft_l1)
             weights = 1/sqrt(1 + size_of(r, self%f_scale)**2)
@@ -206,9 +240,10 @@ contains
         case default
             weights = 1
         end select
-    end subroutine secant_weights
+    end subroutine secants_of_data
 
-    !> The second derivatives, given the slopes at this width. A robust loss has negative ones.
+    !> The second derivatives, given the slopes at this width. A robust loss has negative ones. A prior's secant
+    !> weight is 1, which each robust formula leaves as it is.
     pure subroutine loss_weights(self, r, width, slopes, weights)
         type(loss), intent(in) :: self
         real(wp), contiguous, intent(in) :: r(:), slopes(:)
@@ -231,7 +266,7 @@ contains
         case (largest)
             weights = merge(1/width, 0.0_wp, abs(slopes) > 0)
         case (poisson)
-            weights = weights*(weights*self%counts)
+            weights(self%priors + 1:) = weights(self%priors + 1:)*(weights(self%priors + 1:)*self%counts)
         case default
         end select
     end subroutine loss_weights

@@ -1,7 +1,7 @@
 !> A method of minimising, as the driver sees it: it proposes points and absorbs their values. It knows
 !> only the free variables, and nothing of the budget.
 module bobyqa_method
-    use bobyqa_kinds, only: wp, not_a_number
+    use bobyqa_kinds, only: wp
     use bobyqa_status, only: bobyqa_running
     use bobyqa_options, only: settings
     use bobyqa_constraints, only: constraints
@@ -18,7 +18,6 @@ module bobyqa_method
     type, abstract :: method
         integer :: status = bobyqa_running
         integer :: capacity = 1     !! the most points whose outputs it keeps
-        integer :: degree = 2       !! the power of a factor on the residuals by which the cost grows
         real(wp) :: resolution = 0  !! ρ, in the units of x
         real(wp) :: roughness = 0   !! by which f was seen to depart from a smooth function
     contains
@@ -26,7 +25,7 @@ module bobyqa_method
         procedure(move_method), deferred :: move
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
-        procedure :: cost, first_steps, constrain, learn, uncertainty, multipliers, explore, offer, omit, interval
+        procedure :: first_steps, constrain, learn, uncertainty, multipliers, explore, offer, omit, interval
         procedure :: magnify, restart
     end type method
 
@@ -73,14 +72,6 @@ module bobyqa_method
     end interface
 
 contains
-
-    !> The f of an evaluation that gave these residuals. It needs no start.
-    pure real(wp) function cost(self, residuals)
-        class(method), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = not_a_number
-    end function cost
 
     !> Before any value: how far from the start it means to move each variable.
     subroutine first_steps(self, steps)

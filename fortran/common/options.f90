@@ -49,13 +49,18 @@ module bobyqa_options
         option("ftol", real_number, 0, 0, 0.5_wp, "give the share of f that is not worth gaining, such as 1e-3"), &
         option("fatol", real_number, 0, 0, finite, "give the change in f that is not worth gaining"), &
         option("log", list, 0, 1, 2.0e9_wp, "there must be a flag for each variable"), &
-        option("choices", list, 0, 1, 2.0e9_wp, "there must be an entry for each variable")]
+        option("choices", list, 0, 1, 2.0e9_wp, "there must be an entry for each variable"), &
+        option("is_ledger", switch), &
+        option("is_stage", switch), &
+        option("priors", whole_number, 0, 0, 2.0e9_wp, "it must not be negative"), &
+        option("prior_share", real_number, 0, 0, 2.0e9_wp, "it must not be negative"), &
+        option("deviation", real_number, 0, 0, finite, "it must not be negative")]
 
     enum, bind(c)
         enumerator :: npt_id = 1, maxfev_id, maxtime_id, ftarget_id, errordef_id, ctol_id, absolute_sigma_id, workers_id
         enumerator :: least_squares_id, constrained_id, asynchronous_id, powell_id, iterations_id, resolutions_id
         enumerator :: loss_id, f_scale_id, quantile_id, omit_nan_id, counts_id, intervals_id, ftol_id, fatol_id
-        enumerator :: log_id, choices_id
+        enumerator :: log_id, choices_id, is_ledger_id, is_stage_id, priors_id, prior_share_id, deviation_id
     end enum
     public :: npt_id, maxfev_id, powell_id, resolutions_id, counts_id, intervals_id, log_id, choices_id
 
@@ -80,6 +85,11 @@ module bobyqa_options
         real(wp) :: f_scale = 1, quantile = 0.5_wp
         logical :: omit_nan = .false.
         real(wp) :: ftol = 0, fatol = 0
+        logical :: is_ledger = .false.          !! there is no method, and only the account is kept
+        logical :: is_stage = .false.           !! another ledger watches for outages
+        integer :: priors = 0                   !! the first residuals, which no loss changes, and which are no data
+        real(wp) :: prior_share = 0             !! how many variables' worth they determine
+        real(wp) :: deviation = 0               !! s, if it is not to be estimated from these residuals
         !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
         real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
         type(choices), pointer, contiguous :: sets(:) => null()  !! likewise, if any variable is discrete
@@ -96,7 +106,8 @@ contains
             v(maxtime_id), v(ftarget_id), v(errordef_id), v(ctol_id), v(absolute_sigma_id) > 0, int(v(workers_id)), &
             v(least_squares_id) > 0, v(constrained_id) > 0, v(asynchronous_id) > 0, v(powell_id) > 0, &
             v(iterations_id) > 0, v(resolutions_id) > 0, int(v(loss_id)), v(f_scale_id), v(quantile_id), &
-            v(omit_nan_id) > 0, v(ftol_id), v(fatol_id))
+            v(omit_nan_id) > 0, v(ftol_id), v(fatol_id), v(is_ledger_id) > 0, v(is_stage_id) > 0, &
+            int(v(priors_id)), v(prior_share_id), v(deviation_id))
     end function settings_of
 
     !> The id of the first value that is out of range, or zero. No NaN is compared, since that could trap.

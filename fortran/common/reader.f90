@@ -17,7 +17,9 @@ module bobyqa_reader
         logical :: omits_nan = .false., may_magnify = .true.
         logical :: is_settled = .false.           !! which are left out
         logical :: has_scale = .false.
-        real(wp) :: magnifier = 1
+        !> A ledger with no search cannot start again, so it reviews the gaps at each value, and notes when one closes.
+        logical :: reviews_at_once = .false., has_closed_gap = .false.
+        real(wp) :: magnifier = 1, followed = 1   !! the second is the one that the loss has been told of
         logical, allocatable :: is_omitted(:)     !! if any is
         logical, allocatable :: was_never_finite(:)
         !> The lowest of the points at which the most residuals were finite; and how many were, at the latest point.
@@ -71,6 +73,10 @@ contains
         if (allocated(self%is_omitted)) then
             is_same = size(r) == size(self%is_omitted)
             if (is_same .and. .not. self%omits_nan) is_same = .not. any(self%is_omitted .and. is_finite(r))
+            if (is_same .and. self%reviews_at_once) then
+                self%has_closed_gap = any(self%is_omitted .and. is_finite(r))
+                self%is_omitted = self%is_omitted .and. .not. is_finite(r)
+            end if
             if (is_same) r = merge(0.0_wp, r, self%is_omitted)
         end if
         if (is_same) is_same = .not. any(has_bits(r, masked_bits))

@@ -1,26 +1,24 @@
-!> The driver of a run: a state machine that never calls the objective. It owns the points that are out,
-!> the space and the status, and stands between a door and a method.
+!> The driver of a run: a state machine that never calls the objective. It owns the points that are out and
+!> the status, and stands between a ledger and a method.
 module bobyqa_run
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_stopped, bobyqa_ftarget_reached, &
         bobyqa_no_finite_value, bobyqa_infeasible, bobyqa_outage, bobyqa_no_memory, bobyqa_stalled
-    use bobyqa_constraints, only: constraints, copy_constraints, most_constraints, most_hessian_entries
     use bobyqa_linear_rows, only: join
-    use bobyqa_space, only: space, to_user, to_search, keep_digits, stretch, has_dependents
+    use bobyqa_space, only: to_user, to_search, stretch, has_dependents
     use bobyqa_options, only: settings
-    use bobyqa_problem, only: default_budget, most_residual_entries
-    use bobyqa_shelf, only: shelf
-    use bobyqa_reader, only: reader, is_verbatim, read_residuals, count_omitted, note_witness, revise
+    use bobyqa_reader, only: count_omitted, note_witness, revise
+    use bobyqa_ledger, only: ledger, open_ledger, read_outputs, follow_magnifier, state_limits, record_value, &
+        unmagnified, own_outputs
     use bobyqa_alarm, only: has_rung, is_due
     use bobyqa_watch, only: is_suspicious, is_down
-    use bobyqa_gate, only: gate, open_gate, name_start, admit, count_calls, reached_target, reason_to_stop, &
-        forget_best
+    use bobyqa_gate, only: name_start, admit, count_calls, reached_target, reason_to_stop, forget_best
     use bobyqa_pending, only: purpose, pending, make_room, hand_out, place_of, take_back, holds
     use bobyqa_method, only: method, moves_on, proposes, waits
     implicit none
     private
-    public :: run, start, request, ask, tell, note, own_outputs, resume, halt, best_point, derivatives
-    public :: read_value, most_outputs, limit_outputs, finish, has_derivatives, fill_residuals, unmagnified
+    public :: run, start, request, ask, tell, note, resume, halt, best_point, derivatives
+    public :: read_value, limit_outputs, follow_reader, finish, has_derivatives
 
     integer, parameter, public :: wants_nothing = 0  !! the run has ended; see `status`
     integer, parameter, public :: wants_value = 1    !! `ask` for a point, or `tell` one that is out
@@ -34,32 +32,18 @@ module bobyqa_run
     integer, parameter :: most_throws = 8  !! for one that is new
     !> Moves in a row that give no point: after which the alarm is heeded whatever the size, and the search has stalled.
     integer, parameter :: many_idle_moves = 30, most_idle_moves = 5000
-    !> So many outputs make a step long enough to need the alarm.
-    integer, parameter :: most_unwatched_outputs = 1000
     !> Known values are trusted to this many times the change in the best when it is evaluated again.
     real(wp), parameter :: doubt_ratio = 1000
 
-    type :: run
-        type(settings) :: options
+    type, extends(ledger) :: run
         class(method), allocatable :: search  !! never started if every variable is fixed
-        type(gate) :: values
         type(pending) :: out, explorers
         integer :: explored = 0               !! how many more of those than of the search's own points, of late
-        type(space) :: map
-        !> Evaluations that it has adopted. The first point is then the best of them, and has this number once it is
-        !> out.
-        type(shelf) :: known
+        !> If it has adopted evaluations, the first point is the best of them, and has this number once it is out.
         logical :: begins_with_known = .false.
         integer(long) :: known_id = 0
-        !> How many outputs the door gives with each value, once that is known. The values of the linear constraints
-        !> follow them in `joined`.
-        integer :: width = -1
-        real(wp), allocatable :: joined(:)
-        integer :: counts = 0                 !! of a histogram, which has as many residuals
-        type(reader) :: holes
         real(wp) :: magnifier = 1             !! that the search has been told of
         integer :: idle_moves = 0
-        real(wp), allocatable :: filled(:)    !! the latest outputs that needed reading
         integer :: status = bobyqa_running
         integer(long) :: nit = 0
         real(wp) :: rho = 0                   !! the least so far, in the units of x
@@ -79,24 +63,17 @@ contains
         real(wp), contiguous, intent(in) :: lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat  !! nonzero if memory cannot be had
 
-        self%options = options
-        nullify (self%options%counts, self%options%levels, self%options%sets)
-        self%holes%omits_nan = options%omit_nan
-        self%holes%may_magnify = self%counts == 0
-        if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))
-        call make_room(self%out, size(lower), stat)
-        if (stat == 0) allocate (self%next(size(lower)), self%map%box(size(lower), 2), stat=stat)
-        call open_gate(self%values, size(lower), self%options%maxfev, options%maxtime, options%ftarget, stat)
+        call open_ledger(self%ledger, options, lower, upper, stat)
+        if (stat == 0) call make_room(self%out, size(lower), stat)
+        if (stat == 0) allocate (self%next(size(lower)), stat=stat)
         if (stat /= 0) return
-        if (.not. (options%least_squares .or. options%constrained)) self%width = 0
-        self%map%box(:, 1) = lower
-        self%map%box(:, 2) = upper
         self%is_ready = size(lower) == 0
         if (self%is_ready) return
         call to_search(self%map, self%map%whole, self%next)
         call self%search%start(options, self%next, lower, upper, rhobeg, rhoend, stat)
         if (stat == 0 .and. options%constrained) call self%search%constrain(self%values%limits, stat)
         if (stat /= 0) return
+        self%capacity = self%search%capacity
         self%rho = self%search%resolution
         call prepare(self)
         call name_start(self%values, self%next)
@@ -181,7 +158,7 @@ contains
 
         suspects_outage = is_suspicious(self%values%lookout, self%search%status /= bobyqa_running)
         if (suspects_outage) suspects_outage = self%status == bobyqa_running .and. is_finite(self%values%best_f) &
-            .and. .not. self%options%powell
+            .and. .not. (self%options%powell .or. self%options%is_stage)
     end function suspects_outage
 
     !> It waits for the points that are out, since one of them may lift the suspicion.
@@ -218,125 +195,39 @@ contains
         count_out = self%out%count + self%explorers%count
     end function count_out
 
-    !> Works out f, and the outputs to tell with it: none if the evaluation failed. False if their number is wrong, or
-    !> their mask.
+    !> See `read_outputs`.
     logical function read_value(self, f, outputs, given) result(fits)
         type(run), intent(inout), target :: self
         real(wp), intent(inout) :: f
         real(wp), contiguous, intent(in), target :: outputs(:)
         real(wp), pointer, contiguous, intent(out) :: given(:)
-        integer :: residuals, stat
 
-        given => outputs
-        residuals = max(size(outputs) - own_outputs(self), 0)
-        fits = .true.
-        if (residuals > 0) then
-            f = self%search%cost(outputs(:residuals))
-            if (.not. is_verbatim(self%holes, f)) then
-                deallocate (self%filled, stat=stat)
-                allocate (self%filled, source=outputs, stat=stat)
-                fits = stat == 0
-                if (fits) fits = fill_residuals(self, self%filled(:residuals))
-                if (.not. fits) return
-                given => self%filled
-                f = self%search%cost(given(:residuals))
-            end if
-        end if
-        if (.not. all(is_finite(outputs(residuals + 1:)))) f = not_a_number
-        if (.not. is_finite(f)) given => outputs(:0)
-        if (is_finite(f) .and. size(outputs) /= self%width) fits = expect_outputs(self, size(outputs))
+        fits = read_outputs(self%ledger, f, outputs, given)
+        if (allocated(self%filled)) call follow_reader(self)
     end function read_value
 
-    !> Those that are left out become zeros. False if they do not suit the mask or the counts.
-    logical function fill_residuals(self, residuals) result(fits)
-        type(run), intent(inout) :: self
-        real(wp), intent(inout) :: residuals(:)
-
-        fits = self%counts == 0 .or. size(residuals) == self%counts .or. .not. any(is_finite(residuals))
-        if (fits) fits = read_residuals(self%holes, residuals)
-        if (fits) call follow_reader(self)
-    end function fill_residuals
-
+    !> Tells the search which residuals are left out, and by how much the others are magnified.
     subroutine follow_reader(self)
         type(run), intent(inout) :: self
-        real(wp) :: factor
 
-        call self%search%omit(count_omitted(self%holes))
-        factor = self%holes%magnifier/self%magnifier
-        if (abs(factor - 1) <= 0) return
+        if (.not. allocated(self%search)) return
+        if (allocated(self%holes%is_omitted)) call self%search%omit(count_omitted(self%holes))
+        if (abs(self%holes%magnifier - self%magnifier) <= 0) return
+        call self%search%magnify(self%holes%magnifier/self%magnifier)
         self%magnifier = self%holes%magnifier
-        call self%search%magnify(factor)
-        self%values%ftarget = self%options%ftarget*self%magnifier
-        if (self%search%degree == 2) self%values%ftarget = self%values%ftarget*self%magnifier
     end subroutine follow_reader
 
-    !> A value of f, or a change in it, as the user's residuals give it.
-    elemental real(wp) function unmagnified(self, f)
-        type(run), intent(in) :: self
-        real(wp), intent(in) :: f
-
-        unmagnified = f
-        if (abs(self%magnifier - 1) <= 0) return
-        unmagnified = f/self%magnifier/merge(self%magnifier, 1.0_wp, self%search%degree == 2)
-    end function unmagnified
-
-    !> The first evaluation that has outputs shows how many there are. False if this is not their number, or they
-    !> cannot be held.
-    logical function expect_outputs(self, count) result(fits)
-        type(run), intent(inout) :: self
-        integer, intent(in) :: count
-        integer :: stat
-
-        associate (limits => self%values%limits, residuals => count - own_outputs(self))
-            fits = merge(residuals > 0 .and. residuals <= most_outputs(self), residuals == 0, &
-                self%options%least_squares)
-            if (self%width < 0 .and. fits) then
-                allocate (self%values%best_outputs(residuals + limits%count), source=not_a_number, stat=stat)
-                if (stat == 0 .and. allocated(self%map%linear%lower)) allocate (self%joined(residuals + limits%count), &
-                    stat=stat)
-                if (stat == 0) self%width = count
-                self%holes%is_settled = .true.
-                if (count + limits%count > most_unwatched_outputs) self%values%bell%is_set = .true.
-            end if
-        end associate
-        fits = self%width == count
-    end function expect_outputs
-
-    !> States the limits of the nonlinear constraints, before the first value that has not failed. False if it is too
-    !> late, or they cannot be held.
+    !> See `state_limits`.
     logical function limit_outputs(self, lower, upper) result(is_done)
         type(run), intent(inout) :: self
         real(wp), intent(in) :: lower(:), upper(:)
-        type(constraints) :: linear
-        real(wp) :: sides(size(lower) + self%map%curved, 2)
         integer :: stat
 
-        is_done = self%options%constrained .and. self%width < 0
-        if (is_done) is_done = size(self%map%linear%lower) + size(lower) <= most_constraints &
-            .and. size(lower)*real(size(self%map%free), wp)**2 <= most_hessian_entries
-        if (.not. is_done) return
-        call copy_constraints(self%values%limits, lower(:0), upper(:0), linear, stat)
-        sides(:size(lower), 1) = lower
-        sides(:size(lower), 2) = upper
-        sides(size(lower) + 1:, 1) = self%map%linear%lower(:self%map%curved)
-        sides(size(lower) + 1:, 2) = self%map%linear%upper(:self%map%curved)
-        if (stat == 0) call copy_constraints(linear, sides(:, 1), sides(:, 2), self%values%limits, stat)
-        if (stat == 0 .and. size(self%map%free) > 0) call self%search%constrain(self%values%limits, stat)
+        is_done = state_limits(self%ledger, lower, upper)
+        if (.not. (is_done .and. allocated(self%search) .and. size(self%map%free) > 0)) return
+        call self%search%constrain(self%values%limits, stat)
         is_done = stat == 0
     end function limit_outputs
-
-    !> How many values of nonlinear constraints the door gives.
-    pure integer function own_outputs(self)
-        type(run), intent(in) :: self
-
-        own_outputs = self%values%limits%nonlinear - self%map%curved
-    end function own_outputs
-
-    pure integer function most_outputs(self)
-        type(run), intent(in) :: self
-
-        most_outputs = int(most_residual_entries/(self%search%capacity + 10))
-    end function most_outputs
 
     !> Takes the value of a point that is out. False, with nothing changed, if it is not.
     logical function tell(self, id, f, outputs, paid) result(told)
@@ -425,26 +316,14 @@ contains
         logical, intent(in) :: is_offered  !! to the search too
         real(wp) :: free_part(size(self%map%free)), value
 
-        call to_search(self%map, x, free_part)
-        if (is_finite(f) .and. allocated(self%joined)) then
-            call join(self%map%linear, x, outputs, self%joined)
-            call pass_on(self%joined)
-        else
-            call pass_on(outputs)
+        value = record_value(self%ledger, x, f, outputs, paid, free_part)
+        if (self%status /= bobyqa_running .or. size(self%map%free) == 0) return
+        if (self%search%status == bobyqa_running .and. is_finite(f) .and. allocated(self%joined)) then
+            call self%search%offer(free_part, value, self%joined, is_offered)
+        else if (self%search%status == bobyqa_running) then
+            call self%search%offer(free_part, value, outputs, is_offered)
         end if
-
-    contains
-
-        subroutine pass_on(whole)
-            real(wp), contiguous, intent(in) :: whole(:)
-
-            value = admit(self%values, free_part, f, whole, paid)
-            if (all(abs(self%values%best_x - free_part) <= 0)) call keep_digits(self%map, free_part, x)
-            if (self%status /= bobyqa_running .or. size(self%map%free) == 0) return
-            if (self%search%status == bobyqa_running) call self%search%offer(free_part, value, whole, is_offered)
-            call follow_search(self)
-        end subroutine pass_on
-
+        call follow_search(self)
     end subroutine note
 
     !> Takes the value of the best known point, and gives the search the others that agree with it. If it has failed,
@@ -463,7 +342,8 @@ contains
         associate (known => self%known, order => self%known%ranking, limits => self%values%limits)
             call note(self, known%x(:, order(1)), f, outputs, paid, is_offered=.false.)
             allocate (x(size(self%map%free), size(order)), values(size(order)), &
-                joined(size(outputs) + limits%count - own_outputs(self), size(order)), source=0.0_wp, stat=stat)
+                joined(size(outputs) + limits%count - own_outputs(self%ledger), size(order)), source=0.0_wp, &
+                stat=stat)
             if (is_finite(f) .and. size(self%map%free) == 0) call finish(self, bobyqa_converged)
             if (allocated(joined) .and. is_finite(f) .and. self%status == bobyqa_running) then
                 doubt = doubt_ratio*abs(f - known%f(order(1)))
@@ -566,8 +446,10 @@ contains
         if (reason_to_stop(self%values) /= bobyqa_running) then
             call finish(self, reason_to_stop(self%values))
         else
+            call follow_magnifier(self%ledger)
             call follow_reader(self)
-            call forget_best(self%values, self%next)
+            call forget_best(self%values)
+            call name_start(self%values, self%next)
             call self%search%restart(self%next)
         end if
     end function starts_afresh
@@ -617,8 +499,8 @@ contains
             hessian(:, i) = hessian(:, i)/slope
         end do
         if (abs(self%magnifier - 1) <= 0) return
-        gradient = unmagnified(self, gradient)
-        hessian = unmagnified(self, hessian)
+        gradient = unmagnified(self%ledger, gradient)
+        hessian = unmagnified(self%ledger, hessian)
     end subroutine derivatives
 
 end module bobyqa_run

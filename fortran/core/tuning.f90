@@ -109,8 +109,8 @@ module bobyqa_tuning
     real(wp), parameter :: renewal_spacing = 1.0e-3_wp, renewal_radius = 0.3_wp
 
     ! A tolerance on f.
-    !> The share of it that is a trifle; and the values, for each variable, that make a lull and a very long one.
-    real(wp), parameter :: trifling_share = 0.3_wp, lull_values = 0.5_wp, long_lull_values = 12
+    !> The values, for each variable, that make a lull and a very long one.
+    real(wp), parameter :: lull_values = 0.5_wp, long_lull_values = 12
     !> A hard problem pauses for longer, so both grow by this share of the values before. The share of a trifle that
     !> is next to nothing allows for a flat direction that the model takes for curved.
     real(wp), parameter :: lull_share = 0.1_wp, idle_promise = 1.0e-3_wp
@@ -320,8 +320,6 @@ module bobyqa_tuning
     !> For exact data, the step in units of rhoend; and for a ragged fit, the idle values for each variable.
     real(wp), parameter :: ripe_length = 30, ragged_values = 4
     real(wp), parameter :: longest_last_step = 3.0e5_wp  !! in units of rhoend
-    !> Of a standard error, the way that may be left; and the least share of a Newton step that is taken to be.
-    real(wp), parameter :: final_share = 1.0e-3_wp, least_share_left = 0.02_wp
     !> The effects of a near point and of a survey's first step, in deviations of a residual. The first is at least
     !> the last share of a typical step.
     real(wp), parameter :: near_effect = 1.0e-4_wp, survey_effect = 3, least_near_share = 1.0e-7_wp

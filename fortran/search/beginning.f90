@@ -7,6 +7,7 @@ module bobyqa_beginning
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_space, only: use_logarithm, to_search
     use bobyqa_method, only: method
+    use bobyqa_ledger, only: open_ledger
     use bobyqa_run, only: run, start, finish
     use bobyqa_dispatch, only: prepare_linear
     implicit none
@@ -63,7 +64,12 @@ contains
         if (stat /= 0) return
         n = size(self%map%free)
         if (any(v%level > 0)) options%levels => columns(:n, 5)
-        if (associated(options%counts)) self%counts = size(options%counts)
+        if (options%is_ledger) then
+            self%holes%reviews_at_once = .true.
+            call open_ledger(self%ledger, options, columns(:n, 1), columns(:n, 2), stat)
+            if (stat == 0) call to_search(self%map, self%map%whole, self%values%best_x)
+            return
+        end if
         call new_search(self%search, options, n, stat)
         if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
         if (stat /= 0 .or. is_possible) return

@@ -10,7 +10,6 @@ module bobyqa_lattice
     use bobyqa_pending, only: purpose, pending
     use bobyqa_method, only: method, moves_on, proposes, waits
     use bobyqa_run, only: run, ask, has_derivatives
-    use bobyqa_dispatch, only: new_method
     use bobyqa_beginning, only: variable
     use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, value_at, pitch, is_ordered, same_choice
     use bobyqa_regression, only: allocate_models
@@ -34,7 +33,6 @@ module bobyqa_lattice
 
     type, extends(method) :: lattice
         type(settings) :: options
-        class(method), allocatable :: costing  !! never started
         type(variable), allocatable :: stated(:)
         real(wp), allocatable :: counts(:)
         integer :: omitted = 0
@@ -49,7 +47,7 @@ module bobyqa_lattice
         integer :: spares = 0                  !! the points for idle workers since none was out
         integer(long) :: dice = 1
     contains
-        procedure :: start, move, absorb, derivatives, cost, first_steps, constrain, learn, offer, omit, magnify
+        procedure :: start, move, absorb, derivatives, first_steps, constrain, learn, offer, omit, magnify
         procedure :: uncertainty, multipliers, interval, restart
     end type lattice
 
@@ -69,8 +67,6 @@ contains
         type(lattice), allocatable :: made
 
         allocate (made, stat=stat)
-        if (stat == 0) call new_method(made%costing, options, size(options%sets), stat)
-        if (stat == 0) made%degree = made%costing%degree
         call move_alloc(made, fresh)
     end subroutine new_lattice
 
@@ -529,19 +525,11 @@ contains
         self%stage = opening
     end subroutine restart
 
-    pure real(wp) function cost(self, residuals)
-        class(lattice), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = self%costing%cost(residuals)
-    end function cost
-
     subroutine omit(self, count)
         class(lattice), intent(inout) :: self
         integer, intent(in) :: count
 
         self%omitted = count
-        call self%costing%omit(count)
     end subroutine omit
 
     subroutine magnify(self, factor)
@@ -549,7 +537,6 @@ contains
         real(wp), intent(in) :: factor
 
         self%magnifier = self%magnifier*factor
-        call self%costing%magnify(factor)
     end subroutine magnify
 
     subroutine first_steps(self, steps)

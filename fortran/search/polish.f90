@@ -3,6 +3,7 @@
 module bobyqa_polish
     use bobyqa_kinds, only: wp, long, infinity, is_finite
     use bobyqa_options, only: settings
+    use bobyqa_loss, only: magnify_loss
     use bobyqa_choices, only: continuous
     use bobyqa_run, only: run, tell, read_value, limit_outputs, has_derivatives
     use bobyqa_adoption, only: adopt
@@ -42,7 +43,10 @@ contains
         if (stat == 0) call begin_run(inner, options, v, new_method, stat)
         if (stat /= 0) return
         call inner%search%omit(omitted)
-        if (abs(magnifier - 1) > 0) call inner%search%magnify(magnifier)
+        if (abs(magnifier - 1) > 0) then
+            call magnify_loss(inner%misfit, magnifier)
+            call inner%search%magnify(magnifier)
+        end if
         associate (limits => ground%limits, k => ground%limits%nonlinear)
             if (k > 0) stat = merge(0, 1, limit_outputs(inner, limits%lower(:k), limits%upper(:k)))
         end associate

@@ -1,44 +1,16 @@
-!> A merit that the core has never heard of: the cost of a fit, with the residuals weighed by their places.
-module weighted_squares
-    use bobyqa_kinds, only: wp
-    use bobyqa_core_merit, only: merit_function
-    implicit none
-    private
-    public :: weighted
-
-    type, extends(merit_function) :: weighted
-    contains
-        procedure :: cost
-    end type weighted
-
-contains
-
-    pure real(wp) function cost(self, residuals)
-        class(weighted), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-        integer :: i
-
-        cost = sum([(i*residuals(i)**2, i=1, size(residuals))])
-    end function cost
-
-end module weighted_squares
-
 !> Drives fits and constrained runs step by step, and checks that each output's model interpolates it.
 program merit_tests
     use bobyqa_kinds, only: wp, long, not_a_number
     use bobyqa_status, only: bobyqa_converged, bobyqa_running
     use bobyqa_options, only: settings
     use bobyqa_signals, only: for_trust, for_geometry
-    use bobyqa_run, only: run, start, ask, tell, read_value, limit_outputs
-    use bobyqa_dispatch, only: new_method
+    use bobyqa_run, only: run, ask, tell, read_value, limit_outputs
     use bobyqa_core_frame, only: to_x
     use bobyqa_core_residual_model, only: interpolate_residuals, bend_residuals
     use bobyqa_core_output_model, only: foretell
     use bobyqa_core_surrogate, only: surrogate
-    use bobyqa_core_merit, only: plain_merit
     use bobyqa_core_adaptive, only: adaptive_run
-    use weighted_squares, only: weighted
-    use harness, only: begin_valley, valley
+    use harness, only: begin, begin_valley, valley
     use invariants, only: inverse_error
     use checks, only: check
     implicit none
@@ -52,7 +24,7 @@ program merit_tests
     call test_run(70, is_fit=.false., is_constrained=.true., failing=.false.)
     call test_run(45, is_fit=.true., is_constrained=.false., failing=.false.)
     call check(checked > 1000, "many steps are checked")
-    call test_new_merit()
+    call test_prior_under_a_loss()
 
 contains
 
@@ -132,32 +104,23 @@ contains
         end associate
     end subroutine check_models
 
-    !> The weighted mean of 1, 2 and 4 is 17/6.
-    subroutine test_new_merit()
-        type(settings), parameter :: options = settings(least_squares=.true.)
+    !> Huber's loss pulls by 1 towards each of the two far data, and the prior by 4x, so 4x + (x - 1) = 2.
+    subroutine test_prior_under_a_loss()
+        type(settings), parameter :: options = settings(least_squares=.true., loss=2, priors=1)
         type(run), target :: driver
-        real(wp), target :: r(3)
+        real(wp), target :: r(4)
         real(wp), pointer, contiguous :: given(:)
         real(wp) :: x(1), f
-        integer :: stat
 
-        allocate (driver%map%whole(1), source=0.0_wp)
-        allocate (driver%map%free(1), source=1)
-        call new_method(driver%search, options, 1, stat)
-        select type (search => driver%search)
-        type is (adaptive_run)
-            deallocate (search%merit)
-            allocate (search%merit, source=weighted(merit_function=plain_merit(1)))
-        end select
-        call start(driver, options, [-9.0_wp], [9.0_wp], [0.0_wp], [0.0_wp], stat)
+        call begin(driver, options, [3.0_wp], [-9.0_wp], [9.0_wp], 0.0_wp, 1.0e-8_wp)
         do while (ask(driver, x) > 0)
-            r = x(1) - [1, 2, 4]
+            r = [2*x(1), x(1) - [1, 5, 8]]
             f = 0
             call check(read_value(driver, f, r, given), "the residuals are taken")
             call check(tell(driver, 0_long, f, r, .true.), "the point is out")
         end do
-        call check(driver%status == bobyqa_converged, "the new merit's run converges")
-        call check(abs(driver%values%best_x(1) - 17/6.0_wp) < 1.0e-6_wp, "at the new merit's minimum")
-    end subroutine test_new_merit
+        call check(driver%status == bobyqa_converged, "the run with a prior converges")
+        call check(abs(driver%values%best_x(1) - 0.6_wp) < 1.0e-6_wp, "and the loss has left the prior alone")
+    end subroutine test_prior_under_a_loss
 
 end program merit_tests

@@ -14,7 +14,8 @@ import pandas
 import pytest
 from objectives import Inline, Recorder, centred_bowl, rosenbrock
 
-import bobyqa._run.known
+import bobyqa._run.engine
+import bobyqa._run.search
 from bobyqa import Solver, Status, least_squares, minimize, read_journal
 
 START = [-1.2, 1.0]
@@ -24,12 +25,14 @@ STORED = Path(__file__).parent / "stored"
 @pytest.fixture
 def change_method(monkeypatch):
     """Once called, every search takes other first steps, as a later release's might."""
-    start = bobyqa._run.known.start
+    start = bobyqa._run.engine.start
 
     def other_start(problem, *rest):
         return start(problem._replace(rhobeg=[0.0731] * len(problem.x0)), *rest)
 
-    return lambda: monkeypatch.setattr(bobyqa._run.known, "start", other_start)
+    return lambda: [
+        monkeypatch.setattr(each, "start", other_start) for each in (bobyqa._run.engine, bobyqa._run.search)
+    ]
 
 
 @pytest.fixture(params=["this method", "another method"])

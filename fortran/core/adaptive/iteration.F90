@@ -5,7 +5,7 @@ module bobyqa_core_adaptive
     use bobyqa_status, only: bobyqa_converged, bobyqa_no_finite_value, bobyqa_blocked, bobyqa_stalled, &
         bobyqa_diverged, bobyqa_no_memory, bobyqa_running
     use bobyqa_options, only: settings
-    use bobyqa_loss, only: loss, magnify_loss, is_kinked
+    use bobyqa_loss, only: magnify_loss, is_kinked
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_constraints, only: constraints
     use bobyqa_pending, only: purpose, pending
@@ -61,7 +61,7 @@ module bobyqa_core_adaptive
         type(dice) :: luck
         logical :: has_mirrored = .false.
     contains
-        procedure :: start, cost, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
+        procedure :: start, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
         procedure :: first_steps, omit, interval, magnify, restart
     end type adaptive_run
 
@@ -75,7 +75,6 @@ contains
         type(adaptive_run), allocatable :: made  ! which is quicker to initialise than `fresh`
 
         allocate (made, stat=stat)
-        if (stat == 0) made%degree = merge(1, 2, is_kinked(loss(options%loss)))
         if (stat == 0) call choose_kind(options, n, made%merit, stat)
         call move_alloc(made, fresh)
     end subroutine new_adaptive
@@ -100,13 +99,6 @@ contains
         self%resolution = maxval(self%sizes%first_step)
         call begin_opening(self%first, self%trials, self%here, self%sizes)
     end subroutine start
-
-    pure real(wp) function cost(self, residuals)
-        class(adaptive_run), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = self%merit%cost(residuals)
-    end function cost
 
     subroutine first_steps(self, steps)
         class(adaptive_run), intent(in) :: self
@@ -432,7 +424,8 @@ contains
 
         call self%merit%magnify(factor)
         call magnify_loss(self%errors%misfit, factor)
-        self%last%aims%fatol = min(self%last%aims%fatol*factor*merge(factor, 1.0_wp, self%degree == 2), vast)
+        self%last%aims%fatol = min(self%last%aims%fatol*factor &
+            *merge(1.0_wp, factor, is_kinked(self%errors%misfit)), vast)
     end subroutine magnify
 
     subroutine restart(self, x)

@@ -4,7 +4,7 @@ module bobyqa_core_losses
     use bobyqa_kinds, only: wp
     use bobyqa_options, only: settings
     use bobyqa_tuning
-    use bobyqa_loss, only: loss, magnify_loss, choose_loss, cost_under, is_kinked
+    use bobyqa_loss, only: loss, magnify_loss, choose_loss, is_kinked
     use bobyqa_core_frame, only: graininess
     use bobyqa_core_point_set, only: step
     use bobyqa_core_surrogate, only: surrogate, step_box, centre_value
@@ -19,7 +19,7 @@ module bobyqa_core_losses
     type, extends(squares) :: smooth_loss
         type(loss) :: misfit
     contains
-        procedure :: cost => cost_of_loss, find_step => step_for_loss, model_objective => model_loss
+        procedure :: find_step => step_for_loss, model_objective => model_loss
         procedure :: magnify => magnify_misfit
     end type smooth_loss
 
@@ -49,13 +49,6 @@ contains
         call choose_loss(made%misfit, options, stat)
         call move_alloc(made, merit)
     end subroutine new_loss_merit
-
-    pure real(wp) function cost_of_loss(self, residuals) result(cost)
-        class(smooth_loss), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = cost_under(self%misfit, residuals)
-    end function cost_of_loss
 
     subroutine magnify_misfit(self, factor)
         class(smooth_loss), intent(inout) :: self

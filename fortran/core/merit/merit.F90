@@ -2,7 +2,7 @@
 !> A merit is the cheap, known function of a point's outputs that `minimize` makes least. It ranks the points, and
 !> finds steps on the surrogate's models. This one is f itself; each other file here extends it.
 module bobyqa_core_merit
-    use bobyqa_kinds, only: wp, not_a_number
+    use bobyqa_kinds, only: wp
     use bobyqa_constraints, only: constraints
     use bobyqa_gate, only: gate
     use bobyqa_weighing, only: weighing
@@ -38,7 +38,7 @@ module bobyqa_core_merit
         logical :: renews_set = .false.          !! whether new points on the axes serve better than geometry steps
         logical :: is_steady = .true.            !! whether a point's value and a step stay as they are when ρ falls
     contains
-        procedure :: cost => no_cost, value => plain_value, find_step => plain_step, predict => plain_prediction
+        procedure :: value => plain_value, find_step => plain_step, predict => plain_prediction
         procedure :: model_objective => leave_model, model_curvature => leave_model
         procedure :: rank => leave_ranks, rebalance => never_rebalance
         procedure :: reweigh => leave_weights, restores => never_restores, constrain => ignore_limits
@@ -58,14 +58,6 @@ contains
             has_metric=n <= most_variables_for_metric)
         merit%follows_valleys = merit%shape%has_metric .and. n > 1
     end function plain_merit
-
-    !> The f of an evaluation that gave these residuals.
-    pure real(wp) function no_cost(self, residuals) result(cost)
-        class(merit_function), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = not_a_number
-    end function no_cost
 
     !> Of the point whose outputs are the newest.
     pure real(wp) function plain_value(self, here, f) result(value)

@@ -32,7 +32,7 @@ module bobyqa_core_penalty
         logical :: is_saturated = .false.  !! whether the last step left a constraint violated
         logical :: is_stiff = .false.      !! whether the ending has raised the weights since they were chosen
     contains
-        procedure :: cost => cost_of_objective, value => penalty_value, find_step => steered_step
+        procedure :: value => penalty_value, find_step => steered_step
         procedure :: predict => predict_penalty, rank => rank_points, model_curvature => model_the_lagrangian, &
             rebalance, reweigh
         procedure :: restores => restores_feasibility, constrain => take_limits, instruct => state_tolerance
@@ -74,13 +74,6 @@ contains
         call allocate_weights(self%weights, limits%tolerance, stat)
         if (stat == 0) call allocate_finder(self%finder, here%rows, here%set, stat)
     end subroutine take_limits
-
-    pure real(wp) function cost_of_objective(self, residuals) result(cost)
-        class(penalty), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = self%objective%cost(residuals)
-    end function cost_of_objective
 
     subroutine magnify_objective(self, factor)
         class(penalty), intent(inout) :: self

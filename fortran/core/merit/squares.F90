@@ -2,7 +2,6 @@
 !> The merit of a fit: half the sum of the squares of the residuals, each of which has its own model.
 module bobyqa_core_squares
     use bobyqa_kinds, only: wp
-    use bobyqa_outputs, only: cost_of
     use bobyqa_covariance, only: covariance_of_fit
     use bobyqa_weighing, only: weighing
     use bobyqa_tuning
@@ -23,7 +22,7 @@ module bobyqa_core_squares
     type, extends(merit_function) :: squares
         real(wp), allocatable :: steepness(:)  !! of the residuals in each variable, when the units last suited them
     contains
-        procedure :: cost => half_sum, find_step => gauss_newton_step, model_objective => model_squares
+        procedure :: find_step => gauss_newton_step, model_objective => model_squares
         procedure :: rebalance => follow_columns, gives_errors => gives_them, uncertainty => describe_fit
     end type squares
 
@@ -37,13 +36,6 @@ contains
         merit%first_share = first_share_for_linear_models
         merit%renews_set = n >= fewest_to_renew
     end function squares_merit
-
-    pure real(wp) function half_sum(self, residuals) result(cost)
-        class(squares), intent(in) :: self
-        real(wp), contiguous, intent(in) :: residuals(:)
-
-        cost = cost_of(residuals)
-    end function half_sum
 
     subroutine model_squares(self, here)
         class(squares), intent(in) :: self

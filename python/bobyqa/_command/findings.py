@@ -12,7 +12,7 @@ from .._report.curve_plot import Panel, plot_curves
 from .._report.history import Value
 from .._report.result import DISCRETE, FIXED
 from .._report.summary import as_text
-from .._run.ledger import Ledger
+from .._run.ledger import Ledger, best_known
 from .._store.header import Wanted
 from .._store.table import read_table
 from .archive import Archive, key_of
@@ -48,13 +48,10 @@ class Findings:
         plan = make_plan(problem, study.keeping["known"], study.keeping["noisy"])._replace(spread=study.spread)
         self.is_current = self._has_values and self.table.counts["settings"][-1] == plan.settings()
         if self._has_values and not self.is_current:
-            ledger, history = Ledger(problem).adopt(self._rows, is_trusted=False), self.table.history
-            row = np.flatnonzero((history.x == ledger.x).all(axis=1))[-1:] + 1
-            begins = {
-                "row": row.sum() * (ledger.place >= 0),
-                "f": problem.sign * ledger.rank[1],
-                "violation": ledger.rank[0],
-            }
+            history, begins = self.table.history, {"row": 0.0}
+            if best := best_known(problem, self._rows):
+                row = np.flatnonzero((history.x == best[0].x).all(axis=1))[-1:] + 1
+                begins = {"row": row.sum(), "f": problem.sign * best[0].value.fun, "violation": best[1]}
             history._task = history.fun.size, begins
 
     def fields(self, best: Best) -> dict[str, Any]:
@@ -189,7 +186,7 @@ class Findings:
     def _categories(self, best: Best) -> str:
         problem, rows = self._study.problem, self._rows
         table: list[tuple[str, ...]] = [("variable", "choice", "evaluations", "best that is feasible")]
-        ledger = Ledger(problem)
+        ledger = Ledger.open(problem)
         slack = ledger.violation(best.x, ledger.check(Value(0, None, best.outputs))) * bool(best.feasible)
         is_feasible = np.isfinite(rows.fun)
         for k in np.flatnonzero(is_feasible) if rows.outputs is not None and problem.space.labels() else ():

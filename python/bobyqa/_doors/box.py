@@ -11,7 +11,7 @@ from .._input.names import NamedStart, Names
 from .._input.problem import SETTINGS, Problem, read_problem
 from .._input.space import RESTRICTIONS
 from .._input.starts import Spread, read_starts
-from .._objective.recognise import objective_for
+from .._objective.recognise import objective_for, with_jacobian
 from .._report.minima import Ruler, distinct_minima
 from .._run.drive import as_iteration_callback
 from .keeping import run_session
@@ -59,6 +59,7 @@ def read_box(
     optional_callable("monitor", given.get("monitor"))
     each_iteration = None if given.get("callback") is None else as_iteration_callback(given["callback"])
     args = arguments_for(fun, given["args"], 1, is_fit)
+    problem = with_jacobian(problem, given.get("jac"), given.get("jac_sparsity"), args)
     objective = objective_for(problem, fun, args, exception_types(given.get("catch", ())), given.get("m"))
     ruler = Ruler(half_width, space.log, [*space.choices])
     return Box(

@@ -143,11 +143,11 @@ def curve_fit(
     if sigma_x is not None:
         from .._input.distances import Distances
 
-        residuals, jac = Distances(misfit, sigma_x), None
+        residuals = Distances(misfit, sigma_x)
     if settings.get("jac_sparsity") is not None:
         is_mixed = misfit.whitening is not None and misfit.whitening.ndim == 2
         settings["jac_sparsity"] = None if is_mixed else misfit.rows_of("jac_sparsity", settings["jac_sparsity"])
-    jac = partial(misfit.jacobian, jac) if callable(jac) else jac
+    jac = partial(residuals.jacobian, jac) if callable(jac) else jac
     if absolute_sigma is not False:
         settings["absolute_sigma"] = absolute_sigma
     result = least_squares(residuals, start, jac, bounds, **settings)

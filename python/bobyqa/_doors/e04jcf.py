@@ -13,7 +13,8 @@ from .._objective.recognise import as_objective
 from .._report.result import Result, set_status
 from .._report.status import Status
 from .._run.drive import drive
-from .._run.engine import POWELL, Engine, start
+from .._run.engine import POWELL, Engine
+from .._run.handles import start
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -17,8 +17,8 @@ from .._report.result import attach_result, flat_names
 from .._report.status import Status
 from .._run.dispatch import Dispatcher, evaluate_aside
 from .._run.drive import drive
-from .._run.known import with_gaps_marked
-from .._run.ledger import Ledger, is_whole
+from .._run.known import is_whole, with_gaps_marked
+from .._run.ledger import Ledger
 from .._run.plan import Plan
 from .._run.recheck import Recheck
 from .._run.session import Session
@@ -75,10 +75,8 @@ def run_session(
             except BaseException as error:
                 accident = error
         rows, ending = (file.rows, file.ending) if file else ([], None)
-        is_heard = accident is None
-        session = Session(
-            plan, rows, ending, history, (is_heard and callback is not None, is_heard and monitor is not None)
-        )
+        reports = (callback is not None, monitor is not None) if accident is None else (False, False)
+        session = Session(plan._replace(reports=reports), rows, ending, history)
         session.remark = remark
         if accident is not None:
             session.end_as({"status": Status.OUTAGE if isinstance(accident, _Down) else Status.STOPPED})
@@ -114,7 +112,8 @@ def _recheck(journal: Journal, plan: Plan, evaluate: Callable[[list[Array]], lis
 
 def begin_anew(journal: Journal, plan: Plan, fresh: list[tuple[Array, Value]], source: str = "") -> None:
     """With these evaluations of a new objective. The earlier rows stay in the file."""
-    ledger, run, settings = Ledger(plan.problem), max((row.run for row in journal.rows), default=0) + 1, plan.settings()
+    ledger, settings = Ledger.open(plan.problem), plan.settings()
+    run = max((row.run for row in journal.rows), default=0) + 1
     values = [ledger.check(value) for _, value in fresh]
     begins: Any = {"changed": 1, "residuals": max(0 if v.residuals is None else v.residuals.size for v in values)}
     begins |= {"maximize": 1} if plan.problem.sign < 0 else {}
@@ -151,11 +150,9 @@ def _wanted(problem: Problem) -> Wanted:
 
 
 def make_plan(problem: Problem, known: Any, noisy: Any, workers: int = 1) -> Plan:
-    if flag("noisy", noisy):
-        if problem.maxfev >= UNLIMITED:
-            raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
-        problem = problem.with_options(maxfev=problem.maxfev or 100 * (len(problem.free()) + 1))
-    return Plan(problem, as_history(known, problem), bool(noisy), workers)
+    if flag("noisy", noisy) and problem.maxfev >= UNLIMITED:
+        raise InputError("maxfev is unlimited, but noisy=True uses the whole budget; give a finite maxfev")
+    return Plan.of(problem, as_history(known, problem), noisy=bool(noisy), workers=workers)
 
 
 def as_history(known: Any, problem: Problem) -> History:
@@ -193,7 +190,7 @@ def as_history(known: Any, problem: Problem) -> History:
 
 def _costs(residuals: Array, stated: Array, problem: Problem) -> Array:
     """Under this problem's loss. A row whose residuals were not kept has the cost that is stated."""
-    reader = Ledger(problem._replace(limits=None))
+    reader = Ledger.open(problem._replace(limits=None))
     try:
         costs = np.array([reader.check(Value(UNCOSTED, row)).fun for row in with_gaps_marked(residuals, stated)])
     except ValueError as error:

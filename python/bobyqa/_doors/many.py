@@ -18,7 +18,9 @@ from .._objective.recognise import is_numba
 from .._report.progress import progress_bar
 from .._report.result import Result
 from .._report.status import Status
+from .._run.choose import is_one_run
 from .._run.many import Job, Vectorised
+from .._run.plan import Plan
 from .._run.workers.choose import worker_count
 
 if TYPE_CHECKING:
@@ -122,7 +124,7 @@ def minimize_many(
     args, catch = arguments_for(fun, args, 2, is_fit), exception_types(catch)
     threads = 1 if workers is None else min(worker_count(workers), max(len(starts), 1))
     job = Job(starts, low, high, problem, counts)
-    if problem.is_one_run() and not (problem.limits or fixed is not None or problem.space.labels()):
+    if is_one_run(Plan.of(problem)) and not (problem.limits or fixed is not None or problem.space.labels()):
         objective = _objective(fun, args, catch, is_fit)
     else:
         from .._run.many_searches import InStep

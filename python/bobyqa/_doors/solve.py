@@ -10,21 +10,15 @@ from .._input.bounds import Reading
 from .._input.checks import arguments_for, exception_types, optional_callable
 from .._input.names import NamedStart, Names
 from .._input.problem import SETTINGS, Problem, read_problem
-from .._input.structure import read_structure
-from .._objective.recognise import as_objective, is_numba, objective_for
+from .._objective.recognise import as_objective, objective_for, with_jacobian
 from .._portable import Namer
-from .._report.history import gathered
 from .._report.present import present
 from .._run.drive import as_iteration_callback, drive
 from .._run.engine import FIT, PLAIN, Engine
-from .._run.relays.relay import Relay
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from .._objective.python import PythonObjective
     from .._report.result import Result
-    from .._types import Array
 
 _UNNAMED = Names()
 
@@ -35,17 +29,12 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
     fun, args, catch, m = given.pop("fun"), given.pop("args"), exception_types(given.pop("catch")), given.pop("m", None)
     args = arguments_for(fun, args, 1, is_fit)
     given |= given.pop("options")
-    jac, sparsity, reading = (
-        given.pop("jac", None),
-        given.pop("jac_sparsity", None),
-        Reading.SIDES if is_fit else Reading.PAIRS,
-    )
+    reading = Reading.SIDES if is_fit else Reading.PAIRS
     if (budget := given.pop("budget")) is not None:
         from .box import search_box
 
-        return search_box(
-            fun, budget, given | {"args": args, "catch": catch} | ({"m": m} if is_fit else {}), is_fit, reading
-        )
+        return search_box(fun, budget, given | {"args": args, "catch": catch, "m": m}, is_fit, reading)
+    jac, sparsity = given.pop("jac", None), given.pop("jac_sparsity", None)
     names, entries = _plain_start(given["x0"])
     is_plain = jac is None and sparsity is None and entries is not None
     if is_plain and (handle := core.start_plain(given | {"x0": entries}, defaults, FIT if is_fit else PLAIN)):
@@ -56,11 +45,7 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
         result = drive(engine, objective.drive, None, None, lambda result: present(result, namer, box))
     else:
         stated = {name: given.pop(name) for name in ("x0", "bounds", "lower", "upper", *SETTINGS) if name in given}
-        problem = read_problem(**stated, least_squares=is_fit, reading=reading)
-        if jac is not None or sparsity is not None:
-            problem = problem._replace(
-                structure=read_structure(jac, sparsity, len(problem.x0), partial(_bound, problem, args))
-            )
+        problem = with_jacobian(read_problem(**stated, least_squares=is_fit, reading=reading), jac, sparsity, args)
         objective = objective_for(problem, fun, args, catch, m)
         result = _watch(problem, objective, defaults, **given)
     if objective.cause and not result["success"]:
@@ -77,15 +62,12 @@ def _plain_start(x0: Any) -> tuple[Names, Any]:
     return names, entries if is_plain else None
 
 
-def _bound(problem: Problem, args: tuple[Any, ...], jac: Any) -> Callable[[Array], Any]:
-    """It takes what `fun` does."""
-    namer = None if is_numba(jac) else problem.key_namer()
-    return lambda x: jac(x if namer is None else namer(x), *args)
-
-
 def _watch(
     problem: Problem, objective: PythonObjective, defaults: dict[str, Any], monitor: Any, callback: Any, **keeping: Any
 ) -> Result:
+    from .._run.choose import begin_run
+    from .._run.plan import Plan
+
     optional_callable("monitor", monitor)
     each_iteration = None if callback is None else as_iteration_callback(callback)
     shown_as, reports = problem.presenter(), (callback is not None, monitor is not None)
@@ -93,17 +75,13 @@ def _watch(
         from .keeping import run_session
 
         return run_session(problem, objective, monitor, each_iteration, shown_as, **keeping)
-    if problem.is_one_run():
-        return drive(Engine.of(problem, *reports), objective.drive, monitor, each_iteration, shown_as)
-    from .._run.searches import Order, begin_search
-
-    search = begin_search(Order(problem, gathered([], [], len(problem.x0)), reports=reports))[0]
-    return drive(search, partial(_serve, objective), monitor, each_iteration, shown_as)
+    run = begin_run(Plan.of(problem, reports=reports))
+    if isinstance(run, Engine):
+        return drive(run, objective.drive, monitor, each_iteration, shown_as)
+    return drive(run, partial(_serve, objective), monitor, each_iteration, shown_as)
 
 
-def _serve(objective: PythonObjective, search: Any) -> None:
-    """By the objective's own loop, once the search is only a run of the core."""
-    if isinstance(search, Relay) and (engine := search.bare()) is not None:
-        objective.drive(engine)
-    elif (asked := search.ask()) is not None:
-        search.tell(asked[0], search.check(objective.value_at(asked[1].copy())))
+def _serve(objective: PythonObjective, run: Any) -> None:
+    """By the objective's own loop, while the search is only a run of the core."""
+    if not run.lend_to(objective.drive) and (asked := run.ask()) is not None:
+        run.tell(asked[0], run.ledger.check(objective.value_at(asked[1])))

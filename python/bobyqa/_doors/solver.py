@@ -112,7 +112,7 @@ class Solver:
         self._path = None if self._journal is None else os.path.abspath(self._journal.name)
         self._rows = [] if self._journal is None else list(self._journal.rows)
         self._pending: list[Array] = []
-        self._began = self._last_told = monotonic()
+        self._last_told = monotonic()
         self._replay(self._journal.ending if self._journal else None)
 
     @property
@@ -152,7 +152,7 @@ class Solver:
         if self.done:
             raise RuntimeError("ask() was called after the run ended; check solver.done, and read solver.result")
         session = self._session
-        if count is not None and self._pending and monotonic() >= session.deadline:
+        if count is not None and self._pending and session.ledger.is_late():
             wanted = 0
         target = len(session.out) - len(self._unsent()) + wanted
         while wanted and session.request() == VALUE and not session.top_up(target):
@@ -209,7 +209,7 @@ class Solver:
             session.receive(ticket, value, 0)
         else:  # the point was asked for by an earlier release, or before the journal moved on
             self._replay(None)
-        if monotonic() >= self._session.deadline and self._session.request() != DONE:
+        if self._session.ledger.is_late() and self._session.request() != DONE:
             self._session.run_out_of_time()
         self._settle()
 
@@ -256,7 +256,7 @@ class Solver:
             raise TypeError(
                 f"f is {shown(f)}, and NaN would mean a failure. As an objective's value: {error}"
             ) from None
-        return self._session.search.check(value)
+        return self._session.ledger.check(value)
 
     def close(self) -> None:
         """Let go of the journal, so that another run can open it. `ask` and `tell` take it up again."""
@@ -267,7 +267,6 @@ class Solver:
     def _replay(self, ending: Ending | None) -> None:
         self._session = Session(self._plan, self._rows, ending, self._history)
         self._last_told = monotonic()
-        self._session.deadline = self._began + self._plan.problem.options["maxtime"]
         if self._progress:
             self._session.show_progress()
         self._settle()
@@ -317,19 +316,19 @@ class Solver:
         ending = None
         if self._session.request() == DONE:
             ending = {name: field for name, field in self._session.result().items() if name not in _UNSTORED}
-        kept = self._progress, self._history, self._path, self._rows, pending, monotonic() - self._began, ending
+        kept = self._progress, self._history, self._path, self._rows, pending, monotonic() - plan.began, ending
         return pack(State(plan.problem, plan.known, plan.noisy, *kept, plan.workers, self._session.asks))
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
         state = unpack(packed)
-        self._plan = Plan(state.problem.with_options(asynchronous=True), state.known, state.noisy, state.workers)
+        problem, began = state.problem.with_options(asynchronous=True), monotonic() - state.seconds
+        self._plan = Plan(problem, state.known, began, state.noisy, state.workers)
         self._progress, self._history = state.progress, state.history
         self._journal, self._path, self._rows = None, state.journal, state.rows
         if state.journal is None:  # so that the rows are surely its own
             settings = self._plan.settings()
             self._rows = [row._replace(settings=settings) for row in state.rows]
         self._pending = state.pending
-        self._began = monotonic() - state.seconds
         self._replay(None)
         if self._session.run == max((row.run for row in self._rows), default=1):
             self._session.ask_until(state.asks)

@@ -17,7 +17,7 @@ from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, rank, set_status
 from .._report.status import Status
 from .._run.drive import cancellation
-from .._run.engine import Engine, start
+from .._run.engine import Engine
 from .._run.workers.choose import open_pool
 from .._run.workers.pools import RAISED
 from .least_squares import least_squares as fit
@@ -103,7 +103,7 @@ class WholeRun:
 
 
 def _unstarted(x0: ArrayLike) -> Result:
-    return Engine(start(read_problem(x0))).result()
+    return Engine.of(read_problem(x0)).result()
 
 
 def _failed(result: Result, x0: Array, error: Exception) -> Result:

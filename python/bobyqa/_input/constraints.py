@@ -47,9 +47,6 @@ class Limits(NamedTuple):
 
     blocks: list[Block]
 
-    def can_bind(self) -> bool:
-        return any(abs(limit) < inf for block in self.blocks for limit in (*block.lower, *block.upper))
-
     def linear(self) -> list[Block]:
         return [block for block in self.blocks if block.matrix is not None]
 

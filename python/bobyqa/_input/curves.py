@@ -82,10 +82,14 @@ class Misfit:
         return matrix if isinstance(self.kept, slice) else matrix[self.kept]
 
     def jacobian(self, jac: Callable[..., Any], x: Array) -> Any:
-        matrix, whitening = self.rows_of("jac", jac(self.xdata, *self.arguments(x))), self.whitening
-        if whitening is None or whitening.ndim == 2:
-            return matrix if whitening is None else whitening @ matrix
-        return matrix.multiply(whitening[:, None]) if hasattr(matrix, "multiply") else matrix * whitening[:, None]
+        return self.weighted_rows(jac(self.xdata, *self.arguments(x)), self.whitening)
+
+    def weighted_rows(self, jacobian: Any, weights: Array | None) -> Any:
+        """That of the residuals, from that of the curve."""
+        matrix = self.rows_of("jac", jacobian)
+        if weights is None or weights.ndim == 2:
+            return matrix if weights is None else weights @ matrix
+        return matrix.multiply(weights[:, None]) if hasattr(matrix, "multiply") else matrix * weights[:, None]
 
 
 def plain(name: str, data: Any) -> Any:

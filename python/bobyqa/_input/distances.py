@@ -13,6 +13,8 @@ from .checks import InputError, shown
 from .curves import Misfit, as_numbers
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from .._types import Array
 
 #: Of the differences, in deviations of x; and the gain in a squared distance at which its shift has settled.
@@ -55,10 +57,12 @@ class Distances:
                 f"sigma_x is {self._errors[tuple(place)]} at point {place[1]}; it must be finite, and not negative"
             )
 
+    def _as_xdata(self, columns: Array) -> Array:
+        return (columns.T if self._is_turned else columns).reshape(self._shape)
+
     def _gaps(self, shifts: Array, x: Array) -> Array:
         """In deviations of y, at shifts that are in deviations of x."""
-        moved = self._x + shifts * self._errors
-        curve = self.misfit.curve((moved.T if self._is_turned else moved).reshape(self._shape), x)
+        curve = self.misfit.curve(self._as_xdata(self._x + shifts * self._errors), x)
         return np.where(self._weights > 0, (np.ma.filled(curve, np.nan) - self.misfit.ydata) * self._weights, 0)
 
     def _slopes(self, shifts: Array, gaps: Array, x: Array) -> Array:
@@ -74,8 +78,9 @@ class Distances:
             slopes[k] = np.nan_to_num(both / steps[k], posinf=0, neginf=0)
         return slopes
 
-    def nearest(self, x: Array) -> tuple[Array, Array]:
-        """The signed distances, and the shifts. Each point takes Gauss and Newton's steps, damped until they gain."""
+    def nearest(self, x: Array) -> tuple[Array, Array, Array]:
+        """The signed distances, the shifts, and the curve's slopes there in deviations. Each point takes Gauss and
+        Newton's steps, damped until they gain."""
         shifts = np.zeros(self._x.shape)
         gaps, reach = self._gaps(shifts, x), np.ones(self._weights.size)
         squares, slopes = gaps**2, shifts
@@ -94,12 +99,17 @@ class Distances:
                     gained > reach * promised / 2, np.minimum(2 * reach, 1), reach / np.where(gained > 0, 2, 8)
                 )
                 squares = gaps**2 + np.sum(shifts**2, axis=0)
-        return np.copysign(np.sqrt(squares), gaps - np.sum(slopes * shifts, axis=0)), shifts * self._errors
+        return np.copysign(np.sqrt(squares), gaps - np.sum(slopes * shifts, axis=0)), shifts * self._errors, slopes
 
     def shifts(self, x: Array) -> Array:
         """In the shape of xdata."""
-        shifts = self.nearest(x)[1]
-        return (shifts.T if self._is_turned else shifts).reshape(self._shape)
+        return self._as_xdata(self.nearest(x)[1])
+
+    def jacobian(self, jac: Callable[..., Any], x: Array) -> Any:
+        """Each shift is the best for its point, so to first order only the curve moves, along its normal there."""
+        _, shifts, slopes = self.nearest(x)
+        weights = (self._weights / np.sqrt(1 + np.sum(slopes**2, axis=0)))[self.misfit.kept]
+        return self.misfit.weighted_rows(jac(self._as_xdata(self._x + shifts), *self.misfit.arguments(x)), weights)
 
     def __call__(self, x: Array) -> Array:
         return self.nearest(x)[0][self.misfit.kept]  # type: ignore[no-any-return]

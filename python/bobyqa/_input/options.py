@@ -105,8 +105,10 @@ def _read(name: str, given: Any) -> Any:
 
 
 def by_id(options: Mapping[str, Any]) -> list[float]:
-    """As the core takes them."""
-    numbers = {own: words.index(options[name]) for name, (own, words) in WORDS.items()}
+    """As the core takes them. It cannot call a loss function, so it reads those residuals as plain ones."""
+    numbers = {
+        own: 0 if callable(options[name]) else words.index(options[name]) for name, (own, words) in WORDS.items()
+    }
     numbers |= {name: 0 if options.get(name) is None else len(options[name]) for name in LISTS}
     listed = [float(numbers.get(name, options.get(name, option.default))) for name, option in _TABLE.items()]
     return listed + [0.0] * (_ROOM - len(_TABLE))

@@ -72,7 +72,7 @@ class Problem(NamedTuple):
         is_inside[self.space.tied_places()] = True
         if not is_inside.all() or not np.array_equal(self.space.snapped(x.copy()), x):
             return False
-        if self.space.ties and not np.allclose(self.space.followed(x), x, 1e-9, 0):
+        if np.isnan(self.untied(x[None])).any():
             return False
         return not self.limits or self.limits.are_kept(x)
 
@@ -84,21 +84,27 @@ class Problem(NamedTuple):
         """For the user's functions, if they take a dict."""
         return self.space.namer() if self.space.names.is_dict else None
 
-    def may_have_pattern(self) -> bool:
-        """Whether a fit could follow the structure of its Jacobian, which needs a smooth cost and only bounds."""
-        is_smooth = self.least_squares and self.options["loss"] not in ("l1", "max")
-        return is_smooth and not (self.limits or self.space.choices or self.options["npt"])
+    def untied(self, points: Array) -> Array:
+        """With the tied variables at their starts, as a search holds them; or NaN where a point breaks a tie."""
+        if not (places := self.space.tied_places()):
+            return points
+        held = points.copy()
+        with np.errstate(all="ignore"):
+            for x, own in zip(points, held, strict=True):
+                own[places] = np.take(self.x0, places) if np.allclose(self.space.followed(x), x, 1e-9, 0) else np.nan
+        return held
 
-    def may_be_structured(self) -> bool:
-        if not self.least_squares or (len(self.x0) < FEWEST_FOR_A_PATTERN and not self.structure):
-            return False
-        return self.may_have_pattern() and len(self.free()) >= (1 if self.structure else FEWEST_FOR_A_PATTERN)
+    def held_like(self, x: Array) -> Array:
+        """With the variables that are fixed here at their values."""
+        return np.where(np.less(self.lower, self.upper), x, self.lower)
 
-    def is_one_run(self) -> bool:
-        """Whether the core needs no help from the searches in Python."""
-        if self.space.ties or self.priors or callable(self.options["loss"]):
-            return False
-        return not ((self.limits and self.has_errors and self.is_bound_by_limits) or self.may_be_structured())
+    def why_no_jacobian(self) -> str:
+        """What keeps a fit from following its Jacobian, which needs a smooth cost and only bounds. Empty if nothing."""
+        if self.options["loss"] in ("l1", "max"):
+            return f"the loss {self.options['loss']!r} is not smooth"
+        if self.space.choices:
+            return "some variables are discrete"
+        return "a constraint was in the way" if self.limits else ""
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -107,10 +113,6 @@ class Problem(NamedTuple):
     @property
     def maxfev(self) -> int:
         return int(self.options["maxfev"])
-
-    @property
-    def budget(self) -> int:
-        return self.maxfev or 1000 * (len(self.free()) + 1)
 
     @property
     def asynchronous(self) -> bool:
@@ -124,10 +126,6 @@ class Problem(NamedTuple):
     @property
     def has_errors(self) -> bool:
         return self.least_squares or self.options["errordef"] > 0
-
-    @property
-    def is_bound_by_limits(self) -> bool:
-        return bool(self.limits and self.limits.can_bind())
 
 
 def clipped(x: list[float], lower: list[float], upper: list[float]) -> list[float]:
@@ -205,7 +203,8 @@ def _check_kind(problem: Problem, n_free: int) -> None:
             f"x0 has {n_free} free variables; "
             f"the limit is {MOST_MIXED_VARIABLES} if any is discrete, so fix some of them"
         )
-    if n_free > MOST_DENSE_VARIABLES and problem.may_have_pattern() and problem.options["intervals"] is None:
+    may_be_sparse = problem.least_squares and not (problem.why_no_jacobian() or problem.options["npt"])
+    if n_free > MOST_DENSE_VARIABLES and may_be_sparse and problem.options["intervals"] is None:
         return
     check_size("x0", n_free, problem.options["npt"])
     if problem.has_errors or problem.limits:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._input.checks import InputError, masks_as_gaps, shown
 from .._input.curves import Misfit
+from .._input.structure import read_structure
 from .._portable import ByName
 from .python import PythonObjective
 
@@ -56,3 +57,12 @@ def objective_for(problem: Problem, fun: Any, args: Any, catch: tuple[type[Excep
     else:
         inner = as_objective("fun", fun, args, catch, problem.least_squares, m, keys)
     return _sibling("constrained").ConstrainedObjective(inner, problem.limits, keys) if blocks else inner
+
+
+def with_jacobian(problem: Problem, jac: Any, sparsity: Any, args: tuple[Any, ...]) -> Problem:
+    """`jac` takes what `fun` does."""
+    if jac is None and sparsity is None:
+        return problem
+    namer = None if is_numba(jac) else problem.key_namer()
+    bound = (lambda x: jac(x if namer is None else namer(x), *args)) if callable(jac) else jac
+    return problem._replace(structure=read_structure(bound, sparsity, len(problem.x0)))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._extension import core
 from .._extras import import_extra
 from .._portable import element_labels
 from .history import History
@@ -85,7 +86,7 @@ class Result(dict[str, Any]):
     chisqr, redchi, aic, bic, rsquared : float
         Of a fit, as lmfit defines them. The last is for `curve_fit`.
     njev : int
-        The calls of `jac`, if that was used.
+        The calls of `jac`, if that was given.
     history : History
         Every evaluation, if the run had ``history=True``.
     """
@@ -189,10 +190,8 @@ class Result(dict[str, Any]):
         """Of a fit: the residuals that count, less the continuous variables that are free."""
         if "cost" not in self or "fun" not in self:
             raise AttributeError
-        sizes = np.abs(np.nan_to_num(self.fun))
-        is_real = sizes.size % 2 == 0 and sizes[1::2].max() < 1e-9 * sizes[::2].max()  # as in weighing.f90
-        counted = np.isfinite(self.fun).sum() // (2 if is_real and sizes.size > 2 else 1)
-        return int(counted - self._varied())
+        residuals = np.asarray(self.fun)
+        return (core.count_data(residuals) if residuals.size else 0) - self._varied()
 
     @property
     def optimality(self) -> float:

@@ -1,7 +1,8 @@
-"""What an engine knows of its constraints."""
+"""What a ledger knows of its constraints."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,12 +17,16 @@ if TYPE_CHECKING:
 
 
 class Constraints:
-    """The number of nonlinear ones may be known only from the first values."""
+    """The number of nonlinear ones may be known only from the first values. Arrays are in the core's order, with the
+    nonlinear ones first."""
 
-    def __init__(self, limits: Limits) -> None:
-        self.limits, self.sizes = limits, None if limits.nonlinear() else ()
+    def __init__(self, limits: Limits, n: int) -> None:
+        self.limits, self._n = limits, n
+        self.sizes: tuple[int, ...] | None = None if limits.nonlinear() else ()
 
-    sizes: tuple[int, ...] | None
+    @cached_property
+    def linear(self) -> tuple[Array, Array, Array, list[bool]]:
+        return self.limits.linear_rows(self._n)
 
     def check(self, handle: int, value: Value) -> None:
         if value.outputs is None or (value.sizes == self.sizes is not None):
@@ -39,31 +44,52 @@ class Constraints:
             )
         self.sizes = sizes
 
-    def describe(self, handle: int, x: Array, is_final: bool) -> dict[str, Any]:
-        """The fields of a result. `worst` is for its message, and `sizes` for other searches."""
-        nonlinear = self.limits.nonlinear()
-        sizes = tuple(len(block.lower) for block in nonlinear) if self.sizes is None else self.sizes
-        places = self.limits.places(sizes)
-        values, multipliers, maxcv, is_feasible = core.constraints(handle, len(places))
-        order = [place for _, _, place in places]
-        fields: dict[str, Any] = {
+    def _known_sizes(self) -> tuple[int, ...]:
+        return tuple(len(block.lower) for block in self.limits.nonlinear()) if self.sizes is None else self.sizes
+
+    def order(self) -> list[int]:
+        """The place in the core of each of the user's."""
+        return [place for _, _, place in self.limits.places(self._known_sizes())]
+
+    def sides(self) -> tuple[Array, Array]:
+        lower, upper = self.limits.of_outputs(self._known_sizes())
+        return np.concatenate([lower, self.linear[1]]), np.concatenate([upper, self.linear[2]])
+
+    def values_at(self, x: Array, outputs: Array | None) -> Array:
+        """NaN for nonlinear ones that are not known."""
+        own = np.full(sum(self._known_sizes()), np.nan) if outputs is None else outputs
+        return np.concatenate([own, self.linear[0] @ x])
+
+    def describe_best(self, handle: int, x: Array, is_final: bool) -> dict[str, Any]:
+        """The fields of a result, for the best point of a run of the core."""
+        count = sum(self._known_sizes())
+        values, multipliers, maxcv, is_feasible = core.constraints(handle, count + len(self.linear[1]))
+        if is_final and not is_feasible:  # the linear ones are known even if nothing was evaluated
+            return self.describe(self.values_at(x, values[:count]), multipliers, False)
+        return self._fields(values, multipliers, maxcv, bool(is_feasible))
+
+    def describe(self, values: Array, multipliers: Array, is_feasible: bool) -> dict[str, Any]:
+        """The fields of a result. `worst` is for its message."""
+        order, (lower, upper) = self.order(), self.sides()
+        gaps = violations(values, lower, upper)
+        fields = self._fields(values, multipliers, float(gaps.max(initial=0)), is_feasible)
+        if not is_feasible and np.nan_to_num(gaps).max(initial=0) > 0:
+            worst = int(np.nan_to_num(gaps).argmax())
+            fields["maxcv"] = float(gaps[worst])
+            fields["worst"] = (
+                f"x is not feasible. The worst is {[*fields['limits']][order.index(worst)]}: {values[worst]:.6g}, "
+                f"which is {gaps[worst]:.3g} outside its limits of ({lower[worst]:g}, {upper[worst]:g})."
+            )
+        return fields
+
+    def _fields(self, values: Array, multipliers: Array, maxcv: float, is_feasible: bool) -> dict[str, Any]:
+        """`sizes` is for other searches."""
+        sizes, order = self._known_sizes(), self.order()
+        return {
             "maxcv": maxcv,
-            "feasible": bool(is_feasible),
+            "feasible": is_feasible,
             "outputs": values[order],
             "multipliers": multipliers[order],
             "limits": self.limits.by_label(sizes),
             "sizes": sizes,
         }
-        if is_feasible or not is_final:
-            return fields
-        values[sum(sizes) :] = self.limits.linear_rows(x.size)[0] @ x  # which is known even if nothing was evaluated
-        lower, upper = np.reshape([*fields["limits"].values()], (-1, 2)).T
-        gaps = np.nan_to_num(violations(values[order], lower, upper))
-        if gaps.max(initial=0) > 0:
-            worst = int(gaps.argmax())
-            text = (
-                f"x is not feasible. The worst is {[*fields['limits']][worst]}: {values[order][worst]:.6g}, which is "
-            )
-            text += f"{gaps[worst]:.3g} outside its limits of ({lower[worst]:g}, {upper[worst]:g})."
-            fields.update(maxcv=float(gaps[worst]), outputs=values[order], worst=text)
-        return fields

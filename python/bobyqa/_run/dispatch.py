@@ -55,11 +55,11 @@ class Dispatcher:
         """Does some of what the session needs, and may wait for a value."""
         if not session.top_up():
             return
-        is_late = monotonic() >= session.deadline
+        is_late = session.ledger.is_late()
         for ticket in () if is_late else session.unanswered():
             if ticket not in self._sent and self.pool.has_room():
                 began = monotonic()
-                self.pool.submit(ticket, session.out[ticket].copy(), session.deadline)
+                self.pool.submit(ticket, session.out[ticket].copy(), session.ledger.deadline)
                 self._sent[ticket] = began
         if self._sent:
             self._collect(is_patient=True)

@@ -6,7 +6,7 @@ import sys
 import threading
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from .._extension import core
 from .._input.checks import optional_callable
@@ -17,9 +17,20 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from .._types import Monitor
-    from .engine import Run
 
-AnyRun = TypeVar("AnyRun", bound="Run")
+
+class Driven(Protocol):
+    """A `Run`, or a session round one."""
+
+    def request(self) -> int: ...
+    def resume(self) -> None: ...
+    def stop(self, calls: int = 0) -> None: ...
+    def summary(self) -> Result: ...
+    def result(self) -> Result: ...
+    def close(self) -> None: ...
+
+
+AnyRun = TypeVar("AnyRun", bound=Driven)
 
 #: Set in a thread that Ctrl-C cannot reach, to a function that tells when its run should stop.
 cancellation: ContextVar[Callable[[], bool] | None] = ContextVar("cancellation", default=None)

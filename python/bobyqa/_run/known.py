@@ -1,19 +1,15 @@
-"""Evaluations made earlier, and the run that starts from them."""
+"""Evaluations made earlier, as files and users give them."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._extension import core
 from .._input.checks import COVERED
 from .._report.history import UNCOSTED, History, Value, gathered, values_of
-from .engine import Engine, start
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator, Sequence
-
     from .._input.problem import Problem
     from .._types import Array
 
@@ -51,41 +47,11 @@ def with_gaps_marked(residuals: Array, fun: Array) -> Array:
     return np.where(gaps, COVERED, residuals) if gaps.any() else residuals
 
 
-class WarmEngine(Engine):
-    """A run that has adopted earlier evaluations, by the contract in adoption.f90."""
-
-    __slots__ = ("_values", "is_warm", "usable")
-    usable: list[tuple[Array, Value]]
-
-    def __init__(self, problem: Problem, known: History, is_paid: Sequence[bool] = (), *reports: Any) -> None:
-        """`is_paid` is for the last of them. `reports` are the further arguments of `start`."""
-        super().__init__(start(problem, *reports), problem)
-        self._values, x, count = values_of(known), onto_bounds(known.x, problem), len(known.fun)
-        #: Whether it begins from the best; and the points and values that it can use, best first.
-        self.is_warm, self.usable = False, []
-        if not count:
-            return
-        outputs = np.hstack([np.empty((count, 0)), *self._columns(problem, known)])
-        flat = (np.r_[part.ravel(), 0] for part in (x, known.fun, outputs))  # f2py takes no empty array
-        paid = [False] * (count - len(is_paid)) + [*is_paid]
-        outcome, numbers = core.adopt(self.handle, count, outputs.shape[1], *flat, paid)  # type: ignore[call-arg]
-        if outcome < 0:
-            raise MemoryError(f"no memory for {count} known points; give fewer")
-        self.is_warm, self.usable = bool(outcome), [(x[k - 1], self._values[k - 1]) for k in numbers.tolist() if k]
-
-    def _columns(self, problem: Problem, known: History) -> Iterator[Array]:
-        """The residuals, and the values of the nonlinear constraints: NaN unless they suit their limits."""
-        if problem.least_squares and known.residuals is not None:
-            yield with_gaps_marked(known.residuals, known.fun)
-        if (limits := problem.limits) and limits.nonlinear():
-            sizes = None if known.outputs is None else limits.sizes_for(known.outputs.shape[1], known._sizes)
-            lower, upper = limits.of_outputs(sizes or [len(block.lower) for block in limits.nonlinear()])
-            core.limit_outputs(self.handle, lower, upper)
-            yield (
-                known.outputs if sizes and known.outputs is not None else np.full((len(known.fun), lower.size), np.nan)
-            )
-
-    def recall(self, x: Array) -> Value | None:
-        """The value that is known at x. Each is handed out once, since a noisy run repeats points."""
-        number = core.recall(self.handle, x) if self.usable else 0
-        return self._values[number - 1] if number else None
+def is_whole(value: Value, problem: Problem) -> bool:
+    """Whether it has all that an evaluation of this problem gives."""
+    if not np.isfinite(value.fun):
+        return True
+    if problem.least_squares and (value.residuals is None or not np.isfinite(value.residuals).any()):
+        return False
+    needs_outputs = problem.limits and problem.limits.nonlinear()
+    return not needs_outputs or (value.outputs is not None and bool(np.isfinite(value.outputs).all()))

@@ -1,100 +1,239 @@
-"""The evaluations of a search that is not one run of the core: their count, the best, and those that can answer."""
+"""The account of one call: its budget, its deadline, its outages, its best point and its known points.
+
+The rules are those of ledger.f90. A call that is one run of the core has that run's own ledger. Any other call opens
+one, and hands it to each of its searches."""
 
 from __future__ import annotations
 
 from math import inf, isfinite, nan
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._report.history import History, Value, values_of
-from .._report.result import Result, outcome
+from .._extension import core
+from .._input.checks import COVERED, warn
+from .._input.options import DEFAULTS
+from .._report.history import UNCOSTED, History, Value, values_of
 from .._report.status import Status
-from .engine import reader_for
-from .weighing import weigh
+from .handles import start
+from .known import is_whole, onto_bounds, with_gaps_marked
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterator, Sequence
 
     from .._input.problem import Problem
+    from .._input.structure import Structure
     from .._types import Array
+    from .constraints import Constraints
+
+_EMPTY = np.zeros(0)
+
+#: The core's outlook, as in abi_ledger.f90.
+_DOUBTFUL_AT_THE_END, _DOUBTFUL, _DOWN = 1, 2, 3
+
+
+class Known(NamedTuple):
+    x: Array
+    value: Value
+    #: Its place among those that were adopted.
+    place: int
 
 
 class Ledger:
-    def __init__(self, problem: Problem, remembers: bool = False) -> None:
-        """Unless it remembers, it keeps only the best and those that it adopts."""
-        self.problem, self._reader, self._remembers = problem, reader_for(problem), remembers
-        self.budget, self._deadline = problem.budget, monotonic() + problem.options["maxtime"]
-        self.nfev = self.nfail = 0
-        self.x, self.value = np.array(problem.x0), Value(nan)
-        #: Of the best: its violation and its value; and its place among those that were adopted.
-        self.rank, self.place = (inf, inf), -1
-        self.kept: dict[bytes, tuple[Array, Value]] = {}
+    handle = 0
+    #: On the clock of `time.monotonic`.
+    deadline = inf
+    #: Whether it replays stored rows. Its searches must then not depend on the clock.
+    replays = False
+    #: The known points that this call could have asked for, best first; and those that it has paid for, in order.
+    usable: Sequence[Known] = ()
+    paid_before: Sequence[Known] = ()
+    #: Whether their values may answer for them.
+    is_trusted = True
+    #: The best evaluation that has been recorded.
+    best: tuple[Array, Value] | None = None
+    njev, has_followed_jacobian = 0, False
+    #: The sentences that the result's message is to end with.
+    remarks: tuple[str, ...] = ()
+    constraints: Constraints | None = None
+    _answers: Sequence[Value] = ()
 
-    def adopt(self, known: History, is_paid: Sequence[bool] = (), is_trusted: bool = True) -> Ledger:
-        """`is_paid` is for the last of them. One that this run could not have asked for is ignored."""
-        paid = [False] * (len(known.fun) - len(is_paid)) + [*is_paid]
-        for place, (x, value) in enumerate(zip(known.x, values_of(known), strict=True)):
-            self.nfev, self.nfail = self.nfev + paid[place], self.nfail + (paid[place] and not isfinite(value.fun))
-            if is_whole(value, self.problem) and self.problem.allows(x):
-                self.place = place if self._keep(x, self.check(value), is_trusted) else self.place
-        return self
+    def __init__(self, handle: int, problem: Problem | None = None, is_fit: bool = False) -> None:
+        """A plain call has no `problem`, since C has read its arguments."""
+        self.handle, self.problem, self.is_fit = handle, problem, problem.least_squares if problem else is_fit
+        self.options = problem.options if problem else DEFAULTS
+        self.n, self.n_free = core.sizes(handle)
+        if problem and problem.limits:
+            from . import constraints
+
+            self.constraints = constraints.Constraints(problem.limits, self.n)
+
+    @classmethod
+    def open(cls, problem: Problem) -> Ledger:
+        return cls(start(problem.with_options(is_ledger=True, maxtime=inf, intervals=None, npt=0)), problem)
+
+    def close(self) -> None:
+        handle, self.handle = self.handle, 0
+        if handle:
+            core.destroy(handle)
+
+    def __del__(self) -> None:
+        self.close()
 
     def check(self, value: Value) -> Value:
-        value = self._reader.check(value)
-        if callable(self.problem.options["loss"]) and isfinite(value.fun) and value.residuals is not None:
-            value = value._replace(fun=float(weigh(value.residuals, self.problem.options).costs.sum()))
-        return value
+        """With the cost of any residuals. One that failed keeps none. Raises if the core would refuse it."""
+        if self.constraints is not None:
+            self.constraints.check(self.handle, value)
+        if value.residuals is None or not isfinite(value.fun):
+            return value
+        fits, cost = core.read_value(self.handle, 0, self._outputs(value))
+        if not fits:
+            self.refuse_count(value.residuals.size)
+        if isfinite(cost) and callable(self.options["loss"]):
+            from .loss_function import cost_under
+
+            cost = cost_under(self.options, value.residuals)
+        return value._replace(fun=cost) if isfinite(cost) else Value(cost, reason=value.reason)
+
+    def refuse_count(self, count: int) -> NoReturn:
+        (expected, most), counts = core.count_outputs(self.handle), self.options["counts"]
+        if counts is not None and count != len(counts):
+            raise ValueError(f"fun returned {count} residuals, but counts has {len(counts)}; give a count for each")
+        if count == expected or (not expected and 0 < count <= most):
+            raise ValueError(
+                "the mask of the residuals has changed; it must not depend on x, so return NaN where the model fails"
+            )
+        if expected:
+            raise ValueError(
+                f"fun returned {count} residuals, but {expected} before; their number must not change, "
+                "so return NaN where the model fails"
+            )
+        raise ValueError(
+            f"fun returned {count} residuals; with {self.n_free} free variables there must be from 1 to {most}, "
+            "so bin the data, or give the sum of their squares to minimize"
+        )
 
     def violation(self, x: Array, value: Value) -> float:
-        return self._reader.violation(x, value) if self.problem.limits else 0.0
+        """The largest, for a value that has been checked. Zero if the point counts as feasible."""
+        outputs = _EMPTY if value.outputs is None else value.outputs
+        return core.violation(self.handle, x, outputs.size, np.append(outputs, 0))
 
-    def note(self, x: Array, value: Value, paid: bool) -> None:
-        """The value has been checked."""
-        self.nfev, self.nfail = self.nfev + paid, self.nfail + (paid and not isfinite(value.fun))
-        self._keep(x, value, self._remembers)
+    def _outputs(self, value: Value) -> Array:
+        """As the core takes them."""
+        if not isfinite(value.fun):
+            return _EMPTY
+        residuals = _EMPTY if value.residuals is None else value.residuals
+        if value.fun != UNCOSTED and (gaps := np.isnan(residuals)).any():  # it has a cost, so they were left out
+            residuals = np.where(gaps, COVERED, residuals)
+        if value.outputs is None or self.constraints is None:
+            return residuals
+        self.constraints.check(self.handle, value)
+        return np.concatenate([residuals, value.outputs])
 
-    def _keep(self, x: Array, value: Value, may_answer: bool) -> bool:
-        """True if it is the best so far."""
-        if may_answer:
-            self.kept[x.tobytes()] = x, value
-        if not isfinite(value.fun) or not (rank := (self.violation(x, value), value.fun)) < self.rank:
-            return False
-        self.x, self.value, self.rank = x, value, rank
-        return True
+    def record(self, x: Array, value: Value, paid: bool, is_check: bool = False) -> None:
+        """Counts a value that has been checked. `is_check` says that it was made to tell an outage."""
+        outputs, cost = self._outputs(value), value.fun if callable(self.options["loss"]) else nan
+        if core.record(self.handle, x, value.fun, outputs.size, outputs if outputs.size else x, cost, paid, is_check):
+            self.best = x, value
 
-    def recall(self, x: Array) -> Value | None:
-        return self.kept.get(x.tobytes(), (x, None))[1] if self.kept else None
+    def count_calls(self, calls: int) -> None:
+        """Of the objective, that gave no value."""
+        core.count_calls(self.handle, calls)
+
+    @property
+    def nfev(self) -> int:
+        return core.account(self.handle)[0]
+
+    @property
+    def nfail(self) -> int:
+        return core.account(self.handle)[1]
+
+    @property
+    def left(self) -> int:
+        """Of the budget."""
+        nfev, _, budget, _, _ = core.account(self.handle)
+        return budget - nfev
+
+    def is_late(self) -> bool:
+        return monotonic() >= self.deadline
+
+    def seconds_for_work(self) -> float:
+        """After which a long computation between two evaluations is to be cut short."""
+        return inf if self.replays else max(self.deadline - monotonic(), 1e-9)
 
     def reason_to_stop(self) -> Status | None:
-        if self.rank <= (0, self.problem.options["ftarget"]):
-            return Status.FTARGET_REACHED
-        if self.nfev >= self.budget:
-            return Status.MAXFEV_REACHED
-        return Status.MAXTIME_REACHED if self.nfev and monotonic() >= self._deadline else None
+        """Why no further evaluation may be made. Whoever evaluates for a ledger that replays asks `is_late` too."""
+        nfev, _, _, reason, outlook = core.account(self.handle)
+        if outlook == _DOWN:
+            return Status.OUTAGE
+        if reason != Status.RUNNING:
+            return Status(reason)
+        return Status.MAXTIME_REACHED if nfev and not self.replays and self.is_late() else None
 
-    def summary(self, status: Status) -> Result:
-        result = Result(outcome(status), fun=self.value.fun, x=self.x.copy(), nfev=self.nfev, nit=0, nfail=self.nfail)
-        result.update(rho=inf, roughness=0.0)
-        if self.problem.least_squares:
-            result["residuals"] = np.empty(0) if self.value.residuals is None else self.value.residuals + 0.0
-        return result
+    def suspects_outage(self, has_ended: bool) -> bool:
+        """Whether the best point must be evaluated again, before the search goes on or its ending is believed."""
+        return core.account(self.handle)[4] >= (_DOUBTFUL_AT_THE_END if has_ended else _DOUBTFUL)
+
+    def remark(self, text: str, warns: bool = False) -> None:
+        """Tells the caller, once."""
+        if text not in self.remarks:
+            self.remarks += (text,)
+            if warns:
+                warn(text)
+
+    def remark_on_unused(self, structure: Structure, reason: str) -> None:
+        """It is worth a warning only if the Jacobian never served."""
+        if structure.jac or structure.sparsity:
+            self.remark(structure.unused(reason, self.has_followed_jacobian), warns=not self.has_followed_jacobian)
+
+    def adopt(self, known: History, is_paid: Sequence[bool] = (), is_trusted: bool = True) -> None:
+        """By the contract in adoption.f90. `is_paid` is for the last of them. Unless they are trusted, none answers."""
+        if not (count := len(known.fun)) or (problem := self.problem) is None:
+            return
+        x, values = onto_bounds(known.x, problem), values_of(known)
+        outputs = np.hstack([np.empty((count, 0)), *self._columns(problem, known)])
+        # f2py takes no empty array.
+        points, costs, rows = (np.append(part, 0) for part in (problem.untied(x), known.fun, outputs))
+        paid = [False] * (count - len(is_paid)) + [*is_paid]
+        outcome, numbers = core.adopt(self.handle, count, outputs.shape[1], points, costs, rows, paid)
+        if outcome < 0:
+            raise MemoryError(f"no memory for {count} known points; give fewer")
+        self.usable = [Known(x[k - 1], values[k - 1], k - 1) for k in numbers.tolist() if k]
+        self.paid_before = [Known(x[k], values[k], k) for k in range(count) if paid[k]]
+        self._answers, self.is_trusted = values, is_trusted
+
+    def _columns(self, problem: Problem, known: History) -> Iterator[Array]:
+        """The residuals, and the values of the nonlinear constraints: NaN unless they suit their limits."""
+        if problem.least_squares and known.residuals is not None:
+            yield with_gaps_marked(known.residuals, known.fun)
+        if (limits := problem.limits) and limits.nonlinear():
+            sizes = None if known.outputs is None else limits.sizes_for(known.outputs.shape[1], known._sizes)
+            lower, upper = limits.of_outputs(sizes or [len(block.lower) for block in limits.nonlinear()])
+            core.limit_outputs(self.handle, lower, upper)
+            yield (
+                known.outputs if sizes and known.outputs is not None else np.full((len(known.fun), lower.size), np.nan)
+            )
+
+    def recall(self, x: Array) -> Value | None:
+        """The value that is known at x. Each is handed out once, since a noisy run repeats points."""
+        if not (self._answers and self.is_trusted and self.problem):
+            return None
+        number = core.recall(self.handle, self.problem.untied(x[None])[0])
+        return self._answers[number - 1] if number else None
+
+    def withdraw(self, x: Array) -> None:
+        """No known value answers for x from now on, so that it is evaluated afresh."""
+        while self.recall(x) is not None:
+            pass
 
 
-def is_whole(value: Value, problem: Problem) -> bool:
-    """Whether it has all that an evaluation of this problem gives."""
-    if not np.isfinite(value.fun):
-        return True
-    if problem.least_squares and (value.residuals is None or not np.isfinite(value.residuals).any()):
-        return False
-    needs_outputs = problem.limits and problem.limits.nonlinear()
-    return not needs_outputs or (value.outputs is not None and bool(np.isfinite(value.outputs).all()))
-
-
-def value_in(result: Result, problem: Problem) -> Value:
-    """The evaluation that a result rests on."""
-    if not (problem.limits and problem.limits.nonlinear()):
-        return Value(result.fun, result.get("residuals"))
-    is_own = [block.matrix is None for block, _, _ in problem.limits.places(result.sizes)]
-    return Value(result.fun, result.get("residuals"), result.outputs[is_own], tuple(result.sizes))
+def best_known(problem: Problem, known: History) -> tuple[Known, float] | None:
+    """The best of those that are whole, with its cost for this problem; and its violation."""
+    ledger = Ledger.open(problem)
+    ledger.adopt(known)
+    whole = (row._replace(value=ledger.check(row.value)) for row in ledger.usable if is_whole(row.value, problem))
+    ranked = ((row, ledger.violation(row.x, row.value)) for row in whole if isfinite(row.value.fun))
+    if callable(problem.options["loss"]):  # the core has ranked them by their squares
+        return min(ranked, key=lambda pair: (pair[1], pair[0].value.fun), default=None)
+    return next(ranked, None)

@@ -12,7 +12,7 @@ from .._input.checks import name_of, real_residuals, shown, unmasked, with_masks
 from .._input.options import by_id
 from .._portable import describe
 from .._report.status import Status
-from .engine import lists_of
+from .handles import lists_of
 
 if TYPE_CHECKING:
     from collections.abc import Callable

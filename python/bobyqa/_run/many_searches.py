@@ -13,18 +13,19 @@ from .._input.checks import InputError, name_of, shown, with_masks
 from .._objective.constrained import ConstrainedObjective
 from .._objective.recognise import is_numba, objective_for
 from .._portable import describe
-from .._report.history import Value, gathered
+from .._report.history import Value
 from .._report.status import Status
+from .choose import begin_run
 from .engine import DONE
-from .searches import Order, begin_search
+from .plan import Plan
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
     from .._input.problem import Problem
     from .._types import Array
-    from .engine import Search
     from .many import Job
+    from .run import Run
 
 GROUP = 128
 
@@ -42,7 +43,7 @@ class InStep:
 
     def work(self, job: Job, threads: int, on_progress: Callable[[], object]) -> None:
         self._reader = objective_for(job.problem, self.work, (), (), None)
-        rows, searches = iter(range(len(job.x))), dict[int, "Search"]()
+        rows, searches = iter(range(len(job.x))), dict[int, "Run"]()
         try:
             while self._fill(job, searches, rows):
                 asked = {row: point for row, search in searches.items() if (point := search.ask())}
@@ -50,7 +51,7 @@ class InStep:
                     self._values(job, np.array([x for _, x in asked.values()]), np.array([*asked])) if asked else []
                 )
                 for (row, (ticket, _)), value in zip(asked.items(), values, strict=True):
-                    searches[row].tell(ticket, searches[row].check(value))
+                    searches[row].tell(ticket, searches[row].ledger.check(value))
                 for row in [row for row, search in searches.items() if search.request() == DONE]:
                     _finish(job, row, searches.pop(row))
                 on_progress()
@@ -59,11 +60,11 @@ class InStep:
                 search.stop()
                 _finish(job, row, search)
 
-    def _fill(self, job: Job, searches: dict[int, Search], rows: Any) -> bool:
+    def _fill(self, job: Job, searches: dict[int, Run], rows: Any) -> bool:
         while len(searches) < GROUP and (row := next(rows, None)) is not None:
             job.status[row] = Status.INVALID_INPUT
             with suppress(InputError):
-                searches[row] = begin_search(Order(self._problem_of(row), gathered([], [], job.x.shape[1])))[0]
+                searches[row] = begin_run(Plan.of(self._problem_of(row)))
         return bool(searches)
 
     def _values(self, job: Job, x: Array, rows: Any) -> list[Value]:
@@ -105,7 +106,7 @@ class InStep:
         return list(zip(*map(rows_of, returned), strict=True))
 
 
-def _finish(job: Job, row: int, search: Search) -> None:
+def _finish(job: Job, row: int, search: Run) -> None:
     result = search.result()
     job.x[row], job.fun[row], job.roughness[row], job.nfev[row] = result.x, result.fun, result.roughness, result.nfev
     job.status[row], job.sides[row] = result.status, result.active_mask

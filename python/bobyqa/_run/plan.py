@@ -1,23 +1,26 @@
-"""What decides the points of a run, and which stored rows belong to it."""
+"""The one record of a run's settings, and which stored rows belong to it."""
 
 from __future__ import annotations
 
 import zlib
 from itertools import groupby
-from typing import TYPE_CHECKING, NamedTuple
+from math import inf
+from time import monotonic
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._input.options import DEFAULTS, WORDS
-from .._input.problem import MOST_DENSE_VARIABLES
+from .._input.structure import Structure
+from .._report.history import Value, gathered
 from .._report.status import Status
-from .known import WarmEngine
 from .ledger import Ledger
 
 if TYPE_CHECKING:
     from .._input.problem import Problem
     from .._input.starts import Spread
-    from .._report.history import History, Value
+    from .._report.history import History
+    from .._report.result import Result
     from .._store.rows import Ending, Row
     from .._types import Array
 
@@ -29,18 +32,77 @@ RECORDED = (*FINAL, Status.NO_FINITE_VALUE, Status.OUTAGE)
 #: They count only where they are set, so that older numbers stay as they are.
 _LATER_OPTIONS = ("loss", "f_scale", "quantile", "counts", "nan_policy", "intervals", "ftol", "fatol")
 
+#: The share of the budget for a preliminary search: among several minima, and under noise.
+_SPREAD_SHARE, _NOISY_SHARE = 0.8, 0.25
+
+#: The default budget under noise, over n + 1.
+_NOISY_BUDGET = 100
+
 
 class Plan(NamedTuple):
+    """All that decides the points of a search. A search that begins another changes what it has dealt with."""
+
     problem: Problem
     known: History
+    #: When the call began, on the clock of `time.monotonic`.
+    began: float
     noisy: bool = False
     workers: int = 1
     #: For a search for several minima.
     spread: Spread | None = None
+    #: Whether it is to make the requests ITERATION and MONITOR.
+    reports: tuple[bool, bool] = (False, False)
+
+    # The rest are set only by a search, for another.
+    #: Whether the best known point was evaluated in this call, so that its value is not asked for again.
+    has_best_value: bool = False
+    #: Whether a fit is not to look for a pattern in its Jacobian.
+    is_dense: bool = False
+    #: Whether constraints are to be left out while none is in the way, as they are where there are errors.
+    tries_without_limits: bool = False
+    #: Whether it is one of several local runs, whose first steps are not the user's.
+    is_local: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem, known: History | None = None, **settings: Any) -> Plan:
+        """For a call that begins now."""
+        return cls(problem, gathered([], [], len(problem.x0)) if known is None else known, monotonic(), **settings)
 
     @property
     def budget(self) -> int:
+        """Zero for the core's default. Noise has a smaller one, since all of it is spent."""
+        return self.limit or _NOISY_BUDGET * (len(self.problem.free()) + 1) * self.noisy
+
+    @property
+    def limit(self) -> int:
+        """The budget that was given, or zero."""
         return self.spread.budget if self.spread else self.problem.maxfev
+
+    def with_options(self, **options: Any) -> Plan:
+        return self._replace(problem=self.problem.with_options(**options))
+
+    def with_structure(self, structure: Structure | None) -> Plan:
+        return self._replace(problem=self.problem._replace(structure=structure))
+
+    def starting_from(self, x: Array, value: Value) -> Plan:
+        """For a local search from a point that this call has evaluated."""
+        return self._replace(known=gathered([x], [value], x.size), has_best_value=True, spread=None)
+
+    def after(self, found: Result) -> Plan:
+        """For a search that goes on from where another has ended, with any pattern that it found."""
+        plan = self.starting_from(found.x, value_in(found, self.problem))
+        if "sparsity" not in found:
+            return plan
+        return plan.with_structure((self.problem.structure or Structure())._replace(sparsity=found.sparsity))
+
+    def preliminary(self, ledger: Ledger) -> tuple[Plan, float]:
+        """For a search that only has to come near the minimum, and must leave some of a budget that is to be spent.
+        With the count of evaluations at which it is to be cut short."""
+        last = ledger.nfev + max(int((_NOISY_SHARE if self.noisy else _SPREAD_SHARE) * (self.budget - ledger.nfev)), 1)
+        plan = self.with_options(intervals=None)._replace(noisy=False)
+        if self.spread:
+            plan = plan._replace(spread=self.spread._replace(budget=last))
+        return plan, last if self.noisy else inf
 
     @property
     def spends_budget(self) -> bool:
@@ -76,12 +138,9 @@ class Plan(NamedTuple):
 
     def _usable(self) -> list[tuple[Array, Value]]:
         """The known points, best first."""
-        problem = self.problem
-        if problem.space.ties or callable(problem.options["loss"]) or len(problem.free()) > MOST_DENSE_VARIABLES:
-            return sorted(
-                Ledger(problem).adopt(self.known).kept.values(), key=lambda row: np.nan_to_num(row[1].fun, nan=np.inf)
-            )
-        return WarmEngine(problem, self.known).usable
+        ledger = Ledger.open(self.problem)
+        ledger.adopt(self.known)
+        return [(x, value) for x, value, _ in ledger.usable]
 
     def own_rows(self, rows: list[Row], settings: int) -> list[Row]:
         """The last runs among the rows, as far back as they were set this task. They count as this run's."""
@@ -118,3 +177,13 @@ class Plan(NamedTuple):
         if ending is None or ending["status"] not in FINAL:
             return False
         return not self.spends_budget or self.budget <= ending.get("maxfev", 0)
+
+
+def value_in(result: Result, problem: Problem) -> Value:
+    """The evaluation that a result rests on."""
+    if not np.isfinite(result.fun):
+        return Value(result.fun)
+    if not (problem.limits and problem.limits.nonlinear()):
+        return Value(result.fun, result.get("residuals"))
+    is_own = [block.matrix is None for block, _, _ in problem.limits.places(result.sizes)]
+    return Value(result.fun, result.get("residuals"), result.outputs[is_own], tuple(result.sizes))

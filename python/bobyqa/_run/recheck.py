@@ -10,7 +10,7 @@ import numpy as np
 from .._report.history import Value
 from .._store.rows import OUTAGE, VOID, Row, history_of
 from .known import looks_rounded, onto_bounds
-from .ledger import Ledger
+from .ledger import best_known
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -48,11 +48,11 @@ class Recheck:
     def _samples(self) -> list[Row]:
         """Only such as the run itself could ask for."""
         try:
-            ledger = Ledger(self._problem).adopt(self.history, is_trusted=False)
+            best = best_known(self._problem, self.history)
         except ValueError:  # they do not suit today's counts
             rows = sorted((row for row in self._rows if self._problem.allows(row.x)), key=lambda row: row.value.fun)
         else:
-            rows = [row for row in self._rows if np.array_equal(row.x, ledger.x) and ledger.place >= 0]
+            rows = [row for row in self._rows if best and np.array_equal(row.x, best[0].x)]
         if not rows:
             return []
         gaps = abs(np.array([row.x for row in self._rows]) / 2 - rows[0].x / 2)

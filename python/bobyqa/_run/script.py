@@ -1,152 +1,195 @@
-"""A search that is written as a generator, which yields the points that it wants. It may drive other searches."""
+"""A search that is written as a generator. It yields the points that it wants, or another search to run as a stage."""
 
 from __future__ import annotations
 
-from itertools import islice
-from math import inf
+from math import inf, isfinite, nan
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from .._input.problem import MOST_DENSE_VARIABLES
 from .._report.history import Value
-from .._report.result import Result, set_status
+from .._report.result import DISCRETE, FIXED, Result, outcome, set_status
 from .._report.status import Status
 from .engine import DONE, ITERATION, MONITOR, VALUE
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Generator, Iterable
+    from collections.abc import Generator, Iterable
 
     from .._types import Array
-    from .engine import Search
+    from .engine import Engine
     from .ledger import Ledger
+    from .plan import Plan
+    from .search import Begin, Search
 
     Outcome = TypeVar("Outcome")
-    #: Yields a batch of points and is sent their values, or yields another request.
-    Steps = Generator[list[Array] | int, list[Value], Outcome]
+    #: Yields a batch of points and is sent their values; or yields a report, or a stage.
+    Steps = Generator[list[Array] | int | Search, list[Value], Outcome]
 
 
 class Ended(Exception):
-    """A limit of the ledger's has been reached."""
+    """Ends a script at once, with the status that it holds."""
 
 
 class Script:
-    """It answers as an `Engine` does. A subclass writes `steps`, which returns the status, and `result`."""
+    """A subclass writes `steps`. Until that returns, the result is the present stage's, or else `found`."""
 
-    def __init__(self, ledger: Ledger, workers: int, reports: tuple[bool, bool]) -> None:
-        """`reports` asks for the requests ITERATION and MONITOR."""
-        self.ledger, self.problem, self.workers, self.reports = ledger, ledger.problem, workers, reports
+    def __init__(self, plan: Plan, ledger: Ledger, begin: Begin) -> None:
+        self.plan, self.problem, self.ledger, self._begin = plan, plan.problem, ledger, begin
         self.status, self.nit, self.rho = Status.RUNNING, 0, inf
-        self._steps = self.steps()
-        self._batch: list[Array] = []
-        self._values: dict[int, Value] = {}
-        self._request, self._asked, self._has_begun = VALUE, 0, False
+        self.found: Result | None = None
+        self._steps, self._has_begun = self.steps(), False
+        self._request, self._batch, self._values, self._asked = VALUE, list["Array"](), dict[int, Value](), 0
+        self._stage: Search | None = None
+        self._out, self._last_evaluation, self._shows_stage = 0, inf, False
 
-    def steps(self) -> Steps[Status]:
+    def steps(self) -> Steps[Result]:
         raise NotImplementedError
 
-    def result(self) -> Result:
-        raise NotImplementedError
+    def begin(self, plan: Plan) -> Search:
+        return self._begin(plan, self.ledger)
 
-    def evaluate(self, points: Iterable[Array], may_recall: bool = True) -> Steps[list[Value]]:
-        """Within the budget, and for nothing where the ledger has the value."""
-        points = list(points)
-        values = [self.ledger.recall(x) if may_recall else None for x in points]
-        while wanted := [k for k, value in enumerate(values) if value is None]:
-            if (reason := self.ledger.reason_to_stop()) is not None:
-                raise Ended(reason)
-            wanted = wanted[: self.ledger.budget - self.ledger.nfev]
-            for k, value in zip(wanted, (yield [points[k] for k in wanted]), strict=True):
-                values[k] = value
-        return values  # type: ignore[return-value]
+    def evaluate(self, points: Iterable[Array]) -> Steps[list[Value]]:
+        return (yield batch) if (batch := list(points)) else []
 
-    def follow(
-        self,
-        search: Search,
-        point: Callable[[Array], Array | None] = lambda z: z,
-        recast: Callable[[Array, Value], Value] = lambda _, value: value,
-    ) -> Steps[Result]:
-        """Drives another search to its end. `point` gives x for each of its points, or None for one that must fail;
-        and `recast` gives it the value that it is to see at x."""
-        seen: set[bytes] = set()
-        while (request := search.request()) != DONE:
-            if request != VALUE:
-                yield from self.report(request == ITERATION, search.summary().rho)
-                search.resume()
-                continue
-            asked = {ticket: point(z) for ticket, z in islice(iter(search.ask, None), self.workers)}
-            wanted = {ticket: x for ticket, x in asked.items() if x is not None}
-            is_repeat = any(x.tobytes() in seen for x in wanted.values())  # which is a check, and must be made
-            seen.update(x.tobytes() for x in wanted.values())
-            values = dict(zip(wanted, (yield from self.evaluate(wanted.values(), not is_repeat)), strict=True))
-            for ticket in asked:
-                is_sound = ticket in values and np.isfinite(values[ticket].fun)
-                value = recast(wanted[ticket], values[ticket]) if is_sound else Value(np.nan)
-                search.tell(ticket, search.check(value))
-        return search.result()
+    def follow(self, stage: Search, last_evaluation: float = inf, is_aside: bool = False) -> Steps[Result]:
+        """Runs a stage to its end, or until the ledger has counted that many evaluations. Its result becomes `found`,
+        unless it is of another problem, aside from this one."""
+        self._last_evaluation, self._shows_stage = last_evaluation, not is_aside
+        yield stage
+        result = stage.result()
+        if not is_aside:
+            self.found = result = self._with_runs(result)
+            self.nit += result.nit
+        return result
 
-    def report(self, is_iteration: bool, rho: float) -> Steps[None]:
+    def report(self, rho: float) -> Steps[None]:
+        """Of an iteration that has ended."""
         is_lower, self.rho = rho < self.rho, min(rho, self.rho)
-        self.nit += is_iteration
-        if is_iteration and self.reports[0]:
+        self.nit += 1
+        if self.plan.reports[0]:
             yield ITERATION
-        if is_lower and self.reports[1]:
+        if is_lower and self.plan.reports[1]:
             yield MONITOR
 
-    def request(self) -> int:
-        if not self._has_begun:
-            self.resume()
-        return self._request
+    def check_time(self) -> None:
+        """In a long computation between evaluations."""
+        if self.ledger.reason_to_stop() is Status.MAXTIME_REACHED:
+            raise Ended(Status.MAXTIME_REACHED)
 
-    def resume(self) -> None:
+    def _advance(self) -> None:
         values: Any = [self._values[ticket] for ticket in sorted(self._values)] if self._has_begun else None
-        self._values, self._asked, self._batch, self._has_begun = {}, 0, [], True
+        self._values, self._asked, self._batch, self._stage, self._has_begun = {}, 0, [], None, True
         self._request = DONE  # as it stays if the user's own function raises
         try:
             with np.errstate(all="ignore"):
                 wanted = self._steps.send(values)
-        except (StopIteration, Ended) as end:
+        except StopIteration as end:
+            self.found, self.status = end.value, end.value.status
+        except Ended as end:
             self.status = end.args[0]
         else:
-            self._request, self._batch = (wanted, []) if isinstance(wanted, int) else (VALUE, wanted)
+            self._request = wanted if isinstance(wanted, int) else VALUE
+            if isinstance(wanted, list):
+                self._batch = wanted
+            elif not isinstance(wanted, int):
+                self._stage = wanted
+
+    def request(self) -> int:
+        if not self._has_begun:
+            self._advance()
+        while self._stage is not None and self._request != DONE:
+            request = self._stage.request()
+            if request not in (VALUE, DONE):
+                return request
+            if self._out or (request == VALUE and self._has_room()):
+                return VALUE
+            self._advance()
+        return self._request
+
+    def _has_room(self) -> bool:
+        return self._last_evaluation == inf or self.ledger.nfev + self._out < self._last_evaluation
 
     def ask(self) -> tuple[int, Array] | None:
-        if self.request() != VALUE or self._asked == len(self._batch):
+        if self.request() != VALUE:
+            return None
+        if self._stage is not None:
+            asked = self._stage.ask() if self._has_room() else None
+            self._out += asked is not None
+            has_ended = asked is None and not self._out and self._stage.request() == DONE
+            return self.ask() if has_ended else asked
+        if self._asked == len(self._batch):
             return None
         self._asked += 1
         return self._asked, self._batch[self._asked - 1].copy()
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
-        self._values[ticket] = value = self.check(value)
-        self.ledger.note(self._batch[ticket - 1], value, paid)
+        if self._stage is not None:
+            self._out -= 1
+            self._stage.tell(ticket, value, paid)
+            return
+        self._values[ticket] = value
         if len(self._values) == len(self._batch) and self._request == VALUE:
-            self.resume()
+            self._advance()
 
-    def check(self, value: Value) -> Value:
-        return self.ledger.check(value)
+    def offer(self, x: Array, value: Value) -> None:
+        if self._stage is not None and self._shows_stage:
+            self._stage.offer(x, value)
 
-    def violation(self, x: Array, value: Value) -> float:
-        return self.ledger.violation(x, value)
+    def resume(self) -> None:
+        if self._stage is not None:
+            self._stage.resume()
+        elif self._request != DONE:
+            self._advance()
 
-    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
-        if is_allowed := self.problem.allows(x):
-            self.ledger.note(x, self.check(value), paid)
-        return is_allowed
-
-    def stop(self, calls: int = 0) -> None:
-        self.ledger.nfev += calls
+    def stop(self) -> None:
         self.status, self._request, self._has_begun = Status.STOPPED, DONE, True
 
-    def close(self) -> None:
-        """Each engine frees itself."""
+    def core_run(self) -> Engine | None:
+        is_open = self._stage is not None and self._last_evaluation == inf and not self._out
+        return self._stage.core_run() if self._stage and is_open else None
 
     def summary(self) -> Result:
-        return self.counted(self.ledger.summary(self.status))
+        return self._concluded(self._stage.summary() if self._stage and self._shows_stage else None)
 
-    def counted(self, result: Result) -> Result:
-        """With this search's own counts and status."""
-        result.update(
-            nfev=self.ledger.nfev, nfail=self.ledger.nfail, nit=max(self.nit, result.nit), rho=min(self.rho, result.rho)
-        )
+    def result(self) -> Result:
+        return self._concluded(self._stage.result() if self._stage and self._shows_stage else None)
+
+    def _concluded(self, of_stage: Result | None) -> Result:
+        """A stage that has no value yet leaves the earlier result standing."""
+        nit = self.nit + (of_stage.nit if of_stage else 0)
+        if of_stage and (isfinite(of_stage.fun) or self.found is None):
+            result = self._with_runs(of_stage)
+        else:
+            result = Result(self.found or self.so_far())
+        result.update(x=result.x.copy(), nit=nit, rho=min(self.rho, result.rho))
         if result.status is not self.status:
             set_status(result, self.status)
+        return result
+
+    def _with_runs(self, result: Result) -> Result:
+        """Only the first stage looks for several minima."""
+        return Result({"runs": self.found.runs} | result) if self.found and "runs" in self.found else result
+
+    def so_far(self) -> Result:
+        """The result while nothing has been found."""
+        return self.result_at(np.array(self.problem.x0), Value(nan))
+
+    def result_at(self, x: Array, value: Value) -> Result:
+        """With every field that a run of the core has, and NaN where nothing more is known than this value."""
+        problem, n = self.problem, x.size
+        sides = np.where(x <= problem.lower, -1, x >= problem.upper).astype(np.intc)
+        sides[[*problem.space.choices]] = DISCRETE
+        sides[np.equal(problem.lower, problem.upper)] = FIXED
+        result = Result(outcome(self.status), fun=value.fun, x=x.copy(), nfev=0, nit=0, nfail=0, rho=inf, roughness=0.0)
+        result.update(jac=np.full(n, nan), hess=None, active_mask=sides, covariance=None, stderr=None)
+        if problem.has_errors:
+            blank = np.broadcast_to(nan, (n, n)) if n <= MOST_DENSE_VARIABLES else None
+            result.update(stderr=np.full(n, nan), covariance=blank)
+        if problem.least_squares:
+            result.update(residuals=np.empty(0) if value.residuals is None else value.residuals + 0.0, jacobian=None)
+        if problem.limits and (constraints := self.ledger.constraints):
+            values = constraints.values_at(x, value.outputs)
+            is_feasible = isfinite(value.fun) and not self.ledger.violation(x, value)
+            result.update(constraints.describe(values, np.full(values.size, nan), is_feasible))
         return result

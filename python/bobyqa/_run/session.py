@@ -5,8 +5,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from copy import deepcopy
-from math import inf, isfinite
-from time import monotonic
+from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,37 +16,32 @@ from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
 from .._store.rows import KNOWN, OUTAGE, VOID, Ending, Row, as_fields, ending_of, forgive, history_of
+from .choose import begin_run
+from .doubt import Doubted
 from .engine import DONE, VALUE
 from .known import joined, looks_rounded, onto_bounds
-from .ledger import Ledger
+from .ledger import Ledger, best_known
 from .plan import RECORDED, Plan
-from .searches import Order, begin_search
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+    from .._report.history import History
     from .._store.journal import Journal
     from .._types import Array
+    from .run import Run
 
 
 class Session:
     """Replays the stored rows, and then goes on. If the search asks for other points than they hold, it
     *adopts* them: it starts from them as known points, and counts those that were made for the same task."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        rows: list[Row],
-        ending: Ending | None,
-        history: bool,
-        reports: tuple[bool, bool] = (False, False),
-    ) -> None:
-        """`reports` asks for the requests ITERATION and MONITOR."""
+    def __init__(self, plan: Plan, rows: list[Row], ending: Ending | None, history: bool) -> None:
+        reports = plan.reports
         self.plan, self.settings = plan, plan.settings()
         self.keeps_history = history
         self.journal: Journal | None = None
         self.bar: Any = None
-        self.deadline = monotonic() + plan.problem.options["maxtime"]
         #: Fields of the result that the search does not know.
         self.ending: Ending | None = None
         #: The points that have been asked for and need their values, by ticket.
@@ -80,14 +74,9 @@ class Session:
 
     def _inheritance(self, rows: list[Row], numbers: list[int]) -> dict[str, Any]:
         """The best of an earlier task's rows for this one, since the file shows them as they were judged then."""
-        history = history_of(rows, len(self.plan.problem.x0))
-        history.x[:] = onto_bounds(history.x, self.plan.problem)
-        ledger = Ledger(self.plan.problem).adopt(history, is_trusted=False)
-        return (
-            {"row": numbers[ledger.place], "f": self.plan.problem.sign * ledger.rank[1], "violation": ledger.rank[0]}
-            if ledger.place >= 0
-            else {"row": 0}
-        )
+        if (best := best_known(self.plan.problem, history_of(rows, len(self.plan.problem.x0)))) is None:
+            return {"row": 0}
+        return {"row": numbers[best[0].place], "f": self.plan.problem.sign * best[0].value.fun, "violation": best[1]}
 
     def _begin(self, rows: list[Row], reports: tuple[bool, bool], has_ended: bool = False) -> None:
         plan, n = self.plan, len(self.plan.problem.x0)
@@ -116,10 +105,16 @@ class Session:
         self.out.clear()
         self._values: dict[int, tuple[Value, bool]] = {}  # of points that are out, and whether they were paid for
 
-        problem = plan.problem.with_options(maxtime=inf)  # replaying must not depend on the clock
-        known.x[:] = onto_bounds(known.x, problem)
-        kind = bool(plan.known.fun.size), plan.noisy, plan.spread, plan.workers, reports
-        self.search, self._recall_known = begin_search(Order(problem, known, tuple(is_paid), is_trusted, *kind))
+        def begin(known: History, is_paid: list[bool]) -> Run:
+            return begin_run(plan._replace(known=known, reports=reports), is_paid, is_trusted, replays=True)
+
+        known.x[:] = onto_bounds(known.x, plan.problem)
+        is_doubted = bool(plan.known.fun.size) and is_trusted and not plan.spends_budget
+        self.search: Run = Doubted(begin, known, is_paid) if is_doubted else begin(known, is_paid)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.search.ledger
 
     def _follows_the_rows(self, has_ended: bool) -> bool:
         """Replays them. Only a lower budget or a target may leave some over."""
@@ -207,7 +202,7 @@ class Session:
 
     def receive(self, ticket: int, value: Value, seconds: float) -> None:
         """Takes a value that cost this long. If it is refused, nothing changes."""
-        value = self.search.check(value)
+        value = self.ledger.check(value)
         try:
             if self.journal is not None:
                 self.journal.append(self.new_row(self.out[ticket], value), seconds)
@@ -245,11 +240,11 @@ class Session:
     def _judged(self, row: Row) -> Row:
         if not (self.plan.problem.limits and isfinite(row.value.fun)):
             return row
-        return row._replace(violation=self.search.violation(row.x, self.search.check(row.value)))
+        return row._replace(violation=self.ledger.violation(row.x, self.ledger.check(row.value)))
 
     def _recall(self, x: Array) -> tuple[Value, bool] | None:
         """The value, and whether this run paid for it. Each is used once: a noisy run repeats points."""
-        if (value := self._recall_known(x) or self._offered.pop(x.tobytes(), None)) is not None:
+        if (value := self.ledger.recall(x) or self._offered.pop(x.tobytes(), None)) is not None:
             return value, False
         if (key := x.tobytes()) not in self._replay:
             return None

@@ -2,6 +2,7 @@
 !> How finely `minimize` means to resolve its minimum: as the variables ask, and as f allows.
 module bobyqa_core_goal
     use bobyqa_kinds, only: wp
+    use bobyqa_tolerance, only: slight_gain
     use bobyqa_tuning
     use bobyqa_core_frame, only: graininess
     use bobyqa_core_quadratic, only: largest_curvature
@@ -84,7 +85,7 @@ contains
         type(goal), intent(in) :: aim
         type(surrogate), intent(in) :: here
 
-        trifle = trifling_share*max(aim%fatol, aim%ftol*abs(here%best_f))
+        trifle = slight_gain(here%best_f, aim%ftol, aim%fatol)
     end function trifle
 
     !> Of f at one standard error.

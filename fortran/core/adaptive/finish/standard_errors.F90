@@ -6,7 +6,8 @@ module bobyqa_core_standard_errors
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_options, only: settings
     use bobyqa_loss, only: loss, choose_loss, cost_of_model, has_known_scale, is_plain
-    use bobyqa_weighing, only: weighing, weigh, dispersion
+    use bobyqa_weighing, only: weighing, scatter_rule, rule_of, weigh, dispersion, freedom_of
+    use bobyqa_tolerance, only: final_share, negligible_gain, share_left, leaves_little
     use bobyqa_gate, only: gate
     use bobyqa_pending, only: purpose
     use bobyqa_method, only: moves_on, proposes, waits
@@ -44,7 +45,8 @@ module bobyqa_core_standard_errors
         integer :: omitted = 0
         real(wp) :: radius = 0  !! for the descent, if that is to go on from the near points
         integer, private :: stage = survey_is_due, surveys = 0
-        logical, private :: absolute_sigma = .false., is_audited = .false.
+        type(scatter_rule), private :: rule
+        logical, private :: is_audited = .false.
         real(wp), private :: blur = 0
         !> At the near points: f, what Newton's step promised, and what it gained.
         real(wp), private :: f = huge(1.0_wp), promise = 0, gain = 0
@@ -61,7 +63,7 @@ contains
 
         self%errordef = options%errordef
         call choose_loss(self%misfit, options, stat)
-        self%absolute_sigma = options%absolute_sigma .or. has_known_scale(self%misfit)
+        self%rule = rule_of(options)
         if (stat == 0) allocate (self%units(n), self%lengths(n), stat=stat)
     end subroutine choose_errors
 
@@ -76,7 +78,7 @@ contains
         aims%most_rise = self%errordef
         if (merit%gives_errors()) then
             aims%rise_share = 1/real(max(here%fit%count - self%omitted - N(here%set), 1), wp)
-            aims%most_rise = merge(0.5_wp, huge(1.0_wp), self%absolute_sigma)
+            aims%most_rise = merge(0.5_wp, huge(1.0_wp), self%rule%is_absolute)
         end if
         if (aims%most_rise > 0) aims%ripe_share = ripe_promise
     end subroutine set_rise
@@ -144,10 +146,9 @@ contains
 
         stat = 0
         if (here%fit%count > 0 .and. self%stage /= step_is_out .and. self%stage < surveying) then
-            call weigh(self%weights, self%misfit, values%best_outputs(:here%fit%count), self%omitted, &
-                self%absolute_sigma, stat)
+            call weigh(self%weights, self%rule, self%misfit, values%best_outputs(:here%fit%count), self%omitted, stat)
             if (.not. is_plain(self%misfit)) aims%most_rise = &
-                max(dispersion(self%weights, max(self%weights%kept - N(here%set), 1))/2, tiny(x))
+                max(dispersion(self%weights, max(freedom_of(self%weights, N(here%set)), 1.0_wp))/2, tiny(x))
         end if
         verdict = lacks_memory
         if (stat /= 0) return
@@ -237,12 +238,10 @@ contains
         type(scales), intent(in) :: sizes
         type(goal), intent(in) :: aims
 
-        tolerance = max(merge(0.0_wp, final_share**2*unit_rise(aims, here), any(sizes%accuracy > 0)), &
-            trifle(aims, here))
+        tolerance = negligible_gain(merge(0.0_wp, unit_rise(aims, here), any(sizes%accuracy > 0)), trifle(aims, here))
     end function tolerance
 
-    !> Gauss and Newton leave out the residuals' bends. The share by which the gain departs from the promise is the
-    !> share of the way that this leaves.
+    !> Ends the run if Newton's step on the near points has left next to nothing.
     integer function review_step(self, here, sizes, aims, trial) result(verdict)
         type(standard_errors), intent(inout) :: self
         type(surrogate), intent(in) :: here
@@ -251,12 +250,12 @@ contains
         type(step), intent(in) :: trial
         real(wp) :: share, length
 
-        share = max(min(abs(self%gain - self%promise), self%promise)/self%promise, least_share_left)
+        share = share_left(self%promise, self%gain)
         length = sqrt(trial%length2)
         verdict = has_surveyed
         self%stage = has_checked
         if (self%promise < min(cancellation*epsilon(share)*self%f, plain_rise*unit_rise(aims, here))) return
-        if (self%promise*share**2 <= 4*tolerance(here, sizes, aims)) return
+        if (leaves_little(self%promise, self%gain, tolerance(here, sizes, aims))) return
         if (length*share <= accuracy_in_x(here, sizes, 1.0_wp) .and. (self%gain > self%f/2 &
             .or. any(sizes%accuracy > 0) .or. length < accuracy_in_x(here, sizes, near_share_for_bends))) return
         self%stage = survey_is_due

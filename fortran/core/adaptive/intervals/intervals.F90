@@ -3,7 +3,7 @@
 module bobyqa_core_intervals
     use bobyqa_kinds, only: wp, not_a_number
     use bobyqa_gate, only: gate
-    use bobyqa_weighing, only: dispersion
+    use bobyqa_weighing, only: dispersion, freedom_of
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate
     use bobyqa_core_merit, only: merit_function
@@ -41,8 +41,8 @@ contains
         freedom = 0
         unit_rise = errors%errordef
         if (here%fit%count > 0) then
-            freedom = errors%weights%kept - N(here%set)
-            unit_rise = dispersion(errors%weights, freedom)/2
+            freedom = nint(freedom_of(errors%weights, N(here%set)))
+            unit_rise = dispersion(errors%weights, freedom_of(errors%weights, N(here%set)))/2
             if (errors%weights%is_absolute) freedom = 0
         end if
         call begin_profiles(profiles, values%best_x, values%best_f, here%space%lower, here%space%upper, steps, slopes, &

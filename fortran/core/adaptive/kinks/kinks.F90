@@ -6,6 +6,7 @@ module bobyqa_core_kinks
     use bobyqa_singular, only: length_of
     use bobyqa_method, only: moves_on, waits
     use bobyqa_signals
+    use bobyqa_tolerance, only: final_share
     use bobyqa_tuning
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_surrogate, only: surrogate, smooth_value, best, newest

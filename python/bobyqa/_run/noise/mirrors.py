@@ -6,12 +6,17 @@ curvature spoils, and their sums are curvatures, which shape the next frame.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .curvature import Curvatures
+from .ellipsoid import Ellipsoid
+from .limits import Sampled, project
+
 if TYPE_CHECKING:
     from ..._types import Array, Mask
+    from ..weights import Weights
 
 #: The second difference that a frame is sized for, in units of the noise. It falls to this from whatever the first
 #: steps give, over a share of the rounds: a wide frame learns the shape of f, and a narrow one has no bias.
@@ -20,22 +25,34 @@ DEPTH, SETTLING = 30.0, 0.6
 #: The longest step, in lengths of the frame.
 REACH = 2.0
 
+#: A second difference of a fit's cost counts beside its Gauss-Newton curvature above so many deviations.
+CLEAR_BEND = 8
 
-class Mirrors:
-    """The frame is x = centre + unit * (axes @ z), for the columns z of a rotation. It answers as a `Region` does."""
+#: A step is taken back if f has risen by so many deviations.
+CLEAR_RISE = 10
+
+
+class Residuals(NamedTuple):
+    """Of a fit: their changes from the centre, a row for each of the latest points; and their weights there."""
+
+    changes: Array
+    weights: Weights
+
+
+class Mirrors(Ellipsoid):
+    """The frame is x = centre + unit * (axes @ z), for the columns z of a rotation."""
 
     def __init__(self, centre: Array, budget: int, steps: Array, lower: Array, upper: Array) -> None:
-        self.centre, self.unit, self.lower, self.upper = centre, steps, lower, upper
-        self.n = n = len(centre)
-        self.is_moving, self.estimate = True, np.nan
-        self.jac, self.hess = np.full(n, np.nan), np.full((n, n), np.nan)
-        self.axes: Array = np.eye(n)
+        super().__init__(centre, steps, lower, upper)
+        n = self.n
         self._rounds_to_settle = SETTLING * budget / self.round_size(budget)
-        self._depth, self._square_rounds = 0.0, 4  # the most in which each variable finds its own scale
+        self._depth, self._square_rounds = 0.0, 6  # the most in which each variable finds its own scale
         self._before: tuple[Array, Array] | None = None  # the last round's centre and gradient
+        self._last_level: tuple[Array, float] | None = None  # its centre and f, unless a constraint pulled on it
         self._walker, self._path = centre, [centre]
+        self._failures = np.zeros(n)  # of each axis in those rounds, until it has worked
         self._turns, self._last = 0.0, np.zeros(n)
-        self._rotation = np.eye(n)
+        self._rotation, self._curvatures = np.eye(n), Curvatures(n)
         self._confine()
 
     def round_size(self, _budget: int) -> int:
@@ -44,15 +61,6 @@ class Mirrors:
     def probe(self) -> Array:
         """Where the next round is laid. `centre`, the answer, is a mean of these."""
         return self._walker
-
-    def extent(self) -> Array:
-        return np.asarray(self.unit * np.hypot.reduce(abs(self.axes), axis=1), np.float64)
-
-    def _confine(self) -> None:
-        widest = np.minimum(self.upper / 2 - self.lower / 2, 100 * np.maximum(self.unit, abs(self._walker))) / self.unit
-        narrowest = np.minimum(1e-12 * np.maximum(1, abs(self._walker) / self.unit), widest)
-        extent = self.extent() / self.unit
-        self.axes = self.axes * (np.clip(extent, narrowest, np.maximum(widest, 1e-12)) / extent)[:, None]
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """A variable near a bound gets an axis of its own, on which a pair can be laid to one side."""
@@ -80,17 +88,27 @@ class Mirrors:
         self._path, self._before, self.axes = [centre], None, self.axes / 2
         self._confine()
 
-    def advance(self, _x: Array, values: Array, level: float, noise: float) -> None:
-        """The last of the values are those of the sample. A pair that failed, or was not paid for, says nothing."""
-        rises = np.full(2 * self.n, np.nan)
-        rises[: self._count] = (values[len(values) - self._count :][: 2 * self.n] - level) / noise
-        chords = rises.reshape(-1, 2) / self._sides
-        bends = 2 * (chords[:, 0] - chords[:, 1]) / (self._sides[:, 0] - self._sides[:, 1])
-        slopes = chords[:, 0] - bends * self._sides[:, 0] / 2
+    def _differences(self, changes: Array) -> tuple[Array, Array]:
+        """The slope and the curvature along each axis, for each column of changes at the latest points."""
+        padded, sides = np.full((2 * self.n, changes.shape[1]), np.nan), self._sides[:, :, None]
+        padded[: self._count] = changes[len(changes) - self._count :][: 2 * self.n]
+        chords = padded.reshape(self.n, 2, -1) / sides
+        bends = 2 * (chords[:, 0] - chords[:, 1]) / (sides[:, 0] - sides[:, 1])
+        return chords[:, 0] - bends * sides[:, 0] / 2, bends
+
+    def advance(self, values: Array, level: float, noise: float, limits: Sampled, fit: Residuals | None) -> Array:
+        """The last of the values are those of the sample. A pair that failed, or was not paid for, says nothing.
+        Returns the new multipliers."""
+        all_slopes, all_bends = self._differences(np.c_[(values - level) / noise, limits.values - limits.level])
+        slopes, bends = all_slopes[:, 0], all_bends[:, 0]
         sound = np.isfinite(slopes) & (abs(bends) < 1e4 * max(DEPTH, np.median(np.nan_to_num(abs(bends)))))
         if not sound.any():
             self.retreat(self._walker)
-            return
+            return limits.prices
+        if (back := self._way_back(level, noise, limits)) is not None:
+            self.retreat(back)
+            self._depth /= 4
+            return limits.prices
         typical = max(float(bends[sound].mean()), 2)
         slopes, bends = np.where(sound, slopes, 0), np.where(sound, bends, typical)
         # A variable that is pressed against its bound stays there, and its axis shrinks until the slope is modest.
@@ -101,16 +119,75 @@ class Mirrors:
         inverse = np.linalg.inv(self.axes @ self._rotation) / self.unit
         self.estimate, self.jac, self.hess = level, noise * slopes @ inverse, noise * typical * inverse.T @ inverse
         if self._square_rounds:
-            self._even_out(np.where(sound, sizes, typical), np.where(is_pressed, 0, slopes))
-            return
-        shape = self._secant(inverse, typical, noise, sound & ~self._is_near)
-        self._step(-shape @ (shape.T @ (slopes / np.maximum(typical, sizes / 2))), is_pressed)
+            self._even_out(np.where(sound, sizes, abs(all_bends[:, 0])), np.where(is_pressed, 0, slopes))
+            return limits.prices
+        rows = np.nan_to_num(all_slopes[:, 1:].T)
+        if fit is None:
+            usable, curvatures = sound & ~self._is_near, np.maximum(typical, sizes / 2)
+            shape = self._secant(inverse, typical, noise, usable) @ self._regress(
+                inverse, bends, usable, typical, noise
+            )
+            sizes = np.where(usable, typical, sizes)
+        else:
+            gradient, shape = self._gauss_newton(fit, sound, sizes, typical, noise)
+            slopes, curvatures, sizes = gradient - limits.prices @ rows / noise, *np.full((2, self.n), typical)
+        newton, prices = -shape @ (shape.T @ (slopes / curvatures)), limits.prices
+        reached = limits.level + rows @ newton
+        if prices.any() or np.any((reached < limits.lower) | (reached > limits.upper)):
+            newton, prices = self._within(limits, rows, slopes + prices @ rows / noise, shape / np.sqrt(curvatures))
+        is_far = np.linalg.norm(newton[~is_pressed]) > REACH
+        self._step(newton, is_pressed)
+        if is_far and not self._turns:  # the frame sets the longest step, so it must not shrink on the way
+            self._depth = 3 * typical
         self._reshape(shape, sizes, typical, float(sound.mean()))
+        return noise * prices
+
+    def _way_back(self, level: float, noise: float, limits: Sampled) -> Array | None:
+        """The last round's centre, if the step from it went clearly uphill: the frame is then too wide for its slopes.
+        Under a constraint f may have to rise."""
+        last, self._last_level = self._last_level, None
+        if limits.prices.any() or np.any((limits.level < limits.lower) | (limits.level > limits.upper)):
+            return None
+        if last and level - last[1] > CLEAR_RISE * noise:
+            return last[0]
+        self._last_level = self._walker, level
+        return None
+
+    def _regress(self, inverse: Array, bends: Array, usable: Mask, typical: float, noise: float) -> Array:
+        """The change of frame that recent second differences call for. An axis near a bound keeps its direction."""
+        self._curvatures.add(self._walker, (self.unit * (self.axes @ self._rotation).T)[usable], noise * bends[usable])
+        change = self._curvatures.change_of_frame(inverse, typical, noise)
+        return np.where(self._is_near | self._is_near[:, None], np.eye(self.n), change)
+
+    def _gauss_newton(
+        self, fit: Residuals, sound: Mask, sizes: Array, typical: float, noise: float
+    ) -> tuple[Array, Array]:
+        """The gradient of a fit's cost, and the change of frame that makes every curvature the typical one. The slopes
+        of the residuals give all of the Hessian at once, but for what the second differences add."""
+        jacobian, weights = np.where(sound[:, None], self._differences(fit.changes)[0], 0), fit.weights
+        hessian = jacobian * np.maximum(weights.curvatures, weights.secants / 4) @ jacobian.T / noise
+        hessian += np.diag(np.where(sound, np.maximum(sizes - hessian.diagonal() - CLEAR_BEND, 0), typical))
+        curvatures, directions = np.linalg.eigh(hessian / typical)
+        return jacobian @ weights.slopes / noise, directions * np.clip(curvatures, 0.1, 30) ** -0.5 @ directions.T
+
+    def _within(self, limits: Sampled, rows: Array, gradient: Array, root: Array) -> tuple[Array, Array]:
+        """Newton's step within the bounds and the linearised limits, and its multipliers in units of the noise. The
+        inverse Hessian is root @ root.T."""
+        moves = (self.unit[:, None] * self.axes @ self._rotation)[self._is_near]
+        lower = np.r_[limits.lower - limits.level, (self.lower - self._walker)[self._is_near]]
+        upper = np.r_[limits.upper - limits.level, (self.upper - self._walker)[self._is_near]]
+        step, prices = project(-gradient @ root, np.r_[rows, moves] @ root, lower, upper)
+        return root @ step, prices[: len(rows)]
 
     def _even_out(self, sizes: Array, slopes: Array) -> None:
-        """A turning frame would be slow to find one variable whose first step is far too short."""
-        stretch = np.clip(np.sqrt(max(np.median(sizes), DEPTH) / np.maximum(sizes, abs(slopes) / 2)), 0.2, 4)
-        self._square_rounds = self._square_rounds - 1 if abs(np.log(stretch)).max() > 0.9 else 0
+        """A turning frame would be slow to find one variable whose first step is far too short or too long. A size is
+        NaN where the pair failed. Once may be chance, so an axis shrinks only if it fails twice from the start."""
+        has_failed = np.isnan(sizes)
+        stretch = np.clip(np.sqrt(max(np.nanmedian(sizes), DEPTH) / np.maximum(sizes, abs(slopes) / 2)), 0.03, 4)
+        self._failures = np.where(has_failed, self._failures + 1, -np.inf)
+        stretch[has_failed] = np.where(self._failures > 1, 0.2, 1)[has_failed]
+        is_even = abs(np.log(stretch)).max() < 0.9 and self._failures.max() < 1
+        self._square_rounds = 0 if is_even else self._square_rounds - 1
         self.axes = self.axes * stretch
         self._confine()
 

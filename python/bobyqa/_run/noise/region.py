@@ -1,41 +1,39 @@
-"""The ellipsoid in which a noisy run samples, and which it moves and reshapes by regression."""
+"""The noisy search in few variables, which moves and reshapes its ellipsoid by regression."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._input.problem import read_problem
-from ..._objective.python import PythonObjective
-from ..drive import drive
-from ..engine import Engine, start
-from .surface import REACH, Surface
+from .ellipsoid import Ellipsoid
+from .limits import Sampled, minimise
+from .polynomials import REACH, Polynomials
+from .surface import Surface
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from ..._types import Array
 
 #: The rise from the centre to the edge, in units of the noise: at first, and its limits.
 FIRST_DEPTH, LEAST_DEPTH, MOST_DEPTH = 30.0, 6.0, 1000.0
 
+#: In radii: the longest step that a constraint may call for.
+LONGEST_STEP = 1.3
+
 BATCHES = 40  # over the whole budget
 
 
-class Region:
-    """The points x = centre + unit * (axes @ z), for z in the unit ball, of the free variables."""
-
+class Region(Ellipsoid):
     def __init__(self, centre: Array, near: Array, first_steps: Array, lower: Array, upper: Array) -> None:
         """It starts with the shape of the points `near`, whose values are close to the least."""
-        self.centre, self.unit, self.lower, self.upper = centre, first_steps, lower, upper
-        self.n = len(centre)
+        super().__init__(centre, first_steps, lower, upper)
         self.depth = FIRST_DEPTH
-        self.is_moving = True
-        self.estimate = np.nan
-        self.jac, self.hess = np.full(self.n, np.nan), np.full((self.n, self.n), np.nan)
         offsets = self._offsets(near)
         spread = offsets.T @ offsets * self.n / max(len(near), 1)
         spread += np.diag(spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12)
-        self.axes: Array = np.asarray(np.linalg.cholesky(spread), np.float64)
+        self.axes = np.asarray(np.linalg.cholesky(spread), np.float64)
         self._confine()
 
     def _offsets(self, x: Array) -> Array:
@@ -46,19 +44,6 @@ class Region:
 
     def round_size(self, budget: int) -> int:
         return max(2 * self.n + 4, budget // BATCHES)
-
-    def probe(self) -> Array:
-        return self.centre
-
-    def extent(self) -> Array:
-        return np.asarray(self.unit * np.hypot.reduce(abs(self.axes), axis=1), np.float64)
-
-    def _confine(self) -> None:
-        """No wider than the box, nor much wider than the variable itself, nor lost in its rounding."""
-        widest = np.minimum(self.upper / 2 - self.lower / 2, 2 * np.maximum(self.unit, abs(self.centre))) / self.unit
-        narrowest = np.minimum(1e-12 * np.maximum(1, abs(self.centre) / self.unit), widest)
-        extent = self.extent() / self.unit
-        self.axes = self.axes * (np.clip(extent, narrowest, np.maximum(widest, 1e-12)) / extent)[:, None]
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """Opposite pairs, so that curvature does not leak into the gradient; most are near the edge."""
@@ -72,36 +57,61 @@ class Region:
         self.axes = self.axes / 2
         self._confine()
 
-    def advance(self, x: Array, values: Array, level: float, noise: float) -> None:
-        """Fits the values near the centre, where f is about `level`, and moves to the minimum of the fit."""
+    def advance(self, x: Array, values: Array, level: float, noise: float, limits: Sampled) -> Array:
+        """Fits the values of the Lagrangian near the centre, where it is about `level`, and moves to the minimum of the
+        fit. Returns the new multipliers."""
         z, rises = self._coordinates(x), (values - level) / noise
         inside = np.sum(z * z, axis=1) <= REACH**2
         sound = inside & (abs(rises) <= 1e4 * self.depth)
         if sound.sum() <= self.n:
             self.retreat(self.centre)
-            return
+            return limits.prices
         surface = Surface(z[sound], rises[sound], self.depth)
-        best = self._minimum(surface)
+        changes = Polynomials(z[sound], limits.values[sound] - limits.level) if limits.level.size else None
+
+        def rise(z: Array) -> float:
+            """Of f."""
+            return float(surface(z) + (0 if changes is None else limits.prices @ changes(z) / noise))
+
+        best, prices = self._minimum(rise, float(abs(surface.coefficients).sum()), changes, limits)
         at = self._coordinates(best)
-        self.estimate = level + noise * float(surface(at))
-        self.is_moving = bool(surface(0 * at) - surface(at) > 1)
+        self.estimate = level + noise * rise(at)
+        self.is_moving = bool(surface(0 * at) - surface(at) > 1 or (prices.any() and at @ at > 0.8))
         inverse = np.linalg.inv(self.axes) / self.unit
         gradient, hessian = surface.derivatives(at, 1e-3)
         self.jac, self.hess = noise * gradient @ inverse, noise * inverse.T @ hessian @ inverse
         self.centre = best
         self._reshape(surface, at, sound.sum() / inside.sum())
+        return noise * prices
 
-    def _minimum(self, surface: Surface) -> Array:
-        inverse, stiffness = np.linalg.inv(self.axes), float(abs(surface.coefficients).sum())
+    def _minimum(
+        self, rise: Callable[[Array], float], stiffness: float, changes: Polynomials | None, limits: Sampled
+    ) -> tuple[Array, Array]:
+        """Within about the unit ball; with the multipliers, in units of the noise."""
+        inverse, step = np.linalg.inv(self.axes), np.maximum(self.extent() / 4, 1e-300)
+        stiffness += abs(rise(np.eye(self.n)[0])) * limits.prices.any()
 
         def confined(x: Array) -> float:
             z = inverse @ self._offsets(x)
-            return float(surface(z) + stiffness * max(z @ z - 1, 0) ** 3)
+            return rise(z) + stiffness * max(float(z @ z) - 1, 0) ** 3
 
-        step = np.maximum(self.extent() / 4, 1e-300)
-        limits: dict[str, Any] = {"lower": self.lower, "upper": self.upper, "maxfev": 50 * (self.n + 1)}
-        problem = read_problem(self.centre, rhobeg=step, rhoend=step * 1e-4, **limits)
-        return drive(Engine(start(problem)), PythonObjective(confined, (), (), False).drive, None).x
+        best = self.centre if limits.prices.any() else minimise(confined, self.centre, (self.lower, self.upper), step).x
+        if changes is None:
+            return best, limits.prices
+        low, high, at_best = limits.lower - limits.level, limits.upper - limits.level, changes(self._coordinates(best))
+        if not limits.prices.any() and np.all((low <= at_best) & (at_best <= high)):
+            return best, limits.prices
+        sizes = np.maximum(np.linalg.norm(changes.slopes(np.zeros(self.n)), axis=1), 1e-300)
+
+        def outputs(x: Array) -> Array:
+            z = inverse @ self._offsets(x)
+            return np.append(changes(z) / sizes, z @ z)
+
+        limited = outputs, np.append(low / sizes, -np.inf), np.append(high / sizes, LONGEST_STEP**2)
+        step = np.minimum(step, 0.3 * self.unit / np.linalg.norm(inverse, axis=0))
+        found = minimise(confined, self.centre, (self.lower, self.upper), step, limited)
+        prices = np.nan_to_num(found.multipliers[:-1]) / sizes
+        return found.x, prices if found.feasible and not found.multipliers[-1] else 0 * prices
 
     def _reshape(self, surface: Surface, at: Array, sound_share: float) -> None:
         """A wider region drowns the noise, for as long as the surface still fits."""

@@ -2,32 +2,17 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-from itertools import combinations_with_replacement
-from math import comb
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .polynomials import design_of, highest_degree, terms_of, weights_of
+
 if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
     from ..._types import Array
-
-MOST_TERMS = 330
-
-#: Samples further from the centre than this are left out.
-REACH = 2.0
 
 #: Candidates for the size of each degree above the second, as a share of the degree below.
 DECAYS = (0.01, 0.05, 0.15, 0.4, 1.0)
-
-
-@lru_cache(maxsize=16)
-def _terms(n: int) -> NDArray[np.intp]:
-    """Each row lists the factors of a term, as indices into (1, z)."""
-    degree = max(degree for degree in (2, 3, 4) if comb(n + degree, degree) <= MOST_TERMS)
-    return np.array(list(combinations_with_replacement(range(n + 1), degree)))
 
 
 class Surface:
@@ -37,10 +22,10 @@ class Surface:
     def __init__(self, z: Array, values: Array, depth: float) -> None:
         """`depth` is the rise that is expected at the unit sphere."""
         self.n = z.shape[1]
-        self.terms = _terms(self.n)
+        self.terms = terms_of(self.n, highest_degree(self.n))
         degree = np.count_nonzero(self.terms, axis=1)
-        weights = 1 / (1 + (np.sum(z * z, axis=1) / 2) ** 4)
-        design = self._design(z)
+        weights = weights_of(z)
+        design = design_of(z, self.terms)
         bowl = depth * ((degree == 2) & (self.terms[:, -1] == self.terms[:, -2]))
         target = values - design @ bowl
         size = max(depth, float(np.sqrt(weights @ target**2 / weights.sum())))
@@ -59,15 +44,8 @@ class Surface:
                 #: The mean squared residual, which is about 1 if the surface explains all but the noise.
                 self.misfit = float(squares / max(weights.sum() - min(len(prior), weights.sum() / 2), 1))
 
-    def _design(self, z: Array) -> Array:
-        extended = np.concatenate([np.ones((*z.shape[:-1], 1)), z], axis=-1)
-        design: Array = extended[..., self.terms[:, 0]]
-        for factors in self.terms.T[1:]:
-            design = design * extended[..., factors]
-        return design
-
     def __call__(self, z: Array) -> Array:
-        return np.asarray(self._design(z) @ self.coefficients, np.float64)
+        return np.asarray(design_of(z, self.terms) @ self.coefficients, np.float64)
 
     def derivatives(self, z: Array, step: float) -> tuple[Array, Array]:
         """Central differences: a long step gives the curvature across the whole ball."""

@@ -5,24 +5,25 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from itertools import count
 from math import inf, isfinite
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._report.history import History, Value, gathered
+from ..._report.history import Value, gathered, values_of
 from ..._report.result import Result, set_status
 from ..._report.status import Status
 from ..engine import DONE, VALUE
-from ..known import WarmEngine
+from ..known import is_whole
 from .contender import CANNOT_WIN, KNOWN_WAY, Contender
 from .scouts import Hopper, Sampler, Scout, Smoother, Sweeper
 from .terrain import Terrain
 from .visits import Visits
 
 if TYPE_CHECKING:
-    from ..._input.problem import Problem
-    from ..._input.starts import Spread
     from ..._types import Array
+    from ..ledger import Ledger
+    from ..plan import Plan
+    from ..search import Begin
 
 #: From the centre, as a share of the box.
 FIRST_STEP = 0.2
@@ -30,6 +31,10 @@ FIRST_STEP = 0.2
 ROOM_FOR_A_RUN = 20
 #: Values that differ by this share of the spread of the runs' ends are the same minimum's.
 SAME_VALUE = 1e-12
+#: And so are points within this share of a standard error.
+SAME_POINT = 0.02
+
+_OF_THE_POINT = "x", "fun", "residuals", "outputs", "maxcv", "x0"
 
 _SPENT = "The budget was spent before the best run had converged. Raise it, or carry on from x with minimize."
 
@@ -58,15 +63,14 @@ class _Ticket(NamedTuple):
 
 
 class SpreadSearch:
-    """It answers as an `Engine` does. Its result is the best run's, with `runs`."""
+    """Its result is the best run's, with `runs`."""
 
-    def __init__(
-        self, problem: Problem, spread: Spread, known: History, is_paid: list[bool], is_trusted: bool, *reports: bool
-    ) -> None:
-        self.problem, self.spread, self._reports = problem.with_options(asynchronous=False), spread, reports
-        #: It counts every value, and holds the known ones. It is never asked for a point.
-        self.gate = WarmEngine(problem, known, is_paid)
-        self._left, self._status = spread.budget - sum(is_paid), Status.RUNNING
+    def __init__(self, plan: Plan, ledger: Ledger, begin: Begin) -> None:
+        spread: Any = plan.spread
+        problem, known = plan.problem, plan.known
+        self._local = plan.with_options(asynchronous=False)._replace(spread=None, workers=1, is_local=True)
+        self.spread, self._ledger, self._begin_search, self._reports = spread, ledger, begin, plan.reports
+        self._status = Status.RUNNING
         self._terrain = Terrain(problem, spread, np.random.default_rng([spread.seed, len(known.fun)]))
         # A probe could break a constraint that is kept, and its value would say little beside the others.
         kinds = (Scout, Hopper) if problem.limits else (Sampler, Smoother, Sweeper, Hopper)
@@ -74,47 +78,52 @@ class SpreadSearch:
         self._waiting = list(spread.starts[::-1])
         self._runs: list[Contender] = []
         self._out: dict[int, _Ticket] = {}
-        self._tickets, self._visits = count(1), Visits(problem, self.gate.usable)
+        whole = [(x, value) for x, value in zip(known.x, values_of(known), strict=True) if is_whole(value, problem)]
+        self._tickets, self._visits = count(1), Visits(problem, whole)
         self._ventures = [_Venture(None, self._begin(self._waiting.pop(), None))] if self._waiting else []
-        if self.gate.is_warm:
-            self._ventures.append(_Venture(None, self._begin(self.gate.usable[0][0], None, known, is_trusted)))
+        if known.fun.size and isfinite(known.fun[0]):  # they are in order, best first
+            has_value = ledger.is_trusted and is_whole(values_of(known)[0], problem)
+            warm = self._local._replace(has_best_value=has_value)
+            self._ventures.append(_Venture(None, self._begin(known.x[0], None, warm)))
         if not spread.starts.size:
             self._ventures.append(_Venture(None, self._begin(np.array(problem.x0), FIRST_STEP)))
         self._leader = min(self._runs, key=lambda run: run.rank)
         self._follow(self._leader)
 
-    def _begin(self, x: Array, step: float | None, known: History | None = None, is_trusted: bool = True) -> Contender:
-        """A run that has known points begins with the best of them."""
-        problem = self.problem._replace(x0=x.tolist())
+    @property
+    def _left(self) -> int:
+        return int(self.spread.budget) - self._ledger.nfev
+
+    def _begin(self, x: Array, step: float | None, plan: Plan | None = None) -> Contender:
+        """By default it has no known points."""
+        plan = plan or self._local._replace(known=gathered([], [], x.size), has_best_value=False)
+        problem = plan.problem._replace(x0=x.tolist())
         if step is not None:
             lengths = np.where(
                 problem.rhobeg, problem.rhobeg, np.maximum(self._terrain.lengths(step, x), problem.rhoend)
             )
             problem = problem._replace(rhobeg=lengths.tolist())
-        engine = WarmEngine(problem, known or gathered([], [], x.size), (), *self._reports)
-        run = Contender(engine, x)
-        if engine.is_warm and is_trusted and (asked := run.ask()):
-            run.tell(asked[0], engine.usable[0][1], paid=False)
+        run = Contender(self._begin_search(plan._replace(problem=problem), self._ledger), problem)
         self._runs.append(run)
         self._terrain.note_visit(x)
         return run
 
     def _begin_at(self, x: Array, value: Value, scout: Scout | None) -> Contender:
-        return self._begin(x, (scout or Sweeper).step, gathered([x], [value], x.size))
+        return self._begin(x, (scout or Sweeper).step, self._local.starting_from(x, value))
 
     def _reporting(self) -> Contender | None:
         runs = (venture.run for venture in self._ventures if venture.run and any(self._reports))
-        return next((run for run in runs if run.engine.request() not in (VALUE, DONE)), None)
+        return next((run for run in runs if run.search.request() not in (VALUE, DONE)), None)
 
     def request(self) -> int:
         if run := self._reporting():
-            return run.engine.request()
+            return run.search.request()
         has_work = self._ventures or self._may_open()
         return VALUE if self._status is Status.RUNNING and self._left > 0 and has_work else DONE
 
     def resume(self) -> None:
         if run := self._reporting():
-            run.engine.resume()
+            run.search.resume()
 
     def _may_open(self) -> bool:
         has_starts = bool(self._waiting or self._scouts) and not self._visits.is_exhausted()
@@ -180,20 +189,11 @@ class SpreadSearch:
         if run is self._leader and venture.scout:
             venture.scout.wins += 1
 
-    def check(self, value: Value) -> Value:
-        return self.gate.check(value)
-
-    def violation(self, x: Array, value: Value) -> float:
-        return self.gate.violation(x, value)
-
-    def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
-        self._left -= paid
-        return paid and self.gate.note(x, value, paid)
+    def offer(self, x: Array, value: Value) -> None:
+        """No run has a use for it."""
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         x = self._out[ticket].x
-        self._left -= paid
-        self.gate.note(x, value, paid)
         self._pass_on(ticket, value, paid)
         for other in self._visits.note(x, value):
             self._pass_on(other, value, False)
@@ -234,41 +234,47 @@ class SpreadSearch:
         if run.best.status is Status.FTARGET_REACHED:
             self._status = Status.FTARGET_REACHED
 
-    def stop(self, calls: int = 0) -> None:
-        self.gate.stop(calls)
-        self._status = Status.STOPPED
-        self._reports = ()
+    def stop(self) -> None:
+        self._status, self._reports = Status.STOPPED, (False, False)
 
-    def close(self) -> None:
-        """Each engine frees itself with its run."""
+    def core_run(self) -> None:
+        return None
 
     def summary(self) -> Result:
         return self._of_all(Result(self._leader.best, x=self._leader.best.x.copy()))
 
     def result(self) -> Result:
         runs = [run.result() for run in self._runs if run.best.nfev or run is self._leader]
-        result = self._of_all(self._leader.result())
+        result = self._leader.result()
+        if result.status is Status.RUNNING and (confirmed := self._confirmed()):  # which has the errors
+            result = Result(confirmed, **{name: result[name] for name in _OF_THE_POINT if name in result})
+        result = self._of_all(result)
         for run in runs:
             if run.status is Status.RUNNING and self.request() == DONE:
                 set_status(run, Status.STOPPED, "The search ended before this run had.")
         return Result(result, runs=runs)
 
     def _of_all(self, result: Result) -> Result:
-        seen = self.gate.summary()
-        result.update(nfev=seen.nfev, nfail=sum(run.best.nfail for run in self._runs))
-        result["nfail"] = max(result.nfail, seen.nfail)
+        result["nfail"] = sum(run.best.nfail for run in self._runs)
         if self._status is not Status.RUNNING or self.request() != DONE:
             set_status(result, self._status)
         elif result.status is Status.RUNNING and not isfinite(result.fun):
             set_status(result, Status.NO_FINITE_VALUE)
-        elif result.status is Status.RUNNING and self._is_confirmed():
+        elif result.status is Status.RUNNING and self._confirmed():
             set_status(result, Status.CONVERGED)
         elif result.status is Status.RUNNING:
             set_status(result, Status.MAXFEV_REACHED, _SPENT)
         return result
 
-    def _is_confirmed(self) -> bool:
-        """Whether the best run was cut short on its way to a minimum no lower than one that another had confirmed."""
-        best, ends = self._leader.rank, [run.best for run in self._runs if isfinite(run.rank[1])]
-        slack = SAME_VALUE * max(abs(best[1]), float(np.median([end.fun for end in ends])) - best[1])
-        return not best[0] and any(end.success and end.fun - best[1] <= max(slack, end.roughness) for end in ends)
+    def _confirmed(self) -> Result | None:
+        """The result of a run that has confirmed the minimum for which the best was heading when it was cut short."""
+        best, ends = self._leader.best, [run for run in self._runs if isfinite(run.rank[1])]
+        if self._leader.rank[0] or not ends:
+            return None
+        slack = SAME_VALUE * max(abs(best.fun), float(np.median([run.best.fun for run in ends])) - best.fun)
+        for found in (run.result() for run in ends if run.best.success):
+            errors = 0 if found.stderr is None else np.nan_to_num(found.stderr, posinf=0)
+            is_near = found.stderr is not None and np.all(abs(found.x - best.x) <= SAME_POINT * errors)
+            if is_near or found.fun - best.fun <= max(slack, found.roughness):
+                return found
+        return None

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._input.checks import InputError
-from ..._input.structure import Entries, entries_of
+from ..._input.structure import Entries, check_rows
 from ..._report.status import Status
 from ..script import Ended
 from .pattern import FEWEST_FOR_BLOCKS, Pattern
@@ -76,7 +75,7 @@ class Gauge:
         """None if an evaluation fails, or changes a residual that the pattern says it cannot."""
         steps, groups = self.inward(x, steps), pattern.groups
         values = np.zeros(pattern.rows.size)
-        count, batch = int(groups.max()) + 1, max(self.search.workers, 8)
+        count, batch = int(groups.max()) + 1, max(self.search.plan.workers, 8)
         for first in range(0, count, batch):
             own = range(first, min(first + batch, count))
             changes = yield from self.changes(x, residuals, [np.where(groups == group, steps, 0) for group in own])
@@ -125,13 +124,13 @@ class Gauge:
             false *= shares * (count < n)
             if np.median(shares) > 0.6 and (count := 3 * count) > min(n / 2, 400):
                 return None
-        if (pattern := _survivors(rounds, n)) is None or count == n:
+        if (pattern := _survivors(rounds, n, self.search.check_time)) is None or count == n:
             return pattern
         found = yield from self.measure(x, residuals, pattern, steps)
         return found and Pattern(pattern.rows[found.values != 0], pattern.columns[found.values != 0], (pattern.m, n))
 
 
-def _survivors(rounds: list[tuple[Places, Mask]], n: int) -> Pattern | None:
+def _survivors(rounds: list[tuple[Places, Mask]], n: int, check_time: Callable[[], None]) -> Pattern | None:
     """The pairs that no round has ruled out. Rows that have answered alike are taken together."""
     answers = np.ascontiguousarray(np.packbits(np.concatenate([hits for _, hits in rounds]), axis=0).T)
     _, samples, kinds = np.unique(answers.view(f"V{answers.shape[1]}").ravel(), return_index=True, return_inverse=True)
@@ -139,6 +138,7 @@ def _survivors(rounds: list[tuple[Places, Mask]], n: int) -> Pattern | None:
         return None
     rows, columns = [], []
     for sample, alike in zip(samples, np.split(np.argsort(kinds), np.cumsum(np.bincount(kinds))[:-1]), strict=True):
+        check_time()
         left = np.arange(n)
         for groups, hits in rounds:
             left = left[hits[:, sample][groups[left]]]
@@ -147,41 +147,37 @@ def _survivors(rounds: list[tuple[Places, Mask]], n: int) -> Pattern | None:
     return Pattern(np.concatenate(rows), np.concatenate(columns), (kinds.size, n))
 
 
-def in_free_columns(name: str, entries: Entries, free: Places, m: int) -> Entries:
-    if entries.shape[0] != m:
-        raise InputError(f"{name} has {entries.shape[0]} rows, but fun returned {m} residuals; give a row for each")
+def in_free_columns(entries: Entries, free: Places) -> Entries:
     place = np.full(entries.shape[1], -1)
     place[free] = np.arange(free.size)
-    is_free = place[entries.columns] >= 0
-    return Entries(entries.rows[is_free], place[entries.columns[is_free]], entries.values[is_free], (m, free.size))
+    is_free, shape = place[entries.columns] >= 0, (entries.shape[0], free.size)
+    return Entries(entries.rows[is_free], place[entries.columns[is_free]], entries.values[is_free], shape)
 
 
 class Given:
     """The user's function. Its pattern is all that it has shown so far."""
 
-    def __init__(self, jac: Callable[[Array], object], free: Places) -> None:
-        self._jac, self._free, self.calls, self.is_sparse = jac, free, 0, False
+    def __init__(self, jac: Callable[[Array], Entries], free: Places, search: Script) -> None:
+        self._jac, self._free, self._search, self.is_sparse = jac, free, search, False
         self._pattern: Pattern | None = None
 
     def at(self, x: Array, residuals: Array) -> Jacobian | None:
-        self.calls += 1
+        self._search.ledger.njev += 1
         try:
-            matrix = self._jac(x.copy())
+            entries = self._jac(x.copy())
         except StopIteration:
             raise Ended(Status.STOPPED) from None
-        self.is_sparse = hasattr(matrix, "tocoo")
-        rows, columns, values, (m, n) = in_free_columns(
-            "jac", entries_of("jac", matrix, x.size), self._free, residuals.size
-        )
+        self.is_sparse = entries.is_sparse
+        check_rows("jac", entries, residuals.size, self._search.problem.options.get("priors", 0))
+        rows, columns, values, (m, n), _ = in_free_columns(entries, self._free)
         if self._pattern is None:
-            self._pattern = Pattern(
-                *((rows, columns) if n >= FEWEST_FOR_BLOCKS else np.indices((m, n)).reshape(2, -1)), (m, n)
-            )  # type: ignore[call-arg]
+            held = (rows, columns) if n >= FEWEST_FOR_BLOCKS else np.indices((m, n)).reshape(2, -1)
+            self._pattern = Pattern(held[0], held[1], (m, n))
         keys = columns * m + rows
         places = np.searchsorted(self._pattern.keys, keys)
         if not np.array_equal(np.r_[self._pattern.keys, -1][places], keys):
             self._pattern = self._pattern.joined(rows, columns)
             places = np.searchsorted(self._pattern.keys, keys)
-        whole = np.zeros(self._pattern.keys.size)
-        whole[places] = np.where(np.isfinite(residuals[rows]), values, 0)
+        values = np.where(np.isfinite(residuals[rows]), values, 0)
+        whole = np.bincount(places, values, self._pattern.keys.size).astype(float)
         return Jacobian(self._pattern, whole) if np.isfinite(whole).all() else None

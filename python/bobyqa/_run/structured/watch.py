@@ -6,27 +6,43 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..engine import DONE, VALUE, Engine
-from ..relays.relay import Relay
+from ..._input.structure import Structure
+from ..._report.status import Status
+from ..engine import DONE, VALUE
+from ..script import Script
+from ..search import Wrapper
 
 if TYPE_CHECKING:
     from ..._report.history import Value
+    from ..._report.result import Result
     from ..._types import Array
+    from ..engine import Engine
+    from ..script import Steps
+    from ..search import Search
 
 #: It is if so many variables each change at most this share of the residuals.
 WITNESSES, SPARSE_SHARE = 3, 0.15
 
 
-class Watch(Relay):
-    """It ends the run's opening as soon as that is so."""
+class SparsitySearch(Script):
+    """The usual method, until it has shown that the Jacobian is sparse."""
 
-    inner: Engine
+    def steps(self) -> Steps[Result]:
+        usual = self.begin(self.plan._replace(is_dense=True))
+        start = usual.summary() if self.plan.has_best_value else None
+        found = yield from self.follow(Watch(usual, len(self.problem.free()) // 2, start))
+        if found.status is not Status.RUNNING:
+            return found
+        return (yield from self.follow(self.begin(self.plan.after(found).with_structure(Structure()))))
 
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(engine)
-        self._left, self._out = engine.n_free // 2, dict[int, "Array"]()
+
+class Watch(Wrapper):
+    def __init__(self, inner: Search, count: int, start: Result | None) -> None:
+        """It looks at so many points. `start` has the first, if the search will not ask for that."""
+        super().__init__(inner)
+        self._left, self._out = count, dict[int, "Array"]()
         self._witnesses: set[int] = set()
-        self._start: tuple[Array, Array] | None = None
+        self._start = (start.x, start.residuals) if start and start.residuals.size else None
 
     @property
     def has_seen(self) -> bool:
@@ -51,5 +67,5 @@ class Watch(Relay):
         if moved.size == 1 and 0 < np.sum(abs(changes) > 0) <= SPARSE_SHARE * changes.size:
             self._witnesses.add(int(moved[0]))
 
-    def bare(self) -> Engine | None:
-        return None if self._left or self._out or self.has_seen else self.inner
+    def core_run(self) -> Engine | None:
+        return None if self._left or self._out or self.has_seen else self.inner.core_run()

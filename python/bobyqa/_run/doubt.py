@@ -8,47 +8,53 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._report.history import History, Value, gathered, values_of
-from ..engine import VALUE
-from .relay import OWN_TICKET, Relay
+from .._report.history import History, Value, gathered, values_of
+from .engine import VALUE
+from .run import CHECK_TICKET
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ..._types import Array
-    from ..known import WarmEngine
+    from .._report.result import Result
+    from .._types import Array
+    from .ledger import Ledger
+    from .run import Run
 
 #: The values, for each variable, in each of the two spells that are compared; and the share of the gap that is left.
 SPELL, STUBBORN_GAP = 2, 0.8
 
+DOUBT_TICKET = CHECK_TICKET - 1
 
-class Doubted(Relay):
-    inner: WarmEngine
 
-    def __init__(self, begin: Callable[[History, list[bool]], WarmEngine], known: History, is_paid: list[bool]) -> None:
+class Doubted:
+    """A `Run` that begins another if the best known value proves wrong."""
+
+    def __init__(self, begin: Callable[[History, list[bool]], Run], known: History, is_paid: list[bool]) -> None:
         """`begin` makes a run from evaluations, the last of which may be paid for."""
-        super().__init__(begin(known, is_paid))
+        self.inner = begin(known, is_paid)
         self._begin, self._out = begin, dict[int, "Array"]()
         self._x, self._values = list(known.x), values_of(known)
         self._is_paid = [False] * (len(self._x) - len(is_paid)) + is_paid
         self._watch()
 
     def _watch(self) -> None:
-        self._suspect = self.inner.usable[0] if self.inner.is_warm else None
+        self._suspect = next((row for row in self.ledger.usable[:1] if isfinite(row.value.fun)), None)
         self._gaps: list[float] = []
 
-    def recall(self, x: Array) -> Value | None:
-        return None if OWN_TICKET in self._out else self.inner.recall(x)
+    @property
+    def ledger(self) -> Ledger:
+        return self.inner.ledger
 
     def _is_due(self) -> bool:
-        spell = SPELL * (self.inner.n_free + 1)
+        spell = SPELL * (self.ledger.n_free + 1)
         if self._suspect is None or len(self._gaps) < 2 * spell or self.request() != VALUE:
             return False
         return min(self._gaps[-spell:]) > STUBBORN_GAP * min(self._gaps[:-spell]) > 0
 
     def ask(self) -> tuple[int, Array] | None:
         if self._suspect is not None and self._is_due():
-            asked = None if self._out else (OWN_TICKET, self._suspect[0])
+            asked = None if self._out else (DOUBT_TICKET, self._suspect[0])
+            self.ledger.withdraw(self._suspect[0])
         else:
             asked = self.inner.ask()
         if asked is not None:
@@ -69,7 +75,7 @@ class Doubted(Relay):
         x = self._out.pop(ticket)
         if paid:
             self._keep(x, value, paid)
-        if ticket == OWN_TICKET:
+        if ticket == DOUBT_TICKET:
             self._judge(x, value)
             return
         self.inner.tell(ticket, value, paid)
@@ -88,3 +94,21 @@ class Doubted(Relay):
         self._is_paid = [self._is_paid[k] for k in kept]
         self.inner = self._begin(gathered(self._x, self._values, x.size), list(self._is_paid))
         self._watch()
+
+    def request(self) -> int:
+        return self.inner.request()
+
+    def resume(self) -> None:
+        self.inner.resume()
+
+    def stop(self, calls: int = 0) -> None:
+        self.inner.stop(calls)
+
+    def summary(self) -> Result:
+        return self.inner.summary()
+
+    def result(self) -> Result:
+        return self.inner.result()
+
+    def close(self) -> None:
+        self.inner.close()

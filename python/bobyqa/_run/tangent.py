@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from ..._types import Array, Mask, Places
+    from .._types import Array, Mask, Places
 
 #: A constraint repeats the others if it adds less than this share of its own slope.
 REPEATS = 1e-7

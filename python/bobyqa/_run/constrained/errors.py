@@ -12,31 +12,28 @@ import numpy as np
 
 from ..._extension import core
 from ..._input.constraints import Block, Limits
+from ..._input.options import DEFAULTS
 from ..._input.problem import Problem
 from ..._report.history import Value
 from ..._report.result import Result
 from ..._report.status import Status
-from ..engine import Engine
-from ..ledger import Ledger, value_in
+from ..plan import Plan, value_in
+from ..restated import Restated, Restatement
 from ..script import Script
-from ..weighing import weigh
-from .tangent import Tangent
+from ..search import CoreSearch
+from ..tangent import Tangent
+from ..weights import Weights
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from ..._types import Array, Mask
+    from ..ledger import Ledger
     from ..script import Steps
+    from ..search import Begin
 
 #: What the inner runs do not inherit.
-_OWN_LIMITS = {
-    "maxfev": 0,
-    "maxtime": inf,
-    "ftarget": -inf,
-    "ftol": 0.0,
-    "fatol": 0.0,
-    "npt": 0,
-    "intervals": None,
-    "asynchronous": False,
-}
+_OWN_LIMITS = {"ftarget": -inf, "ftol": 0.0, "fatol": 0.0, "npt": 0, "intervals": None, "asynchronous": False}
 
 #: The rise over a step that measures slopes, as a share of that at one standard error; and the tries to find one.
 PROBE_RISE, MOST_TRIES = 0.1, 6
@@ -45,8 +42,8 @@ PROBE_RISE, MOST_TRIES = 0.1, 6
 FURTHEST, END_ACCURACY = 1.0, 1e-3
 
 
-def needs_analysis(problem: Problem, found: Result) -> bool:
-    if found.status is not Status.CONVERGED or problem.options["loss"] in ("l1", "max"):
+def needs_own_errors(problem: Problem, found: Result) -> bool:
+    if found.status is not Status.CONVERGED or not problem.has_errors or problem.options["loss"] in ("l1", "max"):
         return False
     return problem.options["intervals"] is not None or bool(_active(found).any())
 
@@ -56,27 +53,41 @@ def _active(found: Result) -> Mask:
     return (np.nan_to_num(found.multipliers) != 0) | (lower == upper)  # type: ignore[no-any-return]
 
 
-class Analysis(Script):
-    def __init__(self, problem: Problem, found: Result, workers: int, limits: Limits) -> None:
-        super().__init__(Ledger(problem), workers, (False, False))
-        self.ledger.budget -= found.nfev
-        self._found, self._limits, self._best = found, limits, self.check(value_in(found, problem))
-        self.ledger.kept[found.x.tobytes()] = found.x, self._best
+def unit_rise(problem: Problem, found: Result, rank: int) -> tuple[float, int]:
+    """In f at one standard error; and the degrees of freedom, if that is estimated."""
+    if not problem.least_squares:
+        return problem.options["errordef"], 0
+    scatter = Weights(found.residuals, problem.options).scatter(rank)
+    return scatter.variance / 2, scatter.freedom
+
+
+class _Derived(Restatement):
+    def __init__(self, point: Callable[[Array], Array | None], value: Callable[[Array, Value], Value]) -> None:
+        self.point, self.value = point, value  # type: ignore[method-assign, assignment]
+
+
+class ConstrainedErrors(Script):
+    def __init__(self, plan: Plan, ledger: Ledger, begin: Begin, found: Result) -> None:
+        super().__init__(plan, ledger, begin)
+        problem, limits = plan.problem, plan.problem.limits or Limits([])
+        self._found, self._limits, self._best = Result(found, nit=0), limits, value_in(found, problem)
+        self._found.pop("intervals", None)
         self._covariance, self._ends = found.covariance, np.full((found.x.size, 2), np.nan)
+        #: The tangent and a fit's Jacobian along it, from which its errors can be worked out under other weights.
+        self._along: dict[str, tuple[Tangent, Array]] = {}
         self._order = [place for _, _, place in limits.places(found.sizes)]
         self._scales = np.maximum(abs(found.x), np.abs(problem.x0))
         self._scales[self._scales == 0] = 1
         # The multipliers of the nonlinear constraints, in the order of a value's outputs.
         self._prices = np.nan_to_num(found.multipliers)[np.argsort(self._order)][: sum(found.sizes)]
 
-    def _rise(self, variables: int) -> tuple[float, int]:
-        """In f at one standard error; and the degrees of freedom, if that is estimated."""
-        if self._best.residuals is None:
-            return self.problem.options["errordef"], 0
-        weights = weigh(self._best.residuals, self.problem.options)
-        return weights.dispersion(variables) / 2, 0 if weights.has_scale else weights.kept - variables
+    def _run(self, problem: Problem, derived: _Derived, first: Value | None = None) -> Steps[Result]:
+        """`first` is the value at its start, if that is known."""
+        plan, x0 = Plan.of(problem, workers=self.plan.workers), np.array(problem.x0)
+        run = CoreSearch(plan if first is None else plan.starting_from(x0, first), self.ledger)
+        return (yield from self.follow(Restated(run, derived), is_aside=True))
 
-    def steps(self) -> Steps[Status]:
+    def steps(self) -> Steps[Result]:
         found, n = self._found, self._found.x.size
         is_moving = (found.active_mask == 0) | ((abs(found.active_mask) == 1) & self.problem.least_squares)
         is_active, count = _active(found)[np.argsort(self._order)], sum(found.sizes)
@@ -90,11 +101,14 @@ class Analysis(Script):
                 tangent = tangent.holding(slopes[is_active[:count]], steps, is_on_bound)
                 self._covariance = yield from self._errors_along(tangent, steps)
                 self._covariance[~is_moving] = self._covariance[:, ~is_moving] = np.nan
-        levels, (rise, freedom) = self.problem.options["intervals"] or (), self._rise(tangent.leaders.size)
+        levels, (rise, freedom) = (
+            self.problem.options["intervals"] or (),
+            unit_rise(self.problem, found, tangent.leaders.size),
+        )
         for i in (i for i, level in enumerate(levels) if level and abs(found.active_mask[i]) <= 1 and rise > 0):
             for end, side in enumerate((-1, 1)):
                 self._ends[i, end] = yield from self._furthest(i, side, core.quantile(levels[i], freedom), rise, steps)
-        return Status.CONVERGED
+        return self.so_far()
 
     def _lagrangian(self, value: Value) -> float:
         own, best = value.outputs, self._best.outputs
@@ -105,7 +119,8 @@ class Analysis(Script):
 
     def _measure(self, tangent: Tangent) -> Steps[tuple[Array, Array]]:
         """A step for each leader that is a fraction of its error; and the slopes of the nonlinear constraints."""
-        x, scales, rise = self._found.x, self._scales[tangent.leaders], self._rise(tangent.leaders.size)[0]
+        x, scales = self._found.x, self._scales[tangent.leaders]
+        rise = unit_rise(self.problem, self._found, scales.size)[0]
         steps, slopes = scales / 1000, np.full((self._prices.size, scales.size), np.nan)
         left = list(range(scales.size))
         for _ in range(MOST_TRIES):
@@ -142,15 +157,8 @@ class Analysis(Script):
         first, second = ((parts(value) - parts(best)) / side for side, value in zip(sides, values, strict=True))
         bend = abs(second[0] - first[0]) / abs(b - a)
         if best.residuals is not None and values[1].residuals is not None:
-            bend = (
-                float(
-                    np.nansum(
-                        weigh(best.residuals, self.problem.options).secants
-                        * (values[1].residuals - best.residuals) ** 2
-                    )
-                )
-                / 2
-            )
+            secants = Weights(best.residuals, self.problem.options).secants
+            bend = float(np.nansum(secants * (values[1].residuals - best.residuals) ** 2)) / 2
         return ((b * first - a * second) / (b - a))[1:], bend
 
     def _errors_along(self, tangent: Tangent, steps: Array) -> Steps[Array]:
@@ -168,7 +176,8 @@ class Analysis(Script):
             moved[leaders] = y
             return self._within(moved)
 
-        found = yield from self.follow(Engine.of(along, workers=self.workers), point, recast)
+        found = yield from self._run(along, _Derived(point, recast), recast(x, self._best))
+        self._along = {"along": (tangent, found.jacobian)} if problem.least_squares else {}
         has_strayed = np.any(abs(found.x - x[leaders]) > FURTHEST * found.stderr + steps[leaders])
         return tangent.spread(found.covariance, found.stderr + (np.nan if has_strayed else 0))
 
@@ -182,9 +191,7 @@ class Analysis(Script):
         guess = np.nan_to_num(self._covariance[i] / stderr[i], posinf=0, neginf=0) if is_known[i] else 0
         start = np.clip(x + side * quantile * guess, problem.lower, problem.upper)
         outputs = Limits([Block("outputs", [-inf], [1.0]), *self._limits.blocks])
-        options = (
-            problem.options | _OWN_LIMITS | {"errordef": 0.0, "loss": "linear", "counts": None, "absolute_sigma": False}
-        )
+        options = DEFAULTS | {"ctol": problem.options["ctol"]}
         inner = problem.held_at(np.where(abs(self._found.active_mask) <= 1, start, x), abs(self._found.active_mask) > 1)
         inner = inner._replace(
             rhobeg=(lengths / 3).tolist(),
@@ -192,6 +199,7 @@ class Analysis(Script):
             options=options,
             least_squares=False,
             limits=outputs,
+            structure=None,
             space=problem.space._replace(choices={}, log=()),
         )
 
@@ -200,21 +208,11 @@ class Analysis(Script):
             own = () if value.outputs is None else value.outputs
             return Value(-side * (point[i] - x[i]) / lengths[i], None, np.r_[risen, own], (1, *self._found.sizes))
 
-        found = yield from self.follow(Engine.of(inner, workers=self.workers), recast=recast)
+        found = yield from self._run(inner, _Derived(lambda point: point, recast))
         return float(found.x[i]) if found.success else side * inf if found.status is Status.DIVERGED else np.nan
 
-    def summary(self) -> Result:
-        """A point on the way may have been a little lower."""
-        result, ledger = Result(self._found, nit=0), self.ledger
-        if ledger.rank < (0, result.fun):
-            linear = self._limits.linear_rows(ledger.x.size)[0] @ ledger.x
-            outputs = np.r_[() if ledger.value.outputs is None else ledger.value.outputs, linear][self._order]
-            result.update(x=ledger.x.copy(), fun=ledger.value.fun, outputs=outputs)
-            result.update({"residuals": ledger.value.residuals} if "residuals" in result else {})
-        return self.counted(result)
-
-    def result(self) -> Result:
-        result = Result(self.summary(), covariance=self._covariance, stderr=np.sqrt(abs(self._covariance.diagonal())))
+    def so_far(self) -> Result:
+        result = Result(self._found, covariance=self._covariance, stderr=np.sqrt(abs(self._covariance.diagonal())))
         if (levels := self.problem.options["intervals"]) is not None:
             result.update(intervals=self._ends, levels=np.array(levels))
-        return result
+        return Result(result, **self._along)

@@ -1,1 +1,0 @@
-"""Errors and intervals that need searches of their own, once the minimum has been found."""

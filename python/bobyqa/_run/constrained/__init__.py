@@ -1,0 +1,1 @@
+"""Errors and intervals under constraints, and the search that leads to them."""

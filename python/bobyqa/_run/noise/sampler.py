@@ -1,0 +1,138 @@
+"""What every stage of a noisy search shares: its evaluations, its share of the budget, and the measuring of noise."""
+
+from __future__ import annotations
+
+from math import isfinite, nan
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._extension import core
+from ..._input.problem import check_dense_size
+from ..._report.history import Value, values_of
+from ..engine import Engine
+from ..known import is_whole
+from .coordinates import Coordinates
+from .samples import CLEARLY, Mean, Samples
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from ..._types import Array
+    from ..plan import Plan
+    from ..script import Script, Steps
+
+FINAL_SHARE = 0.06  # of the budget, for the estimate of f
+
+#: Noise may be a function of the digits of x. It shows over a move of this share of each variable.
+HAIR = 1e-13
+
+#: Over three points a hair apart, a second difference is noise above this share of the first, plus this of the value.
+STRAIGHT, ROUNDING = 0.1, 1e-10
+
+
+class Sampler:
+    def __init__(self, script: Script) -> None:
+        self.script, self.plan, self.problem, self.ledger = script, script.plan, script.problem, script.ledger
+        check_dense_size(len(self.problem.free()) * self.problem.least_squares)
+        self.budget = self.plan.budget
+        self.reserve = min(max(3, int(FINAL_SHARE * self.budget)), self.budget // 3)
+        self.generator = np.random.default_rng(0)
+        self.samples = Samples(self.ledger.constraints if self.problem.limits else None)
+        known = self.plan.known
+        for x, value in zip(known.x, values_of(known), strict=True):
+            if is_whole(value, self.problem):
+                self.samples.add(x, value)
+        self.start, self.start_value = self._first_point(), Value(nan)
+        #: The plan for the first descent, if the usual search has already been made.
+        self.first: Plan | None = None
+        self._needs_hair = True
+
+    def _first_point(self) -> Array:
+        """The best known point; or the start, which the core moves onto any constraints that are kept."""
+        known = self.plan.known
+        if known.fun.size and isfinite(known.fun[0]):
+            return known.x[0].copy()  # type: ignore[no-any-return]
+        asked = Engine.of(self.problem).ask() if self.problem.limits else None
+        return np.array(self.problem.x0) if asked is None else asked[1]
+
+    def coordinates_at(self, x: Array, longest: Array | float = np.inf) -> Coordinates:
+        """Their first steps are the core's, up to the longest that is given."""
+        problem, free = self.problem, self.problem.free()
+        plain = Engine.of(problem._replace(limits=None, space=problem.space._replace(choices={})))
+        steps = np.zeros(x.size)
+        steps[free] = core.first_steps(plain.handle, len(free)) if free else 0
+        logs = [*problem.space.log]
+        steps[logs] *= x[logs] / np.take(problem.x0, logs)
+        return Coordinates(problem, x, np.fmin(steps, longest))
+
+    @property
+    def spare(self) -> int:
+        """Of the budget."""
+        return max(self.budget - self.ledger.nfev, 0)
+
+    @property
+    def left(self) -> int:
+        """Before the reserve."""
+        return self.spare - self.reserve
+
+    def evaluate(self, points: Iterable[Array]) -> Steps[list[Value]]:
+        """One that breaks a bound or a kept constraint fails, and costs nothing."""
+        points = list(points)
+        is_allowed = [not self.problem.limits or self.problem.allows(x) for x in points]
+        made = iter((yield from self.script.evaluate(x for x, may in zip(points, is_allowed, strict=True) if may)))
+        values = [next(made) if may else Value(nan) for may in is_allowed]
+        for x, value in zip(points, values, strict=True):
+            self.samples.add(x, value)
+        return values
+
+    def _hairs(self, x: Array, shares: Array) -> list[Array]:
+        """Points beside x, one for each row of `shares`. Each hair is turned towards the middle of its bounds."""
+        coordinates = self.coordinates_at(x)
+        y = coordinates.of(x)
+        sizes = HAIR * np.maximum(coordinates.steps, abs(x) @ abs(coordinates.slopes(x)).T)
+        hair = (y + np.where(y - coordinates.lower <= coordinates.upper - y, sizes, -sizes)) - y
+        return list(coordinates.points(np.clip(y + shares * hair, coordinates.lower, coordinates.upper)))
+
+    def shows_noise(self, x: Array) -> Steps[bool]:
+        """Whether a repeat at x differs, or points a hair away are not in line. True too if that cannot be told."""
+        if self.left < 12:
+            return True
+        first, again = yield from self.evaluate([x, x])
+        mean = self.samples.mean_of(x, [first, again])
+        if np.array_equal(x, self.start):
+            self.start_value = first
+        if mean is None or len(mean.values) < 2:
+            return True
+        self._needs_hair = not mean.errors.any()
+        if not self._needs_hair:
+            return True
+        points = self._hairs(x, np.array([[1.0], [2.0]]))
+        values = yield from self.evaluate(points)
+        if not all(isfinite(value.fun) for value in values):
+            return True
+        near, far = (self.samples.row(*pair) - mean.outputs for pair in zip(points, values, strict=True))
+        own = slice(1 + (0 if first.outputs is None else first.outputs.size))  # the linear ones have no noise
+        return bool(np.any((abs(far - 2 * near) > STRAIGHT * abs(far) + ROUNDING * abs(mean.outputs))[own]))
+
+    def repeats(self, x: Array, count: int) -> list[Array]:
+        if not self._needs_hair:
+            return [x] * count
+        return self._hairs(x, self.generator.uniform(0, 2, (count, 1)))
+
+    def measure_noise(self, x: Array, count: int) -> Steps[Mean | None]:
+        mean = self.samples.mean_of(x, (yield from self.evaluate(self.repeats(x, count))))
+        self.samples.learn_noise(mean, 0.5)
+        return mean
+
+    def is_feasible(self, mean: Mean, errors: float = -CLEARLY) -> bool:
+        """By default, unless a constraint clearly breaks its limits. One without noise is judged by the ledger."""
+        if self.samples.constraints is None:
+            return True
+        own, is_exact = mean.values[0], self.samples.errors_of(mean) == 0
+        if own.outputs is not None:
+            within = np.clip(mean.outputs[1:], *self.samples.sides())
+            own = own._replace(outputs=np.where(is_exact, mean.outputs[1:], within)[: own.outputs.size])
+        return self.samples.is_inside(mean, np.where(is_exact, np.inf, 0), errors) and not self.ledger.violation(
+            mean.x, own
+        )

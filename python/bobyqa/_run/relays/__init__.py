@@ -1,1 +1,0 @@
-"""Searches that stand in front of another, and change one thing about it."""

@@ -1,0 +1,299 @@
+"""Levenberg and Marquardt's method, for a fit whose Jacobian is cheap. It serves only while the Jacobian's predictions
+hold. On any doubt it stalls, and the usual method goes on from its best point."""
+
+from __future__ import annotations
+
+from math import inf, isfinite, nan
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._extension import core
+from ..._input.problem import MOST_DENSE_VARIABLES, check_dense_size
+from ..._input.structure import Entries, Structure, check_rows
+from ..._report.history import Value, values_of
+from ..._report.result import Result
+from ..._report.status import Status
+from ..script import Script
+from ..weights import Scatter, Weights
+from .blocks import LEAST_BLOCK_DAMPING, Blocks, Factors
+from .covariance import FinalJacobian
+from .jacobians import HOLDS, Gauge, Given, Jacobian, in_free_columns
+from .pattern import MOST_NUMBERS, Pattern
+
+if TYPE_CHECKING:
+    from ..._types import Array
+    from ..ledger import Ledger
+    from ..plan import Plan
+    from ..script import Steps
+    from ..search import Begin
+
+#: The steps of the differences, as shares of the variables. Only a fit that is too large for the usual method goes
+#: past the first.
+LADDER = (1.5e-8, 1e-5, 1e-3, 1e-12)
+
+FIRST_DAMPING, MOST_DAMPING, MOST_ITERATIONS, MOST_FINDINGS = 1e-4, 1e16, 200, 2
+
+#: For a measured Jacobian and a given one.
+LEAST_DAMPING = 1e-11, 1e-22
+
+#: Where no step gains, a promise below this share of the rise at one standard error is put down to rounding.
+ROUNDED_GAIN = 1e-3
+
+#: So many steps in a row that fail have the Jacobian checked.
+SUSPICIOUS = 3
+
+#: Residuals beyond this size, or its reciprocal, are left to the usual method, which rescales them.
+MOST_SIZE = 1e60
+
+
+class Marquardt(Script):
+    def __init__(self, plan: Plan, ledger: Ledger, begin: Begin) -> None:
+        super().__init__(plan, ledger, begin)
+        self._gauge, self._told = Gauge(self), self.problem.structure or Structure()
+        self._given = None if self._told.jac is None else Given(self._told.jac, self._gauge.free, self)
+        self._is_alone = self._gauge.free.size > MOST_DENSE_VARIABLES
+        self._least_damping, self._rung = LEAST_DAMPING[self._given is not None], 0
+        #: The latest point that a step has led to.
+        self._x, self._value = np.array(self.problem.x0), Value(nan)
+        self._jacobian: Jacobian | None = None
+        self._pattern: Pattern | None = None
+        self._blocks: Blocks | None = None
+        self._errors: dict[str, Any] = {}
+
+    def steps(self) -> Steps[Result]:
+        self.status = yield from self._fit()
+        return self.result()
+
+    def _start(self) -> Steps[None]:
+        """At the best known point, if there is one."""
+        known = self.plan.known
+        if (is_finite := np.isfinite(known.fun)).any():
+            best = int(np.where(is_finite, known.fun, inf).argmin())
+            self._x, self._value = (
+                known.x[best].copy(),
+                values_of(known)[best] if self.plan.has_best_value else Value(nan),
+            )
+        if self._value.residuals is None:
+            (self._value,) = yield from self.evaluate([self._x])
+
+    def _fit(self) -> Steps[Status]:
+        yield from self._start()
+        if self._value.residuals is None or not isfinite(self._value.fun):
+            return Status.NO_FINITE_VALUE
+        if (
+            size := np.abs(self._value.residuals).max(initial=0, where=np.isfinite(self._value.residuals))
+        ) and not 1 / MOST_SIZE < size < MOST_SIZE:
+            self.ledger.remark_on_unused(
+                self._told, f"the residuals are as {'large' if size > 1 else 'small'} as {size:.0e}"
+            )
+            return Status.STALLED
+        if self._given is not None:
+            return Status.CONVERGED if (yield from self._descend()) else Status.STALLED
+        if (told := self._told.sparsity) is not None:
+            check_rows("jac_sparsity", told, self._value.residuals.size, self.problem.options.get("priors", 0))
+            rows, columns, _, shape, _ = in_free_columns(told, self._gauge.free)
+            self._pattern = Pattern(rows, columns, shape)
+            if (yield from self._descend()):
+                return Status.CONVERGED
+        # An entry may have been zero by accident, or left out. So the pattern is looked for again, further on.
+        for _ in range(MOST_FINDINGS if told is None or self._is_alone else 0):
+            before = self._value
+            if more := (yield from self._gauge.find_pattern(self._x, before.residuals)):  # type: ignore[arg-type]
+                self._pattern = self._pattern.joined(more.rows, more.columns) if self._pattern else more
+            if self._is_alone and not self._fits(self._pattern):
+                check_dense_size(self._gauge.free.size)
+            if (yield from self._descend()):
+                return Status.CONVERGED
+            if not self._value.fun < 0.9 * before.fun:
+                break
+        for self._rung in range(1, len(LADDER) * self._is_alone):  # noqa: B020
+            if (yield from self._descend()):
+                return Status.CONVERGED
+        return Status.STALLED
+
+    def _fits(self, pattern: Pattern | None) -> bool:
+        """Whether it is sparse enough to pay, and to be held."""
+        return pattern is not None and pattern.blocks[1] <= MOST_NUMBERS and pattern.groups.max() < pattern.n / 3
+
+    def _differentiate(self, x: Array, residuals: Array) -> Steps[Jacobian | None]:
+        if self._given is not None:
+            return self._given.at(x, residuals)
+        if self._pattern is None or not self._fits(self._pattern):
+            return None
+        return (yield from self._gauge.measure(x, residuals, self._pattern, LADDER[self._rung] * self._gauge.sizes(x)))
+
+    def _descend(self) -> Steps[bool]:
+        """True if it ends at a minimum, on a Jacobian that has been confirmed."""
+        gauge, n = self._gauge, self._gauge.free.size
+        damping, lengths, is_confirmed = FIRST_DAMPING, np.zeros(n), np.zeros(n, bool)
+        for iteration in range(MOST_ITERATIONS):
+            x, cost = self._x, self._value.fun
+            r: Any = self._value.residuals
+            jacobian = yield from self._differentiate(x, r)
+            if jacobian is None or jacobian.pattern.blocks[1] > MOST_NUMBERS:
+                return False
+            if jacobian.pattern.blocks[0].max() >= 0:
+                self._least_damping = LEAST_BLOCK_DAMPING
+            self._jacobian, weights, is_checked = jacobian, Weights(r, self.problem.options), False
+            self.ledger.has_followed_jacobian = True
+            if not iteration and self._given is None and not (is_checked := (yield from self._holds(x, r, jacobian))):
+                return False
+            lengths, scatter = np.maximum(lengths / 2, jacobian.lengths()), weights.scatter(n, cost)
+            for failures in range(99):
+                step, gain = self._step(x, weights, lengths, damping)
+                may_be_last = not failures and _leaves_little(gain, gain, scatter)
+                if may_be_last:
+                    step, gain = self._step(x, weights, lengths, damping := self._least_damping)
+                if np.all(abs(step) <= 1e-14 * gauge.sizes(x)) or damping > MOST_DAMPING:
+                    is_minimum = self._is_rounding(x, weights, lengths, scatter)
+                    return (yield from self._end(x, r, is_checked or all(is_confirmed), is_minimum))
+                (trial,) = yield from self.evaluate([point := gauge.moved(x, step)])
+                if trial.residuals is not None and not np.array_equal(np.isfinite(trial.residuals), np.isfinite(r)):
+                    return False  # what looked like a gap in the data was the model's failure
+                if trial.residuals is not None and self._given is not None:
+                    predicted = jacobian.pattern.times(jacobian.values, step)
+                    miss = np.linalg.norm(np.nan_to_num(trial.residuals - r) - predicted)
+                    is_confirmed |= miss < HOLDS * abs(step) * jacobian.lengths()
+                made = cost - trial.fun if isfinite(trial.fun) else 0.0
+                if made > 0:
+                    self._x, self._value = point, trial
+                yield from self.report(float(abs(step).max()))
+                if may_be_last and _leaves_little(gain, made, scatter) and np.all(abs(step) <= self._accuracy()):
+                    return (yield from self._end(x, r, is_checked or all(is_confirmed), True))
+                if made > 0:
+                    break
+                is_suspect = failures >= SUSPICIOUS - 1 and not is_checked
+                if is_suspect and not (is_checked := (yield from self._holds(x, r, jacobian))):
+                    return False
+                length = float(np.linalg.norm(step * lengths)) * (0.25 if trial.fun < 3 * cost else 0.1)
+                damping = self._damping_for(length, x, weights, lengths, damping) if gain > 1e-13 * cost else inf
+            ratio = made / max(gain, 1e-300)
+            factor = 0.03 if ratio > 0.9 else 0.3 if ratio > 0.5 else 1 if ratio > 0.25 else 4
+            damping = max(damping * factor, self._least_damping)
+        return False
+
+    def _damping_for(self, wanted: float, x: Array, weights: Weights, lengths: Array, damping: float) -> float:
+        """Enough for a step of about that length, whose reciprocal is nearly linear in it."""
+        earlier = None
+        for _ in range(8):
+            excess = float(np.linalg.norm(self._step(x, weights, lengths, damping)[0] * lengths)) / wanted
+            if not excess > 1.3 or damping > MOST_DAMPING:
+                break
+            more = max(damping * excess, 1e-8)
+            if earlier is not None and earlier[1] > 1.001 * excess:
+                more = max(more, damping + (damping - earlier[0]) * (excess - 1) * earlier[1] / (earlier[1] - excess))
+            elif earlier is not None:
+                more *= 100
+            earlier, damping = (damping, excess), more
+        return damping
+
+    def _accuracy(self) -> Array:
+        wanted = np.take(self.problem.rhoend, self._gauge.free)
+        return np.where(wanted > 0, wanted, inf)
+
+    def _is_rounding(self, x: Array, weights: Weights, lengths: Array, scatter: Scatter) -> bool:
+        """When no step gains: whether what the Jacobian promises is lost in rounding, or is too little to matter."""
+        step, gain = self._step(x, weights, lengths, self._least_damping)
+        enough = max(scatter.tolerance, ROUNDED_GAIN * scatter.variance / 2) * (10 * step.size if self._rung else 1)
+        return gain <= enough or bool(np.all(abs(step) <= 1e-10 * self._gauge.sizes(x)))
+
+    def _blocks_of(self, pattern: Pattern) -> Blocks:
+        if self._blocks is None or self._blocks.pattern is not pattern:
+            self._blocks = Blocks(pattern)
+        return self._blocks
+
+    def _factorise(self, pattern: Pattern, values: Array, residuals: Array, damping: float) -> Factors:
+        self.check_time()
+        return self._blocks_of(pattern).factorise(values, residuals, min(damping, MOST_DAMPING), None, self.check_time)
+
+    def _step(self, x: Array, weights: Weights, lengths: Array, damping: float) -> tuple[Array, float]:
+        """Within the bounds; and the gain that it promises. A variable that it would carry out stays on its bound."""
+        (pattern, values), gauge = self._jacobian, self._gauge  # type: ignore[misc]
+        slopes, own = weights.slopes, x[gauge.free]
+        roots = np.sqrt(np.maximum(weights.curvatures, weights.secants / 4))
+        gradient = pattern.sums(values * slopes.take(pattern.rows))
+        weighted = values if np.ptp(roots) == 0 else values * (roots / roots.max()).take(pattern.rows)
+        is_held = ((own <= gauge.lower) & (gradient > 0)) | ((own >= gauge.upper) & (gradient < 0)) | (lengths == 0)
+        step, pulls = np.zeros(own.size), np.where(roots > 0, slopes / roots, 0)
+        for _ in range(3):
+            stretch = np.where(is_held, 0, 1 / lengths / roots.max())
+            scaled, fixed = weighted * pattern.spread(stretch * roots.max()), np.where(is_held, step, 0)
+            left = pulls + roots * pattern.times(values, fixed) if fixed.any() else pulls
+            wanted = fixed + stretch * self._factorise(pattern, scaled, left, damping).step
+            step = (gauge.moved(x, wanted) - x)[gauge.free]
+            if not (is_cut := ~is_held & (abs(step - wanted) > 1e-6 * abs(wanted) + 1e-15 * abs(own))).any():
+                break
+            is_held |= is_cut
+        change = pattern.times(values, step)
+        gain = float(-slopes @ change - np.sum((roots * change) ** 2) / 2)
+        return step, gain if gain >= 0 else inf
+
+    def _holds(self, x: Array, residuals: Array, jacobian: Jacobian) -> Steps[bool]:
+        gauge = self._gauge
+        if (yield from gauge.predicts(x, residuals, jacobian, 10 * LADDER[self._rung])):
+            return True
+        if self._given is None:
+            return False
+        # It is named only if differences at two lengths agree with each other, and not with it.
+        steps, pattern = gauge.probe_steps(x, residuals, jacobian, 1e-7), jacobian.pattern
+        near = yield from gauge.measure(x, residuals, pattern, steps / 10)
+        far = near and (yield from gauge.measure(x, residuals, pattern, steps))
+        if near is None or far is None:
+            self._blame("is zero where the residuals change")
+            return False
+        misses = np.sqrt(pattern.sums((jacobian.values - near.values) ** 2)) / np.maximum(
+            near.lengths(), jacobian.lengths()
+        )
+        misses = np.nan_to_num(
+            np.where(np.sqrt(pattern.sums((far.values - near.values) ** 2)) < HOLDS * near.lengths(), misses, 0)
+        )
+        if misses.max() > HOLDS / 3:
+            name = self.problem.space.names.of(int(gauge.free[misses.argmax()]))
+            self._blame(f"is wrong: its column for {name} is {misses.max():.0%} off the differences of fun")
+        return False
+
+    def _blame(self, fault: str) -> None:
+        self.ledger.remark(f"jac {fault}. So the Jacobian was measured instead; correct jac, or leave it out.", True)
+
+    def _end(self, x: Array, residuals: Array, is_confirmed: bool, is_minimum: bool) -> Steps[bool]:
+        """The Jacobian is that at x, which the last step may have left. A variable that it does not determine is left
+        to the usual method, where that can take over."""
+        jacobian: Any = self._jacobian
+        if not (is_confirmed or (yield from self._holds(x, residuals, jacobian))) or not is_minimum:
+            return False
+        self.check_time()
+        errors = self._final(jacobian).errors(Weights(self._value.residuals, self.problem.options))  # type: ignore[arg-type]
+        if np.isinf(errors["stderr"]).any() and not self._is_alone:
+            return False
+        self._errors = errors
+        return True
+
+    def _final(self, jacobian: Jacobian) -> FinalJacobian:
+        is_sparse = (
+            self._given.is_sparse if self._given else bool(self._told.sparsity and self._told.sparsity.is_sparse)
+        )
+        (pattern, values), is_given, free = jacobian, self._given is not None, self._gauge.free
+        return FinalJacobian(pattern, values, free, self._x.size, is_given, is_sparse, self._blocks_of(pattern))
+
+    def so_far(self) -> Result:
+        return self.result_at(self._x, self._value)
+
+    def result(self) -> Result:
+        result, free = self.summary(), self._gauge.free
+        if self.found is not None or self._jacobian is None:
+            return result
+        pattern, values = self._jacobian
+        result.jac[free] = pattern.sums(values * Weights(result.residuals, self.problem.options).slopes[pattern.rows])
+        result["jacobian"] = final = self._final(self._jacobian)
+        if self._errors:
+            del result["covariance"]
+            result.update(self._errors)
+        if self._errors and self._given is None:
+            shape = pattern.m, result.x.size
+            result["sparsity"] = Entries(pattern.rows, free[pattern.columns], 1 + 0 * values, shape, final.is_sparse)
+        return result
+
+
+def _leaves_little(predicted: float, gain: float, scatter: Scatter) -> bool:
+    return predicted == 0 or (predicted < inf and bool(core.is_last_step(predicted, gain, scatter.tolerance)))
