@@ -3,14 +3,16 @@
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 from report import geometric_mean, print_table
+from scipy import optimize
 
 import bobyqa
 
-DEVIATIONS, SEEDS, WIDE_SIZES = (1e-4, 1e-2, 0.3), 5, (8, 14, 30)
+DEVIATIONS, WIDE_DEVIATIONS, SEEDS, WIDE_SIZES = (1e-4, 1e-2, 0.3), (1e-3, 0.05), 5, (8, 14, 30)
 
 
 def problems() -> Iterator[tuple[Callable[[Any], float], np.ndarray]]:
@@ -83,6 +85,47 @@ def compare(title: str, family: Any, deviations: tuple[float, ...], names: list[
     print_table(title, ["solver", "median true error, in deviations", "noisy=True over it, at worst"], rows)
 
 
+def run_with(setting: str, family: Any, problem: int, deviation: float, seed: int, noisy: bool) -> tuple[float, bool]:
+    """The true error in deviations, and whether the run ends infeasible.
+
+    The constraint that binds is a ball whose surface passes through the minimum, and f is tilted towards its outside.
+    So the answer stays where it was, with a multiplier of 1. A violation counts twice in the error."""
+    (fun, x0), rng = list(family())[problem], np.random.default_rng(seed)
+    best, direction = optimize.minimize(fun, x0, tol=1e-12).x, np.ones(x0.size) / x0.size**0.5
+    settings: dict[str, Any] = {"lower": -5, "upper": 5, "maxfev": 100 * (x0.size + 1), "noisy": noisy}
+
+    def limited(x: np.ndarray) -> float:
+        return (x - best) @ direction + np.sum((x - best) ** 2) / 20
+
+    if "binds" not in setting:
+        idle = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1e4)
+        settings |= {"errordef": {"errordef": 1}, "an idle constraint": {"constraints": idle}}.get(setting, {})
+        found = bobyqa.minimize(lambda x: rng.normal(fun(x), deviation), x0, **settings)
+        return fun(found.x) / deviation, False
+    scatter = deviation * np.array([1, "noisy" in setting])
+
+    def outputs(x: np.ndarray) -> tuple[float, list[float]]:
+        f, value = rng.normal([fun(x) - limited(x), limited(x)], scatter)
+        return f, [value]
+
+    found = bobyqa.minimize(outputs, x0, output_bounds=[(None, 0)], **settings)
+    return (fun(found.x) + abs(limited(found.x))) / deviation, not found.feasible
+
+
+def compare_settings(title: str, family: Any, deviations: tuple[float, ...]) -> None:
+    cases, rows = list(itertools.product([family], range(len(list(family()))), deviations, range(SEEDS))), []
+    with ProcessPoolExecutor() as pool:
+        for setting in ("none", "errordef", "an idle constraint", "an exact one that binds", "a noisy one that binds"):
+            runs = (pool.map(partial(run_with, setting, noisy=z), *zip(*cases, strict=True)) for z in (True, False))
+            ours, plain = (np.reshape([*each], (-1, SEEDS, 2)) for each in runs)
+            errors, without = (np.median(each[..., 0], axis=1) for each in (ours, plain))
+            figures = geometric_mean(errors), geometric_mean(without), float(np.max(errors / without))
+            rows.append([setting, *figures, f"{ours[..., 1].sum():.0f} of {len(cases)}"])
+    print_table(title, ["setting", "noisy=True", "without it", "their ratio, at worst", "infeasible"], rows)
+
+
 def main() -> None:
     compare("Noise in 2 to 6 variables", problems, DEVIATIONS, list(SOLVERS))
-    compare("Noise in 8 to 30 variables", wide_problems, (1e-3, 0.05), ["noisy=True", "plain minimize", "CMA-ES"])
+    compare("Noise in 8 to 30 variables", wide_problems, WIDE_DEVIATIONS, ["noisy=True", "plain minimize", "CMA-ES"])
+    compare_settings("With other settings, in 2 to 6 variables", problems, DEVIATIONS)
+    compare_settings("With other settings, in 8 to 30 variables", wide_problems, WIDE_DEVIATIONS)

@@ -15,6 +15,7 @@ PARTS = {
     "evaluations": "data profiles (some ten minutes the first time)",
     "everyday": "whole fits from a fair guess, beside curve_fit and MIGRAD; variance components, beside NLopt",
     "small_fits": "the time of those fits, beside curve_fit",
+    "invariance": "the same problems under settings that should change nothing",
     "fits": "least squares, beside DFO-LS and SciPy",
     "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
     "constraints": "CUTEst problems, beside COBYQA, COBYLA and SLSQP (half an hour the first time)",

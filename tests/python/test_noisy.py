@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from objectives import Recorder, centre, centred_bowl
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.special import expit
 
-from bobyqa import Status, minimize
+from bobyqa import Status, least_squares, minimize
 
 
 def noisy_run(n, seed, deviation, **settings):
@@ -87,3 +89,79 @@ def test_the_answer_is_never_a_point_that_the_data_show_to_be_worse():
     rng = np.random.default_rng(0)
     result = minimize(lambda x: x @ x - 50 * (abs(x - 1).max() < 1e-9) + rng.normal(0, 0.1), np.ones(8), noisy=True)
     assert result.fun < -40
+
+
+def well(x):
+    return np.sum(np.cosh(x - 2) - 1) + np.sum(np.diff(x) ** 4)
+
+
+def median_error(n, noisy=True, **settings):
+    """In deviations."""
+    errors = []
+    for rng in map(np.random.default_rng, range(3)):
+        start = rng.uniform(0.5, 1.5, n)
+        errors.append(well(minimize(lambda x, rng=rng: rng.normal(well(x), 0.03), start, noisy=noisy, **settings).x))
+    return np.median(errors) / 0.03
+
+
+@pytest.mark.parametrize("n", [3, 12])
+def test_settings_that_change_nothing_cost_no_accuracy(n):
+    alone, plain = median_error(n), median_error(n, False)
+    idle = NonlinearConstraint(lambda x: x @ x, 0, 1e4)
+    assert median_error(n, errordef=1) < 3 * alone
+    assert median_error(n, constraints=idle) < 3 * alone
+    assert alone < plain / 5
+    assert median_error(n, log=True) < plain / 2  # the well is lopsided in the logarithms, which biases the slopes
+
+
+@pytest.mark.parametrize("n", [2, 10, 25])
+@pytest.mark.parametrize("limit", ["exact", "noisy", "equality", "kept"])
+def test_a_constraint_that_binds(n, limit):
+    """By symmetry each variable is 1.3 at the answer."""
+    rng, deviation = np.random.default_rng(n), 0.03 * (limit == "noisy")
+    constraint = NonlinearConstraint(lambda x: rng.normal(x @ x, deviation), 1.69 * n * (limit == "equality"), 1.69 * n)
+    if limit == "kept":
+        constraint = LinearConstraint(np.ones(n), ub=1.3 * n, keep_feasible=True)
+    result = minimize(lambda x: rng.normal(well(x), 0.03), rng.uniform(0.4, 0.8, n), noisy=True, constraints=constraint)
+    assert (result.success, result.feasible) == (True, True)
+    assert well(result.x) == pytest.approx(well(np.full(n, 1.3)), abs=0.01)
+
+
+@pytest.mark.parametrize("n", [3, 12])
+@pytest.mark.parametrize("deviation", [1e-3, 0.2])
+def test_a_likelihood_that_is_simulated_afresh(n, deviation):
+    """A logistic regression on correlated covariates, in mixed units."""
+    rng = np.random.default_rng(n)
+    turn, units = np.linalg.qr(rng.normal(size=(n, n)))[0], 10 ** rng.uniform(-3, 3, n)
+    covariates = rng.normal(size=(500, n)) * np.geomspace(1, 0.05, n) @ turn
+    is_case, best = rng.random(500) < expit(covariates @ rng.normal(0, 1, n)), np.zeros(n)
+    for _ in range(10):
+        chances = expit(covariates @ best)
+        covariance = np.linalg.inv(covariates.T * chances * (1 - chances) @ covariates)
+        best += covariance @ covariates.T @ (is_case - chances)
+
+    def simulated(x):
+        scores = covariates @ (x / units)
+        return rng.normal(np.sum(np.logaddexp(0, scores) - is_case * scores), deviation)
+
+    result, errors = minimize(simulated, units / 2, errordef=0.5, noisy=True), np.sqrt(covariance.diagonal())
+    assert result.success
+    assert np.all(abs(result.x / units - best) < 0.25 * errors)
+    assert result.stderr / units == pytest.approx(errors, rel=0.15)
+
+
+@pytest.mark.parametrize("loss", ["linear", "cauchy", lambda z: (np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2)])
+def test_a_fit_of_a_noisy_simulation(loss):
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 30)
+    data = rng.normal(3 * np.exp(-t) + 1, 0.05) + (t == t[9]) * (loss != "linear")
+
+    def misfit(p):
+        return p[0] * np.exp(-p[1] * t) + p[2] - data
+
+    settings = {"loss": loss, "f_scale": 0.15, "intervals": 0.9}
+    exact = least_squares(misfit, [2, 0.7, 0.7], **settings)
+    result = least_squares(lambda p: rng.normal(misfit(p), 0.01), [2, 0.7, 0.7], noisy=True, **settings)
+    assert result.success
+    assert np.all(abs(result.x - exact.x) < 0.2 * exact.stderr)
+    assert result.stderr == pytest.approx(exact.stderr, rel=0.1)
+    assert np.all(abs(result.intervals - exact.intervals) < 0.3 * exact.stderr[:, None])

@@ -89,6 +89,7 @@ def least_squares(
         counts as two. Masked ones are left out, and any other that is not finite fails that evaluation.
     jac : callable, optional
         ``jac(x, *args)`` returns the Jacobian, dense or sparse. It is checked by its predictions, and `njev` counts it.
+        It has a column for every variable, tied and fixed ones included. If it cannot be used, the message says why.
     jac_sparsity : array_like or sparse matrix, optional
         Not zero wherever the Jacobian may not be. Without it, a large fit finds its own pattern.
     bounds : (lower, upper), dict, or an object with ``lb`` and ``ub``, optional

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 
 _EMPTY = np.zeros(0)
 
+#: A cost that overflows is held at this, since an infinite one has failed.
+LARGEST_COST = float(np.finfo(float).max)
+
 #: The core's outlook, as in abi_ledger.f90.
 _DOUBTFUL_AT_THE_END, _DOUBTFUL, _DOWN = 1, 2, 3
 

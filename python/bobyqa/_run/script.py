@@ -61,6 +61,8 @@ class Script:
         if not is_aside:
             self.found = result = self._with_runs(result)
             self.nit += result.nit
+        elif result.status is Status.MAXTIME_REACHED:
+            raise Ended(result.status)
         return result
 
     def report(self, rho: float) -> Steps[None]:

@@ -12,6 +12,7 @@ from .._input.problem import check_dense_size
 from .._report.result import Result
 from .engine import Engine
 from .handles import start
+from .ledger import LARGEST_COST
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -72,6 +73,12 @@ class CoreSearch(Engine):
         super().tell(ticket, value, paid)
         if self._informed is not None:
             core.inform(self._informed.handle, self.handle)
+
+    def summary(self) -> Result:
+        result = super().summary()
+        if self.is_fit and result.fun == np.inf and result.residuals.size and not np.isinf(result.residuals).any():
+            result["fun"] = LARGEST_COST
+        return result
 
     def result(self) -> Result:
         """With `steps`, for later searches: the first step of each variable, as it was measured."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..._input.problem import MOST_DENSE_VARIABLES
 from ..._input.structure import Entries, Structure
 from ..._report.history import gathered, values_of
+from ..ledger import LARGEST_COST
 from ..restated import Restated, Restatement
 from ..script import Script
 from ..weights import Weights
@@ -32,9 +33,6 @@ SETTLED = 3e-3
 
 #: The first s, as a share of the misfit at the start.
 FIRST_DEVIATION = 0.1
-
-#: A cost that overflows is held at this, since an infinite one would fail the evaluation.
-LARGEST = float(np.finfo(float).max)
 
 
 def _root_mean_square(residuals: Array) -> float:
@@ -63,7 +61,7 @@ class Pulls(Restatement):
             return value._replace(fun=value.fun + self._added(x), residuals=None)
         self.deviation = self.deviation or FIRST_DEVIATION * _root_mean_square(value.residuals) or 1.0
         residuals = np.concatenate([self.deviation * self._priors.pulls(x), value.residuals])
-        return value._replace(fun=min(value.fun + self._added(x), LARGEST), residuals=residuals)
+        return value._replace(fun=min(value.fun + self._added(x), LARGEST_COST), residuals=residuals)
 
     def rows(self, entries: Entries, deviation: float) -> Entries:
         """A Jacobian, or its pattern, with a row in front for each prior."""

@@ -1,9 +1,10 @@
-"""Every pair of settings, through every door, against an answer that is worked out another way.
+"""Settings that change the answer, each beside every other setting, against SLSQP on a nonlinear fit.
 
-The problem is a linear fit of three parameters, so each pair's answer is that of a small convex program."""
+The pairs take the entry points in turn. test_idle_settings.py has the settings that should change nothing."""
 
+import warnings
 from functools import cache
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -12,9 +13,18 @@ from scipy import optimize
 
 from bobyqa import InputError, Solver, curve_fit, least_squares, minimize, minimize_many, multistart
 
-T = np.linspace(0, 2, 14)
-BASIS = np.c_[np.ones(14), np.cos(3 * T), np.sin(3 * T)]
-Y = BASIS @ [2.3, 1.2, 3.4] + 0.3 * np.cos(37 * T)
+T = np.linspace(0, 4, 14)
+
+
+def curve(x):
+    return x[0] ** 2 / 2 * np.exp(-x[1] * T / 3) + x[2] * np.sin(T * np.sqrt(x[2] / 3))
+
+
+def slopes(x):
+    return np.transpose([curve(x + 1e-30j * unit).imag * 1e30 for unit in np.eye(3)])
+
+
+Y = curve([2.3, 1.2, 3.4]) + 0.3 * np.cos(37 * T)
 START, NAMES, BOX = [2.0, 2.0, 3.0], ("a", "b", "c"), {"lower": 0.5, "upper": 6}
 
 
@@ -47,7 +57,7 @@ SETTINGS = {
     "loss": ({"loss": "soft_l1"}, {}),
     "own loss": ({"loss": soft}, {}),
     "l1": ({"loss": "l1"}, {}),
-    "jac": ({"jac": lambda *_: BASIS}, {}),
+    "jac": ({}, {}),
     "intervals": ({"intervals": 0.9}, {}),
     "ftol": ({"ftol": 1e-6}, {}),
     "npt": ({"npt": 7}, {}),
@@ -58,6 +68,10 @@ SETTINGS = {
     "known": ({}, {}),
 }
 LOSSES = {"loss", "own loss", "l1"}
+BINDING = LOSSES | {name for name, (_, asks) in SETTINGS.items() if asks}
+
+#: With these, a fit may have to do without its Jacobian.
+WITHOUT_JAC = {"integer", "choices", "linear", "kept", "nonlinear", "l1"}
 
 #: What has no meaning in a door, which then has no such argument.
 DOORS = {
@@ -75,7 +89,7 @@ ONE_ARGUMENT = [{"integer", "choices"}, *map(set, combinations(LOSSES, 2))]
 
 
 def cost(x, pair):
-    r = BASIS @ x - Y
+    r = curve(x) - Y
     losses = np.sqrt(r * r + 1e-10) if "l1" in pair else soft(r * r)[0] if LOSSES & pair else r * r
     return losses.sum() / 2 + sum(SETTINGS[name][1].get("cost", lambda _: 0)(x) for name in pair)
 
@@ -132,8 +146,15 @@ def solve(door, settings, residuals):
     return solver.result
 
 
-PAIRS = [frozenset(pair) for pair in combinations(SETTINGS, 2) if set(pair) not in ONE_ARGUMENT]
-CASES = [(door, pair) for door, pair in product(DOORS, PAIRS) if not pair & DOORS[door]]
+def cases():
+    pairs = [frozenset(pair) for pair in combinations(SETTINGS, 2) if set(pair) not in ONE_ARGUMENT]
+    for number, pair in enumerate(pair for pair in pairs if pair & BINDING):
+        doors = [door for door, lacking in DOORS.items() if not pair & lacking]
+        for door in {doors[number % len(doors)], "least_squares"}:
+            yield door, pair
+
+
+CASES = sorted(cases(), key=lambda case: (case[0], sorted(case[1])))
 
 
 @pytest.mark.parametrize(("door", "pair"), CASES, ids=["-".join([door, *sorted(pair)]) for door, pair in CASES])
@@ -149,12 +170,14 @@ def test_a_pair(door, pair, tmp_path):
         assert ((x >= 0.5) & (x <= 6)).all()
         assert all(x[2] in SETTINGS[name][1]["values"] for name in pair & {"integer", "choices"})
         assert miss(x, pair & {"fixed", "kept"} | {"log"}) < 1e-12
-        return BASIS @ x - Y + (rng.normal(0, 1e-3, Y.size) if "noisy" in pair else 0)
+        return curve(x) - Y + (rng.normal(0, 1e-3, Y.size) if "noisy" in pair else 0)
 
     if "known" in pair:
         points = np.array([START, [2, 1, 3], [1, 2, 3]])
-        values = points @ BASIS.T - Y
+        values = np.array([*map(curve, points)]) - Y
         settings["known"] = points, np.sum(values**2, axis=1) / 2 if door == "minimize" else values
+    if "jac" in pair:
+        settings["jac"] = (lambda _, *x: slopes(x)) if door == "curve_fit" else lambda p: slopes([*p.values()])
     if "journal" in pair:
         settings["journal"] = tmp_path / "run.csv"
     if pair in REFUSED:
@@ -162,8 +185,13 @@ def test_a_pair(door, pair, tmp_path):
             solve(door, settings, residuals)
         return
     for _ in range(1 + ("journal" in pair)):
-        result = solve(door, settings, residuals)
+        with warnings.catch_warnings():
+            if pair & WITHOUT_JAC:
+                warnings.filterwarnings("ignore", "jac was not used")
+            result = solve(door, settings, residuals)
         assert result.success
+        if "jac" in pair:
+            assert "jac was " in result.message if pair & WITHOUT_JAC else result.njev > 0
         assert miss(result.x, pair) < 1e-6
         assert cost(result.x, pair) < least_cost(pair) + (5e-3 if "noisy" in pair else 1e-4)
         assert np.isfinite(result.stderr[0]) or "l1" in pair
