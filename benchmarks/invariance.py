@@ -1,7 +1,6 @@
 """Whether settings that change nothing in a problem leave its answer, its errors and its intervals as they were."""
 
 import warnings
-from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -92,13 +91,13 @@ def campaign(seed: int = 0) -> list[Case]:
 
 
 def main() -> None:
-    cases, groups = campaign(), defaultdict(list)
+    combinations = "the plain call", "one setting", "pairs", "triples"
+    cases, groups = campaign(), {name: [] for name in ("all", *combinations, *(f"n = {n}" for n in PLAN))}
     with ProcessPoolExecutor() as pool:
         for case, outcome in zip(cases, pool.map(attempt, cases, chunksize=4), strict=True):
             if outcome.fault:
                 print(f"{case}: {outcome.fault}", flush=True)
-            combination = ("plain", "one setting", "pairs", "triples")[len(case.settings)]
-            for name in ("all", combination, f"{case.kind.n} variables"):
+            for name in ("all", combinations[len(case.settings)], f"n = {case.kind.n}"):
                 groups[name].append(outcome)
     rows = [
         [

@@ -23,7 +23,8 @@ def sample():
     return [case for kind in chosen for case in invariance.cases_for(kind, *SAMPLE[kind.n][1:], rng)]
 
 
-CASES = sample()
+#: The last has a covariance that is formed only when it is read.
+CASES = [*sample(), invariance.Case(Kind("peaks", 310), ("minimize_many",), False)]
 
 
 def name_of(case):

@@ -112,7 +112,7 @@ def _finish(job: Job, row: int, search: Run) -> None:
     job.status[row], job.sides[row] = result.status, result.active_mask
     for whole, name in (job.covariance, "covariance"), (job.intervals, "intervals"):
         if whole is not None:
-            whole[row] = result.get(name, nan)
+            whole[row] = getattr(result, name, nan)  # which forms a covariance that was put off
     for name in {"outputs", "multipliers", "maxcv", "feasible"} & result.keys():
         shape = len(job.x), *np.shape(result[name])
         if name not in job.fields or (job.fields[name].shape != shape and np.isfinite(result.fun)):
