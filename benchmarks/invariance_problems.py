@@ -66,7 +66,7 @@ class Problem:
         self.t = np.tile(np.linspace(0.1, 5, POINTS), self.curves) + 5 * self.curve_of * self.is_dense
         self.truth = rng.uniform(0.85, 1.15, n)
         self.scale = 10 ** rng.uniform(-4, 4, n)
-        self.shift = self.scale * 10 ** rng.uniform(0, 4, n) * (rng.random(n) < 0.3)
+        self.shift = self.scale * 10 ** rng.uniform(0, 8, n) * (rng.random(n) < 0.3)
         self.x0 = self.shift + self.scale * (self.truth + rng.uniform(-GUESS, GUESS, n))
         self.lower, self.upper = (self.shift + self.scale * (self.truth + side * BOX) for side in (-1, 1))
         #: What the residuals are multiplied by, and the settings that state the problem.

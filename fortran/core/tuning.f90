@@ -42,11 +42,16 @@ module bobyqa_tuning
     !> A step may have leapt if it keeps under this share of its slope's promise. At most the next share is left of it,
     !> and at least so many near steps.
     real(wp), parameter :: kept_slope = 0.3_wp, shortening = 0.25_wp, least_far_step = 30
-    real(wp), parameter :: most_first_steps = 30  !! in a typical step
+    !> The ratio of two effects that noise would not give: in f alone, and in a norm over many residuals.
+    real(wp), parameter :: clear_of_others = 50, clear_in_fit = 10
+    !> In a typical step: first steps that were measured; and given ones, which may be short out of caution.
+    real(wp), parameter :: most_first_steps = 30, most_given_steps = 1000
     !> A variable whose effect is under this share of f, or of the largest effect, is blind.
     real(wp), parameter :: faint_share = 1.0e-9_wp
     !> A variable has moved at twice this share of its first step. Above the other size, it says nothing of its scale.
     real(wp), parameter :: least_travel = 1.0e-3_wp, largest_telling_size = 1.0e15_wp
+    !> Known points that span less than this share of a variable's first step do not bear that step out.
+    real(wp), parameter :: least_known_span = 1.0e-3_wp
     !> The squared distance, in first steps, beyond which a known point is no neighbour.
     real(wp), parameter :: furthest_known = 1.0e12_wp
 

@@ -98,7 +98,7 @@ def well(x):
 def median_error(n, noisy=True, **settings):
     """In deviations."""
     errors = []
-    for rng in map(np.random.default_rng, range(3)):
+    for rng in map(np.random.default_rng, range(9 if n < 6 else 5)):
         start = rng.uniform(0.5, 1.5, n)
         errors.append(well(minimize(lambda x, rng=rng: rng.normal(well(x), 0.03), start, noisy=noisy, **settings).x))
     return np.median(errors) / 0.03
@@ -165,3 +165,16 @@ def test_a_fit_of_a_noisy_simulation(loss):
     assert np.all(abs(result.x - exact.x) < 0.2 * exact.stderr)
     assert result.stderr == pytest.approx(exact.stderr, rel=0.1)
     assert np.all(abs(result.intervals - exact.intervals) < 0.3 * exact.stderr[:, None])
+
+
+def test_a_run_that_is_interrupted_is_feasible():
+    for seed, last in enumerate(range(20, 300, 15)):
+        rng, calls = np.random.default_rng(seed), iter(range(last))
+
+        def outputs(x, rng=rng, calls=calls):
+            next(calls)  # which raises StopIteration in the end
+            return well(x), [rng.normal(x @ x, 0.01)]
+
+        result = minimize(outputs, np.full(5, 0.1), output_bounds=[(None, 1)], noisy=True)
+        assert (result.status, result.feasible) == (Status.STOPPED, True)
+        assert result.x @ result.x < 1.04

@@ -196,3 +196,23 @@ def test_a_budget_with_known_points_that_lack_the_outputs():
     along = optimize.least_squares(lambda p: misfit([*p, 9 / p[0]]), TRUTH[:2])
     assert found.nfev <= 300
     assert found.x[:2] == pytest.approx(along.x, rel=1e-3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_complex_residuals_with_a_complex_jacobian(form):
+    frequency, rng = np.geomspace(0.1, 30, 20), np.random.default_rng(0)
+    measured = 5 / (1 + 0.4j * frequency) + rng.normal(0, 0.03, (20, 2)) @ [1, 1j]
+
+    def gaps(p):
+        return p[0] / (1 + 1j * p[1] * frequency) - measured
+
+    def derivatives(p):
+        return form(
+            np.c_[1 + 1j * p[1] * frequency, -1j * p[0] * frequency] / (1 + 1j * p[1] * frequency[:, None]) ** 2
+        )
+
+    fit = least_squares(gaps, [3, 1], derivatives)
+    best = optimize.least_squares(lambda p: gaps(p).view(float), [5, 0.4], xtol=1e-13, ftol=1e-13)
+    assert fit.nfev < 2 * fit.njev
+    assert fit.x == pytest.approx(best.x, rel=1e-4)
+    assert fit.stderr == pytest.approx(errors_of(best), rel=0.01)

@@ -20,7 +20,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_core_dice, only: dice
-    use bobyqa_core_scales, only: scales, choose_scales, note_first_value, note_travel, grow_steps
+    use bobyqa_core_scales, only: scales, bear_out_steps, choose_scales, note_first_value, note_travel, grow_steps
     use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes_round_best
     use bobyqa_core_opening, only: opening, begin_opening, opening_move, skip_opening
     use bobyqa_core_warm_start, only: warm_start
@@ -116,7 +116,7 @@ contains
         if (self%trials%queue%asked == 0) call begin_opening(self%first, self%trials, self%here, self%sizes)
     end subroutine constrain
 
-    !> With too few neighbours, the first points are laid round the best as usual.
+    !> With too few neighbours, or too near ones, the first points are laid round the best as usual.
     subroutine learn(self, values, x, f, outputs)
         class(adaptive_run), intent(inout) :: self
         type(gate), intent(inout) :: values
@@ -132,7 +132,8 @@ contains
         call start_frame(self%here, self%sizes%first_step)
         call set_base(self%here%space, values%best_x)
         finest = accuracy_in_x(self%here, self%sizes, 1.0_wp)
-        call warm_start(self%here, x, f, outputs, finest/2, spacing, poised)
+        poised = bear_out_steps(self%sizes, x)
+        if (poised) call warm_start(self%here, x, f, outputs, finest/2, spacing, poised)
         if (poised) call self%merit%rank(self%here)
         do k = 1, size(f)
             if (.not. is_finite(f(k))) call record_failure(self%walk%wall, x(:, k))

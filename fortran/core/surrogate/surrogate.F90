@@ -32,6 +32,7 @@ module bobyqa_core_surrogate
     use bobyqa_core_confinement, only: draw_inside, draw_x_inside
     implicit none
     private
+    public :: has_kept_rows
     public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
@@ -208,6 +209,12 @@ contains
         call set_first_row(here%rows%row_hessians, here%model%explicit(1, 1), here%model%unit)
     end subroutine share_model
 
+    pure logical function has_kept_rows(here)
+        type(surrogate), intent(in) :: here
+
+        has_kept_rows = HAS_ROWS(here) .and. allocated(here%rows%limits%interior)
+    end function has_kept_rows
+
     !> Draws the point u within the linear constraints that are kept, and no further than it was from s, or from the
     !> base.
     subroutine confine(here, u, from_base)
@@ -216,8 +223,7 @@ contains
         logical, intent(in), optional :: from_base
         real(wp) :: origin(NP(here%set)), before, after
 
-        if (.not. HAS_ROWS(here)) return
-        if (.not. allocated(here%rows%limits%interior)) return
+        if (.not. has_kept_rows(here)) return
         origin = merge(0.0_wp, here%set%s, present(from_base))
         before = sum((u - origin)**2)
         call draw_inside(here%rows%limits, here%space, u)

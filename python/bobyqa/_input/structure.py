@@ -58,14 +58,18 @@ def entries_of(name: str, matrix: Any, n: int) -> Entries:
     else:
         dense = np.asarray(matrix @ np.eye(n) if hasattr(matrix, "matvec") else matrix)
         dense = dense.reshape(-1, n) if dense.ndim < 2 and dense.size % n == 0 else dense
-        if dense.ndim != 2 or dense.dtype.kind not in "biuf":
-            raise InputError(f"{name} is {shown(matrix)}; it must be a matrix of real numbers, dense or sparse")
+        if dense.ndim != 2 or dense.dtype.kind not in "biufc":
+            raise InputError(f"{name} is {shown(matrix)}; it must be a matrix of numbers, dense or sparse")
         parts, shape = (*np.nonzero(dense), dense[dense != 0]), dense.shape
     if shape[1] != n:
         raise InputError(
             f"{name} has the shape {shape}; "
             f"it needs a row for each residual, and a column for each of the {n} variables"
         )
+    if parts[2].dtype.kind == "c":  # a complex residual is two rows: its real part, and then its imaginary one
+        rows, columns, values = parts
+        parts = np.r_[2 * rows, 2 * rows + 1], np.tile(columns, 2), np.r_[values.real, values.imag]
+        shape = 2 * shape[0], n
     rows, columns, values = (part[parts[2] != 0] for part in parts)
     return Entries(rows.astype(np.intp), columns.astype(np.intp), values.astype(float), shape, hasattr(matrix, "tocoo"))
 
@@ -86,6 +90,7 @@ def check_rows(name: str, entries: Entries, m: int, priors: int = 0) -> Entries:
     """Both counts include the rows of any priors, which the user knows nothing of."""
     if entries.shape[0] != m:
         raise InputError(
-            f"{name} has {entries.shape[0] - priors} rows, but fun returned {m - priors} residuals; give a row for each"
+            f"{name} has {entries.shape[0] - priors} rows, but fun returned {m - priors} residuals; "
+            "give a row for each, in complex numbers if the residuals are complex"
         )
     return entries

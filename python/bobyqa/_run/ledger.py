@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from math import inf, isfinite, nan
 from time import monotonic
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
@@ -20,7 +21,7 @@ from .handles import start
 from .known import is_whole, onto_bounds, with_gaps_marked
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator, Sequence
+    from collections.abc import Iterator, Mapping, Sequence
 
     from .._input.problem import Problem
     from .._input.structure import Structure
@@ -57,8 +58,8 @@ class Ledger:
     #: The best evaluation that has been recorded.
     best: tuple[Array, Value] | None = None
     njev, has_followed_jacobian = 0, False
-    #: The sentences that the result's message is to end with.
-    remarks: tuple[str, ...] = ()
+    #: The sentences that the result's message is to end with, by their subjects.
+    remarks: Mapping[str, str] = MappingProxyType({})
     constraints: Constraints | None = None
     _answers: Sequence[Value] = ()
 
@@ -178,17 +179,16 @@ class Ledger:
         """Whether the best point must be evaluated again, before the search goes on or its ending is believed."""
         return core.account(self.handle)[4] >= (_DOUBTFUL_AT_THE_END if has_ended else _DOUBTFUL)
 
-    def remark(self, text: str, warns: bool = False) -> None:
-        """Tells the caller, once."""
-        if text not in self.remarks:
-            self.remarks += (text,)
-            if warns:
-                warn(text)
+    def remark(self, subject: str, text: str, warns: bool = False) -> None:
+        """Tells the caller. The last remark on a subject stands, and only the first can be a warning."""
+        is_new, self.remarks = subject not in self.remarks, {**self.remarks, subject: text}
+        if warns and is_new:
+            warn(text)
 
     def remark_on_unused(self, structure: Structure, reason: str) -> None:
         """It is worth a warning only if the Jacobian never served."""
         if structure.jac or structure.sparsity:
-            self.remark(structure.unused(reason, self.has_followed_jacobian), warns=not self.has_followed_jacobian)
+            self.remark("unused", structure.unused(reason, self.has_followed_jacobian), not self.has_followed_jacobian)
 
     def adopt(self, known: History, is_paid: Sequence[bool] = (), is_trusted: bool = True) -> None:
         """By the contract in adoption.f90. `is_paid` is for the last of them. Unless they are trusted, none answers."""

@@ -38,6 +38,9 @@ _SPREAD_SHARE, _NOISY_SHARE = 0.8, 0.25
 #: The default budget under noise, over n + 1.
 _NOISY_BUDGET = 100
 
+#: A first step below this share of its variable could not have been guessed from the size.
+FINE_SCALE = 1e-3
+
 
 class Plan(NamedTuple):
     """All that decides the points of a search. A search that begins another changes what it has dealt with."""
@@ -88,9 +91,17 @@ class Plan(NamedTuple):
         """For a local search from a point that this call has evaluated."""
         return self._replace(known=gathered([x], [value], x.size), has_best_value=True, spread=None)
 
+    def with_scales_of(self, found: Result) -> Plan:
+        """A variable that was found to act on a scale far below its size keeps the first step that was measured."""
+        if "steps" not in found:
+            return self
+        problem, is_fine = self.problem, found.steps < FINE_SCALE * abs(found.x)
+        steps = np.where(is_fine & np.equal(problem.rhobeg, 0), np.maximum(found.steps, problem.rhoend), problem.rhobeg)
+        return self._replace(problem=problem._replace(rhobeg=steps.tolist()))
+
     def after(self, found: Result) -> Plan:
         """For a search that goes on from where another has ended, with any pattern that it found."""
-        plan = self.starting_from(found.x, value_in(found, self.problem))
+        plan = self.starting_from(found.x, value_in(found, self.problem)).with_scales_of(found)
         if "sparsity" not in found:
             return plan
         return plan.with_structure((self.problem.structure or Structure())._replace(sparsity=found.sparsity))

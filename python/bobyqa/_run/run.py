@@ -163,7 +163,7 @@ class Supervisor:
         if (structure := self._plan.problem.structure) and structure.jac is not None:
             result["njev"] = ledger.njev
         if ledger.remarks:
-            result["remark"] = " ".join(ledger.remarks)
+            result["remark"] = " ".join(ledger.remarks.values())
         return result
 
     def _take_if_better(self, result: Result, x: Array, value: Value) -> None:

@@ -11,7 +11,7 @@ module bobyqa_core_near_points
     use bobyqa_core_frame, only: set_base, half_width, measure_box
     use bobyqa_core_stencil, only: fit_axis
     use bobyqa_core_point_set, only: place_point
-    use bobyqa_core_surrogate, only: surrogate, start_frame, recall_best, keep_first_points
+    use bobyqa_core_surrogate, only: surrogate, start_frame, recall_best, keep_first_points, confine, has_kept_rows
     use bobyqa_core_axes, only: axis_trials, lay_axes, lengthen_unit, change_axis, queue_point
     implicit none
     private
@@ -37,6 +37,7 @@ contains
         call lay_axes(trials, here, N(here%set) + 2, with_base=.not. here%best_f < huge(1.0_wp))
         if (here%best_f < huge(1.0_wp)) call recall_best(here, 1)
         trials%check_length = check_length
+        if (has_kept_rows(here)) trials%check_length = min(check_length, 1.0_wp/max(N(here%set), 2))
         call place_check(trials, here)
     end subroutine lay_near_points
 
@@ -52,15 +53,23 @@ contains
         end associate
     end function exact_length
 
-    pure subroutine place_check(trials, here)
+    !> Kept constraints may draw the points off their axes. The check is then a mean of them as they are drawn, and of
+    !> the base, so it needs no drawing itself.
+    subroutine place_check(trials, here)
         type(axis_trials), intent(in) :: trials
         type(surrogate), intent(inout) :: here
-        real(wp) :: u(NP(here%set))
+        real(wp) :: u(NP(here%set)), drawn(NP(here%set))
         integer :: i
 
         u = 0
         do i = 1, N(here%set)
-            u(i) = check_share(trials, i)*trials%steps%a(i)
+            if (has_kept_rows(here)) then
+                drawn = here%set%y(1:NP(here%set), 1 + i)
+                call confine(here, drawn, from_base=.true.)
+                u = u + check_share(trials, i)*drawn
+            else
+                u(i) = check_share(trials, i)*trials%steps%a(i)
+            end if
         end do
         call place_point(here%set, N(here%set) + 2, u)
     end subroutine place_check

@@ -34,8 +34,7 @@ module bobyqa_core_opening
 
 contains
 
-    !> At the best point. Steps that the user chose are taken as they are, and so are those that kept constraints or
-    !> a fixed size of set would spoil.
+    !> At the best point. Steps that the user chose are taken as they are.
     subroutine begin_opening(self, trials, here, sizes)
         type(opening), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
@@ -43,8 +42,7 @@ contains
         type(scales), intent(in) :: sizes
 
         self = opening(searches=self%searches)
-        if (sizes%steps_are_given .or. allocated(here%rows%limits%interior) &
-            .or. (here%fewest <= 2*N(here%set) .and. here%fewest /= N(here%set) + 1)) then
+        if (sizes%steps_are_given) then
             call lay_long_steps(trials, here, sizes, with_base=.not. here%best_f < huge(1.0_wp))
         else
             call begin_sounding(self%depths, trials, here, sizes)

@@ -9,16 +9,17 @@ module bobyqa_core_scales
     private
     public :: scales, choose_scales, set_first_step, note_first_value, note_blind, note_travel, forget_travel, &
         grow_steps
-    public :: typical_step, local_step
+    public :: typical_step, local_step, bear_out_steps
 
     !> Lengths are in the units of x. `origin` is the start, and `accuracy` is rhoend, or zero for the default. A
     !> variable is blind if its first steps had next to no effect, and has moved if any best point lay off its start.
+    !> `step_cap` limits a first step that cannot be measured.
     type :: scales
 #ifdef FIXED_N
-        real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0
+        real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0, step_cap(FIXED_N) = 0
         logical :: is_blind(FIXED_N) = .false., has_moved(FIXED_N) = .false.
 #else
-        real(wp), allocatable :: origin(:), first_step(:), accuracy(:)
+        real(wp), allocatable :: origin(:), first_step(:), accuracy(:), step_cap(:)
         logical, allocatable :: is_blind(:), has_moved(:)
 #endif
         logical :: has_strayed = .false.      !! whether there are several blind ones, and one has gone a long way
@@ -43,11 +44,13 @@ contains
 
 #ifndef FIXED_N
         if (stat == 0) allocate (sizes%origin(space%n), sizes%first_step(space%n), sizes%accuracy(space%n), stat=stat)
+        if (stat == 0) allocate (sizes%step_cap(space%n), stat=stat)
         if (stat == 0) allocate (sizes%is_blind(space%n), sizes%has_moved(space%n), source=.false., stat=stat)
 #endif
         if (stat /= 0) return
         sizes%origin = space%base
         sizes%accuracy = rhoend
+        sizes%step_cap = huge(first)
         sizes%share = share
         sizes%steps_are_given = all(rhobeg > 0)
         do i = 1, space%n
@@ -67,11 +70,12 @@ contains
         type(scales), intent(in) :: sizes
         type(frame), intent(in) :: space
         integer, intent(in) :: i
+        real(wp) :: most
 
         typical_step = abs(space%base(i))/4
-        if (.not. sizes%steps_are_given .and. typical_step/most_first_steps > sizes%first_step(i)) then
-            typical_step = min(max(most_first_steps*sizes%first_step(i), abs(space%base(i)/4 - sizes%origin(i)/4)), &
-                typical_step)
+        most = merge(most_given_steps, most_first_steps, sizes%steps_are_given)
+        if (typical_step/most > sizes%first_step(i)) then
+            typical_step = min(max(most*sizes%first_step(i), abs(space%base(i)/4 - sizes%origin(i)/4)), typical_step)
         end if
         typical_step = min(max(sizes%first_step(i), typical_step), half_width(space, i))
     end function typical_step
@@ -84,6 +88,19 @@ contains
 
         local_step = min(sizes%first_step(i), max(abs(x), 1.0_wp))
     end function local_step
+
+    !> Whether known points may stand for the measuring of the first steps. A variable that they barely moved may act
+    !> on a scale far below its size.
+    pure logical function bear_out_steps(sizes, x)
+        type(scales), intent(in) :: sizes
+        real(wp), intent(in) :: x(:, :)
+        integer :: i
+
+        bear_out_steps = .true.
+        do i = 1, merge(0, size(x, 1), sizes%steps_are_given)
+            if (maxval(x(i, :))/2 - minval(x(i, :))/2 < least_known_span*sizes%first_step(i)/2) bear_out_steps = .false.
+        end do
+    end function bear_out_steps
 
     pure subroutine set_first_step(sizes, i, length)
         type(scales), intent(inout) :: sizes

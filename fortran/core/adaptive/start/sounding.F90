@@ -5,7 +5,7 @@
 module bobyqa_core_sounding
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_tuning
-    use bobyqa_core_surrogate, only: surrogate, keep_first_points, return_to_base
+    use bobyqa_core_surrogate, only: surrogate, keep_first_points, return_to_base, has_kept_rows
     use bobyqa_core_scales, only: scales, set_first_step
     use bobyqa_core_axes, only: axis_trials, axis_values, parabola, on_axis, parabola_of, retake_axis, lengthen_unit, &
         queue_far_point, keeps_near
@@ -45,6 +45,15 @@ contains
 
         has_rows_alone = HAS_ROWS(here) .and. here%fit%count == 0
     end function has_rows_alone
+
+    !> Whether near points cannot stay in the set: they would spoil the models of constraints, or have been drawn off
+    !> their axes, or the set has a fixed size with a second point for only some axes.
+    pure logical function needs_long_steps(here)
+        type(surrogate), intent(in) :: here
+
+        needs_long_steps = has_rows_alone(here) .or. has_kept_rows(here) &
+            .or. (here%fewest > N(here%set) + 1 .and. here%fewest <= 2*N(here%set))
+    end function needs_long_steps
 
     !> An output may be near its own minimum, so it must be missed by a multiple of what was foretold; or by less, if
     !> the steps change it by far more than its size.
@@ -93,9 +102,13 @@ contains
             call trials%queue%empty()
             if (is_done) call keep_first_points(here, N(here%set) + 1, here%fewest)
             if (is_done) return
+            if (here%fit%count > 0) call cap_first_steps(here, sizes, 1.0_wp)
             call return_to_base(here)
             call lay_near_points(trials, here, near_share*sizes%first_step, 1.0_wp)
             return
+        end if
+        if (self%climbs == 0) then
+            call cap_first_steps(here, sizes, merge(clear_in_fit, clear_of_others, here%fit%count > 0))
         end if
         is_believed = .true.
         down = 1
@@ -114,26 +127,48 @@ contains
             self%climbs = self%climbs + 1
             sizes%were_slopes_believed = 2*count(is_believed) >= size(up)
             where (.not. is_believed .and. down < 1) up = usual_share(here)*sizes%first_step/here%space%scale
-            up = min(up, longest_near*sizes%first_step/here%space%scale)
+            up = min(up, longest_near*min(sizes%first_step, sizes%step_cap)/here%space%scale)
             if (retake_near_points(trials, here, up)) return
         end if
         is_done = .true.
         self%miss = miss_of(trials, here, 1)
         where (is_believed .and. here%space%scale < usual_share(here)*sizes%first_step/2) &
             units = min(units, here%space%scale/usual_share(here)*merge(endless, 1.0_wp, here%fit%count > 0))
-        units = merge(units, sizes%first_step, is_believed)
+        units = merge(units, min(sizes%first_step, sizes%step_cap), is_believed)
         call trials%queue%empty()
         call widen_units(trials, here, units, here%fewest)
         do i = 1, N(here%set)
             call set_first_step(sizes, i, here%space%reach(i))
             trials%stage(i) = keeps_near
-            if (.not. is_believed(i) .or. has_rows_alone(here)) then
+            if (.not. is_believed(i) .or. needs_long_steps(here)) then
                 call retake_axis(trials, here, i, 1.0_wp)
             else if (here%fewest > N(here%set) + 1) then
                 call queue_far_point(trials, here, i)
             end if
         end do
     end function review_sounding
+
+    !> Noise gives every near point about the same effect. A large one that stands far above the others is real, so it
+    !> limits that variable's first step if its slope is never believed.
+    subroutine cap_first_steps(here, sizes, ratio)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(inout) :: sizes
+        real(wp), intent(in) :: ratio  !! by which it must exceed half of the others
+        real(wp) :: effects(N(here%set)), wanted, length
+        integer :: i
+
+        do i = 1, N(here%set)
+            effects(i) = effect_of(here, 1, 1 + i)
+        end do
+        if (sizes%first_f > -huge(wanted)) return  ! near a minimum f may be nearly zero, and so no measure of an effect
+        wanted = merge(first_effect, 1.0_wp, here%fit%count > 0)*size_of_gauge(here, 1)
+        do i = 1, N(here%set)
+            if (.not. effects(i) > first_effect*size_of_gauge(here, 1)) cycle
+            if (2*count(effects > 0 .and. effects < effects(i)/ratio) < N(here%set)) cycle
+            length = here%space%scale(i)*max(wanted/effects(i), 1/clear_of_others)
+            sizes%step_cap(i) = min(sizes%step_cap(i), length)
+        end do
+    end subroutine cap_first_steps
 
     pure logical function is_flat(here)
         type(surrogate), intent(in) :: here
@@ -190,7 +225,7 @@ contains
         real(wp) :: explained, shares(N(here%set))
         integer :: i
 
-        if (here%fewest == N(here%set) + 1 .or. self%shortenings >= most_descents) return
+        if (here%fewest <= 2*N(here%set) .or. self%shortenings >= most_descents) return
         self%shortenings = self%shortenings + 1
         explained = clear_of_rounding*epsilon(explained)*abs(here%model%f(1))
         shares = endless

@@ -17,7 +17,7 @@ from ..._input.problem import Problem
 from ..._report.history import Value
 from ..._report.result import Result
 from ..._report.status import Status
-from ..plan import Plan, value_in
+from ..plan import FINE_SCALE, Plan, value_in
 from ..restated import Restated, Restatement
 from ..script import Script
 from ..search import CoreSearch
@@ -78,6 +78,7 @@ class ConstrainedErrors(Script):
         self._order = [place for _, _, place in limits.places(found.sizes)]
         self._scales = np.maximum(abs(found.x), np.abs(problem.x0))
         self._scales[self._scales == 0] = 1
+        self._scales = np.fmin(self._scales, found.get("steps", inf) / FINE_SCALE**0.5)
         # The multipliers of the nonlinear constraints, in the order of a value's outputs.
         self._prices = np.nan_to_num(found.multipliers)[np.argsort(self._order)][: sum(found.sizes)]
 

@@ -40,7 +40,7 @@ class ConstrainedSearch(Script):
             if not relaxed.is_in_the_way and not self._limits_intervals(found, relaxed.least_infeasible):
                 return found
             if relaxed.is_in_the_way:
-                plan, found = relaxed.plan_to_go_on(), None
+                plan, found = relaxed.plan_to_go_on().with_scales_of(found), None
         if found is None:
             found = yield from self.follow(CoreSearch(plan.with_options(intervals=None), self.ledger, self._begin))
         if not needs_own_errors(self.problem, found):

@@ -136,10 +136,10 @@ class Conclusion:
                 x, mean, self.is_settled = rival, theirs, False
         else:
             mean = yield from self._mean_at(x, share, mean)
-        if not (mean and sampler.is_feasible(mean)) and (safe := self._safest()):
+        if not (mean and sampler.is_feasible(mean)) and (safe := sampler.safest()):
             x, mean, self.is_settled = safe.x, None if share else safe, False
         mean = yield from self._mean_at(x, share, mean)
-        if mean and not sampler.is_feasible(mean) and (safe := self._safest()):
+        if mean and not sampler.is_feasible(mean) and (safe := sampler.safest()):
             mean, self.is_settled = safe, False
         return mean
 
@@ -151,19 +151,9 @@ class Conclusion:
     def _rival(self, mean: Mean) -> Array | None:
         """A point that did far better than the answer does."""
         sampler, samples, noise = self._sampler, self._samples, self.averaging.noise
-        table, (lower, upper) = samples.table(), samples.sides()
-        margins = CLEARLY * samples.deviations[1:]
-        is_inside = np.all((table[:, 1:] >= lower + margins) & (table[:, 1:] <= upper - margins), axis=1)
-        fun = np.where(is_inside & np.isfinite(table[:, 0]), table[:, 0], np.inf)
-        rivals = [(float(fun.min()) + 5 * noise, samples.x[fun.argmin()])]
+        lowest = samples.lowest_inside()
+        rivals = [(np.inf, mean.x) if lowest is None else (lowest.fun + 5 * noise, lowest.x)]
         bounds = ((each.fun + 3 * noise / len(each.values) ** 0.5, each) for each in samples.means)
         rivals += [(bound, each.x) for bound, each in bounds if bound < mean.fun and sampler.is_feasible(each, 0)]
         bound, x = min(rivals, key=lambda pair: pair[0])
         return x if isfinite(bound) and bound < mean.fun else None
-
-    def _safest(self) -> Mean | None:
-        """The lowest of the repeated points that are clearly feasible; or failing that, of those that seem so."""
-        for errors in (CLEARLY, 0):
-            if means := [each for each in self._samples.means if self._sampler.is_feasible(each, errors)]:
-                return min(means, key=lambda each: each.fun)
-        return None

@@ -136,3 +136,14 @@ class Sampler:
         return self.samples.is_inside(mean, np.where(is_exact, np.inf, 0), errors) and not self.ledger.violation(
             mean.x, own
         )
+
+    def safest(self) -> Mean | None:
+        """The lowest of the points that are clearly feasible; or failing that, of the repeated ones that seem so."""
+        means, lowest = self.samples.means, self.samples.lowest_inside()
+        clear = [each for each in (*means, lowest) if each and self.is_feasible(each, CLEARLY)]
+        noise = self.samples.deviations[0] if self.samples.deviations.size else 0
+        return min(
+            clear or (each for each in means if self.is_feasible(each, 0)),
+            key=lambda each: each.fun + CLEARLY * noise / len(each.values) ** 0.5,
+            default=None,
+        )

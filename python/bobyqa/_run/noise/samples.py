@@ -107,3 +107,13 @@ class Samples:
         (lower, upper), margins = self.sides(), errors * self.errors_of(mean)
         margins = np.where(lower == upper, -CLEARLY * self.errors_of(mean), margins) - tolerance
         return not violations(mean.outputs[1:], lower + margins, upper - margins).any()
+
+    def lowest_inside(self) -> Mean | None:
+        """The lowest single value whose constraints lie clearly within their limits."""
+        table, (lower, upper) = self.table(), self.sides()
+        if not self.x or table.shape[1] != 1 + lower.size:
+            return None
+        margins = CLEARLY * self.deviations[1:] if self.deviations.size else 0
+        is_inside = np.all((table[:, 1:] >= lower + margins) & (table[:, 1:] <= upper - margins), axis=1)
+        k = int(np.where(is_inside := is_inside & np.isfinite(table[:, 0]), table[:, 0], inf).argmin())
+        return Mean(self.x[k], table[k], nan * table[k], [self.values[k]]) if is_inside[k] else None

@@ -20,6 +20,7 @@ from .averaging import Averaging
 from .conclusion import Conclusion
 from .descent import Descent
 from .sampler import Sampler
+from .scales import with_measured_scales
 
 if TYPE_CHECKING:
     from ..ledger import Ledger
@@ -47,11 +48,12 @@ class NoisySearch(Script):
         self.ledger.is_trusted = False  # a known value is a sample already, and must not stand for a fresh one
         if structure := self.problem.structure:
             self.ledger.remark_on_unused(structure, "the values are noisy")
+        sampler.first = sampler.first or (yield from with_measured_scales(sampler))
         found = yield from self._descent.run()
         if found.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not isfinite(found.fun):
             return self._ended(found, found.status if isfinite(found.fun) else Status.NO_FINITE_VALUE)
         if self._descent.has_no_noise(found):
-            if self.problem.has_errors:
+            if self.problem.has_errors or found.status is Status.RUNNING:
                 found = yield from self.follow(self.begin(quiet.after(found).with_structure(None)))
             return self._ended(found, Status.MAXFEV_REACHED if found.status is Status.RUNNING else found.status)
         self._averaging = averaging = Averaging(sampler, found)
@@ -123,9 +125,16 @@ class NoisySearch(Script):
         return result
 
     def so_far(self) -> Result:
-        """While it averages, the answer is an estimate, at a point that may not have been evaluated."""
-        if (averaging := self._averaging) is None:
-            descended = self._descent.summary()
-            return Result(self.result_at(self._sampler.start, self._sampler.start_value) | descended, fun_error=nan)
-        x, fun = averaging.estimate()
-        return Result(self._at(averaging.verified._replace(x=x)), fun=fun, fun_error=nan, rho=averaging.rho)
+        """While it averages, the answer is an estimate, at a point that may not have been evaluated. Under constraints
+        it is one that was, and is feasible if any has been."""
+        sampler, averaging = self._sampler, self._averaging
+        if averaging is None:
+            result = Result(self.result_at(sampler.start, sampler.start_value) | self._descent.summary())
+        elif sampler.samples.constraints:
+            result = Result(self._at(averaging.verified), rho=averaging.rho)
+        else:
+            x, fun = averaging.estimate()
+            result = Result(self._at(averaging.verified._replace(x=x)), fun=fun, rho=averaging.rho)
+        if not result.get("feasible", True) and (safe := sampler.safest()):
+            result.update(self._at(safe), rho=result.rho)
+        return Result(result, fun_error=nan)

@@ -18,6 +18,8 @@ from ..script import Script
 from ..weights import Weights
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from ..._input.fit_options import Priors
     from ..._report.history import Value
     from ..._report.result import Result
@@ -46,6 +48,7 @@ class Pulls(Restatement):
         """A deviation of zero is chosen from the first value."""
         self._priors, self.deviation, self._errordef = priors, deviation, plan.problem.options["errordef"]
         n, self._is_noisy = len(plan.problem.x0), plan.noisy
+        self.first: list[tuple[Array, Value]] = []
         #: As many as a model can use.
         self.latest = deque[tuple["Array", "Value"]](maxlen=4 * n + 2 if n <= MOST_DENSE_VARIABLES else 0)
         self._costs: dict[int, float] = {}  # by the hash of x, since taking the pulls off again would round them
@@ -56,6 +59,7 @@ class Pulls(Restatement):
 
     def value(self, x: Array, value: Value) -> Value:
         self._costs[hash(x.tobytes())] = value.fun
+        self.first = self.first or [(x, value)]
         self.latest.append((x, value))
         if value.residuals is None or not np.isfinite(value.residuals).any():  # the second is a known cost alone
             return value._replace(fun=value.fun + self._added(x), residuals=None)
@@ -87,6 +91,8 @@ class Pulls(Restatement):
 
 
 class PriorSearch(Script):
+    _start: Sequence[tuple[Array, Value]] = ()
+
     def steps(self) -> Steps[Result]:
         plan, options = self.plan, self.problem.options
         if not self.problem.least_squares or options["absolute_sigma"] or options["loss"] == "poisson":
@@ -97,6 +103,7 @@ class PriorSearch(Script):
             is_cut_short = isfinite(found.fun) and (plan.noisy or trial.spread is not None) and not found.success
             if not (found.success or is_cut_short):
                 return found
+            self._start = self._start or self._pulls.first
             deviation, share, is_settled = self._estimate(found, trial.problem.options)
             trial = self._after(trial, found).with_options(prior_share=share)
             if (is_settled and not is_cut_short) or self.ledger.nfev >= last_evaluation:
@@ -119,8 +126,8 @@ class PriorSearch(Script):
         return Restated(self.begin(plan._replace(problem=problem, known=pulls.known(plan.known))), pulls)
 
     def _after(self, plan: Plan, found: Result) -> Plan:
-        """The latest points give the next run its first model."""
-        after, latest = plan.after(found), self._pulls.latest
+        """The latest points give the next run its first model, and the start shows how far the variables range."""
+        after, latest = plan.after(found), [*self._start, *self._pulls.latest]
         if plan.spread or "sparsity" in found:
             return after
         values = [*values_of(after.known), *(value for _, value in latest)]

@@ -27,6 +27,10 @@ FIRST_GROUPS, FINDING_STEP, MOST_WORK = 12, 1e-6, 2e9
 #: The false entries in a row, at which it is cheaper to measure them than to rule them out.
 FEW_FALSE = 4
 
+#: The multiple of an ordinary effect that is vast; and the least scale, as a share of the variable, whose differences
+#: stand clear of its rounding.
+VAST_EFFECT, LEAST_SCALE = 1e4, 1e-5
+
 
 class Jacobian(NamedTuple):
     pattern: Pattern
@@ -45,10 +49,21 @@ class Gauge:
         self.lower, self.upper, start = np.array([problem.lower, problem.upper, problem.x0])[:, self.free]
         self.is_log = np.isin(self.free, problem.space.log)
         self._sizes = np.where(self.is_log, 0, np.where(start, abs(start), np.minimum(self.upper - self.lower, 1)))
-        self.generator = np.random.default_rng(0)
+        self._scales, self.generator = np.full(self.free.size, np.inf), np.random.default_rng(0)
 
     def sizes(self, x: Array) -> Array:
-        return np.maximum(abs(x[self.free]), self._sizes)  # type: ignore[no-any-return]
+        own = abs(x[self.free])
+        return np.minimum(np.maximum(own, self._sizes), np.maximum(self._scales, LEAST_SCALE * own))  # type: ignore[no-any-return]
+
+    def learn_scales(self, x: Array, residuals: Array, jacobian: Jacobian) -> bool:
+        """A variable whose size has a vast effect acts on a far smaller scale, which then stands for its size. True if
+        that changes any step much."""
+        sizes = self.sizes(x)
+        effects = sizes * jacobian.lengths() / np.sqrt(np.maximum(jacobian.pattern.counts, 1))
+        ordinary = max(np.median(effects), np.sqrt(np.nanmean(residuals**2)))
+        is_vast = (effects > VAST_EFFECT * ordinary) & (ordinary > 0)
+        self._scales[is_vast] = (sizes * VAST_EFFECT**0.5 * ordinary / effects)[is_vast]
+        return bool(np.any(self.sizes(x) < sizes / 10))
 
     def moved(self, x: Array, step: Array) -> Array:
         """Within the bounds. A logarithmic variable stays positive."""

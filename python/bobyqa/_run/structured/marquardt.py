@@ -131,6 +131,8 @@ class Marquardt(Script):
             x, cost = self._x, self._value.fun
             r: Any = self._value.residuals
             jacobian = yield from self._differentiate(x, r)
+            while not iteration and jacobian and gauge.learn_scales(x, r, jacobian) and self._given is None:
+                jacobian = yield from self._differentiate(x, r)
             if jacobian is None or jacobian.pattern.blocks[1] > MOST_NUMBERS:
                 return False
             if jacobian.pattern.blocks[0].max() >= 0:
@@ -254,7 +256,9 @@ class Marquardt(Script):
         return False
 
     def _blame(self, fault: str) -> None:
-        self.ledger.remark(f"jac {fault}. So the Jacobian was measured instead; correct jac, or leave it out.", True)
+        self.ledger.remark(
+            "wrong", f"jac {fault}. So the Jacobian was measured instead; correct jac, or leave it out.", True
+        )
 
     def _end(self, x: Array, residuals: Array, is_confirmed: bool, is_minimum: bool) -> Steps[bool]:
         """The Jacobian is that at x, which the last step may have left. A variable that it does not determine is left

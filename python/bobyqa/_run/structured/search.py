@@ -28,7 +28,7 @@ class JacobianSearch(Script):
         if has_failed or (found.success and self.problem.options["intervals"] is not None):
             return (yield from self.follow(self.begin(plan.after(found).with_structure(None)._replace(is_dense=True))))
         if found.success and structure.jac and (unused := self._unused()):
-            self.ledger.remark(f"{unused} had no effect, since the steps came from jac.")
+            self.ledger.remark("steps", f"{unused} had no effect, since the steps came from jac.")
         return found
 
     def _unused(self) -> str:

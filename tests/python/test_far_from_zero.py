@@ -1,0 +1,92 @@
+"""A line whose position is a million widths from zero is fitted as well by every route as one near zero."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from bobyqa import least_squares, minimize
+
+T = np.linspace(-5, 5, 60)
+TRUTH = np.array([2.0, 0.3, 0.9, 0.4])
+OFFSETS = [1e4, 1e6, 1e8]
+
+
+def line(p):
+    return p[0] / np.cosh(np.clip((T - p[1]) / p[2], -300, 300)) + p[3]
+
+
+DATA = np.random.default_rng(0).normal(line(TRUTH), 0.02)
+
+
+def misfit(p):
+    return (line(p) - DATA) / 0.02
+
+
+def starts(offset):
+    return TRUTH * np.random.default_rng(1).uniform(0.85, 1.15, (5, 4)) + [0, offset, 0, 0]
+
+
+def moved(offset):
+    return lambda p: misfit(p - [0, offset, 0, 0])
+
+
+def answer(fun=misfit, start=TRUTH):
+    """By SciPy, near zero: the cost, and the errors for a known sigma."""
+    best = optimize.least_squares(fun, start, "3-point", xtol=1e-13, ftol=1e-13)
+    return best.cost, np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal())
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+@pytest.mark.parametrize("setting", ["npt", "rhobeg", "known"])
+def test_an_idle_setting(offset, setting):
+    cost, errors = answer()
+    for start in starts(offset):
+        value = {"npt": 6, "rhobeg": 0.1}.get(setting) or least_squares(moved(offset), start, history=True).history
+        fit = least_squares(moved(offset), start, absolute_sigma=True, **{setting: value})
+        assert fit.success
+        assert fit.cost == pytest.approx(cost, abs=1e-3)
+        assert fit.stderr == pytest.approx(errors, rel=0.02)
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+@pytest.mark.parametrize(("lower", "is_kept"), [(2.7, False), (2.7, True), (0, False), (0, True)])
+def test_a_constraint_that_binds(offset, lower, is_kept):
+    cost, errors = answer(lambda p: misfit(np.r_[2.7 - p[1], p]), TRUTH[1:])
+    limit = optimize.LinearConstraint([1, 0, 1, 0], lower, 2.7, keep_feasible=is_kept)
+    for start in starts(offset):
+        fit = least_squares(moved(offset), start, constraints=limit, absolute_sigma=True)
+        assert fit.success
+        assert fit.cost == pytest.approx(cost, abs=1e-2)
+        assert fit.stderr[1:] == pytest.approx(errors, rel=0.02)
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+def test_a_prior_while_the_scatter_is_estimated(offset):
+    for start in starts(offset):
+        fit = least_squares(moved(offset), start, priors={0: (2.02, 0.01)})
+        deviation = np.sqrt(fit.redchi)
+        errors = answer(lambda p, deviation=deviation: np.r_[misfit(p) / deviation, (p[0] - 2.02) / 0.01])[1]
+        assert fit.success
+        assert fit.stderr == pytest.approx(errors, rel=0.03)
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_fit_with_noise(offset, noisy):
+    rng, cost = np.random.default_rng(0), answer()[0]
+    for start in starts(offset):
+        fit = least_squares(lambda p: rng.normal(moved(offset)(p), 0.02), start, noisy=noisy)
+        assert np.sum(moved(offset)(fit.x) ** 2) / 2 < cost + (0.01 if noisy else 1)
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+def test_a_noisy_likelihood(offset):
+    rng, (cost, errors) = np.random.default_rng(0), answer()
+
+    def exact(p):
+        return np.sum(moved(offset)(p) ** 2) / 2
+
+    for start in starts(offset):
+        result = minimize(lambda p: rng.normal(exact(p), 0.02), start, noisy=True, errordef=0.5)
+        assert exact(result.x) < cost + 0.01
+        assert result.stderr == pytest.approx(errors, rel=0.1)
