@@ -178,3 +178,17 @@ def test_a_run_that_is_interrupted_is_feasible():
         result = minimize(outputs, np.full(5, 0.1), output_bounds=[(None, 1)], noisy=True)
         assert (result.status, result.feasible) == (Status.STOPPED, True)
         assert result.x @ result.x < 1.04
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shallow_well_on_a_noisy_limit(seed):
+    """The limit passes through the bottom of the well, and f is tilted so that the answer stays there."""
+    rng = np.random.default_rng(seed)
+
+    def outputs(x):
+        limited = x.mean() * 3 + x @ x / 30
+        return rng.normal(np.tanh(x @ x / 9) - limited, 0.05), [rng.normal(limited, 0.05)]
+
+    result = minimize(outputs, rng.uniform(-0.7, 0.3, 9), lower=-5, upper=5, output_bounds=[(None, 0)], noisy=True)
+    assert result.feasible
+    assert result.x @ result.x / 9 < 0.03

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 #: steps give, over a share of the rounds: a wide frame learns the shape of f, and a narrow one has no bias.
 DEPTH, SETTLING = 30.0, 0.6
 
+#: The least that the depth falls to in a shallow well.
+SHALLOWEST = 8.0
+
 #: The longest step, in lengths of the frame.
 REACH = 2.0
 
@@ -50,6 +53,8 @@ class Mirrors(Ellipsoid):
         self._before: tuple[Array, Array] | None = None  # the last round's centre and gradient
         self._last_level: tuple[Array, float] | None = None  # its centre and f, unless a constraint pulled on it
         self._walker, self._path = centre, [centre]
+        self._final_depth = DEPTH
+        self._last_width: tuple[float, float] | None = None  # of the frame, with its second difference
         self._failures = np.zeros(n)  # of each axis in those rounds, until it has worked
         self._turns, self._last = 0.0, np.zeros(n)
         self._rotation, self._curvatures = np.eye(n), Curvatures(n)
@@ -118,10 +123,12 @@ class Mirrors(Ellipsoid):
             typical = max(float(bends[sound & ~is_pressed].mean()), 2)
         inverse = np.linalg.inv(self.axes @ self._rotation) / self.unit
         self.estimate, self.jac, self.hess = level, noise * slopes @ inverse, noise * typical * inverse.T @ inverse
-        if self._square_rounds:
-            self._even_out(np.where(sound, sizes, abs(all_bends[:, 0])), np.where(is_pressed, 0, slopes))
-            return limits.prices
         rows = np.nan_to_num(all_slopes[:, 1:].T)
+        if self._square_rounds:  # no step is made, but the next sizes must be those of a better Lagrangian
+            gradient, root = slopes + limits.prices @ rows / noise, np.diag(np.maximum(typical, sizes) ** -0.5)
+            prices = noise * self._within(limits, rows, gradient, root)[1] if rows.size else limits.prices
+            self._even_out(np.where(sound, sizes, abs(all_bends[:, 0])), np.where(is_pressed, 0, slopes))
+            return prices
         if fit is None:
             usable, curvatures = sound & ~self._is_near, np.maximum(typical, sizes / 2)
             shape = self._secant(inverse, typical, noise, usable) @ self._regress(
@@ -179,11 +186,21 @@ class Mirrors(Ellipsoid):
         step, prices = project(-gradient @ root, np.r_[rows, moves] @ root, lower, upper)
         return root @ step, prices[: len(rows)]
 
+    def _note_saturation(self, size: float) -> None:
+        """Second differences grow as the square of the frame. If they grow no faster than the frame itself, it has left
+        a shallow well, and must make do with less depth."""
+        last, width = self._last_width, float(np.exp(np.log(self.extent()).mean()))
+        self._last_width = width, size
+        if last and width > 1.3 * last[0] and SHALLOWEST < size < last[1] * width / last[0]:
+            self._final_depth = min(max(size / 3, SHALLOWEST), self._final_depth)
+
     def _even_out(self, sizes: Array, slopes: Array) -> None:
         """A turning frame would be slow to find one variable whose first step is far too short or too long. A size is
         NaN where the pair failed. Once may be chance, so an axis shrinks only if it fails twice from the start."""
         has_failed = np.isnan(sizes)
-        stretch = np.clip(np.sqrt(max(np.nanmedian(sizes), DEPTH) / np.maximum(sizes, abs(slopes) / 2)), 0.03, 4)
+        self._note_saturation(median := float(np.nanmedian(sizes)))
+        wanted = self._final_depth if self._final_depth < DEPTH else max(median, DEPTH)
+        stretch = np.clip(np.sqrt(wanted / np.maximum(sizes, abs(slopes) / 2)), 0.03, 4)
         self._failures = np.where(has_failed, self._failures + 1, -np.inf)
         stretch[has_failed] = np.where(self._failures > 1, 0.2, 1)[has_failed]
         is_even = abs(np.log(stretch)).max() < 0.9 and self._failures.max() < 1
@@ -221,8 +238,8 @@ class Mirrors(Ellipsoid):
         self.is_moving = bool(self._turns < 1 and abs(newton[~is_pressed]).max(initial=0) > 0.25)
 
     def _reshape(self, secant: Array, sizes: Array, typical: float, sound_share: float) -> None:
-        self._depth = max(min(self._depth or typical, 3 * typical), DEPTH)
-        self._depth *= (DEPTH / self._depth) ** (1 / max(self._rounds_to_settle, 1))
+        self._depth = max(min(self._depth or typical, 3 * typical), self._final_depth)
+        self._depth *= (self._final_depth / self._depth) ** (1 / max(self._rounds_to_settle, 1))
         self._rounds_to_settle -= 1
         trust = 0.15 + 0.15 * min(typical / (10 * DEPTH), 1)
         shape = (sizes / np.exp(np.log(sizes).mean())) ** -trust
