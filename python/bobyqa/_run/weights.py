@@ -39,6 +39,12 @@ class Weights:
         self.slopes: Array = self.secants * self.residuals
         self.is_robust = self._pull > 0
 
+    @property
+    def step_curvatures(self) -> Array:
+        """For a Newton step. An outlier's own curvature may be zero or negative, so a share of its secant stands in."""
+        curvatures: Array = np.maximum(self.curvatures, self.secants / 4)
+        return curvatures
+
     def scatter(self, rank: int, cost: float = np.inf) -> Scatter:
         return Scatter(*core.fit_scatter(self._options, self._terms, self._pull, rank, cost))
 

@@ -30,7 +30,7 @@ class Averaging:
     def __init__(self, sampler: Sampler, found: Result) -> None:
         self.sampler, self.samples, self.rho = sampler, sampler.samples, found.rho
         constraints, value = self.samples.constraints, value_in(found, sampler.problem)
-        self.prices = self._first_prices = prices_of(found, constraints.order() if constraints else [])
+        self.prices = self._first_prices = prices_of(found, constraints)
         #: The latest centre whose repeats did not fail.
         self.verified = Mean(found.x, row := self.samples.row(found.x, value), np.nan * row, [value])
         self._is_smooth_fit = sampler.problem.least_squares and sampler.problem.options["loss"] not in ("l1", "max")

@@ -74,7 +74,7 @@ class Conclusion:
             return x
         if problem.least_squares:
             x, self.is_settled = found.x, True
-            self._prices = prices_of(found, self._samples.constraints.order() if self._samples.constraints else [])
+            self._prices = prices_of(found, self._samples.constraints)
         else:
             gap = models.predict(models.onto_limits(x, self._prices) if self._prices.any() else x) - found.fun
             self.is_settled &= gap < max(problem.options["errordef"], self.averaging.noise / 4)

@@ -14,6 +14,7 @@ from ..engine import DONE, ITERATION, MONITOR, VALUE
 
 if TYPE_CHECKING:
     from ..._types import Array
+    from ..constraints import Constraints
     from ..plan import Plan
     from ..script import Steps
     from ..search import Search
@@ -38,8 +39,9 @@ REVIEW = 10
 WIDEST_START = 3
 
 
-def prices_of(found: Result, order: list[int]) -> Array:
+def prices_of(found: Result, constraints: Constraints | None) -> Array:
     """Its multipliers, in the core's order."""
+    order = constraints.order() if constraints else []
     return np.nan_to_num(found.get("multipliers", np.empty(0)))[np.argsort(order).astype(np.intp)]  # type: ignore[no-any-return]
 
 
@@ -64,8 +66,7 @@ class Descent:
         return self._runs
 
     def _noise(self, found: Result) -> float:
-        constraints = self._samples.constraints
-        return self._samples.noise(prices_of(found, constraints.order() if constraints else []))
+        return self._samples.noise(prices_of(found, self._samples.constraints))
 
     def run(self) -> Steps[Result]:
         sampler, problem = self._sampler, self._sampler.problem

@@ -172,7 +172,7 @@ class Mirrors(Ellipsoid):
         """The gradient of a fit's cost, and the change of frame that makes every curvature the typical one. The slopes
         of the residuals give all of the Hessian at once, but for what the second differences add."""
         jacobian, weights = np.where(sound[:, None], self._differences(fit.changes)[0], 0), fit.weights
-        hessian = jacobian * np.maximum(weights.curvatures, weights.secants / 4) @ jacobian.T / noise
+        hessian = jacobian * weights.step_curvatures @ jacobian.T / noise
         hessian += np.diag(np.where(sound, np.maximum(sizes - hessian.diagonal() - CLEAR_BEND, 0), typical))
         curvatures, directions = np.linalg.eigh(hessian / typical)
         return jacobian @ weights.slopes / noise, directions * np.clip(curvatures, 0.1, 30) ** -0.5 @ directions.T

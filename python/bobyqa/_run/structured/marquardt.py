@@ -213,7 +213,7 @@ class Marquardt(Script):
         """Within the bounds; and the gain that it promises. A variable that it would carry out stays on its bound."""
         (pattern, values), gauge = self._jacobian, self._gauge  # type: ignore[misc]
         slopes, own = weights.slopes, x[gauge.free]
-        roots = np.sqrt(np.maximum(weights.curvatures, weights.secants / 4))
+        roots = np.sqrt(weights.step_curvatures)
         gradient = pattern.sums(values * slopes.take(pattern.rows))
         weighted = values if np.ptp(roots) == 0 else values * (roots / roots.max()).take(pattern.rows)
         is_held = ((own <= gauge.lower) & (gradient > 0)) | ((own >= gauge.upper) & (gradient < 0)) | (lengths == 0)
