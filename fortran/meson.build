@@ -72,6 +72,7 @@ common = static_library(
   'core/adaptive/kinks/crease.f90',
   'core/adaptive/kinks/follower.f90',
   'core/adaptive/kinks/room.f90',
+  'core/adaptive/start/chords.f90',
   'core/adaptive/measure/ladder.f90',
   'core/adaptive/measure/prober.f90',
   'core/adaptive/measure/ray.f90',

@@ -42,8 +42,6 @@ module bobyqa_tuning
     !> A step may have leapt if it keeps under this share of its slope's promise. At most the next share is left of it,
     !> and at least so many near steps.
     real(wp), parameter :: kept_slope = 0.3_wp, shortening = 0.25_wp, least_far_step = 30
-    !> The ratio of two effects that noise would not give: in f alone, and in a norm over many residuals.
-    real(wp), parameter :: clear_of_others = 50, clear_in_fit = 10
     !> In a typical step: first steps that were measured; and given ones, which may be short out of caution.
     real(wp), parameter :: most_first_steps = 30, most_given_steps = 1000
     !> A variable whose effect is under this share of f, or of the largest effect, is blind.

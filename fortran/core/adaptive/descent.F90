@@ -15,7 +15,7 @@ module bobyqa_core_descent
     use bobyqa_core_trust_region, only: trust_region, poor_ratio, good_ratio
     use bobyqa_core_geometry_step, only: geometry_step, keeps_poise
     use bobyqa_core_surrogate, only: surrogate, centre_value, rise_of, shift_if_due, unload, reload, rescale_values, &
-        recall_outputs, confine, follow_step
+        recall_outputs, confine, follow_step, has_kept_rows
     use bobyqa_core_intake, only: is_wild, take_in, replace, shed_far_points, review_model
     use bobyqa_core_merit, only: merit_function, aim_at
     use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds
@@ -348,7 +348,7 @@ contains
         length = self%region%geometry_radius(here%set%distance2(self%leaving))
         call shift_if_due(here, length**2)
         call geometry_step(here%set, here%space%lo, here%space%hi, self%leaving, length, self%trial)
-        if (allocated(here%rows%limits%interior)) call confine_geometry(self, here)
+        if (has_kept_rows(here)) call confine_geometry(self, here)
         if (.not. keeps_poise(here%set, self%leaving)) then
             self%phase = lost_phase
             if (self%evaluated_since_repair) call repair(self, here, merit)

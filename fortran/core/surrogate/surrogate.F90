@@ -61,6 +61,7 @@ module bobyqa_core_surrogate
         type(output_model) :: rows
         integer :: fewest = 0, most = 0  !! points, other than during an audit
         logical :: has_loss = .false.
+        logical :: is_fit = .false.      !! known before the first value shows how many residuals there are
         type(alarm) :: bell              !! at which the search for a step gives up
         integer :: youth = 0             !! steps until the first model counts as grown
         !> The best point that has come back, which the set may not hold.
@@ -85,6 +86,7 @@ contains
         associate (n => size(x), full => full_quadratic(size(x)))
             here%youth = 2*n
             here%has_loss = shape%has_loss
+            here%is_fit = options%least_squares
             here%fewest = shape%fewest
             here%most = int(min(int(shape%usual + max(shape%extra, min(4*options%workers, 1000)), long), full))
             if (options%npt > 0) here%fewest = int(min(int(max(options%npt, n + 2), long), full))
@@ -443,7 +445,7 @@ contains
         real(wp), intent(inout) :: x(N(here%set))
 
         if (.not. HAS_ROWS(here)) return
-        if (allocated(here%rows%limits%interior)) call draw_x_inside(here%rows%limits, here%space, x)
+        if (has_kept_rows(here)) call draw_x_inside(here%rows%limits, here%space, x)
     end subroutine keep_inside
 
     !> The gradient moves to the end of a predicted step, which is the answer but does not join the set.
@@ -505,7 +507,7 @@ contains
         if (HAS_ROWS(here)) then
             where (.not. is_finite(here%model%f)) here%model%f = here%model%f(1)
             call clear_model(here%model)
-            if (allocated(here%rows%limits%interior) .or. .not. is_implicit(here%rows%row_hessians)) then
+            if (has_kept_rows(here) .or. .not. is_implicit(here%rows%row_hessians)) then
                 call reload(here, 1.0_wp, is_sound)
             else  ! the n³ of a general H can be spared
                 call build_first_model(steps, here%set, here%model)

@@ -18,7 +18,7 @@ module bobyqa_core_standard_errors
     use bobyqa_core_point_set, only: step
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_residual_model, only: interpolate_residuals
-    use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, come_of_age, centre_value
+    use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, come_of_age, centre_value, has_kept_rows
     use bobyqa_core_merit, only: merit_function
     use bobyqa_core_scales, only: scales, typical_step
     use bobyqa_core_axes, only: axis_trials
@@ -118,7 +118,7 @@ contains
                 self%lengths(i) = min(max(survey_effect*self%lengths(i), near_share_for_bends*typical), typical/10)
             end associate
         end do
-        if (roughness > 0 .or. .not. sizes%were_slopes_believed .or. allocated(here%rows%limits%interior)) return
+        if (roughness > 0 .or. .not. sizes%were_slopes_believed .or. has_kept_rows(here)) return
         if (self%is_audited) return
         call lay_near_points(trials, here, near, 1.0_wp)
         self%stage = near_points_are_out
@@ -345,7 +345,7 @@ contains
 
         lower = here%space%lower
         upper = here%space%upper
-        if (.not. allocated(here%rows%limits%interior)) return
+        if (.not. has_kept_rows(here)) return
         associate (limits => here%rows%limits, first => here%rows%limits%nonlinear)
             do row = 1, limits%count - first
                 if (.not. (limits%is_kept(row) .and. any(abs(limits%gradients(:, row)) > 0))) cycle

@@ -5,6 +5,7 @@ module bobyqa_core_axes
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_tuning
     use bobyqa_core_batch, only: batch
+    use bobyqa_core_chords, only: chords, allocate_chords
     use bobyqa_core_frame, only: measure_box, set_base
     use bobyqa_core_stencil, only: stencil, allocate_stencil, fit_axis, lay_point
     use bobyqa_core_surrogate, only: surrogate, forget_points, recall_best, stretch
@@ -24,6 +25,7 @@ module bobyqa_core_axes
         integer :: round = 0
         real(wp) :: check_length = 1  !! beside the steps, where one more point checks them
         integer, allocatable :: stage(:)
+        type(chords) :: near             !! of the near points that came before these
     end type axis_trials
 
     !> The values on one axis. An axis with one point has the same value on both sides.
@@ -47,6 +49,7 @@ contains
         call allocate_stencil(self%steps, here%set, stat)
         if (stat == 0) allocate (self%queue%member(here%set%capacity), stat=stat)
         if (stat == 0) allocate (self%stage(N(here%set)), stat=stat)
+        call allocate_chords(self%near, N(here%set), stat)
     end subroutine allocate_axes
 
     !> Starts a set of m points, and queues those on the axes.

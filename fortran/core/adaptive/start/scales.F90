@@ -13,13 +13,12 @@ module bobyqa_core_scales
 
     !> Lengths are in the units of x. `origin` is the start, and `accuracy` is rhoend, or zero for the default. A
     !> variable is blind if its first steps had next to no effect, and has moved if any best point lay off its start.
-    !> `step_cap` limits a first step that cannot be measured.
     type :: scales
 #ifdef FIXED_N
-        real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0, step_cap(FIXED_N) = 0
+        real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0
         logical :: is_blind(FIXED_N) = .false., has_moved(FIXED_N) = .false.
 #else
-        real(wp), allocatable :: origin(:), first_step(:), accuracy(:), step_cap(:)
+        real(wp), allocatable :: origin(:), first_step(:), accuracy(:)
         logical, allocatable :: is_blind(:), has_moved(:)
 #endif
         logical :: has_strayed = .false.      !! whether there are several blind ones, and one has gone a long way
@@ -44,13 +43,11 @@ contains
 
 #ifndef FIXED_N
         if (stat == 0) allocate (sizes%origin(space%n), sizes%first_step(space%n), sizes%accuracy(space%n), stat=stat)
-        if (stat == 0) allocate (sizes%step_cap(space%n), stat=stat)
         if (stat == 0) allocate (sizes%is_blind(space%n), sizes%has_moved(space%n), source=.false., stat=stat)
 #endif
         if (stat /= 0) return
         sizes%origin = space%base
         sizes%accuracy = rhoend
-        sizes%step_cap = huge(first)
         sizes%share = share
         sizes%steps_are_given = all(rhobeg > 0)
         do i = 1, space%n

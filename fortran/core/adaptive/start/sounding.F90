@@ -9,6 +9,7 @@ module bobyqa_core_sounding
     use bobyqa_core_scales, only: scales, set_first_step
     use bobyqa_core_axes, only: axis_trials, axis_values, parabola, on_axis, parabola_of, retake_axis, lengthen_unit, &
         queue_far_point, keeps_near
+    use bobyqa_core_chords, only: chord, forget_chords, note_chords, length_above_noise, shortening_of, climb_from
     use bobyqa_core_near_points, only: lay_near_points, retake_near_points, gauges, size_of_gauge, effect_of, miss_of, &
         widen_units
     implicit none
@@ -30,6 +31,7 @@ contains
         type(surrogate), intent(inout) :: here
         type(scales), intent(in) :: sizes
 
+        call forget_chords(trials%near)
         self%is_at_top = has_rows_alone(here)
         if (self%is_at_top) then
             call lay_near_points(trials, here, sizes%first_step, check_of_long_steps)
@@ -43,7 +45,7 @@ contains
     pure logical function has_rows_alone(here)
         type(surrogate), intent(in) :: here
 
-        has_rows_alone = HAS_ROWS(here) .and. here%fit%count == 0
+        has_rows_alone = HAS_ROWS(here) .and. .not. here%is_fit
     end function has_rows_alone
 
     !> Whether near points cannot stay in the set: they would spoil the models of constraints, or have been drawn off
@@ -102,13 +104,9 @@ contains
             call trials%queue%empty()
             if (is_done) call keep_first_points(here, N(here%set) + 1, here%fewest)
             if (is_done) return
-            if (here%fit%count > 0) call cap_first_steps(here, sizes, 1.0_wp)
             call return_to_base(here)
             call lay_near_points(trials, here, near_share*sizes%first_step, 1.0_wp)
             return
-        end if
-        if (self%climbs == 0) then
-            call cap_first_steps(here, sizes, merge(clear_in_fit, clear_of_others, here%fit%count > 0))
         end if
         is_believed = .true.
         down = 1
@@ -117,6 +115,7 @@ contains
         do g = 1, gauges(here)
             call read_gauge(trials, here, g, is_believed, down, up, units)
         end do
+        if (.not. all(is_believed) .or. needs_long_steps(here)) call note_near_points(trials, here)
         is_done = .false.
         if (self%descents < most_descents .and. self%climbs == 0) then
             self%descents = self%descents + 1
@@ -126,15 +125,18 @@ contains
             .or. (2*count(is_believed) < size(up) .and. .not. is_flat(here)))) then
             self%climbs = self%climbs + 1
             sizes%were_slopes_believed = 2*count(is_believed) >= size(up)
-            where (.not. is_believed .and. down < 1) up = usual_share(here)*sizes%first_step/here%space%scale
-            up = min(up, longest_near*min(sizes%first_step, sizes%step_cap)/here%space%scale)
+            do i = 1, N(here%set)
+                if (is_believed(i) .or. here%space%scale(i) > usual_share(here)*sizes%first_step(i)/2) cycle
+                up(i) = max(up(i), length_above_noise(trials%near, i)/here%space%scale(i))
+            end do
+            up = min(up, longest_near*sizes%first_step/here%space%scale)
             if (retake_near_points(trials, here, up)) return
         end if
         is_done = .true.
         self%miss = miss_of(trials, here, 1)
         where (is_believed .and. here%space%scale < usual_share(here)*sizes%first_step/2) &
             units = min(units, here%space%scale/usual_share(here)*merge(endless, 1.0_wp, here%fit%count > 0))
-        units = merge(units, min(sizes%first_step, sizes%step_cap), is_believed)
+        units = merge(units, sizes%first_step, is_believed)
         call trials%queue%empty()
         call widen_units(trials, here, units, here%fewest)
         do i = 1, N(here%set)
@@ -148,27 +150,27 @@ contains
         end do
     end function review_sounding
 
-    !> Noise gives every near point about the same effect. A large one that stands far above the others is real, so it
-    !> limits that variable's first step if its slope is never believed.
-    subroutine cap_first_steps(here, sizes, ratio)
+    pure subroutine note_near_points(trials, here)
+        type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(in) :: here
-        type(scales), intent(inout) :: sizes
-        real(wp), intent(in) :: ratio  !! by which it must exceed half of the others
-        real(wp) :: effects(N(here%set)), wanted, length
+        type(chord) :: round(N(here%set))
         integer :: i
 
         do i = 1, N(here%set)
-            effects(i) = effect_of(here, 1, 1 + i)
+            round(i) = chord_to(here, i, trials%steps%a(i), 1 + i)
         end do
-        if (sizes%first_f > -huge(wanted)) return  ! near a minimum f may be nearly zero, and so no measure of an effect
-        wanted = merge(first_effect, 1.0_wp, here%fit%count > 0)*size_of_gauge(here, 1)
-        do i = 1, N(here%set)
-            if (.not. effects(i) > first_effect*size_of_gauge(here, 1)) cycle
-            if (2*count(effects > 0 .and. effects < effects(i)/ratio) < N(here%set)) cycle
-            length = here%space%scale(i)*max(wanted/effects(i), 1/clear_of_others)
-            sizes%step_cap(i) = min(sizes%step_cap(i), length)
-        end do
-    end subroutine cap_first_steps
+        call note_chords(trials%near, round, miss_of(trials, here, 1))
+    end subroutine note_near_points
+
+    !> From the base to point k, which lies this step along axis i. Nothing, if the set does not hold that point.
+    pure type(chord) function chord_to(here, i, step, k)
+        type(surrogate), intent(in) :: here
+        integer, intent(in) :: i, k
+        real(wp), intent(in) :: step
+
+        chord_to = chord(abs(step)*here%space%scale(i), 0)
+        if (k <= here%set%m) chord_to%effect = effect_of(here, 1, k)
+    end function chord_to
 
     pure logical function is_flat(here)
         type(surrogate), intent(in) :: here
@@ -203,7 +205,7 @@ contains
             down = min(down, max(usual_share(here)*magnitude/effects, steepest_descent))
         where (any(down < 1) .and. .not. is_finite(here%model%f(2:N(here%set) + 1))) down = sqrt(steepest_descent)
         if (.not. miss < huge(miss)) return
-        where (.not. is_clear) up = max(up, min(clear_effect*miss/max(effects - miss, miss/endless), longest_climb))
+        where (.not. is_clear) up = max(up, climb_from(effects, miss))
         if (is_fit) then
             where (is_clear) units = min(units, here%space%scale*max(first_effect*magnitude/effects, 1.0_wp))
         else if (HAS_ROWS(here) .and. all(is_clear)) then
@@ -213,22 +215,53 @@ contains
         end if
     end subroutine read_gauge
 
-    !> For f alone, once each axis has its long step. That may have leapt over a peak or a wave, if the bends that the
-    !> long steps show cannot explain the check's miss. It is then taken again where it fell far short of its slope.
+    !> Once each axis has its long steps. One that falls far short of what a short step promised has leapt over a peak
+    !> or a wave, and is taken again at a shorter length.
     subroutine shorten_leaps(self, trials, here, sizes)
         type(sounding), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(inout) :: here
         type(scales), intent(inout) :: sizes
-        type(axis_values) :: axis
-        type(parabola) :: p
-        real(wp) :: explained, shares(N(here%set))
+        real(wp) :: shares(N(here%set)), factor
+        type(chord) :: long(2)
         integer :: i
 
-        if (here%fewest <= 2*N(here%set) .or. self%shortenings >= most_descents) return
+        if (self%shortenings >= most_descents) return
+        if (here%fewest == N(here%set) + 1 .and. all(trials%stage == keeps_near)) return
         self%shortenings = self%shortenings + 1
-        explained = clear_of_rounding*epsilon(explained)*abs(here%model%f(1))
         shares = endless
+        if (here%fewest > 2*N(here%set)) call compare_with_slopes(self, trials, here, shares)
+        do i = 1, N(here%set)
+            long = [chord_to(here, i, trials%steps%a(i), 1 + i), &
+                chord_to(here, i, trials%steps%b(i), 1 + N(here%set) + i)]
+            if (trials%stage(i) == keeps_near) then
+                factor = shortening_of(trials%near, i, long(2:), 2*long(1)%length)
+                if (shares(i) <= kept_slope .and. shares(i) >= -1/shortening) factor = min(abs(shares(i))/2, factor)
+                if (factor >= 1) cycle
+                call lengthen_unit(trials, here, i, min(max(factor, least_far_step*abs(trials%steps%a(i))), shortening))
+                call queue_far_point(trials, here, i)
+            else
+                factor = shortening_of(trials%near, i, long, 0.0_wp)
+                if (factor >= 1) cycle
+                call retake_axis(trials, here, i, factor)
+            end if
+            call set_first_step(sizes, i, here%space%reach(i))
+        end do
+    end subroutine shorten_leaps
+
+    !> For f alone, the share of its slope's promise that each far point kept. A parabola may keep little too, so they
+    !> are given only if the bends that the far points show cannot explain the check's miss.
+    pure subroutine compare_with_slopes(self, trials, here, shares)
+        type(sounding), intent(in) :: self
+        type(axis_trials), intent(in) :: trials
+        type(surrogate), intent(in) :: here
+        real(wp), intent(inout) :: shares(N(here%set))
+        type(axis_values) :: axis
+        type(parabola) :: p
+        real(wp) :: explained
+        integer :: i
+
+        explained = clear_of_rounding*epsilon(explained)*abs(here%model%f(1))
         do i = 1, N(here%set)
             axis = on_axis(here, i)
             if (.not. all(is_finite(axis%side))) cycle
@@ -241,14 +274,7 @@ contains
                 end if
             end associate
         end do
-        if (self%miss <= unexplained_miss*explained) return
-        do i = 1, N(here%set)
-            if (shares(i) > kept_slope .or. shares(i) < -1/shortening) cycle
-            call lengthen_unit(trials, here, i, &
-                min(max(abs(shares(i))/2, least_far_step*abs(trials%steps%a(i))), shortening))
-            call set_first_step(sizes, i, here%space%reach(i))
-            call queue_far_point(trials, here, i)
-        end do
-    end subroutine shorten_leaps
+        if (self%miss <= unexplained_miss*explained) shares = endless
+    end subroutine compare_with_slopes
 
 end module bobyqa_core_sounding
