@@ -54,13 +54,15 @@ module bobyqa_options
         option("is_stage", switch), &
         option("priors", whole_number, 0, 0, 2.0e9_wp, "it must not be negative"), &
         option("prior_share", real_number, 0, 0, 2.0e9_wp, "it must not be negative"), &
-        option("deviation", real_number, 0, 0, finite, "it must not be negative")]
+        option("deviation", real_number, 0, 0, finite, "it must not be negative"), &
+        option("is_noisy", switch)]
 
     enum, bind(c)
         enumerator :: npt_id = 1, maxfev_id, maxtime_id, ftarget_id, errordef_id, ctol_id, absolute_sigma_id, workers_id
         enumerator :: least_squares_id, constrained_id, asynchronous_id, powell_id, iterations_id, resolutions_id
         enumerator :: loss_id, f_scale_id, quantile_id, omit_nan_id, counts_id, intervals_id, ftol_id, fatol_id
         enumerator :: log_id, choices_id, is_ledger_id, is_stage_id, priors_id, prior_share_id, deviation_id
+        enumerator :: is_noisy_id
     end enum
     public :: npt_id, maxfev_id, powell_id, resolutions_id, counts_id, intervals_id, log_id, choices_id
 
@@ -90,6 +92,7 @@ module bobyqa_options
         integer :: priors = 0                   !! the first residuals, which no loss changes, and which are no data
         real(wp) :: prior_share = 0             !! how many variables' worth they determine
         real(wp) :: deviation = 0               !! s, if it is not to be estimated from these residuals
+        logical :: is_noisy = .false.           !! repeats are known to differ
         !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
         real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
         type(choices), pointer, contiguous :: sets(:) => null()  !! likewise, if any variable is discrete
@@ -107,7 +110,7 @@ contains
             v(least_squares_id) > 0, v(constrained_id) > 0, v(asynchronous_id) > 0, v(powell_id) > 0, &
             v(iterations_id) > 0, v(resolutions_id) > 0, int(v(loss_id)), v(f_scale_id), v(quantile_id), &
             v(omit_nan_id) > 0, v(ftol_id), v(fatol_id), v(is_ledger_id) > 0, v(is_stage_id) > 0, &
-            int(v(priors_id)), v(prior_share_id), v(deviation_id))
+            int(v(priors_id)), v(prior_share_id), v(deviation_id), v(is_noisy_id) > 0)
     end function settings_of
 
     !> The id of the first value that is out of range, or zero. No NaN is compared, since that could trap.

@@ -90,3 +90,33 @@ def test_a_noisy_likelihood(offset):
         result = minimize(lambda p: rng.normal(exact(p), 0.02), start, noisy=True, errordef=0.5)
         assert exact(result.x) < cost + 0.01
         assert result.stderr == pytest.approx(errors, rel=0.1)
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e3, *OFFSETS])
+@pytest.mark.parametrize("constraints", [None, optimize.LinearConstraint([1, 0, 1, 0], -1e3, 1e3)])
+def test_noise_that_is_not_announced(offset, constraints):
+    rng, cost = np.random.default_rng(0), answer()[0]
+
+    def exact(p):
+        return np.sum(moved(offset)(p) ** 2) / 2
+
+    for start in starts(offset):
+        result = minimize(lambda p: rng.normal(exact(p), 0.02), start, constraints=constraints)
+        assert exact(result.x) < cost + 1
+
+
+@pytest.mark.parametrize("offset", [30, 1e2, 1e3, 1e4])
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_two_lines_whose_heights_have_a_known_sum(offset, noise):
+    """A long step takes a line out of the data, yet a short check may seem to agree with it."""
+    rng, truth, shift = np.random.default_rng(0), np.array([3, -1, 0.9, 2, 1.5]), np.array([0, offset, 0, 0, offset])
+
+    def lines(p):
+        return p[0] * np.exp(-(((T - p[1]) / p[2]) ** 2)) + p[3] * np.exp(-2 * (T - p[4]) ** 2)
+
+    data = rng.normal(lines(truth), 0.03)
+    cost = answer(lambda p: (lines(np.r_[p[:3], 5 - p[0], p[3]]) - data) / 0.03, np.delete(truth, 3))[0]
+    total = optimize.LinearConstraint([1, 0, 0, 1, 0], 5, 5)
+    for start in truth * rng.uniform(0.85, 1.15, (5, 5)) + shift:
+        fit = least_squares(lambda p: rng.normal((lines(p - shift) - data) / 0.03, noise), start, constraints=total)
+        assert np.sum(((lines(fit.x - shift) - data) / 0.03) ** 2) / 2 < cost + (1 if noise else 1e-3)

@@ -180,7 +180,7 @@ def test_a_run_that_is_interrupted_is_feasible():
         assert result.x @ result.x < 1.04
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_shallow_well_on_a_noisy_limit(seed):
     """The limit passes through the bottom of the well, and f is tilted so that the answer stays there."""
     rng = np.random.default_rng(seed)

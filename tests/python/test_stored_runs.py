@@ -173,12 +173,12 @@ def test_the_budget_holds_across_methods_and_workers(change_method, path):
 
 
 def test_a_noisy_run_pays_only_for_a_larger_budget_and_a_monitor_changes_nothing(path):
-    first, _ = resume(path, noisy_valley(0), noisy=True, maxfev=300, monitor=lambda *_: None)
+    first, _ = resume(path, noisy_valley(0), noisy=True, maxfev=200, monitor=lambda *_: None)
     assert np.array_equal(
-        first.history.x, minimize(noisy_valley(0), START, noisy=True, maxfev=300, history=True).history.x
+        first.history.x, minimize(noisy_valley(0), START, noisy=True, maxfev=200, history=True).history.x
     )
-    assert not resume(path, noisy=True, maxfev=300, monitor=lambda *_: None)[1].xs
-    for budget, paid in [(320, 20), (500, 180)]:
+    assert not resume(path, noisy=True, maxfev=200, monitor=lambda *_: None)[1].xs
+    for budget, paid in [(220, 20), (400, 180)]:
         result, objective = resume(path, noisy_valley(budget), noisy=True, maxfev=budget)
         assert (result.nfev, len(objective.xs)) == (budget, paid)
         assert rosenbrock(result.x) < 0.01

@@ -62,6 +62,7 @@ module bobyqa_core_surrogate
         integer :: fewest = 0, most = 0  !! points, other than during an audit
         logical :: has_loss = .false.
         logical :: is_fit = .false.      !! known before the first value shows how many residuals there are
+        logical :: is_noisy = .false.    !! as the caller knows beforehand
         type(alarm) :: bell              !! at which the search for a step gives up
         integer :: youth = 0             !! steps until the first model counts as grown
         !> The best point that has come back, which the set may not hold.
@@ -87,6 +88,7 @@ contains
             here%youth = 2*n
             here%has_loss = shape%has_loss
             here%is_fit = options%least_squares
+            here%is_noisy = options%is_noisy
             here%fewest = shape%fewest
             here%most = int(min(int(shape%usual + max(shape%extra, min(4*options%workers, 1000)), long), full))
             if (options%npt > 0) here%fewest = int(min(int(max(options%npt, n + 2), long), full))

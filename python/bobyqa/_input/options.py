@@ -73,6 +73,9 @@ DEFAULTS: dict[str, Any] = {
     for name in Options.__annotations__
 }
 
+#: What a run on a problem that is derived from the user's does not inherit.
+NOT_INHERITED = {name: DEFAULTS[name] for name in ("ftarget", "ftol", "fatol", "npt")} | {"asynchronous": False}
+
 
 def read_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """All that users may give, with the default for each that is missing or None."""

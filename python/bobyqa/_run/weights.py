@@ -12,6 +12,8 @@ from .handles import NO_OUTPUTS
 from .loss_function import fill_terms
 
 if TYPE_CHECKING:
+    from .._input.problem import Problem
+    from .._report.result import Result
     from .._types import Array
 
 
@@ -59,3 +61,11 @@ class Weights:
     def slope_variances(self, rank: int, hat: Array) -> Array:
         """For a robust loss. `hat` is the diagonal of J A⁻¹ Jᵀ, where A is the curvature of the cost."""
         return np.where(self.secants > 0, core.slope_variances(self._options, self._terms, self._pull, rank, hat), 0)
+
+
+def unit_rise(problem: Problem, found: Result, rank: int) -> tuple[float, int]:
+    """In f at one standard error; and the degrees of freedom, if that is estimated."""
+    if not problem.least_squares:
+        return problem.options["errordef"], 0
+    scatter = Weights(found.residuals, problem.options).scatter(rank)
+    return scatter.variance / 2, scatter.freedom

@@ -67,8 +67,8 @@ contains
         if (effect - noise > noise*(clear_effect/longest_climb)) factor = clear_effect*(noise/(effect - noise))
     end function climb_from
 
-    !> For a near point on axis i, once shorter ones have shown only noise. The climb starts from the shortest chord that
-    !> stood out from the noise at all, or else from the first.
+    !> For a near point on axis i, once shorter ones have shown only noise. The climb starts from the shortest chord
+    !> that stood out from the noise at all, or else from the first.
     pure real(wp) function length_above_noise(self, i) result(length)
         type(chords), intent(in) :: self
         integer, intent(in) :: i
@@ -79,8 +79,8 @@ contains
     end function length_above_noise
 
     !> The factor by which the long steps on axis i must shrink, or 1. On a convex function one of the two is at least
-    !> as steep as any shorter chord. So if the next shorter one is real and much steeper, they have leapt over a feature.
-    !> The new length is that at which a parabola through a chord inside the feature has a quarter of their effect.
+    !> as steep as any shorter chord. So if the next shorter one is real and much steeper, they have leapt over a
+    !> feature. The new length is that at which a parabola through a chord inside it has a quarter of their effect.
     pure real(wp) function shortening_of(self, i, long, shortest) result(factor)
         type(chords), intent(in) :: self
         integer, intent(in) :: i
@@ -114,8 +114,8 @@ contains
         is_real = near%effect/clear_of_noise > self%noise .and. near%effect > minute*long_effect
     end function is_real
 
-    !> Of the chords on axis i that are shorter than this one, and have less effect; or nothing, if there is none. One may
-    !> have crossed a minimum and show little, so of two with about the same length it is that with more effect.
+    !> Of the chords on axis i that are shorter than this one, and have less effect; or nothing, if there is none. One
+    !> may have crossed a minimum and show little, so of two with about the same length it is that with more effect.
     pure type(chord) function longest_below(self, i, limit) result(longest)
         type(chords), intent(in) :: self
         integer, intent(in) :: i

@@ -8,7 +8,7 @@ module bobyqa_core_sounding
     use bobyqa_core_surrogate, only: surrogate, keep_first_points, return_to_base, has_kept_rows
     use bobyqa_core_scales, only: scales, set_first_step
     use bobyqa_core_axes, only: axis_trials, axis_values, parabola, on_axis, parabola_of, retake_axis, lengthen_unit, &
-        queue_far_point, keeps_near
+        queue_point, queue_far_point, keeps_near
     use bobyqa_core_chords, only: chord, forget_chords, note_chords, length_above_noise, shortening_of, climb_from
     use bobyqa_core_near_points, only: lay_near_points, retake_near_points, gauges, size_of_gauge, effect_of, miss_of, &
         widen_units
@@ -32,7 +32,7 @@ contains
         type(scales), intent(in) :: sizes
 
         call forget_chords(trials%near)
-        self%is_at_top = has_rows_alone(here)
+        self%is_at_top = begins_with_long_steps(here)
         if (self%is_at_top) then
             call lay_near_points(trials, here, sizes%first_step, check_of_long_steps)
         else
@@ -40,20 +40,21 @@ contains
         end if
     end subroutine begin_sounding
 
-    !> Near points would spoil the quadratic models of constraints, which would need long steps as well. So their ladder
-    !> starts with those, and is left if a short check agrees.
-    pure logical function has_rows_alone(here)
+    !> Near points would spoil the quadratic models of constraints, which would need long steps as well. Noise in one
+    !> number would hide their effects, and could pass their check by chance. So these ladders start with the long
+    !> steps, and are left if a short check agrees.
+    pure logical function begins_with_long_steps(here)
         type(surrogate), intent(in) :: here
 
-        has_rows_alone = HAS_ROWS(here) .and. .not. here%is_fit
-    end function has_rows_alone
+        begins_with_long_steps = (HAS_ROWS(here) .or. here%is_noisy) .and. .not. here%is_fit
+    end function begins_with_long_steps
 
-    !> Whether near points cannot stay in the set: they would spoil the models of constraints, or have been drawn off
+    !> Whether near points cannot stay in the set: for either of those reasons, or since they have been drawn off
     !> their axes, or the set has a fixed size with a second point for only some axes.
     pure logical function needs_long_steps(here)
         type(surrogate), intent(in) :: here
 
-        needs_long_steps = has_rows_alone(here) .or. has_kept_rows(here) &
+        needs_long_steps = begins_with_long_steps(here) .or. has_kept_rows(here) &
             .or. (here%fewest > N(here%set) + 1 .and. here%fewest <= 2*N(here%set))
     end function needs_long_steps
 
@@ -102,8 +103,13 @@ contains
             self%is_at_top = .false.
             is_done = .not. have_leapt(trials, here)
             call trials%queue%empty()
-            if (is_done) call keep_first_points(here, N(here%set) + 1, here%fewest)
-            if (is_done) return
+            if (is_done) then
+                call keep_first_points(here, N(here%set) + 1, here%fewest)
+                do i = 1, N(here%set)
+                    call queue_point(trials, here, 1 + N(here%set) + i)
+                end do
+                return
+            end if
             call return_to_base(here)
             call lay_near_points(trials, here, near_share*sizes%first_step, 1.0_wp)
             return

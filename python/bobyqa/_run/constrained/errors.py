@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._extension import core
 from ..._input.constraints import Block, Limits
-from ..._input.options import DEFAULTS
+from ..._input.options import DEFAULTS, NOT_INHERITED
 from ..._input.problem import Problem
 from ..._report.history import Value
 from ..._report.result import Result
@@ -22,7 +22,7 @@ from ..restated import Restated, Restatement
 from ..script import Script
 from ..search import CoreSearch
 from ..tangent import Tangent
-from ..weights import Weights
+from ..weights import Weights, unit_rise
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -31,9 +31,6 @@ if TYPE_CHECKING:
     from ..ledger import Ledger
     from ..script import Steps
     from ..search import Begin
-
-#: What the inner runs do not inherit.
-_OWN_LIMITS = {"ftarget": -inf, "ftol": 0.0, "fatol": 0.0, "npt": 0, "intervals": None, "asynchronous": False}
 
 #: The rise over a step that measures slopes, as a share of that at one standard error; and the tries to find one.
 PROBE_RISE, MOST_TRIES = 0.1, 6
@@ -51,14 +48,6 @@ def needs_own_errors(problem: Problem, found: Result) -> bool:
 def _active(found: Result) -> Mask:
     lower, upper = np.reshape([*found.limits.values()], (-1, 2)).T
     return (np.nan_to_num(found.multipliers) != 0) | (lower == upper)  # type: ignore[no-any-return]
-
-
-def unit_rise(problem: Problem, found: Result, rank: int) -> tuple[float, int]:
-    """In f at one standard error; and the degrees of freedom, if that is estimated."""
-    if not problem.least_squares:
-        return problem.options["errordef"], 0
-    scatter = Weights(found.residuals, problem.options).scatter(rank)
-    return scatter.variance / 2, scatter.freedom
 
 
 class _Derived(Restatement):
@@ -167,7 +156,7 @@ class ConstrainedErrors(Script):
         if not leaders.size:
             return np.zeros((x.size, x.size))
         vectors = (np.take(each, leaders).tolist() for each in (x, problem.lower, problem.upper, steps / 3, 0 * x))
-        along = Problem(*vectors, problem.options | _OWN_LIMITS, problem.least_squares)  # type: ignore[call-arg]
+        along = Problem(*vectors, problem.options | NOT_INHERITED | {"intervals": None}, problem.least_squares)  # type: ignore[call-arg]
 
         def recast(_: Array, value: Value) -> Value:
             return Value(value.fun if problem.least_squares else self._lagrangian(value), value.residuals)

@@ -18,7 +18,8 @@ from ..engine import DONE, VALUE
 from ..known import is_whole
 from ..script import Script
 from ..search import CoreSearch, Wrapper
-from .errors import ConstrainedErrors, needs_own_errors, unit_rise
+from ..weights import unit_rise
+from .errors import ConstrainedErrors, needs_own_errors
 
 if TYPE_CHECKING:
     from ..._report.history import Value

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._input.constraints import violations
 from ..plan import value_in
 from ..weights import Weights
 from .descent import MOST_FOR_REGRESSION, WIDEST_START, prices_of
 from .limits import Sampled
 from .mirrors import DEPTH, Mirrors, Residuals
 from .region import Region
-from .samples import Mean
+from .samples import CLEARLY, Mean
 
 if TYPE_CHECKING:
     from ..._report.result import Result
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
 
 #: Of the budget, for the samples that reach out to the ends of intervals.
 INTERVAL_SHARE = 0.2
+
+#: Steps are taken back if the Lagrangian has risen by so many deviations.
+CLEAR_RISE = 5
 
 
 class Averaging:
@@ -40,6 +44,7 @@ class Averaging:
         self._is_bound = np.isin(np.arange(self.prices.size), self._first_linear() + np.array(self.coordinates.rows))
         self.prices = np.where(self._is_bound, 0, self.prices)
         self.region = self._first_region(found) if self.coordinates.steps.size and self.noise > 0 < self._left else None
+        self._centres: list[Mean] = []  # of the rounds since the last that was taken back
         self._fun, self._sampled, self._least_noise = found.fun, 0, self.noise / 10
 
     def _measured_steps(self, found: Result) -> Array:
@@ -90,7 +95,7 @@ class Averaging:
         coordinates = self.coordinates
         centre, box = coordinates.of(found.x), (coordinates.steps, coordinates.lower, coordinates.upper)
         if centre.size > MOST_FOR_REGRESSION or self._is_smooth_fit:
-            return Mirrors(centre, self._left, *box)
+            return Mirrors(centre, coordinates.round_axes(), self._left, *box)
         y, table = self._points()
         return Region(
             centre, y[abs(self._lagrangian(table, self.verified.outputs) - found.fun) <= 30 * self.noise], *box
@@ -125,6 +130,11 @@ class Averaging:
             return
         self.verified = mean
         self.samples.learn_noise(mean, 0.88)
+        if isinstance(region, Mirrors) and (better := self._clearly_better_than(mean)):
+            region.take_back(self.coordinates.of(better.x))
+            self.verified, self._fun, self._centres = better, better.fun, []
+            return
+        self._centres.append(mean)
         y, table = self._points()
         rows, sampled = self._limits_that_matter(table, mean)
         # Where only a constraint is noisy, the Lagrangian's noise vanishes whenever that is slack.
@@ -137,6 +147,17 @@ class Averaging:
         self._fun = region.estimate
         self.prices = np.zeros(self.prices.size)
         self.prices[rows[rows < self.prices.size]] = prices[rows < self.prices.size]
+
+    def _clearly_better_than(self, mean: Mean) -> Mean | None:
+        """An earlier centre. The Lagrangian may be low beyond a limit, so an exact penalty must be lower there too."""
+        rows = np.array([each.outputs for each in (*self._centres, mean)])
+        excess = np.array([violations(row[1:], *self.samples.sides()) for row in rows])
+        penalised = rows[:, 0] + excess @ abs(2 * self.prices)
+        is_unpriced = (self.prices == 0) & ~self._is_bound
+        penalised[(excess > CLEARLY * self.samples.errors_of(mean))[:, is_unpriced].any(axis=1)] = inf
+        levels = np.where(penalised < penalised[-1], self._lagrangian(rows, mean.outputs), inf)
+        best = int(levels.argmin())
+        return self._centres[best] if levels[best] < mean.fun - CLEAR_RISE * (self.noise or self._least_noise) else None
 
     def _residuals(self, mean: Mean) -> Residuals | None:
         if not self._is_smooth_fit:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._extension import core
+from ..weights import unit_rise
 from .descent import prices_of
 from .samples import CLEARLY
 from .smoothing import Smoothed
@@ -89,11 +90,9 @@ class Conclusion:
     def _reach_out(self, x: Array, found: Result, axes: Array) -> Steps[Smoothed | None]:
         """Models that hold as far as the ends of the intervals."""
         coordinates, generator = self.averaging.coordinates, self._sampler.generator
-        slopes, freedom = (
-            coordinates.slopes(x),
-            core.count_data(found.residuals) - x.size if "residuals" in found else 0,
-        )
-        reach = INTERVAL_REACH * core.quantile(max(self._problem.options["intervals"]), max(freedom, 0))
+        freedom = unit_rise(self._problem, found, found._varied())[1]
+        slopes = coordinates.slopes(x)
+        reach = INTERVAL_REACH * core.quantile(max(self._problem.options["intervals"]), freedom)
         shape = np.linalg.solve(axes, slopes)
         spread = reach**2 * shape @ np.nan_to_num(found.covariance, posinf=0) @ shape.T
         axes = axes @ np.linalg.cholesky(np.eye(len(axes)) + spread + 1e-9 * np.diag(spread.diagonal()))

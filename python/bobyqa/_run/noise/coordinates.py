@@ -30,6 +30,7 @@ class Coordinates:
         self._map, self._centre = np.eye(free.size), self._plain(origin)
         self._sides = np.clip(self._plain(self._box), -np.finfo(float).max, np.finfo(float).max)
         self._steps = np.maximum(steps[free] / np.where(self._is_log, origin[free], 1), 1e-300)
+        self._own_steps = self._steps.copy()
         #: The linear constraints that have become coordinates, and the variables that follow them.
         self.rows: list[int] = []
         self.followers: list[int] = []
@@ -55,6 +56,14 @@ class Coordinates:
             self._sides[:, j] = (0, 0) if sides[0] == sides[1] else (min(sides[0], 0), max(sides[1], 0))
             self.rows.append(k)
             self.followers.append(int(self._free[j]))
+
+    def round_axes(self) -> Array:
+        """In first steps of y, the axes of a ball in first steps of the variables. A follower takes up the moves of all
+        the others, so a ball in y would be far too long in the direction that moves it most."""
+        if not self.rows:
+            return np.eye(self.steps.size)
+        _, lengths, directions = np.linalg.svd(self._inverse * self.steps / self._own_steps[:, None], False)
+        return directions.T / lengths @ directions  # type: ignore[no-any-return]
 
     def _plain(self, x: Array) -> Array:
         own = x[..., self._free]

@@ -32,6 +32,13 @@ DOUBTFUL_SIGNAL, LOST_SIGNAL = 20, 10
 #: Above this many deviations, the noise need not be measured again, and the descent may spend most of the reserve.
 CLEAR_SIGNAL = 300
 
+#: The noise is measured closely again only if a pair of repeats differs from it by this factor.
+CHANGED_NOISE = 6
+
+#: In deviations: the gain at which a further descent's point is taken, since a lucky value is no reason to leave the
+#: first basin; and that at which one more descent is likely to gain more than the averaging would.
+CLEAR_GAIN, GAIN_FOR_ANOTHER = 5, 50
+
 #: The evaluations, over n + 1, in which the descent must gain more than the noise could.
 REVIEW = 10
 
@@ -52,6 +59,8 @@ class Descent:
         self._search: Search | None = None
         #: f when the steps last shrank into the noise; and the count of evaluations and f at the last review.
         self._lost_at, self._reviewed = inf, (0, inf)
+        #: The noise of f when it was last measured closely.
+        self._close_noise = inf
         self._earlier, self._runs = Result(), dict[str, Any]()
 
     def summary(self) -> Result:
@@ -71,7 +80,9 @@ class Descent:
     def run(self) -> Steps[Result]:
         sampler, problem = self._sampler, self._sampler.problem
         plan = sampler.first or sampler.plan
-        plan = plan.with_options(errordef=0.0, intervals=None, asynchronous=False).with_structure(None)
+        if not (plan.spread or plan.known.fun.size) and isfinite(sampler.start_value.fun):
+            plan = plan.starting_from(sampler.start, sampler.start_value)
+        plan = plan.with_options(errordef=0.0, intervals=None, asynchronous=False, is_noisy=True).with_structure(None)
         plan = plan._replace(noisy=False, is_dense=True, tries_without_limits=True, reports=(True, plan.reports[1]))
         budget = sampler.budget
         if plan.spread or problem.space.choices:
@@ -86,9 +97,10 @@ class Descent:
             if self._has_ended():
                 break
             self._earlier, again = found, (yield from self._drive(self._afresh(plan, found)))
-            if not (rank(again) < rank(found) and again.fun < found.fun - 5 * self._noise(again)):
-                break  # a lucky value is no reason to leave the first basin
-            found = again
+            gain, noise = found.fun - again.fun if rank(again) < rank(found) else 0, self._noise(again)
+            found = again if gain > CLEAR_GAIN * noise else found
+            if not gain > GAIN_FOR_ANOTHER * noise:
+                break
         return found
 
     def _has_ended(self) -> bool:
@@ -171,9 +183,11 @@ class Descent:
         gaining since they last did."""
         if (signal := self._signal(best)) > CLEAR_SIGNAL * self._noise(best) > 0:
             return False
-        yield from self._sampler.measure_noise(best.x, 2)
-        if signal < DOUBTFUL_SIGNAL * self._noise(best):
+        pair = yield from self._sampler.measure_noise(best.x, 2)
+        is_known = pair is not None and 1 / CHANGED_NOISE < pair.errors[0] / self._close_noise < CHANGED_NOISE
+        if signal < DOUBTFUL_SIGNAL * self._noise(best) and not is_known:
             yield from self._sampler.measure_noise(best.x, 4)
+            self._close_noise = self._samples.noise(np.empty(0)) or inf
         if not signal < LOST_SIGNAL * self._noise(best) < inf:
             return False
         gain, self._lost_at = abs(self._lost_at - best.fun), best.fun

@@ -31,9 +31,6 @@ REACH = 2.0
 #: A second difference of a fit's cost counts beside its Gauss-Newton curvature above so many deviations.
 CLEAR_BEND = 8
 
-#: A step is taken back if f has risen by so many deviations.
-CLEAR_RISE = 10
-
 
 class Residuals(NamedTuple):
     """Of a fit: their changes from the centre, a row for each of the latest points; and their weights there."""
@@ -45,16 +42,15 @@ class Residuals(NamedTuple):
 class Mirrors(Ellipsoid):
     """The frame is x = centre + unit * (axes @ z), for the columns z of a rotation."""
 
-    def __init__(self, centre: Array, budget: int, steps: Array, lower: Array, upper: Array) -> None:
+    def __init__(self, centre: Array, axes: Array, budget: int, steps: Array, lower: Array, upper: Array) -> None:
         super().__init__(centre, steps, lower, upper)
-        n = self.n
+        n, self.axes = self.n, axes
         self._rounds_to_settle = SETTLING * budget / self.round_size(budget)
         self._depth, self._square_rounds = 0.0, 6  # the most in which each variable finds its own scale
         self._before: tuple[Array, Array] | None = None  # the last round's centre and gradient
-        self._last_level: tuple[Array, float] | None = None  # its centre and f, unless a constraint pulled on it
         self._walker, self._path = centre, [centre]
-        self._final_depth = DEPTH
-        self._last_width: tuple[float, float] | None = None  # of the frame, with its second difference
+        self._final_depth, self._typical = DEPTH, np.inf  # the second is the last round's second difference
+        self._has_gone_uphill = False
         self._failures = np.zeros(n)  # of each axis in those rounds, until it has worked
         self._turns, self._last = 0.0, np.zeros(n)
         self._rotation, self._curvatures = np.eye(n), Curvatures(n)
@@ -110,10 +106,6 @@ class Mirrors(Ellipsoid):
         if not sound.any():
             self.retreat(self._walker)
             return limits.prices
-        if (back := self._way_back(level, noise, limits)) is not None:
-            self.retreat(back)
-            self._depth /= 4
-            return limits.prices
         typical = max(float(bends[sound].mean()), 2)
         slopes, bends = np.where(sound, slopes, 0), np.where(sound, bends, typical)
         # A variable that is pressed against its bound stays there, and its axis shrinks until the slope is modest.
@@ -121,7 +113,7 @@ class Mirrors(Ellipsoid):
         sizes = np.maximum(np.where(is_pressed, np.maximum(abs(bends), abs(slopes)), abs(bends)), 2)
         if (sound & ~is_pressed).any():
             typical = max(float(bends[sound & ~is_pressed].mean()), 2)
-        inverse = np.linalg.inv(self.axes @ self._rotation) / self.unit
+        self._typical, inverse = typical, np.linalg.inv(self.axes @ self._rotation) / self.unit
         self.estimate, self.jac, self.hess = level, noise * slopes @ inverse, noise * typical * inverse.T @ inverse
         rows = np.nan_to_num(all_slopes[:, 1:].T)
         if self._square_rounds:  # no step is made, but the next sizes must be those of a better Lagrangian
@@ -149,16 +141,14 @@ class Mirrors(Ellipsoid):
         self._reshape(shape, sizes, typical, float(sound.mean()))
         return noise * prices
 
-    def _way_back(self, level: float, noise: float, limits: Sampled) -> Array | None:
-        """The last round's centre, if the step from it went clearly uphill: the frame is then too wide for its slopes.
-        Under a constraint f may have to rise."""
-        last, self._last_level = self._last_level, None
-        if limits.prices.any() or np.any((limits.level < limits.lower) | (limits.level > limits.upper)):
-            return None
-        if last and level - last[1] > CLEAR_RISE * noise:
-            return last[0]
-        self._last_level = self._walker, level
-        return None
+    def take_back(self, centre: Array) -> None:
+        """The steps since that centre have gone uphill. Once may be an error in the Hessian. If it happens again, the
+        frame has outgrown a shallow well, and must make do with less depth."""
+        self.retreat(centre)
+        self._depth /= 4
+        if self._has_gone_uphill:
+            self._final_depth = min(max(self._typical / 3, SHALLOWEST), self._final_depth)
+        self._has_gone_uphill = True
 
     def _regress(self, inverse: Array, bends: Array, usable: Mask, typical: float, noise: float) -> Array:
         """The change of frame that recent second differences call for. An axis near a bound keeps its direction."""
@@ -186,20 +176,11 @@ class Mirrors(Ellipsoid):
         step, prices = project(-gradient @ root, np.r_[rows, moves] @ root, lower, upper)
         return root @ step, prices[: len(rows)]
 
-    def _note_saturation(self, size: float) -> None:
-        """Second differences grow as the square of the frame. If they grow no faster than the frame itself, it has left
-        a shallow well, and must make do with less depth."""
-        last, width = self._last_width, float(np.exp(np.log(self.extent()).mean()))
-        self._last_width = width, size
-        if last and width > 1.3 * last[0] and SHALLOWEST < size < last[1] * width / last[0]:
-            self._final_depth = min(max(size / 3, SHALLOWEST), self._final_depth)
-
     def _even_out(self, sizes: Array, slopes: Array) -> None:
         """A turning frame would be slow to find one variable whose first step is far too short or too long. A size is
         NaN where the pair failed. Once may be chance, so an axis shrinks only if it fails twice from the start."""
         has_failed = np.isnan(sizes)
-        self._note_saturation(median := float(np.nanmedian(sizes)))
-        wanted = self._final_depth if self._final_depth < DEPTH else max(median, DEPTH)
+        wanted = self._final_depth if self._final_depth < DEPTH else max(np.nanmedian(sizes), DEPTH)
         stretch = np.clip(np.sqrt(wanted / np.maximum(sizes, abs(slopes) / 2)), 0.03, 4)
         self._failures = np.where(has_failed, self._failures + 1, -np.inf)
         stretch[has_failed] = np.where(self._failures > 1, 0.2, 1)[has_failed]

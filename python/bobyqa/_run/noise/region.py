@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 #: The rise from the centre to the edge, in units of the noise: at first, and its limits.
 FIRST_DEPTH, LEAST_DEPTH, MOST_DEPTH = 30.0, 6.0, 1000.0
 
-#: In radii: the longest step that a constraint may call for.
+#: In radii: the longest step. The samples reach a little beyond the edge.
 LONGEST_STEP = 1.3
 
 BATCHES = 40  # over the whole budget
@@ -31,7 +31,8 @@ class Region(Ellipsoid):
         super().__init__(centre, first_steps, lower, upper)
         self.depth = FIRST_DEPTH
         offsets = self._offsets(near)
-        spread = offsets.T @ offsets * self.n / max(len(near), 1)
+        offsets = offsets[np.linalg.norm(offsets, axis=1) > 1e-9]  # repeats say nothing of the shape
+        spread = offsets.T @ offsets * self.n / max(len(offsets), 1)
         spread += np.diag(spread.diagonal() * 0.1 + spread.trace() * 1e-3 / self.n + 1e-12)
         self.axes = np.asarray(np.linalg.cholesky(spread), np.float64)
         self._confine()
@@ -87,13 +88,13 @@ class Region(Ellipsoid):
     def _minimum(
         self, rise: Callable[[Array], float], stiffness: float, changes: Polynomials | None, limits: Sampled
     ) -> tuple[Array, Array]:
-        """Within about the unit ball; with the multipliers, in units of the noise."""
+        """Within about the longest step; with the multipliers, in units of the noise."""
         inverse, step = np.linalg.inv(self.axes), np.maximum(self.extent() / 4, 1e-300)
         stiffness += abs(rise(np.eye(self.n)[0])) * limits.prices.any()
 
         def confined(x: Array) -> float:
             z = inverse @ self._offsets(x)
-            return rise(z) + stiffness * max(float(z @ z) - 1, 0) ** 3
+            return rise(z) + stiffness * max(float(z @ z) - LONGEST_STEP**2, 0) ** 3
 
         best = self.centre if limits.prices.any() else minimise(confined, self.centre, (self.lower, self.upper), step).x
         if changes is None:

@@ -20,7 +20,6 @@ from .averaging import Averaging
 from .conclusion import Conclusion
 from .descent import Descent
 from .sampler import Sampler
-from .scales import with_measured_scales
 
 if TYPE_CHECKING:
     from ..ledger import Ledger
@@ -48,7 +47,6 @@ class NoisySearch(Script):
         self.ledger.is_trusted = False  # a known value is a sample already, and must not stand for a fresh one
         if structure := self.problem.structure:
             self.ledger.remark_on_unused(structure, "the values are noisy")
-        sampler.first = sampler.first or (yield from with_measured_scales(sampler))
         found = yield from self._descent.run()
         if found.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not isfinite(found.fun):
             return self._ended(found, found.status if isfinite(found.fun) else Status.NO_FINITE_VALUE)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._input.options import NOT_INHERITED
 from ..._report.history import UNCOSTED, Value
 from ..engine import DONE
 from ..ledger import Ledger
@@ -29,8 +30,6 @@ MARGIN = 1.5
 
 #: A standard error is reported only if its own is below this share of it.
 MOST_DOUBT = 0.1
-
-_NO_LIMITS = {"maxfev": 0, "ftarget": -inf, "ftol": 0.0, "fatol": 0.0, "npt": 0, "asynchronous": False}
 
 
 class Smoothed:
@@ -127,7 +126,7 @@ class Smoothed:
         steps = np.nan_to_num(0.3 / np.linalg.norm(slopes, axis=0), posinf=0)
         held = problem.held_at(x, [*problem.space.choices])._replace(rhobeg=steps.tolist(), rhoend=[0.0] * x.size)
         held = held._replace(space=held.space._replace(choices={}), structure=None)
-        held = held.with_options(**_NO_LIMITS | options)
+        held = held.with_options(**NOT_INHERITED | {"maxfev": 0} | options)
         plan, ledger = Plan.of(held, is_dense=True), Ledger.open(held)
         run = Supervisor(plan, ledger, search := begin(plan, ledger))
         while run.request() != DONE:
