@@ -48,6 +48,7 @@ common = static_library(
   'common/arithmetic.f90',
   'common/covariance.f90',
   'common/dense.f90',
+  'common/dice.f90',
   'common/machine.c',
   'common/nonnegative.f90',
   'common/pairs.f90',

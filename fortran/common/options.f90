@@ -93,9 +93,12 @@ module bobyqa_options
         real(wp) :: prior_share = 0             !! how many variables' worth they determine
         real(wp) :: deviation = 0               !! s, if it is not to be estimated from these residuals
         logical :: is_noisy = .false.           !! repeats are known to differ
+        real(wp) :: cutoff = infinity           !! the run may end once it clearly cannot get below this value of f
+        logical :: may_give_up = .false.        !! for that reason, or once it clearly cannot become feasible
         !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
         real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
         type(choices), pointer, contiguous :: sets(:) => null()  !! likewise, if any variable is discrete
+        real(wp), pointer, contiguous :: hessian(:, :) => null()  !! likewise: a guess of f's, for the first model
     end type settings
 
 contains

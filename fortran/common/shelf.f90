@@ -3,7 +3,7 @@ module bobyqa_shelf
     use bobyqa_kinds, only: wp
     implicit none
     private
-    public :: shelf, stock, take
+    public :: shelf, stock, take, key_of
 
     !> Points that differ by this share of each variable are the same: a spreadsheet keeps 15 digits.
     real(wp), parameter, public :: same_point = 1.0e-14_wp

@@ -37,7 +37,6 @@ descent_files = files(
   'surrogate/metric.F90',
   'merit/merit.F90',
   'adaptive/barrier.F90',
-  'adaptive/start/dice.f90',
   'adaptive/start/scales.F90',
   'adaptive/finish/goal.F90',
   'adaptive/spare_points.F90',

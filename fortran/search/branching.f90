@@ -127,7 +127,7 @@ contains
         end if
         is_taken = keeps_limits(ground, x) .and. .not. holds(out, x)
         if (is_taken .and. .not. self%may_repeat) then
-            is_taken = visit_at(ground, x, merge(too_near*model%reach, 0.0_wp, is_smooth)) == 0
+            is_taken = visit_at(ground, x, too_near*model%reach) == 0
         end if
         if (.not. is_taken) return
         call step_to(model, ground, x, s)

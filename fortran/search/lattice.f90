@@ -1,34 +1,45 @@
-!> The search when some variables are discrete. It descends over the lattice, and finishes the continuous variables by
-!> an inner run. Rivals then start from the choices nearby, and any that wins is followed in the same way.
+!> The search when some variables are discrete. A choice is a value for each of those. Models over all the variables
+!> propose long moves, and the usual method solves the continuous subproblem of a choice. The search ends when the
+!> subproblem of each neighbouring choice has been solved, or followed until it clearly cannot beat the best.
 module bobyqa_lattice
-    use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_kinds, only: wp, infinity, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_no_memory, bobyqa_infeasible, bobyqa_diverged
     use bobyqa_options, only: settings
-    use bobyqa_choices, only: continuous, category, next_allowed, count_allowed
+    use bobyqa_choices, only: continuous, category, count_allowed
     use bobyqa_constraints, only: constraints, copy_constraints
+    use bobyqa_dice, only: dice
+    use bobyqa_watch, only: is_suspicious
     use bobyqa_gate, only: gate, set_tolerance
-    use bobyqa_pending, only: purpose, pending
+    use bobyqa_pending, only: purpose, pending, holds
     use bobyqa_method, only: method, moves_on, proposes, waits
     use bobyqa_run, only: run, ask, has_derivatives
     use bobyqa_beginning, only: variable
-    use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, value_at, pitch, is_ordered, same_choice
+    use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, value_at, pitch, is_ordered, same_choice, &
+        keeps_limits, knowledge_of, conclude, unexplored, ruled_out, solved
     use bobyqa_regression, only: allocate_models
     use bobyqa_branching, only: allocate_tree
-    use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, model_near, neighbour_point, &
+    use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, model_near, predicted_point, &
         made_allowed, merit_of_visit, first_radius, pitch_share
-    use bobyqa_polish, only: begin_polish, tell_polish, learn_units
+    use bobyqa_sweeps, only: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps
+    use bobyqa_neighbours, only: cursor, next_neighbour, next_swap, choose_swapped, most_swapped
+    use bobyqa_fresh_points, only: opening_point, safe_point
+    use bobyqa_subproblem, only: begin_subproblem, tell_subproblem, measure_steps
     implicit none
     private
     public :: new_lattice
 
+    !> The stages. In the last four a subproblem is being run: until its first step, which measures the continuous
+    !> variables; for the best choice; for another; and for the answer, to the user's accuracy.
     enum, bind(c)
-        enumerator :: opening, descending, polishing, choosing_rival, awaiting_rival, racing, finishing
+        enumerator :: opening, trying_labels, descending, choosing, awaiting, racing
+        enumerator :: scaling, solving, checking, finishing
     end enum
 
-    !> The kinds of rival, in their order. The first goes wherever wider models lead, and then boldly. The last two
-    !> have one variable at its neighbour, and may move all the others, or only the continuous ones.
+    !> The kinds of move that the best choice must withstand, in their order. A leap repeats the last move twice over.
+    !> A wider walk goes wherever wider models lead, and then boldly. The next two walk with one variable held at another
+    !> value, while all the others may move. A check lets only the continuous variables move.
     enum, bind(c)
-        enumerator :: wider, other_label, loose_neighbour, strict_neighbour
+        enumerator :: leap, wider_walk, label_walk, neighbour_walk, swap, walk_after_swaps, check, none_left
     end enum
 
     type, extends(method) :: lattice
@@ -39,22 +50,35 @@ module bobyqa_lattice
         real(wp) :: magnifier = 1
         type(visits) :: ground
         type(walker) :: walk
+        type(sweeper) :: sweeps
         type(run), allocatable :: inner
         integer :: stage = opening
-        integer :: best = 0                    !! the visit that the rivals must beat
-        !> The latest rival: its kind, its variable, and its side or label.
-        integer :: kind = wider, axis = 0, turn = 0
+        integer :: best = 0, before = 0        !! among the visits: that to beat, and that of the choice before
+        integer :: kind = leap                 !! of the latest move
+        type(cursor) :: place                  !! among the moves of that kind
+        integer :: swapped(most_swapped) = 0
+        real(wp), allocatable :: trial(:)      !! the first point of that move
+        !> What the subproblem of the best choice has measured: the first steps, and the Hessian of f.
+        real(wp), allocatable :: steps(:), hessian(:, :)
         integer :: spares = 0                  !! the points for idle workers since none was out
-        integer(long) :: dice = 1
+        integer :: safe_points = 0             !! since the last value
+        type(dice) :: luck
     contains
         procedure :: start, move, absorb, derivatives, first_steps, constrain, learn, offer, omit, magnify
         procedure :: uncertainty, multipliers, interval, restart
     end type lattice
 
-    !> As shares of a unit: where the inner run takes over, where it ends unless it is the last, and a rival's limit.
-    real(wp), parameter :: handover = 1.0e-2_wp, rough_end = 1.0e-4_wp, rival_end = 1.0e-3_wp
+    integer, parameter :: most_for_regression = 40  !! variables. Its work grows as their cube, at each point
+    !> As shares of a unit: where a walk hands over to the subproblem, and where a walk from another choice ends.
+    real(wp), parameter :: handover = 1.0e-2_wp, rival_end = 1.0e-2_wp
+    real(wp), parameter :: rough_end = 1.0e-4_wp  !! of a first step: the accuracy of each subproblem but the last
+    !> The first reach of a walk, in the first steps of a subproblem: for f alone, and for a fit, whose steps are short.
+    real(wp), parameter :: steps_in_reach = 3, fit_steps_in_reach = 10
+    real(wp), parameter :: most_growth = 100  !! of a continuous variable's unit, beyond what was measured
     real(wp), parameter :: widening = 3
-    integer, parameter :: wider_turns = 2, most_throws = 100
+    integer, parameter :: wider_turns = 2
+    integer, parameter :: most_failures = 10  !! for each variable, after which a choice is taken to have no value
+    integer, parameter :: most_safe_points = 5
     real(wp), parameter :: open_range = 2, open_pitches = 20  !! the unit without bounds: times the start, or the pitch
     real(wp), parameter :: run_away = 1.0e15_wp
 
@@ -82,8 +106,11 @@ contains
         associate (ground => self%ground, n => size(x))
             ground%n = n
             allocate (ground%lower(n), ground%upper(n), ground%unit(n), ground%widest(n), ground%x(n, 0), &
-                ground%f(0), ground%outputs(0, 0), ground%is_settled(0), self%stated(n), &
-                self%walk%is_held(n), stat=stat)
+                ground%f(0), ground%outputs(0, 0), ground%keys(0), ground%knowledge(0), self%stated(n), &
+                self%walk%is_held(n), self%trial(n), stat=stat)
+            associate (free => count(options%sets%form == continuous))
+                if (stat == 0) allocate (self%steps(n), self%hessian(free, free), source=0.0_wp, stat=stat)
+            end associate
             if (stat == 0) allocate (ground%sets, source=options%sets, stat=stat)
             if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
             if (stat == 0) call allocate_work(self, stat)
@@ -102,6 +129,7 @@ contains
         end associate
     end subroutine start
 
+    !> That of a continuous variable serves only until its subproblem has measured it.
     pure real(wp) function unit_of(ground, i, x, rhobeg) result(unit)
         type(visits), intent(in) :: ground
         integer, intent(in) :: i
@@ -126,6 +154,7 @@ contains
 
         call allocate_models(self%walk%model, self%ground, stat)
         if (stat == 0 .and. self%options%constrained) call allocate_models(self%walk%aim, self%ground, stat)
+        if (stat == 0 .and. self%ground%n > most_for_regression) call allocate_sweeper(self%sweeps, self%ground, stat)
         if (stat == 0) call allocate_tree(self%walk%branches, self%ground, stat)
     end subroutine allocate_work
 
@@ -152,8 +181,17 @@ contains
         verdict = moves_on
         why = purpose(self%stage)
         if (out%count == 0) self%spares = 0
-        if (self%stage == polishing .or. self%stage == finishing) then
+        if (shows_life(self, values, out, x)) then
+            verdict = proposes
+        else if (self%stage >= scaling) then
             call follow_inner(self, values, out, x, why, verdict, stat)
+        else if (self%stage == trying_labels) then
+            call try_label(self, values, out, x, verdict, stat)
+        else if (self%stage == descending .and. is_wide(self)) then
+            verdict = merge(waits, moves_on, out%count > 0)
+            if (next_of_sweeps(self%sweeps, self%walk, self%ground, out, x)) verdict = proposes
+            if (has_run_away(self, x)) self%status = bobyqa_diverged
+            if (verdict == moves_on) call review(self, values, stat)
         else if (out%count > 0) then
             verdict = waits
             ! The walk waits for them all, so one that comes back is not replaced.
@@ -165,15 +203,31 @@ contains
             self%status = bobyqa_converged
         else if (self%stage == opening) then
             call open_search(self, values, out, x, verdict)
-        else if (self%stage == choosing_rival) then
-            call start_rival(self, out, x, verdict, stat)
-        else if (self%stage == awaiting_rival) then
-            call race_from(self, self%ground%count)
+        else if (self%stage == choosing) then
+            call choose_move(self, out, x, verdict, stat)
+        else if (self%stage == awaiting) then
+            call follow_trial(self, values, stat)
         else
             call follow_walk(self, values, out, x, verdict, stat)
         end if
         if (stat /= 0) self%status = bobyqa_no_memory
     end subroutine move
+
+    !> After a run of failures the driver would evaluate the best point again, to tell an outage. A new point that has a
+    !> value tells as much.
+    logical function shows_life(self, values, out, x) result(has_point)
+        type(lattice), intent(inout) :: self
+        type(gate), intent(in) :: values
+        type(pending), intent(in) :: out
+        real(wp), intent(inout) :: x(:)
+
+        if (values%lookout%failures == 0) self%safe_points = 0
+        has_point = is_suspicious(values%lookout, has_ended=.true.) .and. out%count == 0 .and. self%stage /= opening &
+            .and. self%safe_points < most_safe_points
+        if (.not. has_point) return
+        self%safe_points = self%safe_points + 1
+        has_point = safe_point(self%ground, self%luck, x)
+    end function shows_life
 
     pure logical function is_exhausted(ground)
         type(visits), intent(in) :: ground
@@ -181,44 +235,80 @@ contains
         is_exhausted = ground%count >= product(count_allowed(ground%sets, ground%lower, ground%upper))
     end function is_exhausted
 
-    !> The start; and while nothing has a value, points at random, ever further from it.
+    !> Sweeps move one variable at a time, which a kept equality does not allow.
+    pure logical function is_wide(self)
+        type(lattice), intent(in) :: self
+
+        is_wide = self%ground%n > most_for_regression
+        associate (limits => self%ground%limits, k => self%ground%limits%nonlinear)
+            if (limits%count > k) is_wide = is_wide .and. .not. any(limits%is_kept &
+                .and. limits%lower(k + 1:) >= limits%upper(k + 1:))
+        end associate
+    end function is_wide
+
+    pure logical function has_run_away(self, x)
+        type(lattice), intent(in) :: self
+        real(wp), intent(in) :: x(:)
+
+        has_run_away = self%walk%radius > run_away .or. any(abs(x) > run_away .and. self%ground%sets%form < continuous)
+    end function has_run_away
+
     subroutine open_search(self, values, out, x, verdict)
         type(lattice), intent(inout) :: self
         type(gate), intent(in) :: values
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
         integer, intent(inout) :: verdict
-        real(wp) :: width
-        integer :: i, throw
+        real(wp) :: first(self%ground%n)
 
-        associate (ground => self%ground)
-            self%best = best_visit(ground, values)
-            if (self%best > 0) call descend_from(self, self%best, first_radius)
-            if (self%best > 0) return
-            x = self%stated%x0
-            do throw = 1, merge(most_throws, 0, ground%count < most_throws*ground%n)
-                if (made_allowed(self%walk, ground, out, x, 0)) verdict = merge(proposes, verdict, &
-                    visit_at(ground, x) == 0)
-                if (verdict == proposes) return
-                width = min(first_radius*(1 + ground%count/4 + throw/4), 1.0_wp)
-                do i = 1, ground%n
-                    self%dice = modulo(48271*self%dice, 2147483647_long)
-                    x(i) = value_at(ground, i, coordinate(ground%sets(i), self%stated(i)%x0) &
-                        + width*ground%unit(i)*(self%dice/1073741823.0_wp - 1))
-                end do
-            end do
-            self%status = merge(bobyqa_converged, bobyqa_infeasible, ground%count > 0)
-        end associate
+        self%best = best_visit(self, values)
+        first = self%stated%x0
+        if (self%best > 0) then
+            self%place = cursor()
+            self%stage = trying_labels
+        else if (opening_point(self%walk, self%ground, out, first, self%luck, x)) then
+            verdict = proposes
+        else
+            self%status = merge(bobyqa_converged, bobyqa_infeasible, self%ground%count > 0)
+        end if
     end subroutine open_search
 
-    !> Zero if none has a value.
-    pure integer function best_visit(ground, values) result(k)
-        type(visits), intent(in) :: ground
+    !> The gate's best point; or if that has no value, the last visit that was the best.
+    pure integer function best_visit(self, values) result(k)
+        type(lattice), intent(in) :: self
         type(gate), intent(in) :: values
 
-        k = visit_at(ground, values%best_x)
-        if (k > 0) k = merge(k, 0, is_finite(ground%f(k)))
+        k = visit_at(self%ground, values%best_x)
+        if (k > 0) k = merge(k, 0, is_finite(self%ground%f(k)))
+        if (k == 0) k = self%best
     end function best_visit
+
+    !> Every label gets one evaluation before anything is refined. Then the continuous variables are measured.
+    subroutine try_label(self, values, out, x, verdict, stat)
+        type(lattice), intent(inout) :: self
+        type(gate), intent(in) :: values
+        type(pending), intent(in) :: out
+        real(wp), intent(inout) :: x(:)
+        integer, intent(inout) :: verdict, stat
+
+        associate (ground => self%ground)
+            self%best = best_visit(self, values)
+            x = ground%x(:, self%best)
+            if (next_neighbour(self%place, ground, .true., .false., x)) then
+                if (made_allowed(self%walk, ground, out, x, self%place%axis)) then
+                    if (visit_at(ground, x) == 0 .and. .not. holds(out, x)) verdict = proposes
+                end if
+            else if (out%count > 0) then
+                verdict = waits
+            else if (.not. any(is_ordered(ground%sets))) then
+                call review(self, values, stat)
+            else if (any(ground%sets%form == continuous)) then
+                call run_subproblem(self, x, scaling, values, stat)
+            else
+                call descend_from(self, self%best, first_radius)
+            end if
+        end associate
+    end subroutine try_label
 
     !> The radius below which a walk from this visit can learn no more about the choice.
     pure real(wp) function finest(self, k, continuous_end) result(radius)
@@ -244,7 +334,8 @@ contains
 
         self%walk%is_held = self%ground%sets%form == category
         call begin_walk(self%walk, self%ground, k, max(radius, finest(self, k, handover)), finest(self, k, handover), &
-            rival_of=0, fills=self%stage == opening)
+            rival_of=0, fills=self%stage /= racing)
+        if (is_wide(self)) call begin_sweeps(self%sweeps, self%walk, self%ground)
         self%stage = descending
     end subroutine descend_from
 
@@ -258,15 +349,18 @@ contains
         associate (walk => self%walk, ground => self%ground)
             if (next_of_walk(walk, ground, out, x, stat)) verdict = proposes
             self%resolution = min(self%resolution, walk%radius*maxval(ground%unit))
-            if (walk%radius > run_away .or. any(abs(x) > run_away .and. ground%sets%form < continuous)) then
+            if (has_run_away(self, x)) then
                 self%status = bobyqa_diverged
-            else if (self%stage == descending) then
-                if (verdict /= proposes) call settle(self, walk%centre, values, stat)
-            else if (has_won(self)) then
+            else if (self%stage == racing .and. has_won(self)) then
                 verdict = moves_on
                 call descend_from(self, walk%centre, walk%radius)
-            else if (verdict /= proposes) then
-                self%stage = choosing_rival
+            else if (verdict == proposes) then
+                return
+            else if (self%stage == descending .and. knowledge_of(ground, ground%x(:, walk%centre)) == unexplored) then
+                call run_subproblem(self, ground%x(:, walk%centre), merge(solving, checking, self%before == 0), &
+                    values, stat)
+            else
+                call review(self, values, stat)
             end if
         end associate
     end subroutine follow_walk
@@ -276,52 +370,42 @@ contains
 
         associate (walk => self%walk, ground => self%ground)
             has_won = merit_of_visit(walk, ground, walk%centre) < merit_of_visit(walk, ground, self%best)
-            if (has_won) has_won = .not. is_settled(ground, walk%centre)
+            if (has_won) has_won = .not. same_choice(ground, ground%x(:, walk%centre), ground%x(:, self%best))
+            if (has_won .and. any(ground%sets%form == continuous)) then
+                has_won = knowledge_of(ground, ground%x(:, walk%centre)) == unexplored
+            end if
         end associate
     end function has_won
 
-    pure logical function is_settled(ground, k)
-        type(visits), intent(in) :: ground
-        integer, intent(in) :: k
-        integer :: j
-
-        is_settled = .false.
-        do j = 1, ground%count
-            if (ground%is_settled(j)) is_settled = is_settled .or. same_choice(ground, ground%x(:, j), ground%x(:, k))
-        end do
-    end function is_settled
-
-    !> Polishes this visit's choice, and then the best's, unless that has been done. Then come the rivals.
-    subroutine settle(self, centre, values, stat)
+    !> After a descent or a move. The best choice is solved, unless that has been done. If it is new, the moves begin again.
+    subroutine review(self, values, stat)
         type(lattice), intent(inout) :: self
-        integer, value :: centre
         type(gate), intent(in) :: values
         integer, intent(inout) :: stat
-        integer :: best, k, turn
+        integer :: best
 
-        best = best_visit(self%ground, values)
-        if (best == 0) best = centre
-        do turn = 1, 2
-            k = merge(centre, best, turn == 1)
-            if (is_settled(self%ground, k)) cycle
-            self%ground%is_settled(k) = .true.
-            if (all(self%ground%sets%form /= continuous)) cycle
-            call polish(self, k, polishing, stat)
-            return
-        end do
-        if (.not. same_choice(self%ground, self%ground%x(:, best), self%ground%x(:, self%best))) then
-            self%kind = wider
-            self%axis = 0
-            self%turn = 0
-        end if
+        best = best_visit(self, values)
+        associate (ground => self%ground)
+            if (knowledge_of(ground, ground%x(:, best)) /= solved) then
+                call run_subproblem(self, ground%x(:, best), solving, values, stat)
+                return
+            end if
+            if (self%before == 0 .or. .not. same_choice(ground, ground%x(:, best), ground%x(:, self%best))) then
+                self%before = merge(best, self%best, self%before == 0)
+                self%kind = leap
+                self%place = cursor(first=max(self%place%axis, 1))
+            end if
+        end associate
         self%best = best
-        self%stage = choosing_rival
-    end subroutine settle
+        self%stage = choosing
+    end subroutine review
 
-    subroutine polish(self, k, stage, stat)
+    !> For the choice of x. It begins at x only if no visit of that choice has a value.
+    subroutine run_subproblem(self, x, stage, values, stat)
         type(lattice), intent(inout), target :: self
-        integer, value :: k
+        real(wp), intent(in) :: x(:)
         integer, intent(in) :: stage
+        type(gate), intent(in) :: values
         integer, intent(out) :: stat
         type(variable) :: v(self%ground%n)
         type(settings) :: options
@@ -329,18 +413,34 @@ contains
         options = self%options
         if (allocated(self%counts)) options%counts => self%counts
         v = self%stated
-        if (stage == polishing) then
-            v%rhoend = max(v%rhoend, rough_end*self%ground%unit)
+        v%x0 = x
+        where (self%steps > 0) v%rhobeg = max(self%steps, v%rhoend)
+        if (stage /= finishing) then
+            v%rhoend = max(v%rhoend, rough_end*self%steps)
             v%level = 0
             options%errordef = 0
+            options%may_give_up = .true.
         end if
-        v%rhobeg = max(handover*self%ground%unit, v%rhoend)
+        if (stage == checking) then
+            if (values%is_feasible) options%cutoff = values%best_f
+            if (shares_curvature(self, x)) options%hessian => self%hessian
+        end if
         stat = 0
         if (.not. allocated(self%inner)) allocate (self%inner, stat=stat)
-        if (stat == 0) call begin_polish(self%inner, options, v, self%ground, k, self%omitted, self%magnifier, stat)
-        self%walk%centre = k
+        if (stat == 0) call begin_subproblem(self%inner, options, v, self%ground, self%omitted, self%magnifier, stat)
         self%stage = stage
-    end subroutine polish
+    end subroutine run_subproblem
+
+    !> With the best choice. Another label may be another function altogether, and the models of residuals and of
+    !> constraints find their own.
+    pure logical function shares_curvature(self, x)
+        type(lattice), intent(in) :: self
+        real(wp), intent(in) :: x(:)
+
+        shares_curvature = .not. (self%options%least_squares .or. self%options%constrained) &
+            .and. all(is_finite(self%hessian)) &
+            .and. all(abs(x - self%ground%x(:, self%best)) <= 0 .or. self%ground%sets%form /= category)
+    end function shares_curvature
 
     subroutine follow_inner(self, values, out, x, why, verdict, stat)
         type(lattice), intent(inout) :: self
@@ -349,112 +449,218 @@ contains
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer, intent(inout) :: verdict, stat
+        logical :: is_cut
 
-        associate (inner => self%inner, k => self%ground%limits%nonlinear)
-            why%stamp = ask(inner, x)
+        associate (inner => self%inner)
+            is_cut = self%stage == scaling .and. inner%nit > 0
+            if (.not. is_finite(inner%values%best_f)) is_cut = inner%values%nfev > most_failures*size(inner%map%free)
+            if (.not. is_cut) why%stamp = ask(inner, x)
             self%resolution = min(self%resolution, inner%rho)
             if (why%stamp > 0) then
                 if (visit_at(self%ground, x) == 0) verdict = proposes
-                if (verdict /= proposes) call tell_polish(inner, why%stamp, self%ground, visit_at(self%ground, x))
+                if (verdict /= proposes) call tell_subproblem(inner, why%stamp, self%ground, visit_at(self%ground, x))
             else if (out%count > 0) then
                 verdict = waits
-            else if (inner%status /= bobyqa_running) then
-                self%roughness = inner%search%roughness
-                if (k > 0) self%ground%limits%tolerance(:k) = inner%values%limits%tolerance(:k)
-                if (k > 0) call set_tolerance(values, self%ground%limits%tolerance)
-                if (self%stage == finishing .or. inner%status == bobyqa_diverged) self%status = inner%status
-                if (self%status == bobyqa_running) call learn_units(inner, self%ground, first_radius)
-                if (self%status == bobyqa_running) call settle(self, self%walk%centre, values, stat)
+            else if (is_cut .or. inner%status /= bobyqa_running) then
+                call end_subproblem(self, values, stat)
             end if
         end associate
     end subroutine follow_inner
 
-    !> Moves on to the next rival. False once all have had their turn.
-    logical function next_rival(self) result(is_left)
+    subroutine end_subproblem(self, values, stat)
         type(lattice), intent(inout) :: self
-        real(wp) :: turns
+        type(gate), intent(inout) :: values
+        integer, intent(inout) :: stat
+        logical :: is_best
+        integer :: best
 
-        is_left = .true.
-        do while (is_left)
-            self%turn = self%turn + 1
-            turns = merge(wider_turns, 0, self%kind == wider .and. self%axis == 0)
-            if (self%ground%limits%nonlinear > 0) turns = 2*turns
-            if (self%kind /= wider .and. self%axis > 0) then
-                associate (set => self%ground%sets(self%axis))
-                    if (self%kind == other_label .and. set%form == category) turns = count_allowed(set, &
-                        self%ground%lower(self%axis), self%ground%upper(self%axis))
-                    if (self%kind /= other_label .and. is_ordered(set)) turns = 2
-                end associate
+        associate (inner => self%inner, ground => self%ground, k => self%ground%limits%nonlinear)
+            if (self%stage /= checking .or. inner%values%is_feasible .and. inner%values%best_f < inner%options%cutoff) &
+                call adopt_tolerances(self, values)
+            best = best_visit(self, values)
+            is_best = same_choice(ground, inner%map%whole, ground%x(:, best))
+            if (is_best) self%roughness = inner%search%roughness
+            if (self%stage == finishing .or. inner%status == bobyqa_diverged) self%status = inner%status
+            if (self%status /= bobyqa_running) return
+            if (is_best .or. self%stage == scaling) call adopt_scales(self, ground%f(1) - ground%f(best))
+            if (self%stage == scaling) then
+                call descend_from(self, best, first_radius)
+            else
+                call conclude(ground, inner%map%whole, merge(solved, ruled_out, is_best .or. self%stage == solving))
+                call review(self, values, stat)
             end if
-            if (self%turn <= turns) return
-            self%turn = 0
-            self%axis = modulo(self%axis + 1, self%ground%n + 1)
-            if (self%axis == 0) self%kind = self%kind + 1
-            is_left = self%kind <= strict_neighbour
-        end do
-    end function next_rival
+        end associate
+    end subroutine end_subproblem
 
-    subroutine start_rival(self, out, x, verdict, stat)
+    subroutine adopt_tolerances(self, values)
+        type(lattice), intent(inout) :: self
+        type(gate), intent(inout) :: values
+
+        associate (limits => self%ground%limits, k => self%ground%limits%nonlinear)
+            if (k == 0 .or. .not. is_finite(self%inner%values%best_f)) return
+            limits%tolerance(:k) = self%inner%values%limits%tolerance(:k)
+            call set_tolerance(values, limits%tolerance)
+        end associate
+    end subroutine adopt_tolerances
+
+    !> The walks take their units from the steps that the subproblem has measured.
+    subroutine adopt_scales(self, gain)
+        type(lattice), intent(inout) :: self
+        real(wp), intent(in) :: gain
+
+        if (.not. is_finite(self%inner%values%best_f)) return
+        call measure_steps(self%inner, gain, self%steps, self%hessian)
+        associate (ground => self%ground, factor => merge(fit_steps_in_reach, steps_in_reach, self%options%least_squares))
+            where (self%steps > 0)
+                ground%widest = min(ground%upper/2 - ground%lower/2, most_growth*factor*self%steps/first_radius/2)*2
+                ground%unit = min(factor*self%steps/first_radius, ground%widest)
+            end where
+        end associate
+    end subroutine adopt_scales
+
+    !> Begins the next move that the best choice must withstand; or if none is left, the last subproblem.
+    subroutine choose_move(self, out, x, verdict, stat)
         type(lattice), intent(inout) :: self
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
         integer, intent(inout) :: verdict, stat
+        logical :: has_point
 
         associate (ground => self%ground, walk => self%walk)
             walk%is_held = ground%sets%form == category
             walk%is_bold = .false.
-            if (.not. next_rival(self)) then
-                if (any(ground%sets%form == continuous)) call polish(self, self%best, finishing, stat)
-                if (self%stage /= finishing) self%status = bobyqa_converged
-            else if (self%kind == wider) then
-                if (any(is_ordered(ground%sets))) call race_from(self, self%best)
-            else if (rival_point(self, out, x, stat)) then
-                if (visit_at(ground, x) > 0) call race_from(self, visit_at(ground, x))
-                if (visit_at(ground, x) > 0) return
-                self%stage = awaiting_rival
-                verdict = proposes
+            x = ground%x(:, self%best)
+            if (.not. next_move(self, x, stat)) then
+                self%kind = self%kind + 1
+                self%place = cursor(first=self%place%first)
+                if (self%kind == none_left) self%stage = awaiting
+                return
             end if
+            self%trial = x
+            if (self%kind == wider_walk .or. self%kind == walk_after_swaps) then
+                call race_from(self, self%best)
+                return
+            end if
+            has_point = first_point(self, out, x, stat)
+            if (has_point .and. visit_at(ground, x) == 0) verdict = proposes
+            if (has_point .and. self%kind /= check .and. self%kind /= leap) self%trial = x
+            if (has_point .or. self%kind == check) self%stage = awaiting
         end associate
-    end subroutine start_rival
+    end subroutine choose_move
 
-    !> False if there is none, or the models rule it out. A strict neighbour is checked whatever they say.
-    logical function rival_point(self, out, x, stat) result(has_point)
+    !> Moves x to the choice of the next move of the present kind. False if there is none.
+    logical function next_move(self, x, stat) result(has_any)
+        type(lattice), intent(inout) :: self
+        real(wp), intent(inout) :: x(:)
+        integer, intent(inout) :: stat
+        logical :: may_walk
+        integer :: i
+
+        associate (ground => self%ground, place => self%place)
+            may_walk = any(is_ordered(ground%sets)) .and. .not. is_wide(self)
+            select case (self%kind)
+            case (leap)
+                do i = 1, ground%n
+                    if (is_ordered(ground%sets(i))) x(i) = value_at(ground, i, 3*coordinate(ground%sets(i), x(i)) &
+                        - 2*coordinate(ground%sets(i), ground%x(i, self%before)))
+                end do
+                place%turn = place%turn + 1
+                has_any = place%turn == 1 .and. knowledge_of(ground, x) == unexplored .and. is_short_move(self)
+            case (wider_walk, walk_after_swaps)
+                place%turn = place%turn + 1
+                has_any = may_walk .and. place%turn <= wider_turns*merge(2, 1, ground%limits%nonlinear > 0)
+                if (self%kind == walk_after_swaps) has_any = may_walk .and. place%turn == 1 .and. self%swapped(2) > 0
+            case (label_walk, neighbour_walk)
+                has_any = may_walk
+                if (has_any) has_any = next_neighbour(place, ground, self%kind == label_walk, &
+                    self%kind == neighbour_walk, x)
+            case (swap)
+                if (place%done == 0) then
+                    if (.not. is_wide(self)) call model_near(self%walk, ground, self%best, first_radius, stat)
+                    call choose_swapped(ground, self%walk%model, self%swapped)
+                end if
+                has_any = next_swap(place, ground, self%swapped, x)
+            case default
+                do
+                    x = ground%x(:, self%best)
+                    has_any = next_neighbour(place, ground, .true., .true., x)
+                    if (.not. has_any) exit
+                    if (knowledge_of(ground, x) == unexplored) exit
+                end do
+            end select
+        end associate
+    end function next_move
+
+    !> Whether one variable alone led to the best choice, as it does where the models are of little use.
+    pure logical function is_short_move(self)
+        type(lattice), intent(in) :: self
+
+        associate (ground => self%ground)
+            is_short_move = count(abs(ground%x(:, self%best) - ground%x(:, self%before)) > 0 &
+                .and. ground%sets%form /= continuous) == 1
+        end associate
+    end function is_short_move
+
+    !> Moves the variables of x that the move does not hold to where the models expect them. False if there is no such
+    !> point, or if the models rule out a walk. They never rule out a check.
+    logical function first_point(self, out, x, stat) result(has_point)
         type(lattice), intent(inout) :: self
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
         integer, intent(inout) :: stat
-        real(wp) :: value, chance
+        logical :: is_walk
 
-        associate (ground => self%ground, walk => self%walk, i => self%axis, side => 2*self%turn - 3)
-            x = ground%x(:, self%best)
-            value = merge(ground%lower(i) + self%turn - 1, next_allowed(ground%sets(i), x(i), side), &
-                self%kind == other_label)
-            has_point = abs(value - x(i)) > 0 .and. value >= ground%lower(i) .and. value <= ground%upper(i)
-            if (.not. has_point) return
-            walk%is_held(i) = .true.
-            if (self%kind == strict_neighbour) walk%is_held = ground%sets%form /= continuous
-            if (self%kind == other_label) then
-                x(i) = value
-                has_point = made_allowed(walk, ground, out, x, i)
-                return
+        associate (ground => self%ground, walk => self%walk)
+            is_walk = self%kind == label_walk .or. self%kind == neighbour_walk
+            if (is_walk) walk%is_held(self%place%axis) = .true.
+            if (.not. is_walk) walk%is_held = ground%sets%form /= continuous
+            if (all(walk%is_held)) then
+                has_point = keeps_limits(ground, x)
+            else if (is_wide(self) .or. self%kind == leap &
+                .or. any(abs(x - ground%x(:, self%best)) > 0 .and. ground%sets%form == category)) then
+                has_point = made_allowed(walk, ground, out, x, 0)
+            else
+                call model_near(walk, ground, self%best, rival_radius(self), stat)
+                has_point = stat == 0
+                if (has_point) has_point = predicted_point(walk, ground, out, x) > merge(0.0_wp, -infinity, is_walk)
             end if
-            call model_near(walk, ground, self%best, rival_radius(self), stat)
-            chance = neighbour_point(walk, ground, out, i, side, x)
-            has_point = stat == 0 .and. chance > merge(-huge(chance), 0.0_wp, self%kind == strict_neighbour)
         end associate
-    end function rival_point
+    end function first_point
+
+    !> Once the first point of a move has its value.
+    subroutine follow_trial(self, values, stat)
+        type(lattice), intent(inout) :: self
+        type(gate), intent(in) :: values
+        integer, intent(inout) :: stat
+        logical :: is_mixed
+
+        associate (ground => self%ground)
+            is_mixed = any(ground%sets%form == continuous)
+            if (self%kind == label_walk .or. self%kind == neighbour_walk) then
+                call race_from(self, visit_at(ground, self%trial))
+            else if (self%kind == none_left .and. same_choice(ground, ground%x(:, best_visit(self, values)), &
+                ground%x(:, self%best))) then
+                if (is_mixed) call run_subproblem(self, ground%x(:, self%best), finishing, values, stat)
+                if (.not. is_mixed) self%status = bobyqa_converged
+            else if (is_mixed .and. (self%kind == check .or. self%kind == leap)) then
+                call run_subproblem(self, self%trial, checking, values, stat)
+            else
+                call review(self, values, stat)
+            end if
+        end associate
+    end subroutine follow_trial
 
     pure real(wp) function rival_radius(self) result(radius)
         type(lattice), intent(in) :: self
         integer :: i
 
-        associate (ground => self%ground, x => self%ground%x(:, self%best))
+        associate (ground => self%ground, x => self%ground%x(:, self%best), axis => self%place%axis)
             radius = first_radius
-            if (self%kind > other_label) radius = pitch_share(ground, self%axis, x(self%axis))
-            if (self%kind /= wider) return
+            if (self%kind == neighbour_walk .or. self%kind == check) radius = pitch_share(ground, axis, x(axis))
+            if (self%kind /= wider_walk .and. self%kind /= walk_after_swaps) return
             radius = 0
             do i = 1, ground%n
-                radius = max(radius, pitch_share(ground, i, x(i))*widening**modulo(self%turn - 1, wider_turns))
+                radius = max(radius, pitch_share(ground, i, x(i))*widening**modulo(self%place%turn - 1, wider_turns))
             end do
             radius = radius*2
         end associate
@@ -465,13 +671,12 @@ contains
         integer, value :: k
         real(wp) :: radius
 
-        self%stage = choosing_rival
+        self%stage = choosing
         if (.not. is_finite(self%ground%f(k))) return
         radius = rival_radius(self)
-        call begin_walk(self%walk, self%ground, k, radius, &
-            merge(radius, min(radius, finest(self, k, rival_end)), self%kind == wider), self%best, &
-            fills=self%kind == other_label)
-        self%walk%is_bold = self%kind == wider .and. self%turn > wider_turns
+        call begin_walk(self%walk, self%ground, k, radius, merge(min(radius, finest(self, k, rival_end)), radius, &
+            self%kind == label_walk .or. self%kind == neighbour_walk), self%best, fills=self%kind == label_walk)
+        self%walk%is_bold = self%kind == wider_walk .and. self%place%turn > wider_turns
         self%stage = racing
     end subroutine race_from
 
@@ -485,7 +690,7 @@ contains
         call self%offer(x, f, outputs, .true.)
         iterated = why%kind /= opening
         if (why%stamp > 0 .and. self%status == bobyqa_running) then
-            call tell_polish(self%inner, why%stamp, self%ground, visit_at(self%ground, x))
+            call tell_subproblem(self%inner, why%stamp, self%ground, visit_at(self%ground, x))
         end if
     end subroutine absorb
 
@@ -519,9 +724,8 @@ contains
         self%status = bobyqa_running
         self%stated%x0 = x
         self%ground%count = 0
-        self%kind = wider
-        self%axis = 0
-        self%turn = 0
+        self%best = 0
+        self%before = 0
         self%stage = opening
     end subroutine restart
 

@@ -2,7 +2,7 @@
 !> which is dropped once it clearly cannot beat the best point.
 module bobyqa_lattice_descent
     use bobyqa_kinds, only: wp, infinity
-    use bobyqa_choices, only: continuous, category, next_allowed
+    use bobyqa_choices, only: continuous, category
     use bobyqa_pending, only: pending, holds
     use bobyqa_visits, only: visits, visit_at, coordinate, value_at, pitch, same_choice, keeps_limits, &
         place_of_most
@@ -10,8 +10,8 @@ module bobyqa_lattice_descent
     use bobyqa_branching, only: tree, best_of_models
     implicit none
     private
-    public :: walker, begin_walk, next_of_walk, spare_point, model_near, neighbour_point, made_allowed, merit_of_visit
-    public :: first_radius, pitch_share
+    public :: walker, begin_walk, next_of_walk, spare_point, model_near, predicted_point, made_allowed, merit_of_visit
+    public :: first_radius, pitch_share, trust_box, reach_at
 
     !> Radii are shares of each variable's unit.
     real(wp), parameter :: first_radius = 0.15_wp
@@ -79,6 +79,22 @@ contains
             ground%outputs(size(ground%outputs, 1) - ground%limits%count + 1:, k))
     end function merit_of_visit
 
+    !> The length of a step of 1 in each coordinate.
+    pure subroutine reach_at(ground, centre, radius, reach)
+        type(visits), intent(in) :: ground
+        integer, intent(in) :: centre
+        real(wp), intent(in) :: radius
+        real(wp), intent(out) :: reach(:)
+        integer :: i
+
+        reach = radius*ground%unit
+        do i = 1, ground%n
+            associate (x => ground%x(i, centre))
+                if (pitch_share(ground, i, x) <= locking*radius) reach(i) = max(reach(i), pitch(ground, i, x))
+            end associate
+        end do
+    end subroutine reach_at
+
     subroutine model_near(self, ground, centre, radius, stat)
         type(walker), intent(inout) :: self
         type(visits), intent(in) :: ground
@@ -88,12 +104,7 @@ contains
         real(wp) :: reach(ground%n)
         integer :: i
 
-        reach = radius*ground%unit
-        do i = 1, ground%n
-            associate (x => ground%x(i, centre))
-                if (pitch_share(ground, i, x) <= locking*radius) reach(i) = max(reach(i), pitch(ground, i, x))
-            end associate
-        end do
+        call reach_at(ground, centre, radius, reach)
         call fit_models(self%model, ground, centre, reach, stat)
         associate (limits => ground%limits, level => self%model%level)
             do i = 1, merge(limits%nonlinear, 0, self%is_bold .and. stat == 0)
@@ -262,8 +273,7 @@ contains
             x(i) = ends(i, side)
             if (holds(out, x)) doubts(i, :) = 0
             has_point = made_allowed(self, ground, out, x, i)
-            if (has_point) has_point = .not. holds(out, x) .and. visit_at(ground, x, &
-                merge(self%model%reach/10, 0.0_wp, ground%sets%form == continuous)) == 0
+            if (has_point) has_point = .not. holds(out, x) .and. visit_at(ground, x, self%model%reach/10) == 0
         end do
     end function fills_gap
 
@@ -301,25 +311,24 @@ contains
         if (has_point) x = self%branches%x
     end function spare_point
 
-    !> The models' best point at which variable i has moved to its neighbour. Returns how far that may lie below the
-    !> centre, or minus infinity if there is none.
-    real(wp) function neighbour_point(self, ground, out, i, side, x) result(chance)
+    !> The models' best point at which the held variables are as in x. Returns how far that may lie below the centre, or
+    !> minus infinity if there is none.
+    real(wp) function predicted_point(self, ground, out, x) result(chance)
         type(walker), intent(inout) :: self
         type(visits), intent(in) :: ground
         type(pending), intent(in) :: out
-        integer, intent(in) :: i, side
         real(wp), intent(inout) :: x(:)
         real(wp) :: low(ground%n), high(ground%n), s(ground%n)
 
         call trust_box(self, ground, 2.0_wp, low, high)
-        low(i) = next_allowed(ground%sets(i), self%model%centre(i), side)
-        high(i) = low(i)
+        low = merge(x, low, self%is_held)
+        high = merge(x, high, self%is_held)
         chance = -infinity
         if (.not. best_of_models(self%branches, self%model, ground, out, low, high, may_repeat=.true.)) return
         x = self%branches%x
         call step_to(self%model, ground, x, s)
         chance = merit_of(self%model, ground, self%model%level(0), self%model%level(1:)) - self%branches%merit &
             + optimism*self%model%deviation*doubt(self%model, s)
-    end function neighbour_point
+    end function predicted_point
 
 end module bobyqa_lattice_descent

@@ -15,7 +15,7 @@ module bobyqa_regression
     use bobyqa_visits, only: visits, coordinate, place_of_most
     implicit none
     private
-    public :: models, allocate_models, fit_models, aim_at, step_to, predict, doubt, merit_of
+    public :: models, allocate_models, fit_models, aim_at, step_to, predict, doubt, merit_of, set_frame, weigh
 
     !> In the steps s = (coordinate - origin)/reach. Output 0 is f, and the others are the constraints.
     type :: models

@@ -1,13 +1,17 @@
 !> The ground of a discrete search: its variables, and every point that it has evaluated.
 module bobyqa_visits
-    use bobyqa_kinds, only: wp, not_a_number, is_finite
+    use bobyqa_kinds, only: wp, not_a_number, infinity, is_finite
     use bobyqa_elementary, only: logarithm, exponential
     use bobyqa_choices, only: choices, continuous, category, next_allowed, nearest_allowed
+    use bobyqa_shelf, only: key_of
     use bobyqa_constraints, only: constraints, violation
     implicit none
     private
     public :: visits, add_visit, visit_at, coordinate, value_at, pitch, is_ordered, same_choice
-    public :: keeps_limits, linear_value, place_of_most
+    public :: keeps_limits, linear_value, place_of_most, first_of_choice, knowledge_of, conclude
+
+    !> What is known of a choice: nothing; that it cannot beat the best point; or its least value.
+    integer, parameter, public :: unexplored = 0, ruled_out = 1, solved = 2
 
     type :: visits
         integer :: n = 0, count = 0
@@ -17,7 +21,8 @@ module bobyqa_visits
         type(constraints) :: limits
         !> f is NaN for a failure. The outputs are any residuals, and then the values of all the constraints.
         real(wp), allocatable :: x(:, :), f(:), outputs(:, :)
-        logical, allocatable :: is_settled(:)  !! whether the continuous variables have been finished for its choice
+        real(wp), allocatable :: keys(:)  !! of the choices, which are the values of the discrete variables
+        integer, allocatable :: knowledge(:)  !! of a choice, at its first visit
     end type visits
 
     real(wp), parameter :: kept_share = 1.0e-14_wp  !! of its terms: the violation that rounding explains
@@ -36,46 +41,88 @@ contains
         self%x(:, self%count) = x
         self%f(self%count) = f
         self%outputs(:size(outputs), self%count) = outputs
-        self%is_settled(self%count) = .false.
+        self%keys(self%count) = choice_key(self, x)
+        self%knowledge(self%count) = unexplored
     end subroutine add_visit
 
     subroutine grow(self, width, stat)
         type(visits), intent(inout) :: self
         integer, intent(in) :: width
         integer, intent(out) :: stat
-        real(wp), allocatable :: x(:, :), f(:), outputs(:, :)
-        logical, allocatable :: is_settled(:)
+        real(wp), allocatable :: x(:, :), f(:), outputs(:, :), keys(:)
+        integer, allocatable :: knowledge(:)
 
         associate (k => self%count, room => 2*self%count + 16)
-            allocate (x(self%n, room), f(room), outputs(max(width, size(self%outputs, 1)), room), &
+            allocate (x(self%n, room), f(room), keys(room), outputs(max(width, size(self%outputs, 1)), room), &
                 source=not_a_number, stat=stat)
-            if (stat == 0) allocate (is_settled(room), source=.false., stat=stat)
+            if (stat == 0) allocate (knowledge(room), source=unexplored, stat=stat)
             if (stat /= 0) return
             x(:, :k) = self%x(:, :k)
             f(:k) = self%f(:k)
             outputs(:size(self%outputs, 1), :k) = self%outputs(:, :k)
-            is_settled(:k) = self%is_settled(:k)
+            keys(:k) = self%keys(:k)
+            knowledge(:k) = self%knowledge(:k)
         end associate
         call move_alloc(x, self%x)
         call move_alloc(f, self%f)
         call move_alloc(outputs, self%outputs)
-        call move_alloc(is_settled, self%is_settled)
+        call move_alloc(keys, self%keys)
+        call move_alloc(knowledge, self%knowledge)
     end subroutine grow
 
-    !> The latest that is within this distance in each variable, or zero.
+    pure real(wp) function choice_key(self, x)
+        type(visits), intent(in) :: self
+        real(wp), intent(in) :: x(:)
+
+        choice_key = key_of(merge(0.0_wp, x, self%sets%form == continuous))
+    end function choice_key
+
+    !> The first that has the choice of x, and is within this distance in each variable; or zero.
     pure integer function visit_at(self, x, slack) result(k)
         type(visits), intent(in) :: self
         real(wp), intent(in) :: x(:)
         real(wp), intent(in), optional :: slack(:)
+        real(wp) :: key, allowed(self%n)
 
-        do k = self%count, 1, -1
-            if (present(slack)) then
-                if (all(abs(self%x(:, k) - x) <= slack)) return
-            else if (all(abs(self%x(:, k) - x) <= 0)) then
-                return
-            end if
+        key = choice_key(self, x)
+        allowed = 0
+        if (present(slack)) allowed = merge(slack, 0.0_wp, self%sets%form == continuous)
+        do k = 1, self%count
+            if (abs(self%keys(k) - key) > 0) cycle
+            if (all(abs(self%x(:, k) - x) <= allowed)) return
         end do
+        k = 0
     end function visit_at
+
+    pure integer function first_of_choice(self, x) result(k)
+        type(visits), intent(in) :: self
+        real(wp), intent(in) :: x(:)
+        real(wp) :: anywhere(self%n)
+
+        anywhere = infinity
+        k = visit_at(self, x, anywhere)
+    end function first_of_choice
+
+    !> Of the choice of x. Without continuous variables, one visit solves it.
+    pure integer function knowledge_of(self, x) result(knowledge)
+        type(visits), intent(in) :: self
+        real(wp), intent(in) :: x(:)
+        integer :: k
+
+        k = first_of_choice(self, x)
+        knowledge = unexplored
+        if (k > 0) knowledge = merge(self%knowledge(k), solved, any(self%sets%form == continuous))
+    end function knowledge_of
+
+    pure subroutine conclude(self, x, knowledge)
+        type(visits), intent(inout) :: self
+        real(wp), intent(in) :: x(:)
+        integer, intent(in) :: knowledge
+        integer :: k
+
+        k = first_of_choice(self, x)
+        if (k > 0) self%knowledge(k) = knowledge
+    end subroutine conclude
 
     !> What the models see of a variable.
     elemental real(wp) function coordinate(set, x) result(t)

@@ -20,10 +20,10 @@ module bobyqa_core_descent
     use bobyqa_core_merit, only: merit_function, aim_at
     use bobyqa_core_metric, only: is_round, follow_valley, align_near_bounds
     use bobyqa_core_barrier, only: barrier, guarded_trust_step, record_failure, forget_failures
-    use bobyqa_core_dice, only: dice
+    use bobyqa_dice, only: dice
     use bobyqa_core_scales, only: scales
     use bobyqa_core_goal, only: goal, heeds_blur, least_resolution, is_rhoend_coarser, unit_rise, trifle, &
-        accuracy_in_x
+        accuracy_in_x, shortfall
     use bobyqa_core_spare_points, only: is_out, other_radius, scatter
     use bobyqa_core_lull, only: lull, note_progress, is_content
     use bobyqa_core_renewal, only: renewal, note_new_set, note_move, is_behind, plan_renewal
@@ -32,13 +32,15 @@ module bobyqa_core_descent
     public :: descent, allocate_descent, begin_descent, descend, absorb_step, is_blocked, forgive_failures, is_ragged
 
     integer, parameter :: trust_phase = 1, geometry_phase = 2, reduction_phase = 3, floor_phase = 4, lost_phase = 5
+    !> The gain that is slight beside the shortfall, as a share of it; and the least ρ at which the run gives up.
+    real(wp), parameter :: shortfall_share = 0.3_wp, least_telling_rho = 3.0e-3_wp
 
     type :: descent
         integer, private :: phase = trust_phase
         type(trust_region) :: region
         type(barrier) :: wall
         type(step) :: trial
-        type(lull) :: calm, halt  !! by the tolerance on f, and by the standard errors
+        type(lull) :: calm, halt, lag  !! by the tolerance on f, by the standard errors, and by the shortfall
         type(renewal) :: laps
         real(wp) :: floor = 0       !! of ρ, when that last fell
         logical :: floor_is_fine = .true.
@@ -77,6 +79,7 @@ contains
         self%floor = floor
         self%calm%on_this_model = 0
         self%halt%values = 0
+        self%lag%on_this_model = 0
         self%since_metric = 0
         self%restorations = 0
         self%failures_in_a_row = 0
@@ -183,6 +186,8 @@ contains
                     self%phase = lost_phase
                 else if (leaves_box(here%space, trial%point)) then
                     call make_room(self, here, merit, max(radius, sqrt(trial%length2)))
+                else if (is_hopeless(self, here, aims)) then
+                    verdict = gives_up
                 else if (has_enough(self, here, merit, aims) .or. is_ripe(self, here, merit, aims, sizes)) then
                     self%phase = floor_phase
                 else if (.not. self%step_was_short) then
@@ -206,10 +211,22 @@ contains
         class(merit_function), intent(inout) :: merit
         type(goal), intent(in) :: aims
 
-        has_enough = is_content(self%calm, aims, here, self%trial, self%region%radius())
+        has_enough = is_content(self%calm, trifle(aims, here), here, self%trial, self%region%radius())
         has_enough = has_enough .and. .not. self%step_was_barred
         if (has_enough .and. aims%is_audited) has_enough = .not. merit%violation(here) > 0
     end function has_enough
+
+    !> Whether many times the gain that is left could not make up the shortfall. At a kink the promise of a step
+    !> vanishes with ρ, so this is not believed once ρ is small.
+    pure logical function is_hopeless(self, here, aims)
+        type(descent), intent(in) :: self
+        type(surrogate), intent(in) :: here
+        type(goal), intent(in) :: aims
+
+        is_hopeless = aims%may_give_up .and. .not. self%step_was_barred
+        if (is_hopeless) is_hopeless = self%region%rho() >= least_telling_rho &
+            .and. is_content(self%lag, shortfall_share*shortfall(aims, here), here, self%trial, self%region%radius())
+    end function is_hopeless
 
     !> Whether it is time to measure the standard errors: the step stops short of the radius, and what it promises is
     !> slight beside them; or for exact data, it is shorter than x needs.
@@ -452,6 +469,7 @@ contains
         self%since_reduction = self%since_reduction + 1
         self%since_suspicion = self%since_suspicion + 1
         call note_progress(self%calm, here%best_f, trifle(aims, here))
+        if (aims%may_give_up) call note_progress(self%lag, here%best_f, shortfall_share*shortfall(aims, here))
         call note_progress(self%halt, here%best_f, plain_rise*unit_rise(aims, here))
         if (self%phase == lost_phase) return
         if (why%kind == for_restoring) then

@@ -6,7 +6,7 @@ module bobyqa_core_explorers
     use bobyqa_tuning
     use bobyqa_core_frame, only: to_x, to_u
     use bobyqa_core_surrogate, only: surrogate, confine
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, local_step
     implicit none
     private

@@ -15,11 +15,11 @@ module bobyqa_core_adaptive
     use bobyqa_core_frame, only: to_x, set_base
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
-        note_outputs, confine, start_frame, forget_model, keep_inside, forget_best_point
+        note_outputs, confine, start_frame, forget_model, keep_inside, forget_best_point, guess_hessian
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
-    use bobyqa_core_dice, only: dice
+    use bobyqa_dice, only: dice
     use bobyqa_core_scales, only: scales, bear_out_steps, choose_scales, note_first_value, note_travel, grow_steps
     use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes_round_best
     use bobyqa_core_opening, only: opening, begin_opening, opening_move, skip_opening
@@ -93,11 +93,13 @@ contains
         call allocate_ending(self%last, self%here, stat)
         call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
         if (stat /= 0) return
-        self%last%aims = goal(ftol=options%ftol, fatol=options%fatol)
+        self%last%aims = goal(ftol=options%ftol, fatol=options%fatol, cutoff=min(options%cutoff, huge(x)), &
+            may_give_up=options%may_give_up)
         call forget_ending(self%last, self%merit)
         self%capacity = self%here%set%capacity
         self%resolution = maxval(self%sizes%first_step)
         call begin_opening(self%first, self%trials, self%here, self%sizes)
+        if (associated(options%hessian)) call guess_hessian(self%here, options%hessian)
     end subroutine start
 
     subroutine first_steps(self, steps)
@@ -291,7 +293,7 @@ contains
             if (allocated(self%profiles)) self%phase = profile_phase
             if (.not. allocated(self%profiles)) self%status = bobyqa_converged
             if (still_falls(self%errors, self%sizes)) self%status = bobyqa_diverged
-        case (has_profiled)
+        case (has_profiled, gives_up)
             self%status = bobyqa_converged
         case (has_stalled)
             self%status = bobyqa_stalled

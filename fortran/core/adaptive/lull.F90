@@ -1,11 +1,10 @@
 #include "sizes.h"
-!> Says when the descent has evidence that no more than the user's tolerance on f is left to gain.
+!> Says when the descent has evidence that no more than a slight amount is left to gain.
 module bobyqa_core_lull
     use bobyqa_kinds, only: wp
     use bobyqa_tuning
     use bobyqa_core_point_set, only: step
     use bobyqa_core_surrogate, only: surrogate
-    use bobyqa_core_goal, only: goal, trifle
     implicit none
     private
     public :: lull, note_progress, is_content
@@ -31,19 +30,19 @@ contains
 
     !> The model must agree, by a step that promises next to nothing though the radius would allow more; unless the
     !> lull has been very long, as it is where f is rough.
-    pure logical function is_content(self, aims, here, trial, radius)
+    pure logical function is_content(self, slight, here, trial, radius)
         type(lull), intent(in) :: self
-        type(goal), intent(in) :: aims
+        real(wp), intent(in) :: slight
         type(surrogate), intent(in) :: here
         type(step), intent(in) :: trial
         real(wp), intent(in) :: radius
 
-        is_content = trifle(aims, here) > 0 &
+        is_content = slight > 0 &
             .and. self%values >= lull_values*(N(here%set) + 1) + lull_share*self%before
         if (.not. is_content) return
         is_content = self%on_this_model >= long_lull_values*(N(here%set) + 1) + lull_share*self%before &
             .or. (trial%length2 < (inner_step*radius)**2 &
-            .and. -trial%change/here%model%unit < idle_promise*trifle(aims, here))
+            .and. -trial%change/here%model%unit < idle_promise*slight)
     end function is_content
 
 end module bobyqa_core_lull

@@ -23,6 +23,7 @@ module bobyqa_signals
         enumerator :: needs_audit       !! since what they promised was not kept
         enumerator :: needs_new_points  !! those in the set no longer give a model
         enumerator :: at_floor          !! ρ is as low as it goes
+        enumerator :: gives_up          !! the cutoff, or the limits, are out of reach
         enumerator :: runs_away         !! Δ has outgrown the arithmetic
         enumerator :: waits_for_all     !! with no spare points meanwhile, which would keep it waiting for ever
         enumerator :: suspects_kink     !! along which the descent crawls

@@ -9,7 +9,7 @@ module bobyqa_core_spare_points
     use bobyqa_core_point_set, only: step, aim
     use bobyqa_core_surrogate, only: surrogate, confine
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     implicit none
     private
     public :: is_out, other_radius, scatter

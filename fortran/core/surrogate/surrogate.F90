@@ -32,7 +32,7 @@ module bobyqa_core_surrogate
     use bobyqa_core_confinement, only: draw_inside, draw_x_inside
     implicit none
     private
-    public :: has_kept_rows
+    public :: has_kept_rows, guess_hessian
     public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
@@ -521,6 +521,21 @@ contains
         if (present(poised)) poised = is_sound
         here%past = hindsight()
     end subroutine build_model
+
+    !> Before the first model, which keeps the cross terms that its points do not show. It is in the units of x.
+    pure subroutine guess_hessian(here, hessian)
+        type(surrogate), intent(inout) :: here
+        real(wp), intent(in) :: hessian(:, :)
+        real(wp) :: entry
+        integer :: i, j
+
+        do j = 1, N(here%set)
+            do i = 1, j - 1
+                entry = hessian(i, j)*here%space%scale(i)*here%space%scale(j)*here%model%unit
+                if (abs(entry) < vast) call set_curvature(here%model, i, j, entry)
+            end do
+        end do
+    end subroutine guess_hessian
 
     !> Keeps the model's numbers in range as f changes in size.
     pure subroutine rescale_values(here)

@@ -15,7 +15,7 @@ module bobyqa_core_audit
     use bobyqa_core_stencil, only: stencil
     use bobyqa_core_surrogate, only: surrogate, build_model, confine, smooth_value, newest
     use bobyqa_core_merit, only: merit_function, outlook
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step
     use bobyqa_core_axes, only: parabola, axis_values, on_axis
     use bobyqa_core_survey, only: is_held, extent

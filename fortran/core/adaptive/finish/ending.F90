@@ -15,7 +15,7 @@ module bobyqa_core_ending
     use bobyqa_core_point_set, only: step
     use bobyqa_core_surrogate, only: surrogate, note_outputs
     use bobyqa_core_merit, only: merit_function, adopt_best
-    use bobyqa_core_dice, only: dice
+    use bobyqa_dice, only: dice
     use bobyqa_core_scales, only: scales
     use bobyqa_core_goal, only: blur, heeds_blur, trifle
     use bobyqa_core_descent, only: descent, is_blocked, forgive_failures

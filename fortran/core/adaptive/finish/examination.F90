@@ -11,7 +11,7 @@ module bobyqa_core_examination
     use bobyqa_core_surrogate, only: surrogate, order_axes, unload, reload, forget_model, smooth_points, confine
     use bobyqa_core_metric, only: follow_valley
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_dice, only: dice
+    use bobyqa_dice, only: dice
     use bobyqa_core_scales, only: scales
     use bobyqa_core_axes, only: axis_trials
     use bobyqa_core_survey, only: is_squeezed, square_frame, scale_for_audit, adjust_axes, pair_point, note_pair, &

@@ -6,12 +6,12 @@ module bobyqa_core_goal
     use bobyqa_tuning
     use bobyqa_core_frame, only: graininess
     use bobyqa_core_quadratic, only: largest_curvature
-    use bobyqa_core_surrogate, only: surrogate
+    use bobyqa_core_surrogate, only: surrogate, best
     use bobyqa_core_scales, only: scales, local_step
     implicit none
     private
     public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser, heeds_blur, trifle
-    public :: unit_rise
+    public :: unit_rise, shortfall
 
     !> The ending writes this, and the descent reads it.
     type :: goal
@@ -21,6 +21,8 @@ module bobyqa_core_goal
         logical :: heeds_rounding = .true.  !! whether the curvature of f shows where its rounding hides a step
         logical :: is_audited = .false.  !! whether the set holds an audit's points, one unit from the best
         real(wp) :: ftol = 0, fatol = 0
+        real(wp) :: cutoff = huge(1.0_wp)  !! with the next, as in the settings
+        logical :: may_give_up = .false.
         !> Where there are standard errors: the rise in f at one is this share of f, but no more than the other. They
         !> are measured once a step promises under `ripe_share` of it, unless that is zero.
         real(wp) :: rise_share = 0, most_rise = 0, ripe_share = 0
@@ -87,6 +89,21 @@ contains
 
         trifle = slight_gain(here%best_f, aim%ftol, aim%fatol)
     end function trifle
+
+    !> What the merit must still gain to be of any use: to reach the cutoff, and to be rid of its penalty. The least
+    !> merit is a lower bound on the least feasible f, whatever the weights. Zero if the run may not give up.
+    pure real(wp) function shortfall(aim, here)
+        type(goal), intent(in) :: aim
+        type(surrogate), intent(in) :: here
+        real(wp) :: level
+
+        shortfall = 0
+        if (.not. aim%may_give_up) return
+        level = aim%cutoff
+        if (HAS_ROWS(here)) level = min(level, here%rows%table(0, best))
+        shortfall = max(here%best_f/2 - level/2, 0.0_wp)
+        shortfall = 2*min(shortfall, nearly_huge)
+    end function shortfall
 
     !> Of f at one standard error.
     pure real(wp) function unit_rise(aim, here)

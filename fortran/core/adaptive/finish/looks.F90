@@ -9,7 +9,7 @@ module bobyqa_core_looks
     use bobyqa_core_surrogate, only: surrogate, rescale_frame, forget_model
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function
-    use bobyqa_core_dice, only: dice
+    use bobyqa_dice, only: dice
     use bobyqa_core_scales, only: scales
     use bobyqa_core_axes, only: axis_trials, lay_axes_round_best
     use bobyqa_core_goal, only: blur

@@ -11,7 +11,7 @@ module bobyqa_core_survey
     use bobyqa_core_stencil, only: stencil
     use bobyqa_core_surrogate, only: surrogate, rescale_frame, start_frame, learn_cross_term, confine
     use bobyqa_core_metric, only: align_near_bounds
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step, local_step
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes_round_best, next_round, on_axis, ordinary_effects, &
         parabola, parabola_of, wild_sides, avoid_bad_side, retake_axis, may_only_shrink

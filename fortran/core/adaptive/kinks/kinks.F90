@@ -10,7 +10,7 @@ module bobyqa_core_kinks
     use bobyqa_tuning
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_surrogate, only: surrogate, smooth_value, best, newest
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_core_scales, only: scales, typical_step, local_step
     use bobyqa_core_goal, only: goal, blur, gain, trifle, unit_rise
     use bobyqa_core_room, only: room, open_room

@@ -6,7 +6,7 @@ module bobyqa_core_roughness
     use bobyqa_core_batch, only: batch
     use bobyqa_core_frame, only: to_x
     use bobyqa_core_surrogate, only: surrogate, confine, smooth_value, newest
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_core_ray, only: ray_nodes, noise_on_ray, has_repeats
     implicit none
     private

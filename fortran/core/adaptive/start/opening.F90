@@ -14,7 +14,7 @@ module bobyqa_core_opening
     use bobyqa_core_merit, only: merit_function
     use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel, &
         note_travel, set_first_step
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes, lay_axes_round_best, next_round, on_axis
     use bobyqa_core_probe, only: retake_poor_steps
     use bobyqa_core_sounding, only: sounding, begin_sounding, review_sounding, shorten_leaps

@@ -1,5 +1,5 @@
 !> Scattered numbers that are the same in every run and on every machine.
-module bobyqa_core_dice
+module bobyqa_dice
     use bobyqa_kinds, only: wp, long
     implicit none
     private
@@ -20,4 +20,4 @@ contains
         throw = real(self%seed, wp)/modulus
     end function throw
 
-end module bobyqa_core_dice
+end module bobyqa_dice
