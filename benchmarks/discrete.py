@@ -2,12 +2,14 @@
 
 import os
 import pickle
+import warnings
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from time import perf_counter
 from typing import Any
 
+import mixed
 import numpy as np
 from lattices import KINDS, SIZES, Case, pipe
 from report import BUILD, geometric_mean, print_table
@@ -155,20 +157,52 @@ def pipes() -> None:
     )
 
 
+def attempt_mixed(kind: str, size: int, seed: int) -> tuple[bool, bool, int]:
+    case = mixed.KINDS[kind](np.random.default_rng([seed, size, zlib.crc32(kind.encode())]), size)
+    result = case.solve()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SLSQP's, when it clips a step to the box
+        return *case.judge(result), result.nfev
+
+
+def neighbours(seeds: int = 100) -> None:
+    rows = {kind: [kind] for kind in (*mixed.KINDS, "all")}
+    with ProcessPoolExecutor() as pool:
+        for size, count in (2, seeds), (5, seeds // 4):
+            runs = {k: [*pool.map(attempt_mixed, [k] * count, [size] * count, range(count))] for k in mixed.KINDS}
+            for kind, own in (runs | {"all": np.concatenate([*runs.values()])}).items():
+                right, false, calls = np.transpose(own)
+                rows[kind].append(f"{right.mean():.1%}, {false.mean():.1%}, {geometric_mean(calls):.0f}")
+    title = "Runs that end right, successes with a better neighbour, and evaluations"
+    print_table(title, ["", "2 continuous variables", "5 continuous variables"], [*rows.values()])
+
+
 def solver_time() -> None:
-    rng = np.random.default_rng(0)
-    frame, aim, times = rng.normal(size=(30, 30)) / 6 + np.eye(30), rng.uniform(2, 18, 30), []
+    rows = []
+    for n, whole, coupling in (30, 15, 1), (100, 100, 1), (200, 200, 0):
+        rng, times = np.random.default_rng(0), []
+        frame, aim = coupling * rng.normal(size=(n, n)) / (1.2 * n) ** 0.5 + np.eye(n), rng.uniform(2, 18, n)
 
-    def fun(x: np.ndarray) -> float:
-        times.append(perf_counter())
-        return np.log1p(np.sum((frame @ (x - aim)) ** 2))
+        def fun(x: np.ndarray, frame: Any = frame, aim: Any = aim, times: Any = times) -> float:
+            times.append(perf_counter())
+            return np.sum((frame @ (x - aim)) ** 2)
 
-    result = bobyqa.minimize(fun, np.full(30, 10), lower=0, upper=20, integrality=np.arange(30) < 15)
-    row = [result.nfev, 1e3 * float(np.diff(times).mean()), 1e3 * float(np.diff(times).max())]
-    print_table("30 variables, of which 15 are whole", ["evaluations", "ms for each", "the longest wait, ms"], [row])
+        result = bobyqa.minimize(fun, np.full(n, 10), lower=0, upper=20, integrality=np.arange(n) < whole)
+        waits, rounded = 1e3 * np.diff(times), fun(np.where(np.arange(n) < whole, aim.round(), aim))
+        name = f"{n}, {whole}, {'coupled' if coupling else 'separable'}"
+        rows.append([name, result.fun / rounded, result.nfev, float(waits.mean()), float(waits.max())])
+    columns = [
+        "variables, and whole ones",
+        "f over that of rounding",
+        "evaluations",
+        "ms each",
+        "longest, ms",
+    ]
+    print_table("Quadratics in many variables", columns, rows)
 
 
 def main() -> None:
+    neighbours()
     families()
     pipes()
     solver_time()

@@ -17,6 +17,7 @@ SETTINGS = (
     *("jac", "jac_sparsity", "loss function", "complex", "gaps", "sigma_x"),
     *("vague prior", "tie", "fixed", "bounds", "log", "linear constraint", "kept constraint", "nonlinear constraint"),
     *("noisy", "budget", "npt", "ftol", "maxtime", "workers", "asynchronous", "journal", "known", "callback"),
+    *("whole number", "sizes", "category"),
     *("curve_fit", "Solver", "minimize_many"),
 )
 ONLY_FOR_FITS = {"jac", "jac_sparsity", "loss function", "complex", "gaps", "sigma_x", "curve_fit"}
@@ -29,7 +30,14 @@ EXCLUDED = {
     "Solver": {*_CALLED, "minimize_many"},
     "minimize_many": {*_CALLED, "noisy", "maxtime", "journal", "known"},
     "complex": {"gaps"},
+    # A Jacobian is not used with discrete variables, and the misfit that they add is not a curve's.
+    **{name: {"jac", "jac_sparsity", "curve_fit", "sigma_x"} for name in ("whole number", "sizes", "category")},
 }
+
+#: The variables that settings add after the problem's own: the allowed values of each discrete one, of which 1 is best.
+DISCRETE = {"whole number": [0, 1, 2, 3], "sizes": [0.5, 1, 1.6, 2.5], "category": ["a", "b", "c"]}
+EXTRAS = ("tie", *DISCRETE, "fixed")
+MOST_WITH_DISCRETE = 199  # other variables
 
 #: In SciPy's form: the loss of a squared residual, and its two derivatives.
 LOSSES = {
@@ -42,27 +50,36 @@ LOSSES = {
 
 def can_be_given(kind: Kind, settings: tuple[str, ...]) -> bool:
     refused = {"likelihood": ONLY_FOR_FITS, "counts": {"loss function", "complex", "sigma_x"}}.get(kind.family, set())
+    if kind.n > MOST_WITH_DISCRETE or kind.family == "counts":  # whose residuals are counts, and cannot be scaled
+        refused = refused | {*DISCRETE}
     clashes = (b in EXCLUDED.get(a, ()) or a in EXCLUDED.get(b, ()) for a, b in combinations(settings, 2))
     return not (refused.intersection(settings) or any(clashes))
 
 
 class Call:
     """A tie or a fixed variable is added after the problem's own. The model reads its first parameter partly through
-    the tie, so that a Jacobian is wrong unless it follows the tie."""
+    the tie, so that a Jacobian is wrong unless it follows the tie. A discrete variable starts at its third value. Any
+    but its second shifts the first parameter, and adds a misfit that no parameter can remove."""
 
     def __init__(self, problem: Problem, settings: tuple[str, ...], with_intervals: bool) -> None:
         self.problem, self.has, n = problem, set(settings), problem.kind.n
-        self.extras, self.jac_calls = [name for name in ("tie", "fixed") if name in settings], 0
-        self.x0 = np.r_[problem.x0, [self._tie(problem.x0) if name == "tie" else 1.0 for name in self.extras]]
+        self.extras, self.jac_calls = [name for name in EXTRAS if name in settings], 0
+        starts = {"tie": self._tie(problem.x0), "whole number": 2, "sizes": 1.6, "category": 2, "fixed": 1}
+        self.x0 = np.r_[problem.x0, [starts[name] for name in self.extras]]
+        self.discrete = {n + k: name for k, name in enumerate(self.extras) if name in DISCRETE}
         self.levels = {"intervals": {n // 2: 0.9}} if with_intervals else {}
 
     def _tie(self, x: Any) -> float:
         return float(np.exp((x[0] - self.problem.shift[0]) / self.problem.scale[0]))
 
+    def _off(self, x: Any) -> float:
+        return sum(abs(x[place] - 1) for place in self.discrete)
+
     def _natural(self, x: Any) -> Any:
         u, extras = self.problem.natural(x[: self.problem.kind.n]), x[self.problem.kind.n :]
         if "tie" in self.has:
             u[0] = (u[0] + np.log(extras[0])) / 2
+        u[0] += self._off(x) / 50
         return u * (extras[-1] if "fixed" in self.has else 1)
 
     def _widened(self, x: Any, matrix: Any) -> Any:
@@ -83,8 +100,8 @@ class Call:
     @np.errstate(all="ignore")
     def fun(self, x: Any) -> Any:
         if not self.problem.is_fit:
-            return self.problem.minus_log_likelihood(self._natural(x))
-        residuals = self.problem.residuals(self._natural(x))
+            return self.problem.minus_log_likelihood(self._natural(x)) + 5 * self._off(x)
+        residuals = self.problem.residuals(self._natural(x)) * (1 + self._off(x))
         return residuals + 0j if "complex" in self.has else self._as_rows(residuals, np.nan)
 
     def slopes(self, t: Any, *x: float) -> Any:
@@ -127,7 +144,7 @@ class Call:
             "log": lambda: {"log": list(range(0, n, 2))},
             "noisy": lambda: {"noisy": True},
             "budget": lambda: {"budget": enough if n <= 10 or not problem.is_fit else enough // 20} | self._box(),
-            "npt": lambda: {"npt": 2 * n + 1},
+            "npt": lambda: {"npt": 2 * (n + len(self.discrete)) + 1},
             "ftol": lambda: {"ftol": 1e-9},
             "maxtime": lambda: {"maxtime": 3600},
             "workers": lambda: {"workers": (stack.enter_context(ThreadPoolExecutor(1)), 3)},
@@ -136,10 +153,15 @@ class Call:
             "known": lambda: {"known": self._known()},
             "callback": lambda: {"callback": lambda _: None, "monitor": lambda *_: None, "history": True},
         }
-        arguments = own | self.levels | {"constraints": self._constraints() or None}
+        arguments = own | self.levels | {"constraints": self._constraints() or None} | self._discrete()
         for name in (name for name in by_setting if name in self.has):
             arguments |= by_setting[name]()
         return arguments
+
+    def _discrete(self) -> dict[str, Any]:
+        whole = [place for place, name in self.discrete.items() if name == "whole number"]
+        choices = {place: DISCRETE[name] for place, name in self.discrete.items() if place not in whole}
+        return {"integrality": np.isin(np.arange(self.x0.size), whole) if whole else None, "choices": choices or None}
 
     def _known(self) -> Any:
         """The start and two points near it, without the values of any constraint."""

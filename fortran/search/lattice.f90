@@ -2,26 +2,28 @@
 !> propose long moves, and the usual method solves the continuous subproblem of a choice. The search ends when the
 !> subproblem of each neighbouring choice has been solved, or followed until it clearly cannot beat the best.
 module bobyqa_lattice
-    use bobyqa_kinds, only: wp, infinity, is_finite
+    use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_no_memory, bobyqa_infeasible, bobyqa_diverged
     use bobyqa_options, only: settings
     use bobyqa_choices, only: continuous, category, count_allowed
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_dice, only: dice
     use bobyqa_watch, only: is_suspicious
-    use bobyqa_gate, only: gate, set_tolerance
+    use bobyqa_gate, only: gate, set_tolerance, admit
     use bobyqa_pending, only: purpose, pending, holds
     use bobyqa_method, only: method, moves_on, proposes, waits
     use bobyqa_run, only: run, ask, has_derivatives
     use bobyqa_beginning, only: variable
-    use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, value_at, pitch, is_ordered, same_choice, &
-        keeps_limits, knowledge_of, conclude, unexplored, ruled_out, solved
+    use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, pitch, is_ordered, same_choice, &
+        knowledge_of, conclude, unexplored, ruled_out, solved
     use bobyqa_regression, only: allocate_models
     use bobyqa_branching, only: allocate_tree
-    use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, model_near, predicted_point, &
-        made_allowed, merit_of_visit, first_radius, pitch_share
-    use bobyqa_sweeps, only: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps
-    use bobyqa_neighbours, only: cursor, next_neighbour, next_swap, choose_swapped, most_swapped
+    use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, made_allowed, &
+        merit_of_visit, first_radius, pitch_share
+    use bobyqa_sweeps, only: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps, begins_with_sweeps
+    use bobyqa_neighbours, only: cursor, next_neighbour
+    use bobyqa_moves, only: move_list, begin_moves, next_move, first_point, radius_of_move, is_wider_walk, holds_one, &
+        is_bold, leap, label_walk, check, none_left
     use bobyqa_fresh_points, only: opening_point, safe_point
     use bobyqa_subproblem, only: begin_subproblem, tell_subproblem, measure_steps
     implicit none
@@ -31,15 +33,8 @@ module bobyqa_lattice
     !> The stages. In the last four a subproblem is being run: until its first step, which measures the continuous
     !> variables; for the best choice; for another; and for the answer, to the user's accuracy.
     enum, bind(c)
-        enumerator :: opening, trying_labels, descending, choosing, awaiting, racing
+        enumerator :: opening, trying_labels, sweeping, descending, choosing, awaiting, racing
         enumerator :: scaling, solving, checking, finishing
-    end enum
-
-    !> The kinds of move that the best choice must withstand, in their order. A leap repeats the last move twice over.
-    !> A wider walk goes wherever wider models lead, and then boldly. The next two walk with one variable held at another
-    !> value, while all the others may move. A check lets only the continuous variables move.
-    enum, bind(c)
-        enumerator :: leap, wider_walk, label_walk, neighbour_walk, swap, walk_after_swaps, check, none_left
     end enum
 
     type, extends(method) :: lattice
@@ -53,11 +48,8 @@ module bobyqa_lattice
         type(sweeper) :: sweeps
         type(run), allocatable :: inner
         integer :: stage = opening
-        integer :: best = 0, before = 0        !! among the visits: that to beat, and that of the choice before
-        integer :: kind = leap                 !! of the latest move
-        type(cursor) :: place                  !! among the moves of that kind
-        integer :: swapped(most_swapped) = 0
-        real(wp), allocatable :: trial(:)      !! the first point of that move
+        type(move_list) :: moves
+        real(wp), allocatable :: trial(:)      !! the first point of the latest move
         !> What the subproblem of the best choice has measured: the first steps, and the Hessian of f.
         real(wp), allocatable :: steps(:), hessian(:, :)
         integer :: spares = 0                  !! the points for idle workers since none was out
@@ -68,15 +60,13 @@ module bobyqa_lattice
         procedure :: uncertainty, multipliers, interval, restart
     end type lattice
 
-    integer, parameter :: most_for_regression = 40  !! variables. Its work grows as their cube, at each point
     !> As shares of a unit: where a walk hands over to the subproblem, and where a walk from another choice ends.
     real(wp), parameter :: handover = 1.0e-2_wp, rival_end = 1.0e-2_wp
     real(wp), parameter :: rough_end = 1.0e-4_wp  !! of a first step: the accuracy of each subproblem but the last
     !> The first reach of a walk, in the first steps of a subproblem: for f alone, and for a fit, whose steps are short.
     real(wp), parameter :: steps_in_reach = 3, fit_steps_in_reach = 10
     real(wp), parameter :: most_growth = 100  !! of a continuous variable's unit, beyond what was measured
-    real(wp), parameter :: widening = 3
-    integer, parameter :: wider_turns = 2
+    real(wp), parameter :: trusted_box = 10   !! its range is its unit, unless that is so many times what was measured
     integer, parameter :: most_failures = 10  !! for each variable, after which a choice is taken to have no value
     integer, parameter :: most_safe_points = 5
     real(wp), parameter :: open_range = 2, open_pitches = 20  !! the unit without bounds: times the start, or the pitch
@@ -154,7 +144,7 @@ contains
 
         call allocate_models(self%walk%model, self%ground, stat)
         if (stat == 0 .and. self%options%constrained) call allocate_models(self%walk%aim, self%ground, stat)
-        if (stat == 0 .and. self%ground%n > most_for_regression) call allocate_sweeper(self%sweeps, self%ground, stat)
+        if (stat == 0 .and. begins_with_sweeps(self%ground)) call allocate_sweeper(self%sweeps, self%ground, stat)
         if (stat == 0) call allocate_tree(self%walk%branches, self%ground, stat)
     end subroutine allocate_work
 
@@ -187,7 +177,7 @@ contains
             call follow_inner(self, values, out, x, why, verdict, stat)
         else if (self%stage == trying_labels) then
             call try_label(self, values, out, x, verdict, stat)
-        else if (self%stage == descending .and. is_wide(self)) then
+        else if (self%stage == sweeping) then
             verdict = merge(waits, moves_on, out%count > 0)
             if (next_of_sweeps(self%sweeps, self%walk, self%ground, out, x)) verdict = proposes
             if (has_run_away(self, x)) self%status = bobyqa_diverged
@@ -204,7 +194,7 @@ contains
         else if (self%stage == opening) then
             call open_search(self, values, out, x, verdict)
         else if (self%stage == choosing) then
-            call choose_move(self, out, x, verdict, stat)
+            call choose_move(self, values%is_feasible, out, x, verdict, stat)
         else if (self%stage == awaiting) then
             call follow_trial(self, values, stat)
         else
@@ -235,17 +225,6 @@ contains
         is_exhausted = ground%count >= product(count_allowed(ground%sets, ground%lower, ground%upper))
     end function is_exhausted
 
-    !> Sweeps move one variable at a time, which a kept equality does not allow.
-    pure logical function is_wide(self)
-        type(lattice), intent(in) :: self
-
-        is_wide = self%ground%n > most_for_regression
-        associate (limits => self%ground%limits, k => self%ground%limits%nonlinear)
-            if (limits%count > k) is_wide = is_wide .and. .not. any(limits%is_kept &
-                .and. limits%lower(k + 1:) >= limits%upper(k + 1:))
-        end associate
-    end function is_wide
-
     pure logical function has_run_away(self, x)
         type(lattice), intent(in) :: self
         real(wp), intent(in) :: x(:)
@@ -261,10 +240,10 @@ contains
         integer, intent(inout) :: verdict
         real(wp) :: first(self%ground%n)
 
-        self%best = best_visit(self, values)
+        self%moves%best = best_visit(self, values)
         first = self%stated%x0
-        if (self%best > 0) then
-            self%place = cursor()
+        if (self%moves%best > 0) then
+            self%moves%place = cursor()
             self%stage = trying_labels
         else if (opening_point(self%walk, self%ground, out, first, self%luck, x)) then
             verdict = proposes
@@ -280,7 +259,7 @@ contains
 
         k = visit_at(self%ground, values%best_x)
         if (k > 0) k = merge(k, 0, is_finite(self%ground%f(k)))
-        if (k == 0) k = self%best
+        if (k == 0) k = self%moves%best
     end function best_visit
 
     !> Every label gets one evaluation before anything is refined. Then the continuous variables are measured.
@@ -292,10 +271,10 @@ contains
         integer, intent(inout) :: verdict, stat
 
         associate (ground => self%ground)
-            self%best = best_visit(self, values)
-            x = ground%x(:, self%best)
-            if (next_neighbour(self%place, ground, .true., .false., x)) then
-                if (made_allowed(self%walk, ground, out, x, self%place%axis)) then
+            self%moves%best = best_visit(self, values)
+            x = ground%x(:, self%moves%best)
+            if (next_neighbour(self%moves%place, ground, .true., .false., x)) then
+                if (made_allowed(self%walk, ground, out, x, self%moves%place%axis)) then
                     if (visit_at(ground, x) == 0 .and. .not. holds(out, x)) verdict = proposes
                 end if
             else if (out%count > 0) then
@@ -305,7 +284,7 @@ contains
             else if (any(ground%sets%form == continuous)) then
                 call run_subproblem(self, x, scaling, values, stat)
             else
-                call descend_from(self, self%best, first_radius)
+                call descend_from(self, self%moves%best, first_radius)
             end if
         end associate
     end subroutine try_label
@@ -335,8 +314,8 @@ contains
         self%walk%is_held = self%ground%sets%form == category
         call begin_walk(self%walk, self%ground, k, max(radius, finest(self, k, handover)), finest(self, k, handover), &
             rival_of=0, fills=self%stage /= racing)
-        if (is_wide(self)) call begin_sweeps(self%sweeps, self%walk, self%ground)
-        self%stage = descending
+        self%stage = merge(sweeping, descending, self%stage /= racing .and. begins_with_sweeps(self%ground))
+        if (self%stage == sweeping) call begin_sweeps(self%sweeps, self%walk, self%ground)
     end subroutine descend_from
 
     subroutine follow_walk(self, values, out, x, verdict, stat)
@@ -357,7 +336,7 @@ contains
             else if (verdict == proposes) then
                 return
             else if (self%stage == descending .and. knowledge_of(ground, ground%x(:, walk%centre)) == unexplored) then
-                call run_subproblem(self, ground%x(:, walk%centre), merge(solving, checking, self%before == 0), &
+                call run_subproblem(self, ground%x(:, walk%centre), merge(solving, checking, self%moves%before == 0), &
                     values, stat)
             else
                 call review(self, values, stat)
@@ -369,15 +348,15 @@ contains
         type(lattice), intent(in) :: self
 
         associate (walk => self%walk, ground => self%ground)
-            has_won = merit_of_visit(walk, ground, walk%centre) < merit_of_visit(walk, ground, self%best)
-            if (has_won) has_won = .not. same_choice(ground, ground%x(:, walk%centre), ground%x(:, self%best))
+            has_won = merit_of_visit(walk, ground, walk%centre) < merit_of_visit(walk, ground, self%moves%best)
+            if (has_won) has_won = .not. same_choice(ground, ground%x(:, walk%centre), ground%x(:, self%moves%best))
             if (has_won .and. any(ground%sets%form == continuous)) then
                 has_won = knowledge_of(ground, ground%x(:, walk%centre)) == unexplored
             end if
         end associate
     end function has_won
 
-    !> After a descent or a move. The best choice is solved, unless that has been done. If it is new, the moves begin again.
+    !> After a descent or a move. The best choice is solved, unless it has been. If it is new, the moves begin again.
     subroutine review(self, values, stat)
         type(lattice), intent(inout) :: self
         type(gate), intent(in) :: values
@@ -390,13 +369,12 @@ contains
                 call run_subproblem(self, ground%x(:, best), solving, values, stat)
                 return
             end if
-            if (self%before == 0 .or. .not. same_choice(ground, ground%x(:, best), ground%x(:, self%best))) then
-                self%before = merge(best, self%best, self%before == 0)
-                self%kind = leap
-                self%place = cursor(first=max(self%place%axis, 1))
+            if (self%moves%before == 0 &
+                .or. .not. same_choice(ground, ground%x(:, best), ground%x(:, self%moves%best))) then
+                call begin_moves(self%moves, best)
             end if
         end associate
-        self%best = best
+        self%moves%best = best
         self%stage = choosing
     end subroutine review
 
@@ -439,7 +417,7 @@ contains
 
         shares_curvature = .not. (self%options%least_squares .or. self%options%constrained) &
             .and. all(is_finite(self%hessian)) &
-            .and. all(abs(x - self%ground%x(:, self%best)) <= 0 .or. self%ground%sets%form /= category)
+            .and. all(abs(x - self%ground%x(:, self%moves%best)) <= 0 .or. self%ground%sets%form /= category)
     end function shares_curvature
 
     subroutine follow_inner(self, values, out, x, why, verdict, stat)
@@ -471,12 +449,12 @@ contains
         type(lattice), intent(inout) :: self
         type(gate), intent(inout) :: values
         integer, intent(inout) :: stat
-        logical :: is_best
+        logical :: is_lower, is_best
         integer :: best
 
-        associate (inner => self%inner, ground => self%ground, k => self%ground%limits%nonlinear)
-            if (self%stage /= checking .or. inner%values%is_feasible .and. inner%values%best_f < inner%options%cutoff) &
-                call adopt_tolerances(self, values)
+        associate (inner => self%inner, ground => self%ground)
+            is_lower = inner%values%is_feasible .and. inner%values%best_f < inner%options%cutoff
+            if (self%stage /= checking .or. is_lower) call adopt_tolerances(self, values)
             best = best_visit(self, values)
             is_best = same_choice(ground, inner%map%whole, ground%x(:, best))
             if (is_best) self%roughness = inner%search%roughness
@@ -492,14 +470,21 @@ contains
         end associate
     end subroutine end_subproblem
 
+    !> Those that the subproblem has measured. Another visit may be the best under them.
     subroutine adopt_tolerances(self, values)
         type(lattice), intent(inout) :: self
         type(gate), intent(inout) :: values
+        real(wp) :: unused
+        integer :: j
 
         associate (limits => self%ground%limits, k => self%ground%limits%nonlinear)
             if (k == 0 .or. .not. is_finite(self%inner%values%best_f)) return
             limits%tolerance(:k) = self%inner%values%limits%tolerance(:k)
             call set_tolerance(values, limits%tolerance)
+            do j = 1, self%ground%count
+                if (is_finite(self%ground%f(j))) unused = admit(values, self%ground%x(:, j), self%ground%f(j), &
+                    self%ground%outputs(:, j), paid=.false.)
+            end do
         end associate
     end subroutine adopt_tolerances
 
@@ -510,17 +495,20 @@ contains
 
         if (.not. is_finite(self%inner%values%best_f)) return
         call measure_steps(self%inner, gain, self%steps, self%hessian)
-        associate (ground => self%ground, factor => merge(fit_steps_in_reach, steps_in_reach, self%options%least_squares))
+        associate (ground => self%ground, &
+            factor => merge(fit_steps_in_reach, steps_in_reach, self%options%least_squares))
             where (self%steps > 0)
                 ground%widest = min(ground%upper/2 - ground%lower/2, most_growth*factor*self%steps/first_radius/2)*2
                 ground%unit = min(factor*self%steps/first_radius, ground%widest)
+                where (ground%widest/trusted_box < ground%unit) ground%unit = ground%widest
             end where
         end associate
     end subroutine adopt_scales
 
     !> Begins the next move that the best choice must withstand; or if none is left, the last subproblem.
-    subroutine choose_move(self, out, x, verdict, stat)
+    subroutine choose_move(self, is_feasible, out, x, verdict, stat)
         type(lattice), intent(inout) :: self
+        logical, intent(in) :: is_feasible
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
         integer, intent(inout) :: verdict, stat
@@ -529,103 +517,21 @@ contains
         associate (ground => self%ground, walk => self%walk)
             walk%is_held = ground%sets%form == category
             walk%is_bold = .false.
-            x = ground%x(:, self%best)
-            if (.not. next_move(self, x, stat)) then
-                self%kind = self%kind + 1
-                self%place = cursor(first=self%place%first)
-                if (self%kind == none_left) self%stage = awaiting
+            if (.not. next_move(self%moves, ground, walk, is_feasible, x, stat)) then
+                if (self%moves%kind == none_left) self%stage = awaiting
                 return
             end if
             self%trial = x
-            if (self%kind == wider_walk .or. self%kind == walk_after_swaps) then
-                call race_from(self, self%best)
+            if (is_wider_walk(self%moves)) then
+                call race_from(self, self%moves%best)
                 return
             end if
-            has_point = first_point(self, out, x, stat)
+            has_point = first_point(self%moves, ground, walk, out, x, stat)
             if (has_point .and. visit_at(ground, x) == 0) verdict = proposes
-            if (has_point .and. self%kind /= check .and. self%kind /= leap) self%trial = x
-            if (has_point .or. self%kind == check) self%stage = awaiting
+            if (has_point .and. self%moves%kind /= check .and. self%moves%kind /= leap) self%trial = x
+            if (has_point .or. self%moves%kind == check) self%stage = awaiting
         end associate
     end subroutine choose_move
-
-    !> Moves x to the choice of the next move of the present kind. False if there is none.
-    logical function next_move(self, x, stat) result(has_any)
-        type(lattice), intent(inout) :: self
-        real(wp), intent(inout) :: x(:)
-        integer, intent(inout) :: stat
-        logical :: may_walk
-        integer :: i
-
-        associate (ground => self%ground, place => self%place)
-            may_walk = any(is_ordered(ground%sets)) .and. .not. is_wide(self)
-            select case (self%kind)
-            case (leap)
-                do i = 1, ground%n
-                    if (is_ordered(ground%sets(i))) x(i) = value_at(ground, i, 3*coordinate(ground%sets(i), x(i)) &
-                        - 2*coordinate(ground%sets(i), ground%x(i, self%before)))
-                end do
-                place%turn = place%turn + 1
-                has_any = place%turn == 1 .and. knowledge_of(ground, x) == unexplored .and. is_short_move(self)
-            case (wider_walk, walk_after_swaps)
-                place%turn = place%turn + 1
-                has_any = may_walk .and. place%turn <= wider_turns*merge(2, 1, ground%limits%nonlinear > 0)
-                if (self%kind == walk_after_swaps) has_any = may_walk .and. place%turn == 1 .and. self%swapped(2) > 0
-            case (label_walk, neighbour_walk)
-                has_any = may_walk
-                if (has_any) has_any = next_neighbour(place, ground, self%kind == label_walk, &
-                    self%kind == neighbour_walk, x)
-            case (swap)
-                if (place%done == 0) then
-                    if (.not. is_wide(self)) call model_near(self%walk, ground, self%best, first_radius, stat)
-                    call choose_swapped(ground, self%walk%model, self%swapped)
-                end if
-                has_any = next_swap(place, ground, self%swapped, x)
-            case default
-                do
-                    x = ground%x(:, self%best)
-                    has_any = next_neighbour(place, ground, .true., .true., x)
-                    if (.not. has_any) exit
-                    if (knowledge_of(ground, x) == unexplored) exit
-                end do
-            end select
-        end associate
-    end function next_move
-
-    !> Whether one variable alone led to the best choice, as it does where the models are of little use.
-    pure logical function is_short_move(self)
-        type(lattice), intent(in) :: self
-
-        associate (ground => self%ground)
-            is_short_move = count(abs(ground%x(:, self%best) - ground%x(:, self%before)) > 0 &
-                .and. ground%sets%form /= continuous) == 1
-        end associate
-    end function is_short_move
-
-    !> Moves the variables of x that the move does not hold to where the models expect them. False if there is no such
-    !> point, or if the models rule out a walk. They never rule out a check.
-    logical function first_point(self, out, x, stat) result(has_point)
-        type(lattice), intent(inout) :: self
-        type(pending), intent(in) :: out
-        real(wp), intent(inout) :: x(:)
-        integer, intent(inout) :: stat
-        logical :: is_walk
-
-        associate (ground => self%ground, walk => self%walk)
-            is_walk = self%kind == label_walk .or. self%kind == neighbour_walk
-            if (is_walk) walk%is_held(self%place%axis) = .true.
-            if (.not. is_walk) walk%is_held = ground%sets%form /= continuous
-            if (all(walk%is_held)) then
-                has_point = keeps_limits(ground, x)
-            else if (is_wide(self) .or. self%kind == leap &
-                .or. any(abs(x - ground%x(:, self%best)) > 0 .and. ground%sets%form == category)) then
-                has_point = made_allowed(walk, ground, out, x, 0)
-            else
-                call model_near(walk, ground, self%best, rival_radius(self), stat)
-                has_point = stat == 0
-                if (has_point) has_point = predicted_point(walk, ground, out, x) > merge(0.0_wp, -infinity, is_walk)
-            end if
-        end associate
-    end function first_point
 
     !> Once the first point of a move has its value.
     subroutine follow_trial(self, values, stat)
@@ -636,35 +542,19 @@ contains
 
         associate (ground => self%ground)
             is_mixed = any(ground%sets%form == continuous)
-            if (self%kind == label_walk .or. self%kind == neighbour_walk) then
+            if (holds_one(self%moves)) then
                 call race_from(self, visit_at(ground, self%trial))
-            else if (self%kind == none_left .and. same_choice(ground, ground%x(:, best_visit(self, values)), &
-                ground%x(:, self%best))) then
-                if (is_mixed) call run_subproblem(self, ground%x(:, self%best), finishing, values, stat)
+            else if (self%moves%kind == none_left .and. same_choice(ground, ground%x(:, best_visit(self, values)), &
+                ground%x(:, self%moves%best))) then
+                if (is_mixed) call run_subproblem(self, ground%x(:, self%moves%best), finishing, values, stat)
                 if (.not. is_mixed) self%status = bobyqa_converged
-            else if (is_mixed .and. (self%kind == check .or. self%kind == leap)) then
+            else if (is_mixed .and. (self%moves%kind == check .or. self%moves%kind == leap)) then
                 call run_subproblem(self, self%trial, checking, values, stat)
             else
                 call review(self, values, stat)
             end if
         end associate
     end subroutine follow_trial
-
-    pure real(wp) function rival_radius(self) result(radius)
-        type(lattice), intent(in) :: self
-        integer :: i
-
-        associate (ground => self%ground, x => self%ground%x(:, self%best), axis => self%place%axis)
-            radius = first_radius
-            if (self%kind == neighbour_walk .or. self%kind == check) radius = pitch_share(ground, axis, x(axis))
-            if (self%kind /= wider_walk .and. self%kind /= walk_after_swaps) return
-            radius = 0
-            do i = 1, ground%n
-                radius = max(radius, pitch_share(ground, i, x(i))*widening**modulo(self%place%turn - 1, wider_turns))
-            end do
-            radius = radius*2
-        end associate
-    end function rival_radius
 
     subroutine race_from(self, k)
         type(lattice), intent(inout) :: self
@@ -673,10 +563,10 @@ contains
 
         self%stage = choosing
         if (.not. is_finite(self%ground%f(k))) return
-        radius = rival_radius(self)
+        radius = radius_of_move(self%moves, self%ground)
         call begin_walk(self%walk, self%ground, k, radius, merge(min(radius, finest(self, k, rival_end)), radius, &
-            self%kind == label_walk .or. self%kind == neighbour_walk), self%best, fills=self%kind == label_walk)
-        self%walk%is_bold = self%kind == wider_walk .and. self%place%turn > wider_turns
+            holds_one(self%moves)), self%moves%best, fills=self%moves%kind == label_walk)
+        self%walk%is_bold = is_bold(self%moves)
         self%stage = racing
     end subroutine race_from
 
@@ -724,8 +614,8 @@ contains
         self%status = bobyqa_running
         self%stated%x0 = x
         self%ground%count = 0
-        self%best = 0
-        self%before = 0
+        self%moves%best = 0
+        self%moves%before = 0
         self%stage = opening
     end subroutine restart
 

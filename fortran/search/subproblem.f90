@@ -101,9 +101,9 @@ contains
         call adopt(inner, x, f, outputs, is_paid(:used), stat)
     end subroutine give_visits
 
-    !> The first step of each variable that the run was free to move, and the Hessian of f in them, which is NaN where it
-    !> is unknown. A start such as 1e6 says little of a scale, but the curvature at a smooth minimum does: over a step,
-    !> f should rise by no more than the `gain` of the search.
+    !> The first step of each variable that the run was free to move, and the Hessian of f in them, which is NaN where
+    !> it is unknown. A start such as 1e6 says little of a scale, but the curvature at a smooth minimum does: over a
+    !> step, f should rise by no more than the `gain` of the search.
     subroutine measure_steps(inner, gain, steps, hessian)
         type(run), intent(in) :: inner
         real(wp), intent(in) :: gain

@@ -13,7 +13,7 @@ module bobyqa_sweeps
     use bobyqa_lattice_descent, only: walker, merit_of_visit, trust_box, reach_at
     implicit none
     private
-    public :: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps
+    public :: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps, begins_with_sweeps, only_sweeps
 
     type :: sweeper
         private
@@ -29,10 +29,30 @@ module bobyqa_sweeps
         real(wp), allocatable :: origin(:), slopes(:, :), hessian(:, :)
     end type sweeper
 
+    !> The variables for which the regression's points can fix a whole quadratic. With more, the first descent sweeps.
+    !> The regression's work at each point grows as their cube, so above the second number it is not used.
+    integer, parameter :: most_for_a_quadratic = 14, most_for_regression = 40
     integer, parameter :: most_trials = 8
     real(wp), parameter :: first_width = 4, poor_ratio = 0.1_wp, good_ratio = 0.6_wp, trifle = 1.0e-9_wp
 
 contains
+
+    !> Sweeps move one variable at a time, which a kept equality does not allow.
+    pure logical function begins_with_sweeps(ground)
+        type(visits), intent(in) :: ground
+
+        begins_with_sweeps = ground%n > most_for_a_quadratic
+        associate (limits => ground%limits, k => ground%limits%nonlinear)
+            if (limits%count <= k) return
+            if (any(limits%is_kept .and. limits%lower(k + 1:) >= limits%upper(k + 1:))) begins_with_sweeps = .false.
+        end associate
+    end function begins_with_sweeps
+
+    pure logical function only_sweeps(ground)
+        type(visits), intent(in) :: ground
+
+        only_sweeps = begins_with_sweeps(ground) .and. ground%n > most_for_regression
+    end function only_sweeps
 
     subroutine allocate_sweeper(self, ground, stat)
         type(sweeper), intent(out) :: self
@@ -64,7 +84,7 @@ contains
         self%width = first_width
     end subroutine begin_sweeps
 
-    !> False if it must wait for the points that are out; or if none is, once the descent has ended at the walk's centre.
+    !> False if it must wait for the points that are out. If none is, the descent has ended at the walk's centre.
     logical function next_of_sweeps(self, walk, ground, out, x) result(has_point)
         type(sweeper), intent(inout) :: self
         type(walker), intent(inout) :: walk
@@ -96,7 +116,8 @@ contains
         walk%centre = self%best
     end function next_of_sweeps
 
-    !> The point one reach to this side of variable i; or at a bound, two reaches to the other. False if it is not allowed.
+    !> The point one reach to this side of variable i; or at a bound, two reaches to the other. False if it is
+    !> not allowed.
     logical function probe(model, ground, i, side, x) result(is_allowed)
         type(models), intent(in) :: model
         type(visits), intent(in) :: ground

@@ -2,12 +2,17 @@
 
 import itertools
 import pickle
+import sys
 
 import numpy as np
 import pytest
 from objectives import Inline, Recorder
+from programs import ROOT
 
 from bobyqa import InputError, Solver, Status, least_squares, minimize, multistart, read_journal
+
+sys.path.append(str(ROOT / "benchmarks"))
+import mixed
 
 BORES = [15, 20, 25, 32, 40, 50, 65, 80]
 MATERIALS = {"steel": (1.0, 1.3), "=copper": (2.2, 1.0), "12": (0.8, 2.4)}
@@ -183,3 +188,79 @@ def test_whole_sizes_under_a_curved_limit():
         result = minimize(design, [9] * 4, lower=1, upper=10, integrality=True, output_bounds=[(None, 1)])
         solved += result.fun < (sizes @ costs)[sizes**-2 @ loads <= 1].min() + 1e-9
     assert solved >= 18
+
+
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
+@pytest.mark.parametrize("kind", mixed.KINDS)
+def test_a_success_has_no_better_neighbour(kind):
+    for seed in range(5):
+        case = mixed.KINDS[kind](np.random.default_rng([7, seed]))
+        assert case.judge(case.solve()) == (True, False)
+
+
+def test_each_label_is_tried_before_any_is_refined():
+    seen = []
+
+    def cost(p):
+        seen.append((p["alloy"], p["finish"]))
+        return np.sum(np.cosh(p["walls"] - len(p["alloy"]))) + len(p["finish"])
+
+    choices = {"alloy": ["tin", "zinc", "brass", "bronze"], "finish": ["raw", "matt", "gloss"]}
+    minimize(cost, {"alloy": "tin", "finish": "raw", "walls": [1.0, 2.0, 3.0]}, choices=choices)
+    assert {label for pair in seen[:6] for label in pair} == {*choices["alloy"], *choices["finish"]}
+
+
+@pytest.mark.parametrize("n", [18, 60, 200])
+def test_many_whole_numbers_that_do_not_interact(n):
+    rng = np.random.default_rng(n)
+    centre, weights = rng.uniform(-30, 30, n), 10 ** rng.uniform(-1, 1, n)
+    result = minimize(lambda x: weights @ (x - centre) ** 2, np.zeros(n), integrality=True, lower=-50, upper=50)
+    assert (result.success, result.x.tolist()) == (True, centre.round().tolist())
+    assert result.nfev < 10 * (n + 1)
+
+
+@pytest.mark.parametrize("workers", [None, Inline(4)])
+def test_many_whole_numbers_in_a_curved_chain(workers):
+    centre = np.random.default_rng(0).integers(-8, 9, 50)
+
+    def chain(x):
+        return np.sum(np.cosh((x - centre) / 4)) + np.sum(np.log1p(np.diff(x - centre) ** 2)) / 100
+
+    fun = Recorder(chain)
+    assert minimize(fun, np.zeros(50), integrality=True, workers=workers).x.tolist() == centre.tolist()
+    assert len({*map(tuple, fun.xs)}) == len(fun.xs)
+
+
+def test_yes_or_no_variables_that_must_change_in_pairs():
+    prices = np.array([5, 3, 8, 1, 7, 2, 6, 4]) ** 1.5
+
+    def cost(x):
+        return np.log(1 + prices @ x) + 10 * abs(x.sum() - 3) ** 0.5
+
+    result = minimize(cost, [1, 0, 1, 0, 1, 0, 0, 0], lower=0, upper=1, integrality=True)
+    assert result.x.tolist() == [0, 1, 0, 1, 0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("whole", [[1, 0, 0], [1, 1, 0], [1, 1, 1]])
+@pytest.mark.parametrize("settings", [{}, {"budget": 300}])
+def test_no_point_is_paid_for_twice_beside_a_region_that_fails(whole, settings):
+    fun = Recorder(lambda x: np.nan if x @ [1, 1.3, 0.8] > 2.9 else np.sum(np.cosh(x - [3, 2, 2])))
+    minimize(fun, [0, 0, 0], lower=-6, upper=6, integrality=whole, **settings)
+    assert len({*map(tuple, fun.xs)}) == len(fun.xs)
+
+
+def test_an_outage_is_still_told_from_a_region_that_fails():
+    fun = Recorder(lambda x: np.nan if len(fun.xs) > 12 else np.sum(np.cosh(x - [3, 2, 2])))
+    assert minimize(fun, [0, 0, 0], integrality=[1, 1, 0]).status is Status.OUTAGE
+
+
+def test_limits_that_contradict_are_reported_promptly():
+    def beam(x):
+        width, depth, bars = x
+        return width * depth + bars, [9 / (width * depth**2) + 2 / bars, width + depth]
+
+    settings = {"lower": [0.5, 0.5, 1], "upper": [5, 5, 8], "output_bounds": [(None, 1), (None, 2.5)]}
+    whole, real = (minimize(beam, [2, 2, 2], integrality=[0, 0, flag], **settings) for flag in (1, 0))
+    assert whole.status is real.status is Status.INFEASIBLE
+    assert whole.nfev < 3 * real.nfev
+    assert not whole.roughness

@@ -120,3 +120,68 @@ def test_two_lines_whose_heights_have_a_known_sum(offset, noise):
     for start in truth * rng.uniform(0.85, 1.15, (5, 5)) + shift:
         fit = least_squares(lambda p: rng.normal((lines(p - shift) - data) / 0.03, noise), start, constraints=total)
         assert np.sum(((lines(fit.x - shift) - data) / 0.03) ** 2) / 2 < cost + (1 if noise else 1e-3)
+
+
+CONE_AXES = np.linalg.qr(np.random.default_rng(4).normal(size=(4, 4)))[0] * [1, 1.5, 2, 3]
+UNITS = {"one far": ([2.4e9, 0, 0, 0], [1e3, 1, 1, 1]), "mixed": ([2.4e9, 3e-9, 1.7e9, 1e7], [1e3, 1e-9, 10, 2e6])}
+
+
+def cone(u):
+    """A bowl whose sides are straight, so that no long step levels off or rises wildly. Its least value is 1."""
+    return 1 + np.sum(np.sqrt(1 + (u @ CONE_AXES) ** 2) - 1)
+
+
+@pytest.mark.parametrize("units", UNITS)
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("flaw", [1e-4, 1e-2, "four digits"])
+def test_a_bowl_with_straight_sides(units, noisy, flaw):
+    (centre, scale), rng = UNITS[units], np.random.default_rng(0)
+
+    def fun(x):
+        exact = cone((x - centre) / scale)
+        return float(f"{exact:.4g}") if flaw == "four digits" else exact * rng.normal(1, flaw)
+
+    for start in rng.uniform(1.2, 1.8, (4, 4)):
+        assert cone((minimize(fun, centre + scale * start, noisy=noisy).x - centre) / scale) < 1.1
+
+
+def test_a_noisy_bowl_under_a_kept_limit():
+    (centre, scale), rng = np.array(UNITS["mixed"]), np.random.default_rng(0)
+    least = optimize.minimize(cone, np.ones(4), constraints=optimize.LinearConstraint(np.ones(4), 2.8)).fun
+    limit = optimize.LinearConstraint(1 / scale, 2.8 + np.sum(centre / scale), keep_feasible=True)
+    for start in rng.uniform(1.2, 1.8, (4, 4)):
+        found = minimize(
+            lambda x: rng.normal(cone((x - centre) / scale), 0.01),
+            centre + scale * start,
+            constraints=limit,
+            noisy=True,
+        )
+        assert cone((found.x - centre) / scale) < least + 0.01
+
+
+@pytest.mark.parametrize("offset", [0, 2.4e6])
+def test_a_start_that_breaks_a_kept_limit_on_a_difference(offset):
+    def pair(p):
+        return (line(np.r_[p[:3], 0]) + line(np.r_[p[3:], 0]) - data) / 0.02
+
+    shift, truth = np.array([0, offset, 0] * 2), np.array([2, -2, 0.7, 1.5, 2, 0.8])
+    data = np.random.default_rng(0).normal(line(np.r_[truth[:3], 0]) + line(np.r_[truth[3:], 0]), 0.02)
+    cost = answer(lambda p: pair(np.insert(p, 4, p[1] + 4.2)), np.delete(truth, 4))[0]
+    apart = optimize.LinearConstraint([0, -1, 0, 0, 1, 0], 4.2, keep_feasible=True)
+    fit = least_squares(lambda p: pair(p - shift), truth + 0.1 + shift, constraints=apart)
+    assert (fit.success, fit.cost) == (True, pytest.approx(cost, abs=1e-2))
+
+
+@pytest.mark.parametrize("offset", [0, 1e8])
+@pytest.mark.parametrize("lower", [0, 2.7])
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+def test_errors_on_a_constraint_under_noise_that_is_not_announced(offset, lower, noise):
+    rng, (cost, errors) = np.random.default_rng(0), answer(lambda p: misfit(np.r_[2.7 - p[1], p]), TRUTH[1:])
+    limit = optimize.LinearConstraint([1, 0, 1, 0], lower, 2.7)
+    for start in starts(offset)[:2]:
+        fit = least_squares(
+            lambda p: rng.normal(moved(offset)(p), noise), start, constraints=limit, absolute_sigma=True
+        )
+        assert fit.success
+        assert np.sum(moved(offset)(fit.x) ** 2) / 2 < cost + 0.1
+        assert fit.stderr[1:] == pytest.approx(errors, rel=0.1)

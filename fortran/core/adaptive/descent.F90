@@ -224,7 +224,7 @@ contains
         type(goal), intent(in) :: aims
 
         is_hopeless = aims%may_give_up .and. .not. self%step_was_barred
-        if (is_hopeless) is_hopeless = self%region%rho() >= least_telling_rho &
+        if (is_hopeless) is_hopeless = self%region%rho() >= least_telling_rho .and. self%lag%values > 1 &
             .and. is_content(self%lag, shortfall_share*shortfall(aims, here), here, self%trial, self%region%radius())
     end function is_hopeless
 
@@ -469,7 +469,13 @@ contains
         self%since_reduction = self%since_reduction + 1
         self%since_suspicion = self%since_suspicion + 1
         call note_progress(self%calm, here%best_f, trifle(aims, here))
-        if (aims%may_give_up) call note_progress(self%lag, here%best_f, shortfall_share*shortfall(aims, here))
+        if (aims%may_give_up) then
+            associate (slight => shortfall_share*shortfall(aims, here))
+                call note_progress(self%lag, here%best_f, slight)
+                ! A model that misses a value by more than that is no witness to what is left.
+                if (.not. abs(f - why%from - why%change) < slight/2) self%lag = lull(here%best_f)
+            end associate
+        end if
         call note_progress(self%halt, here%best_f, plain_rise*unit_rise(aims, here))
         if (self%phase == lost_phase) return
         if (why%kind == for_restoring) then

@@ -181,6 +181,10 @@ contains
             self%here%bell = values%bell
             verdict = descend(self%walk, self%here, self%merit, self%last%aims, self%sizes, out, self%luck, x, why)
             self%here%bell%is_set = .false.  ! only the descent can do without its step
+            ! Under noise a later step may miss a constraint that binds, so only an audit can show that none does.
+            if (HAS_ROWS(self%here)) then
+                if (.not. self%merit%is_unbound()) self%last%aims%ripe_share = 0
+            end if
             if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
         else if (self%phase == audit_phase) then
             verdict = audit_move(self%last, self%trials, self%here, self%merit, self%sizes, self%luck, &
@@ -463,6 +467,7 @@ contains
     subroutine measure_errors(self)
         type(adaptive_run), intent(inout) :: self
 
+        if (self%last%aims%noise > 0 .and. self%phase == trying_phase) call self%merit%recall_multipliers()
         if (self%last%outcome /= bobyqa_converged .and. self%phase == trying_phase) then
             self%status = self%last%outcome
         else if (is_swamped(self%errors, self%here, self%sizes)) then

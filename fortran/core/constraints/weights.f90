@@ -18,6 +18,7 @@ module bobyqa_core_weights
         logical :: is_weighed = .false.
         real(wp), allocatable :: weight(:)
         real(wp), allocatable :: multiplier(:)  !! the last step's, positive at an upper limit
+        real(wp), allocatable :: audited(:)     !! the multipliers of the last audit
         logical, allocatable :: is_active(:)    !! at the end of that step
         real(wp), allocatable :: slope(:)       !! how fast each row can change within the radius
         real(wp), allocatable :: margin(:)      !! by which to aim within the limits, if ctol is below the rounding
@@ -36,6 +37,7 @@ contains
         integer, intent(inout) :: stat
 
         associate (count => size(tolerance))
+            if (stat == 0) allocate (self%audited(count), source=0.0_wp, stat=stat)
             if (stat == 0) allocate (self%weight(count), self%multiplier(count), self%slope(0:count), &
                 self%size(count), self%margin(count), self%noise(0:count), self%near_noise(0:count), &
                 source=0.0_wp, stat=stat)

@@ -45,6 +45,7 @@ module bobyqa_core_merit
         procedure :: magnify => has_no_scale, instruct => leave_gate, multipliers => no_multipliers
         procedure :: look_ahead => see_nothing, heed_rows => heed_f, price_noise => noise_of_f
         procedure :: violation => no_violation, stiffen => stay_as_is, forget_multipliers => forget_nothing
+        procedure :: recall_multipliers => forget_nothing
         procedure :: is_unbound => has_no_limits, gives_errors => gives_none, uncertainty => no_uncertainty
     end type merit_function
 

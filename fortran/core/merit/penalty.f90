@@ -38,6 +38,7 @@ module bobyqa_core_penalty
         procedure :: restores => restores_feasibility, constrain => take_limits, instruct => state_tolerance
         procedure :: magnify => magnify_objective
         procedure :: look_ahead, heed_rows, price_noise, violation => largest_violation, stiffen, forget_multipliers
+        procedure :: recall_multipliers
         procedure :: multipliers => last_multipliers, is_unbound, gives_errors => objective_gives_errors, &
             uncertainty => uncertainty_of_objective
     end type penalty
@@ -158,6 +159,7 @@ contains
         self%seeks_saddles = .false.
         if (.not. self%is_stiff) call reweigh(self, here, 1.0_wp, first_step)
         call steered_step(self, here, radius, trial)
+        self%weights%audited = self%weights%multiplier
         view%promise = max(-trial%change/here%model%unit, 0.0_wp)
         if (4*trial%length2 > radius**2) view%promise = view%promise/min(radius, 1.0_wp)
         view%steepness = merge(self%weights%slope(0), 0.0_wp, self%weights%has_varied(0))
@@ -223,6 +225,13 @@ contains
         self%weights%multiplier = 0
         self%is_saturated = .false.
     end subroutine forget_multipliers
+
+    !> Steps that are lost in the noise have random multipliers, while an audit works above it.
+    subroutine recall_multipliers(self)
+        class(penalty), intent(inout) :: self
+
+        self%weights%multiplier = self%weights%audited
+    end subroutine recall_multipliers
 
     subroutine stiffen(self, here, factor)
         class(penalty), intent(inout) :: self

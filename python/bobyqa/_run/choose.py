@@ -79,7 +79,8 @@ def begin_run(plan: Plan, is_paid: Sequence[bool] = (), is_trusted: bool = True,
             problem.with_options(maxtime=inf) if replays else problem, *plan.reports, plan.workers
         )
     else:  # under noise a single value that reaches the target proves nothing
-        ledger = Ledger.open(problem.with_options(maxfev=plan.limit, **({"ftarget": -inf} if plan.noisy else {})))
+        limits = {"maxfev": plan.limit} | ({"ftarget": -inf} if plan.noisy else {})
+        ledger = Ledger.open(problem.with_options(**limits), plan.noisy)
     ledger.deadline, ledger.replays = plan.began + problem.options["maxtime"], replays
     ledger.adopt(plan.known, is_paid, is_trusted)
     if isinstance(ledger, Engine):

@@ -88,7 +88,7 @@ class Supervisor:
         if self.request() != VALUE or self.ledger.left <= len(self._out):
             return None
         if not self.ledger.suspects_outage(has_ended=self._search.request() == DONE):
-            asked = self._search.ask()
+            asked = self._new_point()
         else:  # one of the points that are out may lift the suspicion
             asked = None if self._out or self.ledger.best is None else (CHECK_TICKET, self.ledger.best[0])
         if asked is None:
@@ -96,11 +96,21 @@ class Supervisor:
         self._out[asked[0]] = asked[1]
         return asked[0], asked[1].copy()
 
+    def _new_point(self) -> tuple[int, Array] | None:
+        """One that has been asked for before gets its value for nothing, now or when that comes back."""
+        visits = self.ledger.visits
+        while (asked := self._search.ask()) and not visits.is_new(*asked):
+            if (value := visits.value_at(asked[1])) is not None:
+                self._search.tell(asked[0], value, False)
+        return asked
+
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         value = value if paid else self.ledger.check(value)
-        self.ledger.record(self._out.pop(ticket), value, paid, is_check=ticket == CHECK_TICKET)
+        self.ledger.record(x := self._out.pop(ticket), value, paid, is_check=ticket == CHECK_TICKET)
         if ticket != CHECK_TICKET:
             self._search.tell(ticket, value, paid)
+            for other in self.ledger.visits.note(x, value):
+                self._search.tell(other, value, False)
 
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:
         if is_allowed := self._plan.problem.allows(x):
@@ -152,7 +162,8 @@ class Supervisor:
         if status not in (Status.RUNNING, Status.STOPPED, Status.INFEASIBLE):
             status = Status.FTARGET_REACHED if ledger.reason_to_stop() is Status.FTARGET_REACHED else status
             status = status if ledger.best or isfinite(result.fun) else Status.NO_FINITE_VALUE
-        is_estimate = self._plan.noisy or (self._plan.problem.priors and status is not Status.FTARGET_REACHED)
+        is_mean = self._plan.noisy or "fun_error" in result  # noise may have shown without being announced
+        is_estimate = is_mean or (self._plan.problem.priors and status is not Status.FTARGET_REACHED)
         if ledger.best is not None and not (is_estimate and isfinite(result.fun)):
             self._take_if_better(result, *ledger.best)
         result.update(nfev=ledger.nfev, nfail=max(ledger.nfail, result.nfail), rho=min(self._rho, result.rho))

@@ -69,6 +69,7 @@ contains
 
         self%aims = goal(heeds_rounding=merit%gauges_by_value, ftol=self%aims%ftol, fatol=self%aims%fatol, &
             needs_pairs=.not. merit%renews_set, rise_share=self%aims%rise_share, most_rise=self%aims%most_rise, &
+            cutoff=self%aims%cutoff, may_give_up=self%aims%may_give_up, &
             ripe_share=merge(ripe_promise, 0.0_wp, self%aims%most_rise > 0))
         merit%seeks_saddles = .false.
         self%chances = 0

@@ -3,6 +3,7 @@
 module bobyqa_core_goal
     use bobyqa_kinds, only: wp
     use bobyqa_tolerance, only: slight_gain
+    use bobyqa_constraints, only: violation
     use bobyqa_tuning
     use bobyqa_core_frame, only: graininess
     use bobyqa_core_quadratic, only: largest_curvature
@@ -12,6 +13,8 @@ module bobyqa_core_goal
     private
     public :: goal, length_for, accuracy_in_x, least_resolution, blur, gain, is_rhoend_coarser, heeds_blur, trifle
     public :: unit_rise, shortfall
+
+    real(wp), parameter :: clear_violation = 1.0e5_wp  !! in tolerances. A smaller one may only await its last steps
 
     !> The ending writes this, and the descent reads it.
     type :: goal
@@ -90,8 +93,8 @@ contains
         trifle = slight_gain(here%best_f, aim%ftol, aim%fatol)
     end function trifle
 
-    !> What the merit must still gain to be of any use: to reach the cutoff, and to be rid of its penalty. The least
-    !> merit is a lower bound on the least feasible f, whatever the weights. Zero if the run may not give up.
+    !> What the merit must still gain to be of any use: to reach the cutoff, and to be rid of a clear violation. The
+    !> least merit is a lower bound on the least feasible f, whatever the weights. Zero if the run may not give up.
     pure real(wp) function shortfall(aim, here)
         type(goal), intent(in) :: aim
         type(surrogate), intent(in) :: here
@@ -100,7 +103,13 @@ contains
         shortfall = 0
         if (.not. aim%may_give_up) return
         level = aim%cutoff
-        if (HAS_ROWS(here)) level = min(level, here%rows%table(0, best))
+        if (HAS_ROWS(here)) then
+            associate (limits => here%rows%limits, values => here%rows%table(:, best))
+                if (any(violation(values(2:), limits%lower, limits%upper)/clear_violation > limits%tolerance)) then
+                    level = min(level, values(1))
+                end if
+            end associate
+        end if
         shortfall = max(here%best_f/2 - level/2, 0.0_wp)
         shortfall = 2*min(shortfall, nearly_huge)
     end function shortfall

@@ -6,7 +6,7 @@ module bobyqa_core_looks
     use bobyqa_method, only: moves_on
     use bobyqa_signals
     use bobyqa_tuning
-    use bobyqa_core_surrogate, only: surrogate, rescale_frame, forget_model
+    use bobyqa_core_surrogate, only: surrogate, start_frame, rescale_frame, forget_model
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function
     use bobyqa_dice, only: dice
@@ -25,6 +25,8 @@ module bobyqa_core_looks
     public :: inspect_crawl, begin_crease_test, follow, looks_like_rounding, accept_as_kinked, begin_ray, &
         measure_again, accept_as_smooth, look_closer, price_afresh, work_above, &
         choose_pairs, enter, lay_square_audit, lay_audit
+
+    real(wp), parameter :: heavy_noise = 0.01_wp  !! the level of an audit, as a share of the stake
 
 contains
 
@@ -216,14 +218,21 @@ contains
         type(scales), intent(in) :: sizes
         real(wp), value :: noise
         real(wp) :: old_level
+        logical :: is_new
 
+        is_new = .not. self%aims%noise > 0
         old_level = max(level(self, here), self%found%rise)
         self%aims%noise = noise
         self%noisy_f = abs(here%best_f)
         if (level(self, here)/5 > old_level) then
             ! This audit was too fine to show anything but the noise.
             call forget_model(here)
-            call rescale_frame(here, coarser_look)
+            if (is_new .and. level(self, here) > heavy_noise*stake(self, here, sizes)) then
+                ! The descent has spent most of its steps below such noise, so its metric means nothing.
+                call start_frame(here, sizes%first_step/coarser_look)
+            else
+                call rescale_frame(here, coarser_look)
+            end if
             call align_near_bounds(here, audit_span)
             call lay_audit(self, trials, here, holds_ceiling=.false.)
         else

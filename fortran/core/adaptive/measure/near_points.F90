@@ -9,10 +9,9 @@ module bobyqa_core_near_points
     use bobyqa_core_cholesky, only: factorise, solve_lower, solve_upper
     use bobyqa_core_residual_model, only: interpolate_residuals, normal_equations, weigh_residuals
     use bobyqa_core_frame, only: set_base, half_width, measure_box
-    use bobyqa_core_stencil, only: fit_axis
     use bobyqa_core_point_set, only: place_point
     use bobyqa_core_surrogate, only: surrogate, start_frame, recall_best, keep_first_points, confine, has_kept_rows
-    use bobyqa_core_axes, only: axis_trials, lay_axes, lengthen_unit, change_axis, queue_point
+    use bobyqa_core_axes, only: axis_trials, lay_axes, lengthen_unit, change_axis, queue_point, choose_sides
     implicit none
     private
     public :: lay_near_points, retake_near_points, gauges, size_of_gauge, effect_of, miss_of, weakest_effect
@@ -87,7 +86,7 @@ contains
             factor = exact_length(here, i, factors(i)*here%space%scale(i))/here%space%scale(i)
             if (factor > 0.5_wp .and. factor < 2) cycle
             call change_axis(here, i, factor)
-            call fit_axis(trials%steps, i, here%space%lo(i), here%space%hi(i), 1.0_wp)
+            call choose_sides(trials, here, i)
             call queue_point(trials, here, 1 + i)
         end do
         has_any = trials%queue%has_more()

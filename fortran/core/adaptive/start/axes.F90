@@ -6,14 +6,15 @@ module bobyqa_core_axes
     use bobyqa_tuning
     use bobyqa_core_batch, only: batch
     use bobyqa_core_chords, only: chords, allocate_chords
+    use bobyqa_core_vectors, only: swap
     use bobyqa_core_frame, only: measure_box, set_base
     use bobyqa_core_stencil, only: stencil, allocate_stencil, fit_axis, lay_point
-    use bobyqa_core_surrogate, only: surrogate, forget_points, recall_best, stretch
+    use bobyqa_core_surrogate, only: surrogate, forget_points, recall_best, stretch, confine, has_kept_rows
     implicit none
     private
     public :: axis_trials, axis_values, allocate_axes, lay_axes, lay_axes_round_best, next_round, on_axis
     public :: parabola, parabola_of, ordinary_effects, wild_sides, avoid_bad_side, retake_axis, change_axis, &
-        lengthen_unit, queue_far_point, queue_point
+        lengthen_unit, queue_far_point, queue_point, choose_sides
 
     !> How far an axis has got. The trials end after a few rounds in any case.
     integer, parameter, public :: untried = 0, jumped = 1, may_only_shrink = 2, one_sided = 3, settled = 4
@@ -66,12 +67,35 @@ contains
         call self%queue%empty()
         if (with_base) call self%queue%add(1)
         do k = 1, N(here%set)
-            call fit_axis(self%steps, k, here%space%lo(k), here%space%hi(k), 1.0_wp)
+            call choose_sides(self, here, k)
         end do
         do k = 2, min(m, 2*N(here%set) + 1)
             call queue_point(self, here, k)
         end do
     end subroutine lay_axes
+
+    !> The two steps on axis i. The first is one that the kept constraints allow, if either is: drawn back across a
+    !> limit on a difference, it would land on the other variable's axis.
+    subroutine choose_sides(self, here, i)
+        type(axis_trials), intent(inout) :: self
+        type(surrogate), intent(in) :: here
+        integer, intent(in) :: i
+
+        call fit_axis(self%steps, i, here%space%lo(i), here%space%hi(i), 1.0_wp)
+        if (.not. has_kept_rows(here)) return
+        if (is_allowed(self%steps%a(i))) return
+        if (is_allowed(self%steps%b(i))) call swap(self%steps%a(i), self%steps%b(i))
+    contains
+        logical function is_allowed(step)
+            real(wp), intent(in) :: step
+            real(wp) :: u(NP(here%set))
+
+            u = 0
+            u(i) = step
+            call confine(here, u, from_base=.true.)
+            is_allowed = abs(u(i) - step) <= 0
+        end function is_allowed
+    end subroutine choose_sides
 
     subroutine lay_axes_round_best(self, here, m)
         type(axis_trials), intent(inout) :: self
@@ -153,7 +177,7 @@ contains
 
         call change_axis(here, i, factor)
         self%stage(i) = max(self%stage(i), untried)
-        call fit_axis(self%steps, i, here%space%lo(i), here%space%hi(i), 1.0_wp)
+        call choose_sides(self, here, i)
         call queue_point(self, here, 1 + i)
         call queue_point(self, here, 1 + N(here%set) + i)
     end subroutine retake_axis

@@ -13,12 +13,13 @@ module bobyqa_core_scales
 
     !> Lengths are in the units of x. `origin` is the start, and `accuracy` is rhoend, or zero for the default. A
     !> variable is blind if its first steps had next to no effect, and has moved if any best point lay off its start.
+    !> A step of `longest` was seen to change the output by its whole size, where its size had suggested far more.
     type :: scales
 #ifdef FIXED_N
-        real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0
+        real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0, longest(FIXED_N) = 0
         logical :: is_blind(FIXED_N) = .false., has_moved(FIXED_N) = .false.
 #else
-        real(wp), allocatable :: origin(:), first_step(:), accuracy(:)
+        real(wp), allocatable :: origin(:), first_step(:), accuracy(:), longest(:)
         logical, allocatable :: is_blind(:), has_moved(:)
 #endif
         logical :: has_strayed = .false.      !! whether there are several blind ones, and one has gone a long way
@@ -43,11 +44,13 @@ contains
 
 #ifndef FIXED_N
         if (stat == 0) allocate (sizes%origin(space%n), sizes%first_step(space%n), sizes%accuracy(space%n), stat=stat)
+        if (stat == 0) allocate (sizes%longest(space%n), stat=stat)
         if (stat == 0) allocate (sizes%is_blind(space%n), sizes%has_moved(space%n), source=.false., stat=stat)
 #endif
         if (stat /= 0) return
         sizes%origin = space%base
         sizes%accuracy = rhoend
+        sizes%longest = huge(first)
         sizes%share = share
         sizes%steps_are_given = all(rhobeg > 0)
         do i = 1, space%n
@@ -72,7 +75,8 @@ contains
         typical_step = abs(space%base(i))/4
         most = merge(most_given_steps, most_first_steps, sizes%steps_are_given)
         if (typical_step/most > sizes%first_step(i)) then
-            typical_step = min(max(most*sizes%first_step(i), abs(space%base(i)/4 - sizes%origin(i)/4)), typical_step)
+            typical_step = min(max(min(most*sizes%first_step(i), sizes%longest(i)), &
+                abs(space%base(i)/4 - sizes%origin(i)/4)), typical_step)
         end if
         typical_step = min(max(sizes%first_step(i), typical_step), half_width(space, i))
     end function typical_step

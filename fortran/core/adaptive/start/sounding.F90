@@ -9,12 +9,16 @@ module bobyqa_core_sounding
     use bobyqa_core_scales, only: scales, set_first_step
     use bobyqa_core_axes, only: axis_trials, axis_values, parabola, on_axis, parabola_of, retake_axis, lengthen_unit, &
         queue_point, queue_far_point, keeps_near
-    use bobyqa_core_chords, only: chord, forget_chords, note_chords, length_above_noise, shortening_of, climb_from
+    use bobyqa_core_chords, only: chord, forget_chords, note_chords, length_above_noise, shortening_of, climb_from, &
+        length_for_effect, has_shrunk
     use bobyqa_core_near_points, only: lay_near_points, retake_near_points, gauges, size_of_gauge, effect_of, miss_of, &
         widen_units
     implicit none
     private
     public :: sounding, begin_sounding, review_sounding, shorten_leaps
+
+    !> A first step gives way to the length that changes the output by its whole size, if it is so many times as long.
+    real(wp), parameter :: far_too_long = 30
 
     type :: sounding
         private
@@ -31,7 +35,7 @@ contains
         type(surrogate), intent(inout) :: here
         type(scales), intent(in) :: sizes
 
-        call forget_chords(trials%near)
+        call forget_chords(trials%near, here%is_fit)
         self%is_at_top = begins_with_long_steps(here)
         if (self%is_at_top) then
             call lay_near_points(trials, here, sizes%first_step, check_of_long_steps)
@@ -59,7 +63,8 @@ contains
     end function needs_long_steps
 
     !> An output may be near its own minimum, so it must be missed by a multiple of what was foretold; or by less, if
-    !> the steps change it by far more than its size.
+    !> the steps change it by far more than its size. The side of a cone passes any check, so a step that dwarfs f is
+    !> doubted in any case.
     pure logical function have_leapt(trials, here)
         type(axis_trials), intent(in) :: trials
         type(surrogate), intent(in) :: here
@@ -68,6 +73,9 @@ contains
         logical :: is_vast
 
         have_leapt = .false.
+        do i = 1, merge(N(here%set), 0, size_of_gauge(here, 1) > 0)
+            have_leapt = have_leapt .or. effect_of(here, 1, 1 + i)/far_too_long > size_of_gauge(here, 1)
+        end do
         do g = 1, gauges(here)
             effect = 0
             do i = 1, N(here%set)
@@ -97,6 +105,7 @@ contains
         type(scales), intent(inout) :: sizes
         real(wp), dimension(N(here%set)) :: down, up, units
         logical :: is_believed(N(here%set))
+        real(wp) :: length
         integer :: g, i
 
         if (self%is_at_top) then
@@ -121,6 +130,9 @@ contains
         do g = 1, gauges(here)
             call read_gauge(trials, here, g, is_believed, down, up, units)
         end do
+        do i = 1, merge(N(here%set), 0, self%descents > 0)
+            if (.not. has_shrunk(trials%near, i, chord_to(here, i, trials%steps%a(i), 1 + i))) is_believed(i) = .false.
+        end do
         if (.not. all(is_believed) .or. needs_long_steps(here)) call note_near_points(trials, here)
         is_done = .false.
         if (self%descents < most_descents .and. self%climbs == 0) then
@@ -133,7 +145,8 @@ contains
             sizes%were_slopes_believed = 2*count(is_believed) >= size(up)
             do i = 1, N(here%set)
                 if (is_believed(i) .or. here%space%scale(i) > usual_share(here)*sizes%first_step(i)/2) cycle
-                up(i) = max(up(i), length_above_noise(trials%near, i)/here%space%scale(i))
+                length = length_above_noise(trials%near, i, size_of_gauge(here, 1)/3)
+                up(i) = max(up(i), length/here%space%scale(i))
             end do
             up = min(up, longest_near*sizes%first_step/here%space%scale)
             if (retake_near_points(trials, here, up)) return
@@ -143,6 +156,13 @@ contains
         where (is_believed .and. here%space%scale < usual_share(here)*sizes%first_step/2) &
             units = min(units, here%space%scale/usual_share(here)*merge(endless, 1.0_wp, here%fit%count > 0))
         units = merge(units, sizes%first_step, is_believed)
+        ! Near a minimum f may be nearly zero, and so no measure of an effect.
+        do i = 1, merge(N(here%set), 0, sizes%first_f <= -huge(length))
+            length = length_for_effect(trials%near, i, size_of_gauge(here, 1))
+            if (length > abs(here%space%base(i))) cycle
+            if (length < sizes%first_step(i)/far_too_long) sizes%longest(i) = length
+            if (length < units(i)/far_too_long) units(i) = length
+        end do
         call trials%queue%empty()
         call widen_units(trials, here, units, here%fewest)
         do i = 1, N(here%set)
@@ -165,7 +185,7 @@ contains
         do i = 1, N(here%set)
             round(i) = chord_to(here, i, trials%steps%a(i), 1 + i)
         end do
-        call note_chords(trials%near, round, miss_of(trials, here, 1))
+        call note_chords(trials%near, round, miss_of(trials, here, 1), size_of_gauge(here, 1)/10)
     end subroutine note_near_points
 
     !> From the base to point k, which lies this step along axis i. Nothing, if the set does not hold that point.

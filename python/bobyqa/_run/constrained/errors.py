@@ -35,6 +35,9 @@ if TYPE_CHECKING:
 #: The rise over a step that measures slopes, as a share of that at one standard error; and the tries to find one.
 PROBE_RISE, MOST_TRIES = 0.1, 6
 
+#: The least of that rise, as a multiple of the roughness.
+CLEAR_OF_ROUGHNESS = 10
+
 #: In standard errors: how far the run along the tangent may end from x, and the accuracy of an interval's end.
 FURTHEST, END_ACCURACY = 1.0, 1e-3
 
@@ -111,6 +114,7 @@ class ConstrainedErrors(Script):
         """A step for each leader that is a fraction of its error; and the slopes of the nonlinear constraints."""
         x, scales = self._found.x, self._scales[tangent.leaders]
         rise = unit_rise(self.problem, self._found, scales.size)[0]
+        rise = max(rise, CLEAR_OF_ROUGHNESS * self._found.roughness / PROBE_RISE)
         steps, slopes = scales / 1000, np.full((self._prices.size, scales.size), np.nan)
         left = list(range(scales.size))
         for _ in range(MOST_TRIES):

@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 #: An interval stands if every infeasible point that was seen lies this many times as high as its ends.
 CLEAR_OF_THE_ENDS = 2
 
+#: Noise matters above this share of the rise at one standard error. Averaging needs so many evaluations, over n + 1.
+LEAST_NOISE, LEAST_FOR_NOISE = 1e-4, 30
+
 
 class ConstrainedSearch(Script):
     def steps(self) -> Steps[Result]:
@@ -44,9 +47,25 @@ class ConstrainedSearch(Script):
                 plan, found = relaxed.plan_to_go_on().with_scales_of(found), None
         if found is None:
             found = yield from self.follow(CoreSearch(plan.with_options(intervals=None), self.ledger, self._begin))
+            if (noisy := (yield from self._plan_if_noisy(found))) is not None:
+                return (yield from self.follow(self.begin(noisy)))
         if not needs_own_errors(self.problem, found):
             return found
         return (yield from self.follow(ConstrainedErrors(self.plan, self.ledger, self._begin, found)))
+
+    def _plan_if_noisy(self, found: Result) -> Steps[Plan | None]:
+        """Errors rest on which constraints bind, and random noise hides that from the usual method. So if a repeat
+        shows noise that was not announced, the noisy search goes on from here."""
+        plan, problem = self.plan, self.problem
+        budget = min(plan._replace(problem=problem.with_options(maxfev=0), noisy=True).budget, self.ledger.left)
+        if not problem.has_errors or problem.options.get("is_noisy") or problem.space.choices or plan.is_local:
+            return None
+        if found.status not in (Status.CONVERGED, Status.STALLED) or budget < LEAST_FOR_NOISE * (found.x.size + 1):
+            return None
+        (again,) = yield from self.evaluate([found.x])
+        if not LEAST_NOISE * unit_rise(problem, found, found._varied())[0] < abs(again.fun - found.fun) < inf:
+            return None
+        return plan.after(found).with_options(maxfev=self.ledger.nfev + budget - 1)._replace(noisy=True)
 
     def _relaxed(self, constraints: Constraints) -> Relaxed | None:
         """None where the constraints are sure to matter."""
@@ -126,7 +145,9 @@ class Relaxed(Wrapper):
         return True
 
     def plan_to_go_on(self) -> Plan:
-        plan, rows = self._plan, [*self._latest, *([self._best] if self._best else [])]
+        """Points from before the first step would pass for a measure of the scales, which they were still seeking."""
+        latest = self._latest if self.inner.summary().nit else ()
+        plan, rows = self._plan, [*latest, *([self._best] if self._best else [])]
         if not rows:
             return plan
         earlier = zip(plan.known.x, values_of(plan.known), strict=True)

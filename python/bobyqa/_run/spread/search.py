@@ -17,7 +17,6 @@ from ..known import is_whole
 from .contender import CANNOT_WIN, KNOWN_WAY, Contender
 from .scouts import Hopper, Sampler, Scout, Smoother, Sweeper
 from .terrain import Terrain
-from .visits import Visits
 
 if TYPE_CHECKING:
     from ..._types import Array
@@ -78,8 +77,7 @@ class SpreadSearch:
         self._waiting = list(spread.starts[::-1])
         self._runs: list[Contender] = []
         self._out: dict[int, _Ticket] = {}
-        whole = [(x, value) for x, value in zip(known.x, values_of(known), strict=True) if is_whole(value, problem)]
-        self._tickets, self._visits = count(1), Visits(problem, whole)
+        self._tickets, self._visits = count(1), ledger.visits
         self._ventures = [_Venture(None, self._begin(self._waiting.pop(), None))] if self._waiting else []
         if known.fun.size and isfinite(known.fun[0]):  # they are in order, best first
             has_value = ledger.is_trusted and is_whole(values_of(known)[0], problem)
@@ -130,12 +128,6 @@ class SpreadSearch:
         return has_starts and len(self._runs) < self.spread.most_runs
 
     def ask(self) -> tuple[int, Array] | None:
-        while (asked := self._next_point()) and not self._visits.is_new(*asked):
-            if (value := self._visits.value_at(asked[1])) is not None:
-                self._pass_on(asked[0], value, False)
-        return asked
-
-    def _next_point(self) -> tuple[int, Array] | None:
         """Each run gets one point, and only then do some get more."""
         while self.request() == VALUE and len(self._out) - self._visits.waiting() < self._left:
             for venture in self._ventures:
@@ -193,12 +185,6 @@ class SpreadSearch:
         """No run has a use for it."""
 
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
-        x = self._out[ticket].x
-        self._pass_on(ticket, value, paid)
-        for other in self._visits.note(x, value):
-            self._pass_on(other, value, False)
-
-    def _pass_on(self, ticket: int, value: Value, paid: bool) -> None:
         """A new best point that no live run owns begins one."""
         venture, run, number, x = self._out.pop(ticket)
         if run is None:

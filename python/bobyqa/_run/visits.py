@@ -1,4 +1,4 @@
-"""The points that the runs of a discrete search have asked for, so that they share each value."""
+"""The points that the searches of a call with discrete variables have asked for, so that each is paid for once."""
 
 from __future__ import annotations
 
@@ -6,24 +6,22 @@ from math import inf, prod
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from .._input.problem import Problem
+    from .._report.history import Value
+    from .._types import Array
 
-    from ..._input.problem import Problem
-    from ..._report.history import Value
-    from ..._types import Array
-
-#: After so many points in a row that are not new, the scouts are taken to have nothing more to find.
+#: After so many points in a row that are not new, the searches are taken to have nothing more to find.
 MOST_REPEATS = 1000
 
 
 class Visits:
-    """Without discrete variables it keeps nothing."""
+    """It keeps nothing without discrete variables, or if noise calls for repeats."""
 
-    def __init__(self, problem: Problem, known: Iterable[tuple[Array, Value]]) -> None:
+    def __init__(self, problem: Problem, is_noisy: bool) -> None:
         choices, lower, upper = problem.space.choices, problem.lower, problem.upper
-        self._keeps = bool(choices)
+        self._keeps = bool(choices) and not is_noisy
         self._size = prod(choices[i].count_within(lower[i], upper[i]) if i in choices else inf for i in problem.free())
-        self._values = {_key(x): value for x, value in known if self._keeps}
+        self._values: dict[bytes, Value] = {}
         #: The tickets that wait for each point that is out, other than its own.
         self._waiting: dict[bytes, list[int]] = {}
         self._repeats = 0
