@@ -61,7 +61,7 @@ module bobyqa_lattice
     end type lattice
 
     !> As shares of a unit: where a walk hands over to the subproblem, and where a walk from another choice ends.
-    real(wp), parameter :: handover = 1.0e-2_wp, rival_end = 1.0e-2_wp
+    real(wp), parameter :: handover = 1.0e-2_wp, rival_end = 1.0e-3_wp
     real(wp), parameter :: rough_end = 1.0e-4_wp  !! of a first step: the accuracy of each subproblem but the last
     !> The first reach of a walk, in the first steps of a subproblem: for f alone, and for a fit, whose steps are short.
     real(wp), parameter :: steps_in_reach = 3, fit_steps_in_reach = 10
@@ -488,10 +488,12 @@ contains
         end associate
     end subroutine adopt_tolerances
 
-    !> The walks take their units from the steps that the subproblem has measured.
+    !> The walks take their units from the steps that the subproblem has measured. They then balance those, so a
+    !> later subproblem only shortens them.
     subroutine adopt_scales(self, gain)
         type(lattice), intent(inout) :: self
         real(wp), intent(in) :: gain
+        real(wp) :: units(self%ground%n)
 
         if (.not. is_finite(self%inner%values%best_f)) return
         call measure_steps(self%inner, gain, self%steps, self%hessian)
@@ -499,8 +501,9 @@ contains
             factor => merge(fit_steps_in_reach, steps_in_reach, self%options%least_squares))
             where (self%steps > 0)
                 ground%widest = min(ground%upper/2 - ground%lower/2, most_growth*factor*self%steps/first_radius/2)*2
-                ground%unit = min(factor*self%steps/first_radius, ground%widest)
-                where (ground%widest/trusted_box < ground%unit) ground%unit = ground%widest
+                units = min(factor*self%steps/first_radius, ground%widest)
+                where (ground%widest/trusted_box < units) units = ground%widest
+                ground%unit = merge(units, min(units, ground%unit), self%stage == scaling)
             end where
         end associate
     end subroutine adopt_scales
