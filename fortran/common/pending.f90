@@ -77,14 +77,16 @@ contains
         place = 0
     end function place_of
 
-    pure logical function holds(out, x)
+    pure logical function holds(out, x, slack)
         type(pending), intent(in) :: out
         real(wp), intent(in) :: x(:)
+        real(wp), intent(in), optional :: slack(:)  !! the distance in each variable that counts as none
         integer :: k
 
         holds = .false.
         do k = 1, out%count
             holds = holds .or. all(abs(out%x(:, k)/2 - x/2) <= 0)
+            if (present(slack)) holds = holds .or. all(abs(out%x(:, k)/2 - x/2) <= slack/2)
         end do
     end function holds
 

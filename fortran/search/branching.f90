@@ -125,7 +125,7 @@ contains
             merit = relaxed(self, model, ground, merge(low, x, is_smooth), merge(high, x, is_smooth), s)
             call round(model, ground, s, merge(low, x, is_smooth), merge(high, x, is_smooth), x)
         end if
-        is_taken = keeps_limits(ground, x) .and. .not. holds(out, x)
+        is_taken = keeps_limits(ground, x) .and. .not. holds(out, x, merge(too_near*model%reach, 0.0_wp, is_smooth))
         if (is_taken .and. .not. self%may_repeat) then
             is_taken = visit_at(ground, x, too_near*model%reach) == 0
         end if

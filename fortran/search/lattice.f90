@@ -2,7 +2,7 @@
 !> propose long moves, and the usual method solves the continuous subproblem of a choice. The search ends when the
 !> subproblem of each neighbouring choice has been solved, or followed until it clearly cannot beat the best.
 module bobyqa_lattice
-    use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_kinds, only: wp, long, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_no_memory, bobyqa_infeasible, bobyqa_diverged
     use bobyqa_options, only: settings
     use bobyqa_choices, only: continuous, category, count_allowed
@@ -15,7 +15,7 @@ module bobyqa_lattice
     use bobyqa_run, only: run, ask, has_derivatives
     use bobyqa_beginning, only: variable
     use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, pitch, is_ordered, same_choice, &
-        knowledge_of, conclude, unexplored, ruled_out, solved
+        keeps_limits, knowledge_of, conclude, unexplored, ruled_out, unfinished, solved
     use bobyqa_regression, only: allocate_models
     use bobyqa_branching, only: allocate_tree
     use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, made_allowed, &
@@ -49,7 +49,8 @@ module bobyqa_lattice
         type(run), allocatable :: inner
         integer :: stage = opening
         type(move_list) :: moves
-        real(wp), allocatable :: trial(:)      !! the first point of the latest move
+        real(wp), allocatable :: trial(:)      !! the first point of the latest move, or the subproblem's latest
+        integer(long) :: ticket = 0            !! of that, while it waits for the same point to come back
         !> What the subproblem of the best choice has measured: the first steps, and the Hessian of f.
         real(wp), allocatable :: steps(:), hessian(:, :)
         integer :: spares = 0                  !! the points for idle workers since none was out
@@ -68,6 +69,7 @@ module bobyqa_lattice
     real(wp), parameter :: most_growth = 100  !! of a continuous variable's unit, beyond what was measured
     real(wp), parameter :: trusted_box = 10   !! its range is its unit, unless that is so many times what was measured
     integer, parameter :: most_failures = 10  !! for each variable, after which a choice is taken to have no value
+    real(wp), parameter :: lost_share = 1.0e-12_wp  !! of a unit: a move that no subproblem needs to resolve
     integer, parameter :: most_safe_points = 5
     real(wp), parameter :: open_range = 2, open_pitches = 20  !! the unit without bounds: times the start, or the pitch
     real(wp), parameter :: run_away = 1.0e15_wp
@@ -196,7 +198,7 @@ contains
         else if (self%stage == choosing) then
             call choose_move(self, values%is_feasible, out, x, verdict, stat)
         else if (self%stage == awaiting) then
-            call follow_trial(self, values, stat)
+            call follow_trial(self, values, x, verdict, stat)
         else
             call follow_walk(self, values, out, x, verdict, stat)
         end if
@@ -365,7 +367,7 @@ contains
 
         best = best_visit(self, values)
         associate (ground => self%ground)
-            if (knowledge_of(ground, ground%x(:, best)) /= solved) then
+            if (knowledge_of(ground, ground%x(:, best)) < unfinished) then
                 call run_subproblem(self, ground%x(:, best), solving, values, stat)
                 return
             end if
@@ -427,16 +429,27 @@ contains
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer, intent(inout) :: verdict, stat
+        real(wp) :: slack(size(x))
         logical :: is_cut
+        integer :: k
 
         associate (inner => self%inner)
             is_cut = self%stage == scaling .and. inner%nit > 0
             if (.not. is_finite(inner%values%best_f)) is_cut = inner%values%nfev > most_failures*size(inner%map%free)
-            if (.not. is_cut) why%stamp = ask(inner, x)
+            is_cut = is_cut .or. is_crawling(self)
+            if (self%ticket == 0 .and. .not. is_cut) self%ticket = ask(inner, self%trial)
             self%resolution = min(self%resolution, inner%rho)
-            if (why%stamp > 0) then
-                if (visit_at(self%ground, x) == 0) verdict = proposes
-                if (verdict /= proposes) call tell_subproblem(inner, why%stamp, self%ground, visit_at(self%ground, x))
+            if (self%ticket > 0) then
+                ! Logarithms that differ by less than this are the same point to the user.
+                slack = min(2*epsilon(x)*(1 + abs(self%trial)), lost_share*self%ground%unit)
+                verdict = waits
+                if (holds(out, self%trial, slack)) return
+                x = self%trial
+                why%stamp = self%ticket
+                self%ticket = 0
+                k = visit_at(self%ground, x, slack)
+                verdict = merge(proposes, moves_on, k == 0)
+                if (k > 0) call tell_subproblem(inner, why%stamp, self%ground, k)
             else if (out%count > 0) then
                 verdict = waits
             else if (is_cut .or. inner%status /= bobyqa_running) then
@@ -444,6 +457,18 @@ contains
             end if
         end associate
     end subroutine follow_inner
+
+    !> Along the edge of a region that fails. That is slow, and the choice is the best already, so it waits for the end.
+    pure logical function is_crawling(self)
+        type(lattice), intent(in) :: self
+
+        associate (own => self%inner%values)
+            is_crawling = self%stage /= finishing .and. self%inner%status == bobyqa_running .and. own%is_feasible &
+                .and. own%not_finite > most_failures*(size(self%inner%map%free) + 1)
+            if (is_crawling) is_crawling = is_finite(own%best_f)
+            if (is_crawling) is_crawling = own%best_f < self%inner%options%cutoff
+        end associate
+    end function is_crawling
 
     subroutine end_subproblem(self, values, stat)
         type(lattice), intent(inout) :: self
@@ -465,6 +490,7 @@ contains
                 call descend_from(self, best, first_radius)
             else
                 call conclude(ground, inner%map%whole, merge(solved, ruled_out, is_best .or. self%stage == solving))
+                if (is_crawling(self)) call conclude(ground, inner%map%whole, unfinished)
                 call review(self, values, stat)
             end if
         end associate
@@ -536,11 +562,13 @@ contains
         end associate
     end subroutine choose_move
 
-    !> Once the first point of a move has its value.
-    subroutine follow_trial(self, values, stat)
+    !> Once the first point of a move has its value. A check also tries the best point's own continuous values, in case
+    !> the models were wrong.
+    subroutine follow_trial(self, values, x, verdict, stat)
         type(lattice), intent(inout) :: self
         type(gate), intent(in) :: values
-        integer, intent(inout) :: stat
+        real(wp), intent(inout) :: x(:)
+        integer, intent(inout) :: verdict, stat
         logical :: is_mixed
 
         associate (ground => self%ground)
@@ -551,13 +579,23 @@ contains
                 ground%x(:, self%moves%best))) then
                 if (is_mixed) call run_subproblem(self, ground%x(:, self%moves%best), finishing, values, stat)
                 if (.not. is_mixed) self%status = bobyqa_converged
-            else if (is_mixed .and. (self%moves%kind == check .or. self%moves%kind == leap)) then
+            else if (self%moves%kind == check .and. keeps_limits(ground, self%trial) &
+                .and. visit_at(ground, self%trial) == 0) then
+                x = self%trial
+                verdict = proposes
+            else if (is_mixed .and. any(self%moves%kind == [check, leap]) .and. .not. is_concluded(self)) then
                 call run_subproblem(self, self%trial, checking, values, stat)
             else
                 call review(self, values, stat)
             end if
         end associate
     end subroutine follow_trial
+
+    pure logical function is_concluded(self)
+        type(lattice), intent(in) :: self
+
+        is_concluded = any(knowledge_of(self%ground, self%trial) == [ruled_out, solved])
+    end function is_concluded
 
     subroutine race_from(self, k)
         type(lattice), intent(inout) :: self

@@ -79,12 +79,7 @@ contains
                 end if
                 has_any = next_swap(place, ground, self%swapped, x)
             case default
-                do
-                    x = ground%x(:, self%best)
-                    has_any = next_neighbour(place, ground, .true., .true., x)
-                    if (.not. has_any) exit
-                    if (knowledge_of(ground, x) == unexplored) exit
-                end do
+                has_any = next_neighbour(place, ground, .true., .true., x)
             end select
         end associate
         if (has_any) return
@@ -140,7 +135,7 @@ contains
 
         if (holds_one(self)) walk%is_held(self%place%axis) = .true.
         if (.not. holds_one(self)) walk%is_held = ground%sets%form /= continuous
-        if (all(walk%is_held)) then
+        if (all(walk%is_held) .or. (self%kind == check .and. knowledge_of(ground, x) /= unexplored)) then
             has_point = keeps_limits(ground, x)
         else if (only_sweeps(ground) .or. self%kind == leap &
             .or. any(abs(x - ground%x(:, self%best)) > 0 .and. ground%sets%form == category)) then

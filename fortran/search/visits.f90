@@ -10,8 +10,9 @@ module bobyqa_visits
     public :: visits, add_visit, visit_at, coordinate, value_at, pitch, is_ordered, same_choice
     public :: keeps_limits, linear_value, place_of_most, first_of_choice, knowledge_of, conclude
 
-    !> What is known of a choice: nothing; that it cannot beat the best point; or its least value.
-    integer, parameter, public :: unexplored = 0, ruled_out = 1, solved = 2
+    !> What is known of a choice: nothing; that it cannot beat the best point; a value that was the best, though its
+    !> subproblem was cut short; or its least value.
+    integer, parameter, public :: unexplored = 0, ruled_out = 1, unfinished = 2, solved = 3
 
     type :: visits
         integer :: n = 0, count = 0

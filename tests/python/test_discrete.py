@@ -264,3 +264,12 @@ def test_limits_that_contradict_are_reported_promptly():
     assert whole.status is real.status is Status.INFEASIBLE
     assert whole.nfev < 3 * real.nfev
     assert not whole.roughness
+
+
+@pytest.mark.parametrize("workers", [None, Inline(4)])
+def test_logarithms_that_round_to_one_point_are_paid_for_once(workers):
+    for start in np.random.default_rng(0).uniform(0.5, 3, (6, 2)):
+        fun = Recorder(lambda x: (x[0] * x[1] * x[2] + 3 / x[1], [4 / (x[0] ** 2 * x[2]) + 0.3 / x[1]]))
+        settings = {"lower": [0.1, 0.1, 1], "upper": [2, 9, 8], "integrality": [0, 0, 1], "output_bounds": [(None, 1)]}
+        assert minimize(fun, [*np.fmin(start, 2), 5], log=[0, 1], workers=workers, **settings).success
+        assert len({*map(tuple, fun.xs)}) == len(fun.xs)

@@ -34,6 +34,7 @@ module bobyqa_core_descent
     integer, parameter :: trust_phase = 1, geometry_phase = 2, reduction_phase = 3, floor_phase = 4, lost_phase = 5
     !> The gain that is slight beside the shortfall, as a share of it; and the least ρ at which the run gives up.
     real(wp), parameter :: shortfall_share = 0.3_wp, least_telling_rho = 3.0e-3_wp
+    integer, parameter :: barred_values = 20  !! for each variable, in a lull beside failures
 
     type :: descent
         integer, private :: phase = trust_phase
@@ -41,6 +42,8 @@ module bobyqa_core_descent
         type(barrier) :: wall
         type(step) :: trial
         type(lull) :: calm, halt, lag  !! by the tolerance on f, by the standard errors, and by the shortfall
+        type(lull) :: barred             !! by the shortfall, beside failures
+        real(wp) :: hopeless_rho = 0     !! at which the present lull by the shortfall first looked final
         type(renewal) :: laps
         real(wp) :: floor = 0       !! of ρ, when that last fell
         logical :: floor_is_fine = .true.
@@ -216,16 +219,24 @@ contains
         if (has_enough .and. aims%is_audited) has_enough = .not. merit%violation(here) > 0
     end function has_enough
 
-    !> Whether many times the gain that is left could not make up the shortfall. At a kink the promise of a step
-    !> vanishes with ρ, so this is not believed once ρ is small.
-    pure logical function is_hopeless(self, here, aims)
-        type(descent), intent(in) :: self
+    !> Whether many times the gain that is left could not make up the shortfall. A model may take a flat valley for
+    !> curved, so it must say so again after ρ has fallen. At a kink the promise of a step vanishes with ρ, so it is not
+    !> believed once ρ is small. Along the edge of a region that fails, only a very long lull is evidence.
+    logical function is_hopeless(self, here, aims)
+        type(descent), intent(inout) :: self
         type(surrogate), intent(in) :: here
         type(goal), intent(in) :: aims
 
-        is_hopeless = aims%may_give_up .and. .not. self%step_was_barred
-        if (is_hopeless) is_hopeless = self%region%rho() >= least_telling_rho .and. self%lag%values > 1 &
-            .and. is_content(self%lag, shortfall_share*shortfall(aims, here), here, self%trial, self%region%radius())
+        is_hopeless = .false.
+        if (.not. aims%may_give_up) return
+        associate (rho => self%region%rho(), slight => shortfall_share*shortfall(aims, here))
+            is_hopeless = self%wall%count > 0 .and. slight > 0 &
+                .and. self%barred%values > barred_values*(N(here%set) + 1)
+            if (is_hopeless .or. self%step_was_barred .or. rho < least_telling_rho .or. self%lag%values < 2) return
+            if (.not. is_content(self%lag, slight, here, self%trial, self%region%radius())) return
+            is_hopeless = rho < self%hopeless_rho
+            self%hopeless_rho = rho
+        end associate
     end function is_hopeless
 
     !> Whether it is time to measure the standard errors: the step stops short of the radius, and what it promises is
@@ -474,6 +485,8 @@ contains
                 call note_progress(self%lag, here%best_f, slight)
                 ! A model that misses a value by more than that is no witness to what is left.
                 if (.not. abs(f - why%from - why%change) < slight/2) self%lag = lull(here%best_f)
+                if (self%lag%values <= 1) self%hopeless_rho = 0
+                call note_progress(self%barred, here%best_f, slight/3)
             end associate
         end if
         call note_progress(self%halt, here%best_f, plain_rise*unit_rise(aims, here))
