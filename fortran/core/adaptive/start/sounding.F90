@@ -213,7 +213,7 @@ contains
         logical, intent(inout) :: is_believed(N(here%set))
         real(wp), dimension(N(here%set)), intent(inout) :: down, up, units  !! the first two are factors on the lengths
         real(wp) :: effects(N(here%set)), miss, magnitude
-        logical :: is_clear(N(here%set)), is_fit
+        logical :: is_clear(N(here%set)), is_fit, is_far
         integer :: i
 
         is_fit = g == 1 .and. here%fit%count > 0
@@ -226,7 +226,9 @@ contains
         ! A constraint need not depend on every variable.
         if (HAS_ROWS(here) .and. .not. is_fit) is_clear = any(is_clear)
         is_believed = is_believed .and. is_clear
-        where (.not. all(is_clear) &
+        ! The side of a cone is straight, yet a near point on it that changes f by its whole size is not near.
+        is_far = g == 1 .and. begins_with_long_steps(here) .and. magnitude > 0 .and. any(effects > magnitude)
+        where ((is_far .or. .not. all(is_clear)) &
             .and. effects > min(large_effect*magnitude, max(large_effect/10*magnitude, miss/believed_miss))) &
             down = min(down, max(usual_share(here)*magnitude/effects, steepest_descent))
         where (any(down < 1) .and. .not. is_finite(here%model%f(2:N(here%set) + 1))) down = sqrt(steepest_descent)
