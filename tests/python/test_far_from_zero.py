@@ -185,3 +185,12 @@ def test_errors_on_a_constraint_under_noise_that_is_not_announced(offset, lower,
         assert fit.success
         assert np.sum(moved(offset)(fit.x) ** 2) / 2 < cost + 0.1
         assert fit.stderr[1:] == pytest.approx(errors, rel=0.1)
+
+
+def test_noise_that_is_not_announced_under_a_kept_limit():
+    (centre, scale), rng = np.array(UNITS["mixed"]), np.random.default_rng(0)
+    least = optimize.minimize(cone, np.ones(4), constraints=optimize.LinearConstraint(np.ones(4), 2.8)).fun
+    limit = optimize.LinearConstraint(1 / scale, 2.8 + np.sum(centre / scale), keep_feasible=True)
+    for start in centre + scale * rng.uniform(1.2, 1.8, (15, 4)):
+        found = minimize(lambda x: rng.normal(cone((x - centre) / scale), 0.003), start, constraints=limit)
+        assert cone((found.x - centre) / scale) < least + 0.1

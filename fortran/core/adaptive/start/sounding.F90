@@ -19,6 +19,7 @@ module bobyqa_core_sounding
 
     !> A first step gives way to the length that changes the output by its whole size, if it is so many times as long.
     real(wp), parameter :: far_too_long = 30
+    real(wp), parameter :: kept_strictness = 0.02_wp  !! the share of the usual miss that kept constraints allow
 
     type :: sounding
         private
@@ -222,7 +223,8 @@ contains
         do i = 1, N(here%set)
             effects(i) = effect_of(here, g, 1 + i)
         end do
-        is_clear = believed_miss*effects > miss
+        ! A check that is a mean of the near points has little noise of its own, and would often pass by chance.
+        is_clear = merge(kept_strictness, 1.0_wp, has_kept_rows(here) .and. .not. is_fit)*believed_miss*effects > miss
         ! A constraint need not depend on every variable.
         if (HAS_ROWS(here) .and. .not. is_fit) is_clear = any(is_clear)
         is_believed = is_believed .and. is_clear
