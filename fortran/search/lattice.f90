@@ -183,7 +183,7 @@ contains
             verdict = merge(waits, moves_on, out%count > 0)
             if (next_of_sweeps(self%sweeps, self%walk, self%ground, out, x)) verdict = proposes
             if (has_run_away(self, x)) self%status = bobyqa_diverged
-            if (verdict == moves_on) call review(self, values, stat)
+            if (verdict == moves_on) call end_descent(self, values, stat)
         else if (out%count > 0) then
             verdict = waits
             ! The walk waits for them all, so one that comes back is not replaced.
@@ -337,14 +337,28 @@ contains
                 call descend_from(self, walk%centre, walk%radius)
             else if (verdict == proposes) then
                 return
-            else if (self%stage == descending .and. knowledge_of(ground, ground%x(:, walk%centre)) == unexplored) then
-                call run_subproblem(self, ground%x(:, walk%centre), merge(solving, checking, self%moves%before == 0), &
-                    values, stat)
+            else if (self%stage == descending) then
+                call end_descent(self, values, stat)
             else
                 call review(self, values, stat)
             end if
         end associate
     end subroutine follow_walk
+
+    !> Its last point may break a limit slightly, and so not be the best yet. Its choice is solved all the same.
+    subroutine end_descent(self, values, stat)
+        type(lattice), intent(inout) :: self
+        type(gate), intent(in) :: values
+        integer, intent(inout) :: stat
+
+        associate (x => self%ground%x(:, self%walk%centre))
+            if (knowledge_of(self%ground, x) == unexplored) then
+                call run_subproblem(self, x, merge(solving, checking, self%moves%before == 0), values, stat)
+            else
+                call review(self, values, stat)
+            end if
+        end associate
+    end subroutine end_descent
 
     pure logical function has_won(self)
         type(lattice), intent(in) :: self
