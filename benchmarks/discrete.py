@@ -179,7 +179,7 @@ def neighbours(seeds: int = 100) -> None:
 
 def solver_time() -> None:
     rows = []
-    for n, whole, coupling in (30, 15, 1), (100, 100, 1), (200, 200, 0):
+    for n, whole, coupling in (20, 10, 1), (100, 100, 1), (200, 200, 0):
         rng, times = np.random.default_rng(0), []
         frame, aim = coupling * rng.normal(size=(n, n)) / (1.2 * n) ** 0.5 + np.eye(n), rng.uniform(2, 18, n)
 

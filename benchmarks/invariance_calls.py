@@ -161,7 +161,12 @@ class Call:
     def _discrete(self) -> dict[str, Any]:
         whole = [place for place, name in self.discrete.items() if name == "whole number"]
         choices = {place: DISCRETE[name] for place, name in self.discrete.items() if place not in whole}
-        return {"integrality": np.isin(np.arange(self.x0.size), whole) if whole else None, "choices": choices or None}
+        # Each choice on the way takes a whole solve, which in 40 variables may be half of the default budget.
+        budget = {"maxfev": 5000 * self.x0.size} if self.discrete and "budget" not in self.has else {}
+        return budget | {
+            "integrality": np.isin(np.arange(self.x0.size), whole) if whole else None,
+            "choices": choices or None,
+        }
 
     def _known(self) -> Any:
         """The start and two points near it, without the values of any constraint."""
