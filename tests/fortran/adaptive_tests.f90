@@ -8,7 +8,7 @@ program adaptive_tests
     use bobyqa_adoption, only: adopt
     use bobyqa_core_adaptive, only: adaptive_run
     use bobyqa_signals, only: for_trust, for_geometry, for_spare
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use harness, only: none, begin_valley, valley
     use invariants, only: check_model, check_step
     use checks, only: check

@@ -3,7 +3,7 @@
 program qp_tests
     use bobyqa_kinds, only: wp
     use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, no_limit
-    use bobyqa_core_dice, only: dice, throw
+    use bobyqa_dice, only: dice, throw
     use bobyqa_nonnegative, only: fit_nonnegative
     use checks, only: check
     implicit none

@@ -29,6 +29,7 @@ contains
         if (options%least_squares .and. options%loss > 0) call new_loss_merit(options, n, merit, stat)
         if (options%constrained .and. stat == 0) call add_penalty(merit, n, stat)
 #endif
+        if (stat == 0) merit%shape%is_fit = options%least_squares
     end subroutine choose_kind
 
 end module bobyqa_core_choice

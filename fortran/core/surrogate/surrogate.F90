@@ -49,6 +49,7 @@ module bobyqa_core_surrogate
         integer :: fewest = 0, usual = 0, extra = 0
         logical :: has_metric = .false., keeps_outputs = .false.
         logical :: has_loss = .false.  !! which needs each residual by itself
+        logical :: is_fit = .false.
     end type shape_of_set
 
     type :: surrogate
@@ -87,7 +88,7 @@ contains
         associate (n => size(x), full => full_quadratic(size(x)))
             here%youth = 2*n
             here%has_loss = shape%has_loss
-            here%is_fit = options%least_squares
+            here%is_fit = shape%is_fit
             here%is_noisy = options%is_noisy
             here%fewest = shape%fewest
             here%most = int(min(int(shape%usual + max(shape%extra, min(4*options%workers, 1000)), long), full))
