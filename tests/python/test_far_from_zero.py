@@ -194,3 +194,14 @@ def test_noise_that_is_not_announced_under_a_kept_limit():
     for start in centre + scale * rng.uniform(1.2, 1.8, (15, 4)):
         found = minimize(lambda x: rng.normal(cone((x - centre) / scale), 0.003), start, constraints=limit)
         assert cone((found.x - centre) / scale) < least + 0.1
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_unannounced_noise_leaves_no_parameter_behind(offset):
+    """The noise is a fifth of the scatter, so the slope by the width is clear only over a narrow range of steps."""
+    least, errors = answer()
+    for rng in map(np.random.default_rng, range(40)):
+        start = TRUTH + rng.uniform(-0.25, 0.25, 4) + [0, offset, 0, 0]
+        fit = least_squares(lambda p, rng=rng: rng.normal(moved(offset)(p), 0.2), start)
+        assert np.sum(moved(offset)(fit.x) ** 2) / 2 < least + 3 * 0.2 * 60**0.5
+        assert fit.stderr == pytest.approx(errors * (2 * least / 56) ** 0.5, rel=0.3)

@@ -8,7 +8,7 @@ module bobyqa_core_jacobian_survey
     use bobyqa_tuning
     use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, absorb_probe, long, short
     use bobyqa_core_error_survey, only: error_survey
-    use bobyqa_core_ladder, only: ladder, reading, is_clear, next_factor
+    use bobyqa_core_ladder, only: ladder, reading, is_clear, is_inexact, next_factor
     implicit none
     private
     public :: survey_jacobian
@@ -23,6 +23,7 @@ module bobyqa_core_jacobian_survey
         type(weighing), allocatable :: weights
         real(wp), allocatable :: weighted(:)    !! the latest residuals
         real(wp) :: first_f = 0
+        logical :: has_inexact_direction = .false.
         integer, allocatable :: state(:)
         logical, allocatable :: is_fresh(:), is_on_bound(:)
         type(ladder), allocatable :: rungs(:)
@@ -280,6 +281,7 @@ contains
         end do
         self%inverse(j, :) = self%inverse(j, :)*seen%change
         self%state(j) = confirmed
+        self%has_inexact_direction = self%has_inexact_direction .or. is_inexact(self%rungs(j), seen)
         do k = 1, 2*size(is_open)
             if (is_open((k + 1)/2)) call remove(self, j, (k + 1)/2)
         end do
@@ -292,7 +294,8 @@ contains
         real(wp) :: slope, error
         integer :: j
 
-        self%is_sound = all(self%state == confirmed .or. is_open .and. self%rungs%least_doubt > real_direction)
+        self%is_sound = all(self%state == confirmed .or. is_open .and. self%rungs%least_doubt > real_direction) &
+            .and. .not. self%has_inexact_direction
         self%has_flat_direction = any(self%state /= confirmed)
         self%rise = self%weights%squares/2/max(self%weights%kept - count(self%state == confirmed), 1)
         if (self%weights%is_absolute) self%rise = min(self%rise, 0.5_wp)

@@ -4,7 +4,7 @@ module bobyqa_core_ladder
     use bobyqa_tuning
     implicit none
     private
-    public :: ladder, reading, is_clear, next_factor
+    public :: ladder, reading, is_clear, is_inexact, next_factor
 
     !> The sizes of a change in the outputs, and of the errors in it that their odd and even terms show.
     type :: reading
@@ -22,6 +22,7 @@ module bobyqa_core_ladder
         real(wp) :: last_length = 1, last_error = 0, last_doubt = 0
         real(wp) :: largest = 0  !! the size of the change, before other lines were taken out of it
         logical :: is_last = .false.  !! whether it has gone back to its best length
+        logical :: is_retried = .false.  !! whether that has failed too, so that a less exact reading must serve
         integer :: rounds = 0
     end type ladder
 
@@ -31,8 +32,18 @@ contains
         type(ladder), intent(in) :: self
         type(reading), intent(in) :: seen
 
-        is_clear = seen%doubt <= wanted_doubt .or. (self%is_last .and. seen%doubt_of_length <= 1.5_wp*allowed_doubt)
+        is_clear = seen%doubt <= wanted_doubt &
+            .or. (self%is_last .and. seen%doubt_of_length &
+            <= 1.5_wp*merge(real_direction, allowed_doubt, self%is_retried))
     end function is_clear
+
+    !> Whether a clear reading is too inexact for a standard error. It still shows the way down.
+    pure logical function is_inexact(self, seen)
+        type(ladder), intent(in) :: self
+        type(reading), intent(in) :: seen
+
+        is_inexact = self%is_retried .and. seen%doubt_of_length > allowed_doubt
+    end function is_inexact
 
     !> For a length that left too much doubt. Zero if no other is worth trying.
     real(wp) function next_factor(self, seen, has_values, large) result(factor)
@@ -77,6 +88,12 @@ contains
         else if (self%least_doubt < allowed_doubt .and. .not. self%is_last) then
             self%is_last = .true.
             factor = self%best_length/self%length
+        else if (self%least_doubt <= real_direction .and. .not. self%is_retried) then
+            ! Newton's step must not leave out a direction that is real. Curvature biases the length of a change,
+            ! whereas roughness mostly cancels in it, so a step is halved if its odd errors exceed the even ones.
+            self%is_last = .true.
+            self%is_retried = .true.
+            factor = self%best_length/self%length/merge(2, 1, seen%odd > 1.5_wp*seen%even)
         else
             factor = 0
         end if
