@@ -192,3 +192,17 @@ def test_a_shallow_well_on_a_noisy_limit(seed):
     result = minimize(outputs, rng.uniform(-0.7, 0.3, 9), lower=-5, upper=5, output_bounds=[(None, 0)], noisy=True)
     assert result.feasible
     assert result.x @ result.x / 9 < 0.03
+
+
+def test_the_slight_curvature_of_a_noisy_limit_does_not_hold_the_answer_inside():
+    """The limit passes through the minimum of a bowl, and f is tilted so that the answer stays there."""
+    slacks = []
+    for rng in map(np.random.default_rng, range(5)):
+
+        def outputs(x, rng=rng):
+            limited = x.sum() / 4 + x @ x / 25
+            return rng.normal(x @ x - limited, 0.01), [rng.normal(limited, 0.01)]
+
+        x = minimize(outputs, rng.uniform(-3, 1, 16), lower=-5, upper=5, output_bounds=[(None, 0)], noisy=True).x
+        slacks.append(-x.sum() / 4 - x @ x / 25)
+    assert 0 < np.median(slacks) < 0.004

@@ -121,13 +121,12 @@ class Conclusion:
         return self._samples.mean_of(x, values + (earlier.values if earlier else []))
 
     def _confirm(self, x: Array, count: int) -> Steps[Mean | None]:
-        """The final repeats, in three parts. After the first, an answer that breaks a limit is moved, or one that is
+        """The final repeats, in three parts. After the first, an answer that misses a limit is moved, or one that is
         far worse than another point is compared with that. After the second, one that still breaks a limit gives way
         to a point that did not."""
         sampler, share = self._sampler, count // 3
         mean = yield from self._mean_at(x, count - 2 * share)
-        if mean and share and not sampler.is_feasible(mean) and self._models:
-            self._models.pass_through(x, mean.outputs[1:], self._samples.errors_of(mean))
+        if mean and share and self._models and self._misses_limit(self._models, mean):
             mean = yield from self._mean_at(x := self._models.onto_limits(x, self._prices), share)
         elif mean and share and (rival := self._rival(mean)) is not None:
             theirs = yield from self._mean_at(rival, share)
@@ -141,6 +140,15 @@ class Conclusion:
         if mean and not sampler.is_feasible(mean) and (safe := sampler.safest()):
             mean, self.is_settled = safe, False
         return mean
+
+    def _misses_limit(self, models: Smoothed, mean: Mean) -> bool:
+        """Whether the repeats break a limit, or contradict the model of a noisy one that binds. The models then pass
+        through them. Samples lie round the answer, so curvature that is too slight to fit biases a model there."""
+        if self._samples.constraints is None:
+            return False
+        errors = self._samples.errors_of(mean)
+        is_shifted = models.pass_through(mean.x, mean.outputs[1:], errors)
+        return bool(np.any(is_shifted & (errors > 0) & (self._prices != 0))) or not self._sampler.is_feasible(mean)
 
     def _is_clearly_lower(self, mean: Mean, other: Mean) -> bool:
         """A few repeats can understate their own noise, and so can the running estimate, so the larger counts."""

@@ -20,7 +20,7 @@ from .polynomials import REACH, Polynomials
 if TYPE_CHECKING:
     from ..._input.problem import Problem
     from ..._report.result import Result
-    from ..._types import Array
+    from ..._types import Array, Mask
     from ..search import Begin
     from .coordinates import Coordinates
     from .samples import Samples
@@ -51,8 +51,8 @@ class Smoothed:
         self._like = samples.values[near[-1]]
         residuals = np.array([samples.values[k].residuals if problem.least_squares else () for k in near], float)
         self.models = Polynomials(z[near], np.c_[table[near], np.nan_to_num(residuals)], 2)
-        #: What is added to each constraint, so that it agrees with the values at the answer.
-        self._offsets = np.zeros(self._count)
+        #: What is added to each constraint, so that it agrees with the values at the answer; and its standard error.
+        self._offsets, self._offset_errors = np.zeros((2, self._count))
 
     def _z(self, x: Array) -> Array:
         return (self._coordinates.of(x) - self._centre) @ self._inverse.T
@@ -79,16 +79,19 @@ class Smoothed:
                 return False
         return True
 
-    def pass_through(self, x: Array, values: Array, errors: Array) -> None:
-        """Shifts each constraint that these values contradict."""
+    def pass_through(self, x: Array, values: Array, errors: Array) -> Mask:
+        """Shifts each constraint that these values contradict, and says which those are."""
         gaps = values - self.models(self._z(x))[1 : 1 + self._count]
-        self._offsets = np.where(abs(gaps - self._offsets) >= 2 * errors, gaps, self._offsets)
+        is_shifted: Mask = abs(gaps - self._offsets) >= 2 * errors
+        self._offsets[is_shifted], self._offset_errors[is_shifted] = gaps[is_shifted], errors[is_shifted]
+        return is_shifted
 
     def onto_limits(self, x: Array, prices: Array) -> Array:
         """The nearest point that is on each limit with a price, and within the others. A noisy one gets a margin."""
         coordinates, (lower, upper), own = self._coordinates, self._samples.sides(), slice(1, 1 + self._count)
         noise, z = self._samples.deviations[1:], self._z(x)
-        margins = np.minimum(MARGIN * noise * self.models.errors(z)[own], upper / 2 - lower / 2)
+        errors = np.maximum(noise * self.models.errors(z)[own], self._offset_errors)
+        margins = np.minimum(MARGIN * errors, upper / 2 - lower / 2)
         low, high = (
             np.where(prices < 0, upper - margins, lower + margins),
             np.where(prices > 0, lower + margins, upper - margins),
