@@ -32,7 +32,7 @@ driver_files = []
 driver = []
 foreach name : [
   'kinds', 'elementary', 'alarm', 'status', 'choices', 'options', 'problem', 'constraints', 'linear_rows', 'shelf',
-  'space', 'outputs', 'loss', 'reader', 'watch', 'gate', 'ledger', 'pending', 'method', 'run',
+  'point_record', 'space', 'outputs', 'loss', 'reader', 'watch', 'gate', 'ledger', 'pending', 'method', 'run',
 ]
   driver_files += files(f'common/@name@.f90')
   alias = f'module bobyqa_@name@\n    use bobyqa_driver\nend module bobyqa_@name@'

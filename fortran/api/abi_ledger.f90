@@ -4,6 +4,8 @@ module bobyqa_abi_ledger
     use, intrinsic :: iso_c_binding, only: c_int
     use bobyqa_kinds, only: wp, long, is_finite, not_a_number
     use bobyqa_arithmetic, only: host_arithmetic, hold, release
+    use bobyqa_point_record, only: visit_at, record_point, is_exhausted
+    use bobyqa_space, only: to_search
     use bobyqa_watch, only: is_suspicious, is_down
     use bobyqa_gate, only: gate, count_calls, failures, reason_to_stop, set_tolerance, expect_size
     use bobyqa_ledger, only: read_outputs, record_value, magnified, unmagnified
@@ -74,6 +76,49 @@ contains
         self => held(handle)
         call count_calls(self%values, calls)
     end subroutine add_calls
+
+    !> Whether some free variable is discrete, so that the ledger has the record that the next two functions need.
+    integer(c_int) function has_record(handle) bind(c, name="bobyqa_private_has_record")
+        integer(long), value :: handle
+        type(run), pointer :: self
+
+        self => held(handle)
+        has_record = merge(1, 0, allocated(self%asked))
+    end function has_record
+
+    !> The number of x in the ledger's record, which takes it if it is new. Zero if memory cannot be had.
+    integer(c_int) function number_point(handle, x) bind(c, name="bobyqa_private_number_point")
+        integer(long), value :: handle
+        real(wp), intent(in) :: x(*)
+        type(run), pointer :: self
+        type(host_arithmetic) :: host
+
+        self => held(handle)
+        call hold(host)
+        block
+            real(wp) :: free_part(size(self%map%free))
+            integer :: stat
+
+            call to_search(self%map, x, free_part)
+            number_point = visit_at(self%asked, free_part)
+            if (number_point == 0) then
+                call record_point(self%asked, free_part, stat)
+                if (stat == 0) number_point = self%asked%count
+            end if
+        end block
+        call release(host)
+    end function number_point
+
+    integer(c_int) function has_every_point(handle) bind(c, name="bobyqa_private_is_exhausted")
+        integer(long), value :: handle
+        type(run), pointer :: self
+        type(host_arithmetic) :: host
+
+        self => held(handle)
+        call hold(host)
+        has_every_point = merge(1, 0, is_exhausted(self%asked))
+        call release(host)
+    end function has_every_point
 
     !> Gives the ledger what a run of its problem has measured: the size of an ordinary value, by which a penalty is
     !> told, and the tolerances of the constraints.

@@ -9,6 +9,7 @@ module bobyqa_ledger
     use bobyqa_problem, only: default_budget, most_residual_entries
     use bobyqa_loss, only: loss, choose_loss, cost_under, magnify_loss, is_kinked, suits_counts
     use bobyqa_shelf, only: shelf
+    use bobyqa_point_record, only: point_record
     use bobyqa_reader, only: reader, is_verbatim, read_residuals
     use bobyqa_gate, only: gate, open_gate, admit, forget_best
     implicit none
@@ -24,6 +25,7 @@ module bobyqa_ledger
         type(gate) :: values
         type(space) :: map
         type(shelf) :: known                  !! the evaluations that it has adopted
+        type(point_record), allocatable :: asked  !! by the searches of a call that has discrete variables
         !> How many outputs the door gives with each value, once that is known. The values of the linear constraints
         !> follow them in `joined`.
         integer :: width = -1

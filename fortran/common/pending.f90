@@ -81,12 +81,14 @@ contains
         type(pending), intent(in) :: out
         real(wp), intent(in) :: x(:)
         real(wp), intent(in), optional :: slack(:)  !! the distance in each variable that counts as none
+        real(wp) :: allowed(size(x))
         integer :: k
 
+        allowed = 0
+        if (present(slack)) allowed = slack/2
         holds = .false.
         do k = 1, out%count
-            holds = holds .or. all(abs(out%x(:, k)/2 - x/2) <= 0)
-            if (present(slack)) holds = holds .or. all(abs(out%x(:, k)/2 - x/2) <= slack/2)
+            holds = holds .or. all(abs(out%x(:, k)/2 - x/2) <= allowed)
         end do
     end function holds
 

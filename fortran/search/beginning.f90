@@ -5,6 +5,7 @@ module bobyqa_beginning
     use bobyqa_options, only: settings
     use bobyqa_choices, only: choices, continuous, allowed_above, allowed_below
     use bobyqa_constraints, only: constraints, copy_constraints
+    use bobyqa_point_record, only: open_record
     use bobyqa_space, only: use_logarithm, to_search
     use bobyqa_method, only: method
     use bobyqa_ledger, only: open_ledger
@@ -68,6 +69,8 @@ contains
             self%holes%reviews_at_once = .true.
             call open_ledger(self%ledger, options, columns(:n, 1), columns(:n, 2), stat)
             if (stat == 0) call to_search(self%map, self%map%whole, self%values%best_x)
+            if (stat == 0 .and. associated(options%sets)) allocate (self%asked, stat=stat)
+            if (allocated(self%asked)) call open_record(self%asked, options%sets, columns(:n, 1), columns(:n, 2), stat)
             return
         end if
         call new_search(self%search, options, n, stat)

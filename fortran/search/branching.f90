@@ -6,7 +6,8 @@ module bobyqa_branching
     use bobyqa_choices, only: continuous, category, next_allowed
     use bobyqa_pending, only: pending, holds
     use bobyqa_core_elastic_qp, only: elastic_qp, allocate_qp, factorise_qp, solve_qp, no_limit
-    use bobyqa_visits, only: visits, visit_at, value_at, is_ordered, keeps_limits, linear_value, place_of_most
+    use bobyqa_point_record, only: visit_at
+    use bobyqa_visits, only: visits, value_at, is_ordered, keeps_limits, linear_value, place_of_most
     use bobyqa_regression, only: models, step_to, predict, merit_of
     implicit none
     private

@@ -5,7 +5,8 @@ module bobyqa_fresh_points
     use bobyqa_choices, only: continuous
     use bobyqa_dice, only: dice, throw
     use bobyqa_pending, only: pending
-    use bobyqa_visits, only: visits, visit_at, coordinate, value_at, pitch, is_ordered, keeps_limits
+    use bobyqa_point_record, only: visit_at
+    use bobyqa_visits, only: visits, coordinate, value_at, pitch, is_ordered, keeps_limits
     use bobyqa_lattice_descent, only: walker, made_allowed, first_radius
     implicit none
     private

@@ -2,20 +2,20 @@
 !> propose long moves, and the usual method solves the continuous subproblem of a choice. The search ends when the
 !> subproblem of each neighbouring choice has been solved, or followed until it clearly cannot beat the best.
 module bobyqa_lattice
-    use bobyqa_kinds, only: wp, long, is_finite
+    use bobyqa_kinds, only: wp, is_finite
     use bobyqa_status, only: bobyqa_running, bobyqa_converged, bobyqa_no_memory, bobyqa_infeasible, bobyqa_diverged
     use bobyqa_options, only: settings
-    use bobyqa_choices, only: continuous, category, count_allowed
+    use bobyqa_choices, only: continuous, category
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_dice, only: dice
     use bobyqa_watch, only: is_suspicious
-    use bobyqa_gate, only: gate, set_tolerance, admit
+    use bobyqa_gate, only: gate
     use bobyqa_pending, only: purpose, pending, holds
     use bobyqa_method, only: method, moves_on, proposes, waits
-    use bobyqa_run, only: run, ask, has_derivatives
-    use bobyqa_beginning, only: variable
-    use bobyqa_visits, only: visits, add_visit, visit_at, coordinate, pitch, is_ordered, same_choice, &
-        keeps_limits, knowledge_of, conclude, unexplored, ruled_out, unfinished, solved
+    use bobyqa_point_record, only: clear_record, visit_at, same_choice, is_exhausted
+    use bobyqa_visits, only: visits, open_visits, add_visit, is_ordered, keeps_limits, knowledge_of, conclude, &
+        unexplored, ruled_out, unfinished, solved
+    use bobyqa_units, only: guess_units, adopt_steps, run_away
     use bobyqa_regression, only: allocate_models
     use bobyqa_branching, only: allocate_tree
     use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, made_allowed, &
@@ -25,34 +25,26 @@ module bobyqa_lattice
     use bobyqa_moves, only: move_list, begin_moves, next_move, first_point, radius_of_move, is_wider_walk, holds_one, &
         is_bold, leap, label_walk, check, none_left
     use bobyqa_fresh_points, only: opening_point, safe_point
-    use bobyqa_subproblem, only: begin_subproblem, tell_subproblem, measure_steps
+    use bobyqa_subproblem, only: subproblem, open_subproblems, begin_subproblem, ask_subproblem, tell_subproblem, &
+        is_crawling, adopt_tolerances, measure_scales, scaling, solving, checking, finishing, has_ended, &
+        last_derivatives, last_uncertainty, last_multipliers, last_interval
     implicit none
     private
     public :: new_lattice
 
-    !> The stages. In the last four a subproblem is being run: until its first step, which measures the continuous
-    !> variables; for the best choice; for another; and for the answer, to the user's accuracy.
+    !> The stages.
     enum, bind(c)
-        enumerator :: opening, trying_labels, sweeping, descending, choosing, awaiting, racing
-        enumerator :: scaling, solving, checking, finishing
+        enumerator :: opening, trying_labels, sweeping, descending, choosing, awaiting, racing, in_subproblem
     end enum
 
     type, extends(method) :: lattice
-        type(settings) :: options
-        type(variable), allocatable :: stated(:)
-        real(wp), allocatable :: counts(:)
-        integer :: omitted = 0
-        real(wp) :: magnifier = 1
         type(visits) :: ground
         type(walker) :: walk
         type(sweeper) :: sweeps
-        type(run), allocatable :: inner
+        type(subproblem) :: sub
         integer :: stage = opening
         type(move_list) :: moves
-        real(wp), allocatable :: trial(:)      !! the first point of the latest move, or the subproblem's latest
-        integer(long) :: ticket = 0            !! of that, while it waits for the same point to come back
-        !> What the subproblem of the best choice has measured: the first steps, and the Hessian of f.
-        real(wp), allocatable :: steps(:), hessian(:, :)
+        real(wp), allocatable :: trial(:)      !! the first point of the latest move
         integer :: spares = 0                  !! the points for idle workers since none was out
         integer :: safe_points = 0             !! since the last value
         type(dice) :: luck
@@ -63,16 +55,7 @@ module bobyqa_lattice
 
     !> As shares of a unit: where a walk hands over to the subproblem, and where a walk from another choice ends.
     real(wp), parameter :: handover = 1.0e-2_wp, rival_end = 1.0e-3_wp
-    real(wp), parameter :: rough_end = 1.0e-4_wp  !! of a first step: the accuracy of each subproblem but the last
-    !> The first reach of a walk, in the first steps of a subproblem: for f alone, and for a fit, whose steps are short.
-    real(wp), parameter :: steps_in_reach = 3, fit_steps_in_reach = 10
-    real(wp), parameter :: most_growth = 100  !! of a continuous variable's unit, beyond what was measured
-    real(wp), parameter :: trusted_box = 10   !! its range is its unit, unless that is so many times what was measured
-    integer, parameter :: most_failures = 10  !! for each variable, after which a choice is taken to have no value
-    real(wp), parameter :: lost_share = 1.0e-12_wp  !! of a unit: a move that no subproblem needs to resolve
     integer, parameter :: most_safe_points = 5
-    real(wp), parameter :: open_range = 2, open_pitches = 20  !! the unit without bounds: times the start, or the pitch
-    real(wp), parameter :: run_away = 1.0e15_wp
 
 contains
 
@@ -91,61 +74,24 @@ contains
         type(settings), intent(in) :: options
         real(wp), contiguous, intent(in) :: x(:), lower(:), upper(:), rhobeg(:), rhoend(:)
         integer, intent(out) :: stat
-        integer :: i
 
-        self%options = options
-        nullify (self%options%counts, self%options%levels, self%options%sets)
-        associate (ground => self%ground, n => size(x))
-            ground%n = n
-            allocate (ground%lower(n), ground%upper(n), ground%unit(n), ground%widest(n), ground%x(n, 0), &
-                ground%f(0), ground%outputs(0, 0), ground%keys(0), ground%knowledge(0), self%stated(n), &
-                self%walk%is_held(n), self%trial(n), stat=stat)
-            associate (free => count(options%sets%form == continuous))
-                if (stat == 0) allocate (self%steps(n), self%hessian(free, free), source=0.0_wp, stat=stat)
-            end associate
-            if (stat == 0) allocate (ground%sets, source=options%sets, stat=stat)
-            if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
-            if (stat == 0) call allocate_work(self, stat)
-            if (stat /= 0) return
-            ground%lower = lower
-            ground%upper = upper
-            do i = 1, n
-                self%stated(i) = variable(x(i), lower(i), upper(i), rhobeg(i), rhoend(i))
-                if (associated(options%levels)) self%stated(i)%level = options%levels(i)
-                ground%unit(i) = unit_of(ground, i, x(i), rhobeg(i))
-            end do
-            ground%widest = ground%unit
-            self%walk%is_held = ground%sets%form == category
-            self%capacity = 50*n
-            self%resolution = first_radius*maxval(ground%unit)
-        end associate
+        call open_visits(self%ground, options%sets, lower, upper, stat)
+        if (stat == 0) call open_subproblems(self%sub, options, x, lower, upper, rhobeg, rhoend, stat)
+        if (stat == 0) allocate (self%walk%is_held(size(x)), self%trial(size(x)), stat=stat)
+        if (stat == 0) call allocate_work(self, stat)
+        if (stat /= 0) return
+        call guess_units(self%ground, x, rhobeg)
+        self%walk%is_held = self%ground%sets%form == category
+        self%capacity = 50*size(x)
+        self%resolution = first_radius*maxval(self%ground%unit)
     end subroutine start
-
-    !> That of a continuous variable serves only until its subproblem has measured it.
-    pure real(wp) function unit_of(ground, i, x, rhobeg) result(unit)
-        type(visits), intent(in) :: ground
-        integer, intent(in) :: i
-        real(wp), intent(in) :: x, rhobeg
-
-        associate (set => ground%sets(i), lower => ground%lower(i), upper => ground%upper(i))
-            unit = coordinate(set, upper) - coordinate(set, lower)
-            if (upper - lower >= run_away*max(abs(x), 1.0_wp) .or. max(upper, -lower) >= 2.0_wp**53 &
-                .and. set%form /= continuous) then
-                unit = max(open_range*merge(abs(x), 1.0_wp, abs(x) > 0 .and. .not. set%is_log), &
-                    open_pitches*pitch(ground, i, x))
-            end if
-            if (rhobeg > 0) unit = min(unit, rhobeg/merge(x, 1.0_wp, set%is_log)/first_radius)
-            if (set%form < continuous .and. .not. set%is_log) unit = max(unit, 1/first_radius)
-            if (set%form > continuous) unit = max(unit, unit/(count_allowed(set, lower, upper) - 1)/first_radius)
-        end associate
-    end function unit_of
 
     subroutine allocate_work(self, stat)
         type(lattice), intent(inout) :: self
         integer, intent(out) :: stat
 
         call allocate_models(self%walk%model, self%ground, stat)
-        if (stat == 0 .and. self%options%constrained) call allocate_models(self%walk%aim, self%ground, stat)
+        if (stat == 0 .and. self%sub%options%constrained) call allocate_models(self%walk%aim, self%ground, stat)
         if (stat == 0 .and. begins_with_sweeps(self%ground)) call allocate_sweeper(self%sweeps, self%ground, stat)
         if (stat == 0) call allocate_tree(self%walk%branches, self%ground, stat)
     end subroutine allocate_work
@@ -175,8 +121,8 @@ contains
         if (out%count == 0) self%spares = 0
         if (shows_life(self, values, out, x)) then
             verdict = proposes
-        else if (self%stage >= scaling) then
-            call follow_inner(self, values, out, x, why, verdict, stat)
+        else if (self%stage == in_subproblem) then
+            call follow_subproblem(self, values, out, x, why, verdict, stat)
         else if (self%stage == trying_labels) then
             call try_label(self, values, out, x, verdict, stat)
         else if (self%stage == sweeping) then
@@ -187,7 +133,8 @@ contains
         else if (out%count > 0) then
             verdict = waits
             ! The walk waits for them all, so one that comes back is not replaced.
-            if (self%spares < self%options%workers - 1 .and. (self%stage == descending .or. self%stage == racing)) then
+            if (self%spares < self%sub%options%workers - 1 &
+                .and. (self%stage == descending .or. self%stage == racing)) then
                 if (spare_point(self%walk, self%ground, out, x)) verdict = proposes
                 self%spares = self%spares + 1
             end if
@@ -221,12 +168,6 @@ contains
         has_point = safe_point(self%ground, self%luck, x)
     end function shows_life
 
-    pure logical function is_exhausted(ground)
-        type(visits), intent(in) :: ground
-
-        is_exhausted = ground%count >= product(count_allowed(ground%sets, ground%lower, ground%upper))
-    end function is_exhausted
-
     pure logical function has_run_away(self, x)
         type(lattice), intent(in) :: self
         real(wp), intent(in) :: x(:)
@@ -243,7 +184,7 @@ contains
         real(wp) :: first(self%ground%n)
 
         self%moves%best = best_visit(self, values)
-        first = self%stated%x0
+        first = self%sub%stated%x0
         if (self%moves%best > 0) then
             self%moves%place = cursor()
             self%stage = trying_labels
@@ -394,159 +335,58 @@ contains
         self%stage = choosing
     end subroutine review
 
-    !> For the choice of x. It begins at x only if no visit of that choice has a value.
-    subroutine run_subproblem(self, x, stage, values, stat)
-        type(lattice), intent(inout), target :: self
+    subroutine run_subproblem(self, x, task, values, stat)
+        type(lattice), intent(inout) :: self
         real(wp), intent(in) :: x(:)
-        integer, intent(in) :: stage
+        integer, intent(in) :: task
         type(gate), intent(in) :: values
         integer, intent(out) :: stat
-        type(variable) :: v(self%ground%n)
-        type(settings) :: options
 
-        options = self%options
-        if (allocated(self%counts)) options%counts => self%counts
-        v = self%stated
-        v%x0 = x
-        where (self%steps > 0) v%rhobeg = max(self%steps, v%rhoend)
-        if (stage /= finishing) then
-            v%rhoend = max(v%rhoend, rough_end*self%steps)
-            v%level = 0
-            options%errordef = 0
-            options%may_give_up = .true.
-        end if
-        if (stage == checking) then
-            if (values%is_feasible) options%cutoff = values%best_f
-            if (shares_curvature(self, x)) options%hessian => self%hessian
-        end if
-        stat = 0
-        if (.not. allocated(self%inner)) allocate (self%inner, stat=stat)
-        if (stat == 0) call begin_subproblem(self%inner, options, v, self%ground, self%omitted, self%magnifier, stat)
-        self%stage = stage
+        call begin_subproblem(self%sub, task, x, self%ground, self%moves%best, values, stat)
+        self%stage = in_subproblem
     end subroutine run_subproblem
 
-    !> With the best choice. Another label may be another function altogether, and the models of residuals and of
-    !> constraints find their own.
-    pure logical function shares_curvature(self, x)
-        type(lattice), intent(in) :: self
-        real(wp), intent(in) :: x(:)
-
-        shares_curvature = .not. (self%options%least_squares .or. self%options%constrained) &
-            .and. all(is_finite(self%hessian)) &
-            .and. all(abs(x - self%ground%x(:, self%moves%best)) <= 0 .or. self%ground%sets%form /= category)
-    end function shares_curvature
-
-    subroutine follow_inner(self, values, out, x, why, verdict, stat)
+    subroutine follow_subproblem(self, values, out, x, why, verdict, stat)
         type(lattice), intent(inout) :: self
         type(gate), intent(inout) :: values
         type(pending), intent(in) :: out
         real(wp), contiguous, intent(inout) :: x(:)
         type(purpose), intent(inout) :: why
         integer, intent(inout) :: verdict, stat
-        real(wp) :: slack(size(x))
-        logical :: is_cut
-        integer :: k
 
-        associate (inner => self%inner)
-            is_cut = self%stage == scaling .and. inner%nit > 0
-            if (.not. is_finite(inner%values%best_f)) is_cut = inner%values%nfev > most_failures*size(inner%map%free)
-            is_cut = is_cut .or. is_crawling(self)
-            if (self%ticket == 0 .and. .not. is_cut) self%ticket = ask(inner, self%trial)
-            self%resolution = min(self%resolution, inner%rho)
-            if (self%ticket > 0) then
-                ! Logarithms that differ by less than this are the same point to the user.
-                slack = min(2*epsilon(x)*(1 + abs(self%trial)), lost_share*self%ground%unit)
-                verdict = waits
-                if (holds(out, self%trial, slack)) return
-                x = self%trial
-                why%stamp = self%ticket
-                self%ticket = 0
-                k = visit_at(self%ground, x, slack)
-                verdict = merge(proposes, moves_on, k == 0)
-                if (k > 0) call tell_subproblem(inner, why%stamp, self%ground, k)
-            else if (out%count > 0) then
-                verdict = waits
-            else if (is_cut .or. inner%status /= bobyqa_running) then
-                call end_subproblem(self, values, stat)
-            end if
-        end associate
-    end subroutine follow_inner
-
-    !> Along the edge of a region that fails. That is slow, and the choice is the best already, so it waits for the end.
-    pure logical function is_crawling(self)
-        type(lattice), intent(in) :: self
-
-        associate (own => self%inner%values)
-            is_crawling = self%stage /= finishing .and. self%inner%status == bobyqa_running .and. own%is_feasible &
-                .and. own%not_finite > most_failures*(size(self%inner%map%free) + 1)
-            if (is_crawling) is_crawling = is_finite(own%best_f)
-            if (is_crawling) is_crawling = own%best_f < self%inner%options%cutoff
-        end associate
-    end function is_crawling
+        verdict = ask_subproblem(self%sub, self%ground, out, x, why%stamp, self%resolution)
+        if (verdict /= has_ended) return
+        verdict = moves_on
+        call end_subproblem(self, values, stat)
+    end subroutine follow_subproblem
 
     subroutine end_subproblem(self, values, stat)
         type(lattice), intent(inout) :: self
         type(gate), intent(inout) :: values
         integer, intent(inout) :: stat
-        logical :: is_lower, is_best
+        logical :: is_best
         integer :: best
 
-        associate (inner => self%inner, ground => self%ground)
-            is_lower = inner%values%is_feasible .and. inner%values%best_f < inner%options%cutoff
-            if (self%stage /= checking .or. is_lower) call adopt_tolerances(self, values)
+        associate (inner => self%sub%inner, task => self%sub%task, ground => self%ground)
+            call adopt_tolerances(self%sub, ground, values)
             best = best_visit(self, values)
             is_best = same_choice(ground, inner%map%whole, ground%x(:, best))
             if (is_best) self%roughness = inner%search%roughness
-            if (self%stage == finishing .or. inner%status == bobyqa_diverged) self%status = inner%status
+            if (task == finishing .or. inner%status == bobyqa_diverged) self%status = inner%status
             if (self%status /= bobyqa_running) return
-            if (is_best .or. self%stage == scaling) call adopt_scales(self, ground%f(1) - ground%f(best))
-            if (self%stage == scaling) then
+            if ((is_best .or. task == scaling) .and. is_finite(inner%values%best_f)) then
+                call measure_scales(self%sub, ground%f(1) - ground%f(best))
+                call adopt_steps(ground, self%sub%steps, self%sub%options%least_squares, is_first=task == scaling)
+            end if
+            if (task == scaling) then
                 call descend_from(self, best, first_radius)
             else
-                call conclude(ground, inner%map%whole, merge(solved, ruled_out, is_best .or. self%stage == solving))
-                if (is_crawling(self)) call conclude(ground, inner%map%whole, unfinished)
+                call conclude(ground, inner%map%whole, merge(solved, ruled_out, is_best .or. task == solving))
+                if (is_crawling(self%sub)) call conclude(ground, inner%map%whole, unfinished)
                 call review(self, values, stat)
             end if
         end associate
     end subroutine end_subproblem
-
-    !> Those that the subproblem has measured. Another visit may be the best under them.
-    subroutine adopt_tolerances(self, values)
-        type(lattice), intent(inout) :: self
-        type(gate), intent(inout) :: values
-        real(wp) :: unused
-        integer :: j
-
-        associate (limits => self%ground%limits, k => self%ground%limits%nonlinear)
-            if (k == 0 .or. .not. is_finite(self%inner%values%best_f)) return
-            limits%tolerance(:k) = self%inner%values%limits%tolerance(:k)
-            call set_tolerance(values, limits%tolerance)
-            do j = 1, self%ground%count
-                if (is_finite(self%ground%f(j))) unused = admit(values, self%ground%x(:, j), self%ground%f(j), &
-                    self%ground%outputs(:, j), paid=.false.)
-            end do
-        end associate
-    end subroutine adopt_tolerances
-
-    !> The walks take their units from the steps that the subproblem has measured. They then balance those, so a
-    !> later subproblem only shortens them.
-    subroutine adopt_scales(self, gain)
-        type(lattice), intent(inout) :: self
-        real(wp), intent(in) :: gain
-        real(wp) :: units(self%ground%n)
-
-        if (.not. is_finite(self%inner%values%best_f)) return
-        call measure_steps(self%inner, gain, self%steps, self%hessian)
-        associate (ground => self%ground, &
-            factor => merge(fit_steps_in_reach, steps_in_reach, self%options%least_squares))
-            where (self%steps > 0)
-                ground%widest = min(ground%upper/2 - ground%lower/2, most_growth*factor*self%steps/first_radius/2)*2
-                units = min(factor*self%steps/first_radius, ground%widest)
-                where (ground%widest/trusted_box < units) units = ground%widest
-                ground%unit = merge(units, min(units, ground%unit), self%stage == scaling)
-            end where
-        end associate
-    end subroutine adopt_scales
 
     !> Begins the next move that the best choice must withstand; or if none is left, the last subproblem.
     subroutine choose_move(self, is_feasible, out, x, verdict, stat)
@@ -635,7 +475,7 @@ contains
         call self%offer(x, f, outputs, .true.)
         iterated = why%kind /= opening
         if (why%stamp > 0 .and. self%status == bobyqa_running) then
-            call tell_subproblem(self%inner, why%stamp, self%ground, visit_at(self%ground, x))
+            call tell_subproblem(self%sub, why%stamp, self%ground, visit_at(self%ground, x))
         end if
     end subroutine absorb
 
@@ -667,8 +507,8 @@ contains
         real(wp), contiguous, intent(in) :: x(:)
 
         self%status = bobyqa_running
-        self%stated%x0 = x
-        self%ground%count = 0
+        self%sub%stated%x0 = x
+        call clear_record(self%ground)
         self%moves%best = 0
         self%moves%before = 0
         self%stage = opening
@@ -678,14 +518,14 @@ contains
         class(lattice), intent(inout) :: self
         integer, intent(in) :: count
 
-        self%omitted = count
+        self%sub%omitted = count
     end subroutine omit
 
     subroutine magnify(self, factor)
         class(lattice), intent(inout) :: self
         real(wp), intent(in) :: factor
 
-        self%magnifier = self%magnifier*factor
+        self%sub%magnifier = self%sub%magnifier*factor
     end subroutine magnify
 
     subroutine first_steps(self, steps)
@@ -695,53 +535,25 @@ contains
         steps = first_radius*self%ground%unit
     end subroutine first_steps
 
-    !> What follows is known only from the last inner run, and so only for the continuous variables.
-    pure logical function has_finish(self)
-        class(lattice), intent(in) :: self
-
-        has_finish = self%stage == finishing
-        if (has_finish) has_finish = has_derivatives(self%inner)
-    end function has_finish
-
     subroutine derivatives(self, gradient, hessian)
         class(lattice), intent(in) :: self
         real(wp), contiguous, intent(inout) :: gradient(:), hessian(:, :)
-        real(wp), allocatable :: first(:), second(:, :)
-        integer :: stat
 
-        if (.not. has_finish(self)) return
-        associate (free => self%inner%map%free, n => size(self%inner%map%free))
-            allocate (first(n), second(n, n), source=gradient(1), stat=stat)
-            if (stat /= 0) return
-            call self%inner%search%derivatives(first, second)
-            gradient(free) = first
-            hessian(free, free) = second
-        end associate
+        if (self%stage == in_subproblem) call last_derivatives(self%sub, gradient, hessian)
     end subroutine derivatives
 
     subroutine uncertainty(self, jacobian, covariance)
         class(lattice), intent(inout) :: self
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
-        real(wp), allocatable :: columns(:, :), square(:, :)
-        integer :: stat
 
-        if (.not. has_finish(self)) return
-        associate (free => self%inner%map%free, n => size(self%inner%map%free))
-            allocate (columns(size(jacobian, 1), n), square(n, n + 1), source=covariance(1, 1), stat=stat)
-            if (stat /= 0) return
-            call self%inner%search%uncertainty(columns, square)
-            jacobian(:, free) = columns
-            covariance(free, free) = square(:, :n)
-            if (size(covariance, 2) > size(covariance, 1)) covariance(free, size(covariance, 2)) = square(:, n + 1)
-        end associate
+        if (self%stage == in_subproblem) call last_uncertainty(self%sub, jacobian, covariance)
     end subroutine uncertainty
 
     subroutine multipliers(self, values)
         class(lattice), intent(in) :: self
         real(wp), contiguous, intent(inout) :: values(:)
 
-        if (self%stage /= finishing) return
-        if (size(self%inner%map%free) > 0) call self%inner%search%multipliers(values)
+        if (self%stage == in_subproblem) call last_multipliers(self%sub, values)
     end subroutine multipliers
 
     subroutine interval(self, i, ends)
@@ -749,8 +561,7 @@ contains
         integer, intent(in) :: i
         real(wp), intent(inout) :: ends(2)
 
-        if (.not. has_finish(self)) return
-        if (any(self%inner%map%free == i)) call self%inner%search%interval(count(self%inner%map%free <= i), ends)
+        if (self%stage == in_subproblem) call last_interval(self%sub, i, ends)
     end subroutine interval
 
 end module bobyqa_lattice

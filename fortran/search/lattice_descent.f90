@@ -4,14 +4,14 @@ module bobyqa_lattice_descent
     use bobyqa_kinds, only: wp, infinity
     use bobyqa_choices, only: continuous, category
     use bobyqa_pending, only: pending, holds
-    use bobyqa_visits, only: visits, visit_at, coordinate, value_at, pitch, same_choice, keeps_limits, &
-        place_of_most
+    use bobyqa_point_record, only: visit_at, same_choice
+    use bobyqa_visits, only: visits, coordinate, value_at, pitch, keeps_limits, place_of_most
     use bobyqa_regression, only: models, fit_models, aim_at, step_to, doubt, merit_of
     use bobyqa_branching, only: tree, best_of_models
     implicit none
     private
     public :: walker, begin_walk, next_of_walk, spare_point, model_near, predicted_point, made_allowed, merit_of_visit
-    public :: first_radius, pitch_share, trust_box, reach_at
+    public :: first_radius, pitch_share, trust_box, reach_at, poor_ratio, good_ratio, trifle
 
     !> Radii are shares of each variable's unit.
     real(wp), parameter :: first_radius = 0.15_wp

@@ -7,10 +7,11 @@ module bobyqa_sweeps
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_choices, only: category
     use bobyqa_pending, only: pending, holds
-    use bobyqa_visits, only: visits, visit_at, coordinate, value_at, pitch, keeps_limits, same_choice
+    use bobyqa_point_record, only: visit_at, same_choice
+    use bobyqa_visits, only: visits, coordinate, value_at, pitch, keeps_limits
     use bobyqa_regression, only: models, set_frame, weigh, step_to
     use bobyqa_branching, only: best_of_models
-    use bobyqa_lattice_descent, only: walker, merit_of_visit, trust_box, reach_at
+    use bobyqa_lattice_descent, only: walker, merit_of_visit, trust_box, reach_at, poor_ratio, good_ratio, trifle
     implicit none
     private
     public :: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps, begins_with_sweeps, only_sweeps
@@ -19,13 +20,11 @@ module bobyqa_sweeps
         private
         integer :: probes = 0        !! that this sweep has dealt with, of 2n
         integer :: best = 0          !! among the visits
-        integer :: seen = 0
         integer :: trials = 0        !! steps on these models
         real(wp) :: width = 1        !! of the box, in reaches
         real(wp) :: promise = 0      !! of the latest step, until it has been judged
         real(wp), allocatable :: step(:)  !! the latest, in reaches
         !> Of the last sweep, in the units of the coordinates: its centre, the slopes of each output, and f's Hessian.
-        logical :: has_past = .false.
         real(wp), allocatable :: origin(:), slopes(:, :), hessian(:, :)
     end type sweeper
 
@@ -33,7 +32,7 @@ module bobyqa_sweeps
     !> The regression's work at each point grows as their cube, so above the second number it is not used.
     integer, parameter :: most_for_a_quadratic = 14, most_for_regression = 40
     integer, parameter :: most_trials = 8
-    real(wp), parameter :: first_width = 4, poor_ratio = 0.1_wp, good_ratio = 0.6_wp, trifle = 1.0e-9_wp
+    real(wp), parameter :: first_width = 4
 
 contains
 
@@ -77,7 +76,6 @@ contains
         end do
         call set_frame(walk%model, ground, ground%x(:, walk%centre), reach)
         self%best = walk%centre
-        self%seen = ground%count
         self%probes = 0
         self%trials = 0
         self%promise = 0
@@ -180,23 +178,24 @@ contains
                 if (probed(side, i) > 0) call keep_better(self, walk, ground, probed(side, i))
             end do
         end do
-        self%seen = ground%count
     end subroutine build_models
 
     !> By the BFGS formula for the step s and the change y of the slopes, and then scaled to the measured diagonal.
     pure subroutine update_hessian(self, s, y, diagonal)
         type(sweeper), intent(inout) :: self
         real(wp), intent(in) :: s(:), y(:), diagonal(:)
-        real(wp) :: hs(size(s)), factors(size(s))
+        real(wp) :: hs(size(s)), factors(size(s)), sy, shs
         integer :: i
 
         associate (h => self%hessian)
             do i = 1, size(s)
                 hs(i) = sum(h(:, i)*s)
             end do
-            if (self%has_past .and. sum(s*y) > 0 .and. sum(s*hs) > 0) then
+            sy = sum(s*y)
+            shs = sum(s*hs)  ! zero at the first sweep
+            if (sy > 0 .and. shs > 0) then
                 do i = 1, size(s)
-                    h(:, i) = h(:, i) + y*(y(i)/sum(s*y)) - hs*(hs(i)/sum(s*hs))
+                    h(:, i) = h(:, i) + y*(y(i)/sy) - hs*(hs(i)/shs)
                 end do
             end if
             do i = 1, size(s)
@@ -208,7 +207,6 @@ contains
                 h(i, i) = diagonal(i)
             end do
         end associate
-        self%has_past = .true.
     end subroutine update_hessian
 
     pure subroutine keep_better(self, walk, ground, k)
@@ -232,7 +230,7 @@ contains
 
         has_point = .false.
         if (self%promise > 0) then
-            k = self%seen + 1
+            k = visit_at(ground, walk%branches%x)
             call keep_better(self, walk, ground, k)
             gain = merit_of_visit(walk, ground, walk%centre) - merit_of_visit(walk, ground, k)
             if (gain > good_ratio*self%promise) then
@@ -253,7 +251,6 @@ contains
         x = walk%branches%x
         call step_to(walk%model, ground, x, self%step)
         self%promise = merit_of_visit(walk, ground, walk%centre) - walk%branches%merit
-        self%seen = ground%count
         has_point = self%promise > trifle*walk%model%sizes(0) .and. visit_at(ground, x) == 0
     end function takes_step
 

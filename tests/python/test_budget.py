@@ -1,19 +1,15 @@
 """`multistart` within a budget."""
 
-import sys
 import time
 from itertools import product
 
+import landscapes
 import numpy as np
 import pytest
 from objectives import Inline, Recorder
-from programs import ROOT
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from bobyqa import Status, minimize, multistart, read_journal
-
-sys.path.append(str(ROOT / "benchmarks"))
-import landscapes
 
 BOX, LEAST = [(-2, 5), (-4, 3)], [3.3, -2.1]
 

@@ -2,17 +2,13 @@
 
 import itertools
 import pickle
-import sys
 
+import mixed
 import numpy as np
 import pytest
 from objectives import Inline, Recorder
-from programs import ROOT
 
 from bobyqa import InputError, Solver, Status, least_squares, minimize, multistart, read_journal
-
-sys.path.append(str(ROOT / "benchmarks"))
-import mixed
 
 BORES = [15, 20, 25, 32, 40, 50, 65, 80]
 MATERIALS = {"steel": (1.0, 1.3), "=copper": (2.2, 1.0), "12": (0.8, 2.4)}

@@ -2,14 +2,9 @@
 
 This is a seeded sample of the campaign that `./dev bench invariance` runs whole."""
 
-import sys
-
+import invariance
 import numpy as np
 import pytest
-from programs import ROOT
-
-sys.path.append(str(ROOT / "benchmarks"))
-import invariance
 from invariance_calls import SETTINGS, Call
 from invariance_problems import Kind, kinds
 

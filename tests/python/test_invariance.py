@@ -1,18 +1,13 @@
 """A disguise changes neither the answer nor its standard errors."""
 
-import sys
-
+import disguised_designs as designs
+import disguised_fits as fits
 import numpy as np
 import pytest
 from objectives import Inline
-from programs import ROOT
 from scipy.optimize import LinearConstraint
 
 from bobyqa import Solver, least_squares, minimize, minimize_many
-
-sys.path.append(str(ROOT / "benchmarks"))
-import disguised_designs as designs
-import disguised_fits as fits
 
 
 def by_solver(fit):

@@ -1,18 +1,13 @@
 """An abs or a max is followed to its minimum, and a long trajectory is found within constraints."""
 
-import sys
-
+import kinked
 import numpy as np
 import pytest
+import trajectories
 from objectives import Inline, Recorder
-from programs import ROOT
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from bobyqa import minimize
-
-sys.path.append(str(ROOT / "benchmarks"))
-import kinked
-import trajectories
 
 
 @pytest.mark.parametrize("kind", kinked.KINDS)

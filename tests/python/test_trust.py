@@ -1,17 +1,13 @@
 """A success means a minimum, on the functions that people really have."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
+from disguises import KINDS
 from objectives import Inline, Recorder, centre, centred_bowl, rosenbrock
-from programs import ROOT
 
 from bobyqa import minimize
-
-sys.path.append(str(ROOT / "benchmarks"))
-from disguises import KINDS
 
 
 @pytest.mark.parametrize("kind", KINDS)

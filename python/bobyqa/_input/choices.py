@@ -60,10 +60,6 @@ class Choice(NamedTuple):
         allowed = [number for number in self.options if lower <= number <= upper]
         return min(allowed, default=inf), max(allowed, default=-inf)
 
-    def count_within(self, lower: float, upper: float) -> float:
-        """Between bounds that are rounded inwards."""
-        return upper - lower + 1 if self.options is None else sum(lower <= number <= upper for number in self.options)
-
     def nearest(self, value: float) -> float:
         if self.options is None:
             return float(round(value))

@@ -19,7 +19,7 @@ from .._report.history import UNCOSTED, History, Value, values_of
 from .._report.status import Status
 from .handles import start
 from .known import is_whole, onto_bounds, with_gaps_marked
-from .visits import Visits
+from .repeats import Repeats
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Mapping, Sequence
@@ -62,8 +62,8 @@ class Ledger:
     #: The sentences that the result's message is to end with, by their subjects.
     remarks: Mapping[str, str] = MappingProxyType({})
     constraints: Constraints | None = None
-    #: Only in a ledger that was opened for several searches. A run of the core has its own, in visits.f90.
-    visits: Visits
+    #: Only in a ledger that was opened for several searches.
+    repeats: Repeats
     _answers: Sequence[Value] = ()
 
     def __init__(self, handle: int, problem: Problem | None = None, is_fit: bool = False) -> None:
@@ -79,7 +79,7 @@ class Ledger:
     @classmethod
     def open(cls, problem: Problem, is_noisy: bool = False) -> Ledger:
         ledger = cls(start(problem.with_options(is_ledger=True, maxtime=inf, intervals=None, npt=0)), problem)
-        ledger.visits = Visits(problem, is_noisy)
+        ledger.repeats = Repeats(ledger.handle, is_noisy)
         return ledger
 
     def close(self) -> None:

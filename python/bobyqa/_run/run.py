@@ -98,9 +98,9 @@ class Supervisor:
 
     def _new_point(self) -> tuple[int, Array] | None:
         """One that has been asked for before gets its value for nothing, now or when that comes back."""
-        visits = self.ledger.visits
-        while (asked := self._search.ask()) and not visits.is_new(*asked):
-            if (value := visits.value_at(asked[1])) is not None:
+        repeats = self.ledger.repeats
+        while (asked := self._search.ask()) and not repeats.is_new(*asked):
+            if (value := repeats.value_at(asked[1])) is not None:
                 self._search.tell(asked[0], value, False)
         return asked
 
@@ -109,7 +109,7 @@ class Supervisor:
         self.ledger.record(x := self._out.pop(ticket), value, paid, is_check=ticket == CHECK_TICKET)
         if ticket != CHECK_TICKET:
             self._search.tell(ticket, value, paid)
-            for other in self.ledger.visits.note(x, value):
+            for other in self.ledger.repeats.note(x, value):
                 self._search.tell(other, value, False)
 
     def note(self, x: Array, value: Value, paid: bool, is_offered: bool = False) -> bool:

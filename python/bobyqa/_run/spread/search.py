@@ -77,7 +77,7 @@ class SpreadSearch:
         self._waiting = list(spread.starts[::-1])
         self._runs: list[Contender] = []
         self._out: dict[int, _Ticket] = {}
-        self._tickets, self._visits = count(1), ledger.visits
+        self._tickets, self._repeats = count(1), ledger.repeats
         self._ventures = [_Venture(None, self._begin(self._waiting.pop(), None))] if self._waiting else []
         if known.fun.size and isfinite(known.fun[0]):  # they are in order, best first
             has_value = ledger.is_trusted and is_whole(values_of(known)[0], problem)
@@ -124,12 +124,12 @@ class SpreadSearch:
             run.search.resume()
 
     def _may_open(self) -> bool:
-        has_starts = bool(self._waiting or self._scouts) and not self._visits.is_exhausted()
+        has_starts = bool(self._waiting or self._scouts) and not self._repeats.is_exhausted()
         return has_starts and len(self._runs) < self.spread.most_runs
 
     def ask(self) -> tuple[int, Array] | None:
         """Each run gets one point, and only then do some get more."""
-        while self.request() == VALUE and len(self._out) - self._visits.waiting() < self._left:
+        while self.request() == VALUE and len(self._out) - self._repeats.waiting() < self._left:
             for venture in self._ventures:
                 if venture.asked < len(venture.probes):
                     venture.asked += 1
