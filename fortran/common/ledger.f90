@@ -46,7 +46,7 @@ contains
         integer, intent(out) :: stat  !! nonzero if memory cannot be had
 
         self%options = options
-        nullify (self%options%counts, self%options%levels, self%options%sets, self%options%hessian)
+        nullify (self%options%counts, self%options%levels, self%options%sets, self%options%hessians)
         self%holes%omits_nan = options%omit_nan
         self%holes%may_magnify = .not. associated(options%counts)
         if (options%maxfev == 0) self%options%maxfev = default_budget(size(lower))

@@ -26,7 +26,7 @@ module bobyqa_method
         procedure(absorb_value), deferred :: absorb
         procedure(differentiate_model), deferred :: derivatives
         procedure :: first_steps, constrain, learn, uncertainty, multipliers, explore, offer, omit, interval
-        procedure :: magnify, restart
+        procedure :: magnify, restart, hessians
     end type method
 
     abstract interface
@@ -125,6 +125,12 @@ contains
         class(method), intent(inout) :: self
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
     end subroutine uncertainty
+
+    !> Of the models of f and of each nonlinear constraint, in the units of x. They are left as they were if unknown.
+    subroutine hessians(self, values)
+        class(method), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: values(:, :, :)
+    end subroutine hessians
 
     !> So many of a fit's residuals are left out, and will be zero. It needs no start.
     subroutine omit(self, count)

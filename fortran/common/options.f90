@@ -98,7 +98,8 @@ module bobyqa_options
         !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
         real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
         type(choices), pointer, contiguous :: sets(:) => null()  !! likewise, if any variable is discrete
-        real(wp), pointer, contiguous :: hessian(:, :) => null()  !! likewise: a guess of f's, for the first model
+        !> Likewise: a guess for the first models of f and of the nonlinear constraints.
+        real(wp), pointer, contiguous :: hessians(:, :, :) => null()
     end type settings
 
 contains

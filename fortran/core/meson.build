@@ -59,6 +59,7 @@ unsized_files = files(
 # What it does a few times in a run.
 cold_files = files(
   'merit/squares.F90',
+  'surrogate/hessian_guess.F90',
   'adaptive/start/axes.F90',
   'adaptive/measure/near_points.F90',
   'adaptive/start/probe.F90',

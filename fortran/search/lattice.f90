@@ -375,7 +375,8 @@ contains
             if (task == finishing .or. inner%status == bobyqa_diverged) self%status = inner%status
             if (self%status /= bobyqa_running) return
             if ((is_best .or. task == scaling) .and. is_finite(inner%values%best_f)) then
-                call measure_scales(self%sub, ground%f(1) - ground%f(best))
+                call measure_scales(self%sub, ground%f(1) - ground%f(best), stat)
+                if (stat /= 0) return
                 call adopt_steps(ground, self%sub%steps, self%sub%options%least_squares, is_first=task == scaling)
             end if
             if (task == scaling) then

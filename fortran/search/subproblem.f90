@@ -32,8 +32,9 @@ module bobyqa_subproblem
         real(wp), allocatable :: counts(:)
         integer :: omitted = 0
         real(wp) :: magnifier = 1
-        !> What the subproblem of the best choice has measured: the first steps, and the Hessian of f.
-        real(wp), allocatable :: steps(:), hessian(:, :)
+        !> What the subproblem of the best choice has measured: the first steps, and the Hessians of f and of each
+        !> nonlinear constraint.
+        real(wp), allocatable :: steps(:), hessians(:, :, :)
         type(run), allocatable :: inner
         integer :: task = scaling
         real(wp), allocatable :: wanted(:)  !! the latest point that it asked for
@@ -55,10 +56,8 @@ contains
 
         self%options = options
         nullify (self%options%counts, self%options%levels, self%options%sets)
-        associate (n => size(x), free => count(options%sets%form == continuous))
-            allocate (self%steps(n), self%wanted(n), self%hessian(free, free), source=0.0_wp, stat=stat)
-            if (stat == 0) allocate (self%stated(n), stat=stat)
-        end associate
+        allocate (self%steps(size(x)), self%wanted(size(x)), source=0.0_wp, stat=stat)
+        if (stat == 0) allocate (self%stated(size(x)), stat=stat)
         if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)
         do i = 1, merge(size(x), 0, stat == 0)
             self%stated(i) = variable(x(i), lower(i), upper(i), rhobeg(i), rhoend(i))
@@ -93,7 +92,7 @@ contains
         end if
         if (task == checking) then
             if (values%is_feasible) options%cutoff = values%best_f
-            if (shares_curvature(self, x, ground, best)) options%hessian => self%hessian
+            if (shares_curvature(self, x, ground, best)) options%hessians => self%hessians
         end if
         stat = 0
         if (.not. allocated(self%inner)) allocate (self%inner, stat=stat)
@@ -110,16 +109,14 @@ contains
         if (stat == 0) call give_visits(self%inner, ground, first_of_choice(ground, x), stat)
     end subroutine begin_subproblem
 
-    !> With the best choice. Another label may be another function altogether, and the models of residuals and of
-    !> constraints find their own.
+    !> With the best choice. Another label may be another function altogether.
     pure logical function shares_curvature(self, x, ground, best)
         type(subproblem), intent(in) :: self
         real(wp), intent(in) :: x(:)
         type(visits), intent(in) :: ground
         integer, intent(in) :: best
 
-        shares_curvature = .not. (self%options%least_squares .or. self%options%constrained) &
-            .and. all(is_finite(self%hessian)) &
+        shares_curvature = allocated(self%hessians) &
             .and. all(abs(x - ground%x(:, best)) <= 0 .or. ground%sets%form /= category)
     end function shares_curvature
 
@@ -277,26 +274,32 @@ contains
         end associate
     end subroutine adopt_tolerances
 
-    !> Keeps the first step of each variable that the run was free to move, and the Hessian of f in them, which is NaN
-    !> where it is unknown. A start such as 1e6 says little of a scale, but the curvature at a smooth minimum does: over
-    !> a step, f should rise by no more than the `gain` of the search.
-    subroutine measure_scales(self, gain)
+    !> Keeps the first step of each variable that the run was free to move, and its Hessians if it found a smooth
+    !> minimum. A start such as 1e6 says little of a scale, but the curvature there does: over a step, the merit should
+    !> rise by no more than the `gain` of the search.
+    subroutine measure_scales(self, gain, stat)
         type(subproblem), intent(inout) :: self
         real(wp), intent(in) :: gain
+        integer, intent(out) :: stat
         real(wp) :: own(size(self%inner%map%free)), gradient(size(own))
         integer :: k
 
-        self%hessian = not_a_number
+        deallocate (self%hessians, stat=stat)
+        stat = 0
         if (size(own) == 0) return
-        associate (inner => self%inner, hessian => self%hessian)
+        associate (inner => self%inner, n => size(own))
             call inner%search%first_steps(own)
-            if (size(own) == size(hessian, 1) .and. inner%status == bobyqa_converged &
-                .and. inner%search%roughness <= 0) then
-                call inner%search%derivatives(gradient, hessian)
-                do k = 1, size(own)
-                    if (.not. (is_finite(hessian(k, k)) .and. gain > 0)) cycle
-                    if (hessian(k, k) > 0) own(k) = min(own(k), sqrt(2*gain)/sqrt(hessian(k, k)))
+            if (inner%status == bobyqa_converged .and. inner%search%roughness <= 0) then
+                allocate (self%hessians(n, n, 1 + inner%values%limits%nonlinear), source=not_a_number, stat=stat)
+                if (stat /= 0) return
+                call inner%search%derivatives(gradient, self%hessians(:, :, 1))
+                do k = 1, n
+                    associate (curvature => self%hessians(k, k, 1))
+                        if (.not. (is_finite(curvature) .and. gain > 0)) cycle
+                        if (curvature > 0) own(k) = min(own(k), sqrt(2*gain)/sqrt(curvature))
+                    end associate
                 end do
+                call inner%search%hessians(self%hessians)
             end if
             self%steps(inner%map%free) = own
         end associate

@@ -9,7 +9,7 @@ module bobyqa_units
     public :: guess_units, adopt_steps
 
     real(wp), parameter, public :: run_away = 1.0e15_wp  !! a length that counts as unbounded
-    !> The first reach of a descent, in the first steps of a subproblem: for f alone, and for a fit, whose steps are short.
+    !> A descent's first reach, in a subproblem's first steps: for f alone, and for a fit, whose steps are short.
     real(wp), parameter :: steps_in_reach = 3, fit_steps_in_reach = 10
     real(wp), parameter :: most_growth = 100  !! of a continuous variable's unit, beyond what was measured
     real(wp), parameter :: trusted_box = 10   !! its range is its unit, unless that is so many times what was measured

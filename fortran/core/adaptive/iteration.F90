@@ -15,7 +15,8 @@ module bobyqa_core_adaptive
     use bobyqa_core_frame, only: to_x, set_base
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_surrogate, only: surrogate, allocate_surrogate, note_value, store_value, unload, rescale_frame, &
-        note_outputs, confine, start_frame, forget_model, keep_inside, forget_best_point, guess_hessian
+        note_outputs, confine, start_frame, forget_model, keep_inside, forget_best_point
+    use bobyqa_core_hessian_guess, only: read_hessians
     use bobyqa_core_metric, only: align_near_bounds
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
@@ -62,7 +63,7 @@ module bobyqa_core_adaptive
         logical :: has_mirrored = .false.
     contains
         procedure :: start, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
-        procedure :: first_steps, omit, interval, magnify, restart
+        procedure :: first_steps, omit, interval, magnify, restart, hessians
     end type adaptive_run
 
 contains
@@ -99,7 +100,6 @@ contains
         self%capacity = self%here%set%capacity
         self%resolution = maxval(self%sizes%first_step)
         call begin_opening(self%first, self%trials, self%here, self%sizes)
-        if (associated(options%hessian)) call guess_hessian(self%here, options%hessian)
     end subroutine start
 
     subroutine first_steps(self, steps)
@@ -179,6 +179,7 @@ contains
             verdict = proposes
         else if (self%phase == descent_phase) then
             self%here%bell = values%bell
+            self%last%aims%has_been_feasible = values%is_feasible
             verdict = descend(self%walk, self%here, self%merit, self%last%aims, self%sizes, out, self%luck, x, why)
             self%here%bell%is_set = .false.  ! only the descent can do without its step
             ! Under noise a later step may miss a constraint that binds, so only an audit can show that none does.
@@ -409,6 +410,13 @@ contains
             if (is_finite(change)) gradient(i) = gradient(i) + change
         end do
     end subroutine derivatives
+
+    subroutine hessians(self, values)
+        class(adaptive_run), intent(inout) :: self
+        real(wp), contiguous, intent(inout) :: values(:, :, :)
+
+        if (has_whole_set(self)) call read_hessians(self%here, values)
+    end subroutine hessians
 
     subroutine uncertainty(self, jacobian, covariance)
         class(adaptive_run), intent(inout) :: self

@@ -32,7 +32,7 @@ module bobyqa_core_surrogate
     use bobyqa_core_confinement, only: draw_inside, draw_x_inside
     implicit none
     private
-    public :: has_kept_rows, guess_hessian
+    public :: has_kept_rows
     public :: surrogate, shape_of_set, allocate_surrogate, add_rows, note_outputs, recall_outputs, keep_outputs
     public :: note_value, centre_value, rise_of, revalue, store_value, recall_best, return_to_base, fail_penalties
     public :: forget_points, forget_model, start_frame, order_axes, build_model, learn_cross_term
@@ -66,6 +66,7 @@ module bobyqa_core_surrogate
         logical :: is_noisy = .false.    !! as the caller knows beforehand
         type(alarm) :: bell              !! at which the search for a step gives up
         integer :: youth = 0             !! steps until the first model counts as grown
+        real(wp), allocatable :: guess(:, :, :)  !! of the Hessians, until the first model has used it
         !> The best point that has come back, which the set may not hold.
 #ifdef FIXED_N
         real(wp) :: best_x(FIXED_N) = 0
@@ -102,6 +103,9 @@ contains
         if (stat == 0) here%best_x = x
         call allocate_model(here%model, here%set, stat)
         call allocate_frame(here%space, x, lower, upper, shape%has_metric, stat)
+        if (stat == 0 .and. associated(options%hessians)) then
+            if (size(options%hessians, 1) == size(x)) allocate (here%guess, source=options%hessians, stat=stat)
+        end if
         if (.not. shape%keeps_outputs) return
         if (stat == 0) allocate (here%set%slot(here%set%capacity), stat=stat)
         do k = 1, merge(here%set%capacity, 0, stat == 0)
@@ -522,21 +526,6 @@ contains
         if (present(poised)) poised = is_sound
         here%past = hindsight()
     end subroutine build_model
-
-    !> Before the first model, which keeps the cross terms that its points do not show. It is in the units of x.
-    pure subroutine guess_hessian(here, hessian)
-        type(surrogate), intent(inout) :: here
-        real(wp), intent(in) :: hessian(:, :)
-        real(wp) :: entry
-        integer :: i, j
-
-        do j = 1, N(here%set)
-            do i = 1, j - 1
-                entry = hessian(i, j)*here%space%scale(i)*here%space%scale(j)*here%model%unit
-                if (abs(entry) < vast) call set_curvature(here%model, i, j, entry)
-            end do
-        end do
-    end subroutine guess_hessian
 
     !> Keeps the model's numbers in range as f changes in size.
     pure subroutine rescale_values(here)

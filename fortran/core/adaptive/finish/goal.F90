@@ -26,6 +26,7 @@ module bobyqa_core_goal
         real(wp) :: ftol = 0, fatol = 0
         real(wp) :: cutoff = huge(1.0_wp)  !! with the next, as in the settings
         logical :: may_give_up = .false.
+        logical :: has_been_feasible = .false.
         !> Where there are standard errors: the rise in f at one is this share of f, but no more than the other. They
         !> are measured once a step promises under `ripe_share` of it, unless that is zero.
         real(wp) :: rise_share = 0, most_rise = 0, ripe_share = 0
@@ -93,8 +94,9 @@ contains
         trifle = slight_gain(here%best_f, aim%ftol, aim%fatol)
     end function trifle
 
-    !> What the merit must still gain to be of any use: to reach the cutoff, and to be rid of a clear violation. The
-    !> least merit is a lower bound on the least feasible f, whatever the weights. Zero if the run may not give up.
+    !> What the merit must still gain to be of any use: first to be rid of a clear violation, and then to reach the
+    !> cutoff. The least merit is a lower bound on the least feasible f, whatever the weights. Zero if the run may not
+    !> give up.
     pure real(wp) function shortfall(aim, here)
         type(goal), intent(in) :: aim
         type(surrogate), intent(in) :: here
@@ -103,10 +105,11 @@ contains
         shortfall = 0
         if (.not. aim%may_give_up) return
         level = aim%cutoff
-        if (HAS_ROWS(here)) then
+        if (HAS_ROWS(here) .and. .not. aim%has_been_feasible) then
+            level = huge(level)
             associate (limits => here%rows%limits, values => here%rows%table(:, best))
                 if (any(violation(values(2:), limits%lower, limits%upper)/clear_violation > limits%tolerance)) then
-                    level = min(level, values(1))
+                    level = values(1)
                 end if
             end associate
         end if

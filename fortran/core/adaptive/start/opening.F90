@@ -11,6 +11,7 @@ module bobyqa_core_opening
     use bobyqa_core_point_set, only: place_point
     use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, return_to_base, fail_penalties, start_frame, &
         forget_best_point
+    use bobyqa_core_hessian_guess, only: use_hessian_guess
     use bobyqa_core_merit, only: merit_function
     use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel, &
         note_travel, set_first_step
@@ -112,6 +113,7 @@ contains
             call queue_pairs(trials, here)
             self%stage = model_stage
         case default
+            call use_hessian_guess(here)
             call build_model(here, trials%steps, poised)
             if (poised) call merit%rank(here)
             call expect_size(values, maxval(abs(here%model%f)))

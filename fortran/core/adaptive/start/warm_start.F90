@@ -7,6 +7,7 @@ module bobyqa_core_warm_start
     use bobyqa_core_frame, only: to_u
     use bobyqa_core_point_set, only: place_point, centre_on
     use bobyqa_core_surrogate, only: surrogate, forget_points, recall_best, store_value, reload, note_outputs
+    use bobyqa_core_hessian_guess, only: use_hessian_guess
     implicit none
     private
     public :: warm_start
@@ -35,6 +36,7 @@ contains
         call centre_on(here%set, 1)
         spacing = sqrt(length2(min(m, N(here%set) + 1)))
         poised = m >= min(here%fewest, N(here%set) + 2)
+        if (poised) call use_hessian_guess(here)
         if (poised) call reload(here, spacing, poised)
     contains
         subroutine choose_neighbours()
