@@ -127,9 +127,9 @@ contains
             call try_label(self, values, out, x, verdict, stat)
         else if (self%stage == sweeping) then
             verdict = merge(waits, moves_on, out%count > 0)
-            if (next_of_sweeps(self%sweeps, self%walk, self%ground, out, x)) verdict = proposes
+            if (next_of_sweeps(self%sweeps, self%walk, self%ground, out, x, stat)) verdict = proposes
             if (has_run_away(self, x)) self%status = bobyqa_diverged
-            if (verdict == moves_on) call end_descent(self, values, stat)
+            if (verdict == moves_on .and. stat == 0) call end_descent(self, values, stat)
         else if (out%count > 0) then
             verdict = waits
             ! The walk waits for them all, so one that comes back is not replaced.
@@ -328,7 +328,7 @@ contains
             end if
             if (self%moves%before == 0 &
                 .or. .not. same_choice(ground, ground%x(:, best), ground%x(:, self%moves%best))) then
-                call begin_moves(self%moves, best)
+                call begin_moves(self%moves, best, ground%count)
             end if
         end associate
         self%moves%best = best

@@ -6,7 +6,7 @@ module bobyqa_lattice_descent
     use bobyqa_pending, only: pending, holds
     use bobyqa_point_record, only: visit_at, same_choice
     use bobyqa_visits, only: visits, coordinate, value_at, pitch, keeps_limits, place_of_most
-    use bobyqa_regression, only: models, fit_models, aim_at, step_to, doubt, merit_of
+    use bobyqa_regression, only: models, fit_models, aim_at, step_to, doubt, merit_of, follow_equalities
     use bobyqa_branching, only: tree, best_of_models
     implicit none
     private
@@ -261,7 +261,9 @@ contains
             do i = 1, ground%n
                 s = 0
                 s(i) = (coordinate(ground%sets(i), ends(i, side)) - self%model%origin(i))/self%model%reach(i)
-                if (abs(s(i)) > 0) doubts(i, side) = doubt(self%model, s)*(1 + side/100.0_wp)
+                if (abs(s(i)) <= 0) cycle
+                call follow_equalities(self%model, ground, s)
+                doubts(i, side) = doubt(self%model, s)*(1 + side/100.0_wp)
             end do
         end do
         has_point = .false.

@@ -5,7 +5,7 @@ module bobyqa_moves
     use bobyqa_pending, only: pending
     use bobyqa_visits, only: visits, coordinate, value_at, is_ordered, keeps_limits, knowledge_of, unexplored
     use bobyqa_lattice_descent, only: walker, model_near, predicted_point, made_allowed, first_radius, pitch_share
-    use bobyqa_sweeps, only: only_sweeps
+    use bobyqa_sweeps, only: only_sweeps, begins_with_sweeps
     use bobyqa_neighbours, only: cursor, next_neighbour, next_swap, choose_swapped, most_swapped
     implicit none
     private
@@ -21,6 +21,7 @@ module bobyqa_moves
 
     type :: move_list
         integer :: best = 0, before = 0  !! among the visits: that to beat, and that of the choice before
+        integer :: began = 0             !! the count of visits when the best choice last changed
         integer :: kind = leap           !! of the latest move
         type(cursor) :: place            !! among the moves of that kind
         integer :: swapped(most_swapped) = 0
@@ -28,14 +29,17 @@ module bobyqa_moves
 
     real(wp), parameter :: widening = 3  !! from one wider walk to the next
     integer, parameter :: wider_turns = 2
+    !> In many variables the walks end after so many evaluations, over n + 1, that have found no better choice.
+    integer, parameter :: patience = 12
 
 contains
 
     !> For a new best choice. Its neighbours begin with the variable that moved last.
-    pure subroutine begin_moves(self, best)
+    pure subroutine begin_moves(self, best, visited)
         type(move_list), intent(inout) :: self
-        integer, intent(in) :: best
+        integer, intent(in) :: best, visited
 
+        self%began = visited
         self%before = merge(best, self%best, self%before == 0)
         self%kind = leap
         self%place = cursor(first=max(self%place%axis, 1))
@@ -56,6 +60,7 @@ contains
         is_mixed = any(ground%sets%form == continuous)
         ! The walks weigh violations otherwise than the subproblems, and would go round in circles with them.
         may_walk = any(is_ordered(ground%sets)) .and. .not. only_sweeps(ground) .and. (is_feasible .or. .not. is_mixed)
+        if (begins_with_sweeps(ground)) may_walk = may_walk .and. ground%count - self%began < patience*(ground%n + 1)
         associate (place => self%place)
             if (self%kind == leap .or. is_wider_walk(self)) place%turn = place%turn + 1
             select case (self%kind)

@@ -16,6 +16,7 @@ module bobyqa_regression
     implicit none
     private
     public :: models, allocate_models, fit_models, aim_at, step_to, predict, doubt, merit_of, set_frame, weigh
+    public :: slope_variance, follow_equalities
 
     !> In the steps s = (coordinate - origin)/reach. Output 0 is f, and the others are the constraints.
     type :: models
@@ -35,7 +36,7 @@ module bobyqa_regression
     real(wp), parameter :: closest = 0.03_wp, furthest = 1.0e3_wp  !! from each other; and from the centre
     real(wp), parameter :: wild = 1.0e3_wp  !! times the change at the nearer points
     real(wp), parameter :: unseen_bend = 2  !! as a share of the change along one axis
-    integer, parameter :: most_points = 120
+    integer, parameter :: most_points = 120, projection_passes = 10
     !> A violation weighs this many times what it would cost to mend by the continuous variables, which are taken
     !> to have at least this share in it.
     real(wp), parameter :: penalty_ratio = 5, least_share = 1.0e-4_wp
@@ -319,6 +320,26 @@ contains
         call solve_lower(size(self%factor, 1), self%used, self%factor(1, 1), y)
         doubt = sqrt(max(covariance(sum(s**2)) - sum(y(:self%used)**2), 0.0_wp))
     end function doubt
+
+    !> Projects a step onto the linear equalities that are kept, by Kaczmarz's method. No point can show a slope across
+    !> them, and no step needs one.
+    pure subroutine follow_equalities(self, ground, s)
+        type(models), intent(in) :: self
+        type(visits), intent(in) :: ground
+        real(wp), intent(inout) :: s(:)
+        integer :: pass, j
+
+        associate (limits => ground%limits)
+            do pass = 1, merge(1, projection_passes, limits%count - limits%nonlinear < 2)
+                do j = limits%nonlinear + 1, limits%count
+                    if (.not. limits%is_kept(j - limits%nonlinear) .or. limits%lower(j) < limits%upper(j)) cycle
+                    associate (normal => self%slopes(:, j))
+                        s = s - normal*(sum(normal*s)/max(sum(normal**2), tiny(s)))
+                    end associate
+                end do
+            end do
+        end associate
+    end subroutine follow_equalities
 
     !> Of a point that has this f, and these values of the constraints.
     pure real(wp) function merit_of(self, ground, f, values) result(merit)

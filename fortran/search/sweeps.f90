@@ -5,12 +5,13 @@
 !> is tried within a box, which widens while they are right. So the cubic work is done a few times in 2n evaluations.
 module bobyqa_sweeps
     use bobyqa_kinds, only: wp, is_finite
-    use bobyqa_choices, only: category
     use bobyqa_pending, only: pending, holds
     use bobyqa_point_record, only: visit_at, same_choice
-    use bobyqa_visits, only: visits, coordinate, value_at, pitch, keeps_limits
+    use bobyqa_visits, only: visits, pitch
     use bobyqa_regression, only: models, set_frame, weigh, step_to
     use bobyqa_branching, only: best_of_models
+    use bobyqa_exchanges, only: exchange
+    use bobyqa_sweep_points, only: lay_sweep, fit_separable
     use bobyqa_lattice_descent, only: walker, merit_of_visit, trust_box, reach_at, poor_ratio, good_ratio, trifle
     implicit none
     private
@@ -18,12 +19,13 @@ module bobyqa_sweeps
 
     type :: sweeper
         private
-        integer :: probes = 0        !! that this sweep has dealt with, of 2n
+        real(wp), allocatable :: points(:, :)
+        integer :: count = 0, asked = 0  !! of those
         integer :: best = 0          !! among the visits
         integer :: trials = 0        !! steps on these models
         real(wp) :: width = 1        !! of the box, in reaches
         real(wp) :: promise = 0      !! of the latest step, until it has been judged
-        real(wp), allocatable :: step(:)  !! the latest, in reaches
+        real(wp), allocatable :: step(:), trial(:)  !! the latest: in reaches, and its end
         !> Of the last sweep, in the units of the coordinates: its centre, the slopes of each output, and f's Hessian.
         real(wp), allocatable :: origin(:), slopes(:, :), hessian(:, :)
     end type sweeper
@@ -36,21 +38,16 @@ module bobyqa_sweeps
 
 contains
 
-    !> Sweeps move one variable at a time, which a kept equality does not allow.
     pure logical function begins_with_sweeps(ground)
         type(visits), intent(in) :: ground
 
         begins_with_sweeps = ground%n > most_for_a_quadratic
-        associate (limits => ground%limits, k => ground%limits%nonlinear)
-            if (limits%count <= k) return
-            if (any(limits%is_kept .and. limits%lower(k + 1:) >= limits%upper(k + 1:))) begins_with_sweeps = .false.
-        end associate
     end function begins_with_sweeps
 
     pure logical function only_sweeps(ground)
         type(visits), intent(in) :: ground
 
-        only_sweeps = begins_with_sweeps(ground) .and. ground%n > most_for_regression
+        only_sweeps = ground%n > most_for_regression
     end function only_sweeps
 
     subroutine allocate_sweeper(self, ground, stat)
@@ -59,7 +56,8 @@ contains
         integer, intent(out) :: stat
 
         allocate (self%step(ground%n), self%origin(ground%n), self%slopes(ground%n, 0:ground%limits%nonlinear), &
-            self%hessian(ground%n, ground%n), source=0.0_wp, stat=stat)
+            self%hessian(ground%n, ground%n), self%trial(ground%n), self%points(ground%n, 2*ground%n), &
+            source=0.0_wp, stat=stat)
     end subroutine allocate_sweeper
 
     !> The walk must have been begun. It lends its centre, its radii and its models.
@@ -76,33 +74,35 @@ contains
         end do
         call set_frame(walk%model, ground, ground%x(:, walk%centre), reach)
         self%best = walk%centre
-        self%probes = 0
+        call lay_sweep(walk%model, ground, self%points, self%count)
+        self%asked = 0
         self%trials = 0
         self%promise = 0
         self%width = first_width
     end subroutine begin_sweeps
 
     !> False if it must wait for the points that are out. If none is, the descent has ended at the walk's centre.
-    logical function next_of_sweeps(self, walk, ground, out, x) result(has_point)
+    logical function next_of_sweeps(self, walk, ground, out, x, stat) result(has_point)
         type(sweeper), intent(inout) :: self
         type(walker), intent(inout) :: walk
         type(visits), intent(in) :: ground
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
+        integer, intent(inout) :: stat
         logical :: has_moved
 
         do
-            do while (self%probes < 2*ground%n)
-                self%probes = self%probes + 1
-                has_point = probe(walk%model, ground, (self%probes + 1)/2, 2*modulo(self%probes, 2) - 1, x)
-                if (has_point) has_point = visit_at(ground, x) == 0 .and. .not. holds(out, x)
+            do while (self%asked < self%count)
+                self%asked = self%asked + 1
+                x = self%points(:, self%asked)
+                has_point = visit_at(ground, x) == 0 .and. .not. holds(out, x)
                 if (has_point) return
             end do
             has_point = .false.
             if (out%count > 0) return
-            if (self%trials == 0) call build_models(self, walk, ground)
-            has_point = takes_step(self, walk, ground, out, x)
-            if (has_point) return
+            if (self%trials == 0) call build_models(self, walk, ground, stat)
+            if (stat == 0) has_point = takes_step(self, walk, ground, out, x, stat)
+            if (has_point .or. stat /= 0) return
             has_moved = .not. same_choice(ground, ground%x(:, self%best), ground%x(:, walk%centre))
             if (.not. has_moved .and. walk%radius <= walk%least_radius) exit
             call step_to(walk%model, ground, ground%x(:, self%best), self%step)
@@ -114,57 +114,33 @@ contains
         walk%centre = self%best
     end function next_of_sweeps
 
-    !> The point one reach to this side of variable i; or at a bound, two reaches to the other. False if it is
-    !> not allowed.
-    logical function probe(model, ground, i, side, x) result(is_allowed)
-        type(models), intent(in) :: model
-        type(visits), intent(in) :: ground
-        integer, intent(in) :: i, side
-        real(wp), intent(out) :: x(:)
-
-        x = model%centre
-        is_allowed = ground%sets(i)%form /= category
-        if (.not. is_allowed) return
-        x(i) = value_at(ground, i, model%origin(i) + side*model%reach(i))
-        if (abs(x(i) - model%centre(i)) <= 0) x(i) = value_at(ground, i, model%origin(i) - 2*side*model%reach(i))
-        is_allowed = abs(x(i) - model%centre(i)) > 0 .and. keeps_limits(ground, x)
-    end function probe
-
-    !> A variable whose probes have no values keeps its last slopes.
-    subroutine build_models(self, walk, ground)
+    !> Where the points do not show a slope, it stays what the last sweep foretold.
+    subroutine build_models(self, walk, ground, stat)
         type(sweeper), intent(inout) :: self
         type(walker), intent(inout) :: walk
         type(visits), intent(in) :: ground
-        real(wp) :: x(ground%n), before(ground%n), bends(ground%n), t(2), chords(0:ground%limits%nonlinear, 2)
-        real(wp) :: bend(0:ground%limits%nonlinear)
-        integer :: probed(2, ground%n), i, side, sides, k
+        integer, intent(inout) :: stat
+        real(wp) :: before(ground%n), bends(ground%n)
+        integer :: members(self%count), used, i, k
 
-        associate (model => walk%model, last => ground%limits%nonlinear, &
-            first => size(ground%outputs, 1) - ground%limits%count)
+        used = 0
+        do k = 1, self%count
+            members(used + 1) = visit_at(ground, self%points(:, k))
+            if (members(used + 1) == 0) cycle
+            if (is_finite(ground%f(members(used + 1)))) used = used + 1
+        end do
+        associate (model => walk%model, last => ground%limits%nonlinear)
             model%level(0) = ground%f(walk%centre)
-            model%level(1:) = ground%outputs(first + 1:, walk%centre)
+            model%level(1:) = ground%outputs(size(ground%outputs, 1) - ground%limits%count + 1:, walk%centre)
             before = self%slopes(:, 0)
-            bends = 0
-            probed = 0
             do i = 1, ground%n
-                sides = 0
-                do side = -1, 1, 2
-                    if (.not. probe(model, ground, i, side, x)) cycle
-                    k = visit_at(ground, x)
-                    if (k == 0 .or. any(probed(:, i) == k)) cycle
-                    if (.not. is_finite(ground%f(k))) cycle
-                    sides = sides + 1
-                    probed(sides, i) = k
-                    t(sides) = coordinate(ground%sets(i), x(i)) - model%origin(i)
-                    chords(0, sides) = (ground%f(k) - model%level(0))/t(sides)
-                    chords(1:, sides) = (ground%outputs(first + 1:first + last, k) - model%level(1:last))/t(sides)
-                end do
-                bend = 0
-                if (sides == 2) bend = 2*(chords(:, 1) - chords(:, 2))/(t(1) - t(2))
-                if (sides > 0) self%slopes(i, :) = chords(:, 1) - bend*t(1)/2
-                bends(i) = bend(0)
-                model%slopes(i, :last) = self%slopes(i, :)*model%reach(i)
-                model%bends(i, i, :) = bend*model%reach(i)**2
+                self%slopes(i, 0) = before(i) + sum(self%hessian(:, i)*(model%origin - self%origin))
+                model%slopes(i, :last) = merge(self%slopes(i, :)*model%reach(i), 0.0_wp, is_finite(self%slopes(i, :)))
+            end do
+            call fit_separable(model, ground, members(:used), stat)
+            do i = 1, ground%n
+                self%slopes(i, :) = model%slopes(i, :last)/model%reach(i)
+                bends(i) = model%bends(i, i, 0)/model%reach(i)/model%reach(i)
             end do
             call update_hessian(self, model%origin - self%origin, self%slopes(:, 0) - before, bends)
             self%origin = model%origin
@@ -173,10 +149,8 @@ contains
             end do
             call weigh(model, ground)
         end associate
-        do i = 1, ground%n
-            do side = 1, 2
-                if (probed(side, i) > 0) call keep_better(self, walk, ground, probed(side, i))
-            end do
+        do k = 1, used
+            call keep_better(self, walk, ground, members(k))
         end do
     end subroutine build_models
 
@@ -219,18 +193,19 @@ contains
     end subroutine keep_better
 
     !> False once these models have no more to give. A step that breaks its promise shows the curvature along it.
-    logical function takes_step(self, walk, ground, out, x) result(has_point)
+    logical function takes_step(self, walk, ground, out, x, stat) result(has_point)
         type(sweeper), intent(inout) :: self
         type(walker), intent(inout) :: walk
         type(visits), intent(in) :: ground
         type(pending), intent(in) :: out
         real(wp), intent(inout) :: x(:)
-        real(wp) :: low(ground%n), high(ground%n), gain
+        integer, intent(inout) :: stat
+        real(wp) :: low(ground%n), high(ground%n), gain, merit
         integer :: k
 
         has_point = .false.
         if (self%promise > 0) then
-            k = visit_at(ground, walk%branches%x)
+            k = visit_at(ground, self%trial)
             call keep_better(self, walk, ground, k)
             gain = merit_of_visit(walk, ground, walk%centre) - merit_of_visit(walk, ground, k)
             if (gain > good_ratio*self%promise) then
@@ -247,10 +222,16 @@ contains
         self%trials = self%trials + 1
         if (self%trials > most_trials) return
         call trust_box(walk, ground, self%width, low, high)
-        if (.not. best_of_models(walk%branches, walk%model, ground, out, low, high, may_repeat=.true.)) return
-        x = walk%branches%x
+        x = walk%model%centre
+        merit = merit_of_visit(walk, ground, walk%centre)
+        if (best_of_models(walk%branches, walk%model, ground, out, low, high, may_repeat=.true.)) then
+            if (walk%branches%merit < merit) x = walk%branches%x
+            merit = min(merit, walk%branches%merit)
+        end if
+        call exchange(walk%model, ground, low, high, trifle*walk%model%sizes(0), x, merit, stat)
+        self%trial = x
         call step_to(walk%model, ground, x, self%step)
-        self%promise = merit_of_visit(walk, ground, walk%centre) - walk%branches%merit
+        self%promise = merit_of_visit(walk, ground, walk%centre) - merit
         has_point = self%promise > trifle*walk%model%sizes(0) .and. visit_at(ground, x) == 0
     end function takes_step
 
