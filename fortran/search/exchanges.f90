@@ -1,5 +1,5 @@
 !> A local search on the models, which moves one or two ordered variables to their next values while the merit falls.
-!> Branch and bound can afford few nodes in many variables, and under a limit on a sum only an exchange improves its point.
+!> In many variables branch and bound can afford few nodes, so the point that it finds can often be improved.
 module bobyqa_exchanges
     use bobyqa_kinds, only: wp
     use bobyqa_choices, only: next_allowed

@@ -3,8 +3,10 @@ module bobyqa_moves
     use bobyqa_kinds, only: wp, infinity
     use bobyqa_choices, only: continuous, category
     use bobyqa_pending, only: pending
+    use bobyqa_point_record, only: first_of_choice, next_of_choice
     use bobyqa_visits, only: visits, coordinate, value_at, is_ordered, keeps_limits, knowledge_of, unexplored
-    use bobyqa_lattice_descent, only: walker, model_near, predicted_point, made_allowed, first_radius, pitch_share
+    use bobyqa_lattice_descent, only: walker, model_near, predicted_point, made_allowed, first_radius, pitch_share, &
+        merit_of_visit
     use bobyqa_sweeps, only: only_sweeps, begins_with_sweeps
     use bobyqa_neighbours, only: cursor, next_neighbour, next_swap, choose_swapped, most_swapped
     implicit none
@@ -14,9 +16,11 @@ module bobyqa_moves
 
     !> A leap repeats the last move twice over. A wider walk goes wherever wider models lead, and then boldly. The next
     !> two walk with one variable held at another value, while all the others may move. A check lets only the continuous
-    !> variables move. The swaps and the checks teach the models much, so a wider walk follows each.
+    !> variables move. The swaps and the checks teach the models much, so a wider walk follows each. Another label may
+    !> suit another size, so a pair changes both, from the best point that the check of that label found.
     enum, bind(c)
-        enumerator :: leap, wider_walk, label_walk, neighbour_walk, swap, walk_after_swaps, check, last_walk, none_left
+        enumerator :: leap, wider_walk, label_walk, neighbour_walk, swap, walk_after_swaps, check
+        enumerator :: pair, last_walk, none_left
     end enum
 
     type :: move_list
@@ -24,6 +28,8 @@ module bobyqa_moves
         integer :: began = 0             !! the count of visits when the best choice last changed
         integer :: kind = leap           !! of the latest move
         type(cursor) :: place            !! among the moves of that kind
+        integer :: labelled = 0          !! the visit from which the pairs of the present label start
+        type(cursor) :: size_place       !! among those
         integer :: swapped(most_swapped) = 0
     end type move_list
 
@@ -42,6 +48,7 @@ contains
         self%began = visited
         self%before = merge(best, self%best, self%before == 0)
         self%kind = leap
+        self%labelled = 0
         self%place = cursor(first=max(self%place%axis, 1))
     end subroutine begin_moves
 
@@ -83,6 +90,9 @@ contains
                     call choose_swapped(ground, walk%model, self%swapped)
                 end if
                 has_any = next_swap(place, ground, self%swapped, x)
+            case (pair)
+                has_any = may_walk
+                if (has_any) has_any = next_pair(self, ground, walk, x)
             case default
                 has_any = next_neighbour(place, ground, .true., .true., x)
             end select
@@ -91,6 +101,33 @@ contains
         self%kind = self%kind + 1
         self%place = cursor(first=self%place%first)
     end function next_move
+
+    logical function next_pair(self, ground, walk, x) result(has_any)
+        type(move_list), intent(inout) :: self
+        type(visits), intent(in) :: ground
+        type(walker), intent(in) :: walk
+        real(wp), intent(inout) :: x(:)
+        integer :: k
+
+        do
+            if (self%labelled > 0) then
+                x = ground%x(:, self%labelled)
+                has_any = next_neighbour(self%size_place, ground, .false., .true., x)
+                if (has_any) return
+            end if
+            x = ground%x(:, self%best)
+            self%labelled = 0
+            has_any = next_neighbour(self%place, ground, .true., .false., x)
+            if (.not. has_any) return
+            self%size_place = cursor()
+            self%labelled = first_of_choice(ground, x)
+            k = self%labelled
+            do while (k > 0)
+                if (merit_of_visit(walk, ground, k) < merit_of_visit(walk, ground, self%labelled)) self%labelled = k
+                k = next_of_choice(ground, k)
+            end do
+        end do
+    end function next_pair
 
     !> Only if one variable alone led to the best choice, as it does where the models are of little use.
     logical function leaps(self, ground, x)
@@ -140,7 +177,9 @@ contains
 
         if (holds_one(self)) walk%is_held(self%place%axis) = .true.
         if (.not. holds_one(self)) walk%is_held = ground%sets%form /= continuous
-        if (all(walk%is_held) .or. (self%kind == check .and. knowledge_of(ground, x) /= unexplored)) then
+        if (self%kind == pair) then
+            has_point = keeps_limits(ground, x) .and. knowledge_of(ground, x) == unexplored
+        else if (all(walk%is_held) .or. (self%kind == check .and. knowledge_of(ground, x) /= unexplored)) then
             has_point = keeps_limits(ground, x)
         else if (only_sweeps(ground) .or. self%kind == leap &
             .or. any(abs(x - ground%x(:, self%best)) > 0 .and. ground%sets%form == category)) then

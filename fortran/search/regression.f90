@@ -33,7 +33,9 @@ module bobyqa_regression
     real(wp), parameter :: slope_variance = 1.0e4_wp, label_variance = 4, rounding = 1.0e-12_wp
     !> The variances of the departure at r = 1 that are tried. The first holds unless the evidence is decisive.
     real(wp), parameter :: departures(*) = [1.0e-2_wp, 1.0e-9_wp, 1.0e-4_wp], decisive = 4
-    real(wp), parameter :: closest = 0.03_wp, furthest = 1.0e3_wp  !! from each other; and from the centre
+    !> The least spacing of points, without which a subproblem's last steps would crowd out the other choices; and
+    !> their greatest distance from the centre.
+    real(wp), parameter :: closest = 0.1_wp, furthest = 1.0e3_wp
     real(wp), parameter :: wild = 1.0e3_wp  !! times the change at the nearer points
     real(wp), parameter :: unseen_bend = 2  !! as a share of the change along one axis
     integer, parameter :: most_points = 120, projection_passes = 10

@@ -140,7 +140,8 @@ contains
             end do
             do k = 1, m
                 do i = 1, ground%n
-                    if (abs(s(i, k)) > 0) gram(1:m, k) = gram(1:m, k) + s(i, :)*s(i, k)*(slope_variance + s(i, :)*s(i, k)/4)
+                    if (abs(s(i, k)) <= 0) cycle
+                    gram(1:m, k) = gram(1:m, k) + s(i, :)*s(i, k)*(slope_variance + s(i, :)*s(i, k)/4)
                 end do
                 gram(k, k) = gram(k, k)*(1 + ridge)
             end do

@@ -9,8 +9,8 @@ module bobyqa_units
     public :: guess_units, adopt_steps
 
     real(wp), parameter, public :: run_away = 1.0e15_wp  !! a length that counts as unbounded
-    !> A descent's first reach, in a subproblem's first steps: for f alone, and for a fit, whose steps are short.
-    real(wp), parameter :: steps_in_reach = 3, fit_steps_in_reach = 10
+    !> A descent first reaches as far as a subproblem's first step; or so many of a fit's, which are short.
+    real(wp), parameter :: fit_steps_in_reach = 10
     real(wp), parameter :: most_growth = 100  !! of a continuous variable's unit, beyond what was measured
     real(wp), parameter :: trusted_box = 10   !! its range is its unit, unless that is so many times what was measured
     real(wp), parameter :: open_range = 2, open_pitches = 20  !! the unit without bounds: times the start, or the pitch
@@ -55,7 +55,7 @@ contains
         logical, intent(in) :: is_fit, is_first
         real(wp) :: units(ground%n)
 
-        associate (factor => merge(fit_steps_in_reach, steps_in_reach, is_fit))
+        associate (factor => merge(fit_steps_in_reach, 1.0_wp, is_fit))
             where (steps > 0)
                 ground%widest = min(ground%upper/2 - ground%lower/2, most_growth*factor*steps/first_radius/2)*2
                 units = min(factor*steps/first_radius, ground%widest)

@@ -7,6 +7,7 @@ import mixed
 import numpy as np
 import pytest
 from objectives import Inline, Recorder
+from scipy.optimize import LinearConstraint
 
 from bobyqa import InputError, Solver, Status, least_squares, minimize, multistart, read_journal
 
@@ -269,3 +270,66 @@ def test_logarithms_that_round_to_one_point_are_paid_for_once(workers):
         settings = {"lower": [0.1, 0.1, 1], "upper": [2, 9, 8], "integrality": [0, 0, 1], "output_bounds": [(None, 1)]}
         assert minimize(fun, [*np.fmin(start, 2), 5], log=[0, 1], workers=workers, **settings).success
         assert len({*map(tuple, fun.xs)}) == len(fun.xs)
+
+
+def test_a_neighbour_is_made_feasible_before_it_is_ruled_out():
+    """Each count is feasible only on its own small sphere, and the others are far worse than the best."""
+    centres = np.random.default_rng(0).uniform(-4, 4, (5, 3))
+
+    def outputs(x):
+        return 50 * abs(x[0] - 2) + np.sum(np.exp(x[1:] / 4)), [np.sum((x[1:] - centres[int(x[0])]) ** 2)]
+
+    settings = {"lower": [0, -6, -6, -6], "upper": [4, 6, 6, 6], "output_bounds": [(0.01, 0.01)]}
+    result = minimize(fun := Recorder(outputs), [2, 0, 0, 0], integrality=[1, 0, 0, 0], **settings)
+    assert (result.success, result.x[0]) == (True, 2)
+    assert {x[0] for x in fun.xs if abs(outputs(x)[1][0] - 0.01) < 1e-7} >= {1, 2, 3}
+
+
+@pytest.mark.parametrize("is_limit", [False, True])
+def test_neighbours_keep_the_curvature_of_the_best_choice(is_limit):
+    """Without it, each would cost as much as the best choice did."""
+    shares = []
+    for rng in map(np.random.default_rng, range(5)):
+        axes, centres = np.linalg.qr(rng.normal(size=(10, 10)))[0] * np.geomspace(1, 30, 10), rng.normal(size=(3, 10))
+
+        def outputs(x, axes=axes, centres=centres):
+            level, u = (x[0] - 1) ** 2 / 10, (x[1:] - centres[int(x[0])]) @ axes
+            return (level + u.sum(), [u @ u]) if is_limit else level + u @ u
+
+        box = {"lower": [0] + [-9] * 10, "upper": [2] + [9] * 10, "output_bounds": [(None, 1)] if is_limit else None}
+        result = minimize(fun := Recorder(outputs), np.ones(11), integrality=np.arange(11) == 0, **box)
+        assert result.fun == pytest.approx(-(10**0.5) * is_limit, abs=1e-6)
+        counts = np.bincount([int(x[0]) for x in fun.xs])
+        shares.append((counts[0] + counts[2]) / 2 / counts[1])
+    assert np.median(shares) < 0.65
+
+
+@pytest.mark.parametrize(("n", "groups"), [(18, 1), (60, 1), (60, 3), (150, 1)])
+@pytest.mark.parametrize("is_kept", [False, True])
+def test_totals_that_are_shared_among_many_whole_numbers(n, groups, is_kept):
+    """The costs are convex, so handing out one unit at a time where it costs least is exact."""
+    rng, members = np.random.default_rng(n), np.arange(n) % groups == np.arange(groups)[:, None]
+    centre, weights, best = rng.uniform(2, 18, n), rng.uniform(1, 5, n), np.zeros(n)
+
+    def costs(x):
+        return weights * np.cosh((x - centre) / 5)
+
+    for group in np.repeat(members, 8 * n // groups, axis=0):
+        best[np.where(group, costs(best + 1) - costs(best), np.inf).argmin()] += 1
+    totals = LinearConstraint(members, 8 * n // groups, 8 * n // groups, keep_feasible=is_kept)
+    fun = Recorder(lambda x: costs(x).sum())
+    result = minimize(fun, np.full(n, 8), lower=0, upper=30, integrality=True, constraints=totals)
+    assert (result.success, result.x.tolist()) == (True, best.tolist())
+    assert result.nfev < (30 if n < 40 else 15) * (n + 1)
+    assert not is_kept or np.all(np.array(fun.xs) @ members.T == 8 * n // groups)
+
+
+def test_a_table_of_whole_numbers_whose_sums_are_kept():
+    """No two entries can change alone. The centre has the same sums as the start."""
+    rng, side = np.random.default_rng(0), 7
+    centre = sum(np.eye(side)[rng.permutation(side)] for _ in range(5 * side)).ravel()
+    sums = LinearConstraint(np.r_[np.kron(np.eye(side), np.ones(side)), np.tile(np.eye(side), side)], 35, 35, True)
+    fun = Recorder(lambda x: np.sum(np.cosh((x - centre) / 3)))
+    result = minimize(fun, np.full(side**2, 5), lower=0, upper=35, integrality=True, constraints=sums)
+    assert result.x.tolist() == centre.tolist()
+    assert np.all(np.array(fun.xs) @ sums.A.T == 35)
