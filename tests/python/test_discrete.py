@@ -272,9 +272,10 @@ def test_logarithms_that_round_to_one_point_are_paid_for_once(workers):
         assert len({*map(tuple, fun.xs)}) == len(fun.xs)
 
 
-def test_a_neighbour_is_made_feasible_before_it_is_ruled_out():
+@pytest.mark.parametrize("seed", range(6))
+def test_a_neighbour_is_made_feasible_before_it_is_ruled_out(seed):
     """Each count is feasible only on its own small sphere, and the others are far worse than the best."""
-    centres = np.random.default_rng(0).uniform(-4, 4, (5, 3))
+    centres = np.random.default_rng(seed).uniform(-4, 4, (5, 3))
 
     def outputs(x):
         return 50 * abs(x[0] - 2) + np.sum(np.exp(x[1:] / 4)), [np.sum((x[1:] - centres[int(x[0])]) ** 2)]
