@@ -1,6 +1,6 @@
 !> The map between the user's variables and the search's. The search has only the free ones: not those that are fixed,
-!> or that follow from kept equalities. A logarithmic one is log(x/x0) there, so that the start is exact and the units
-!> leave no trace.
+!> or that follow from kept equalities. A logarithmic one is 2 + log(x/x0) there, so that the start is exact and the
+!> units leave no trace.
 module bobyqa_space
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_elementary, only: logarithm, exponential
@@ -28,7 +28,10 @@ module bobyqa_space
         type(choices), allocatable :: sets(:)
     end type space
 
-    real(wp), parameter :: first_log_step = 0.7_wp, longest_log = 700
+    !> The search takes a variable's size as the most that its scale is likely to be, and then measures that scale. This
+    !> size gives a logarithm first steps that at most double x.
+    real(wp), parameter :: log_start = 2
+    real(wp), parameter :: longest_log = 700
     real(wp), parameter :: least_positive = tiny(1.0_wp)*epsilon(1.0_wp)
 
 contains
@@ -40,11 +43,11 @@ contains
         real(wp), intent(inout) :: lower, upper, rhobeg, rhoend
 
         associate (x0 => self%whole(self%free(i)))
-            self%logs(i) = log_axis(x0, max(lower, 0.0_wp), upper, 0, x0)
-            lower = max(log_of_ratio(lower, x0), -huge(x0))
-            if (upper < huge(x0)) upper = log_of_ratio(upper, x0)
+            self%logs(i) = log_axis(x0, max(lower, 0.0_wp), upper, log_start, x0)
+            lower = max(log_coordinate(lower, x0), -huge(x0))
+            if (upper < huge(x0)) upper = log_coordinate(upper, x0)
             rhoend = log_length(rhoend/x0)
-            rhobeg = merge(log_length(rhobeg/x0), max(first_log_step, rhoend), rhobeg > 0)
+            rhobeg = log_length(rhobeg/x0)
         end associate
     end subroutine use_logarithm
 
@@ -54,12 +57,13 @@ contains
         log_length = min(merge(share, logarithm(1 + share), share < 1.0e-8_wp), longest_log)
     end function log_length
 
-    pure real(wp) function log_of_ratio(x, origin) result(u)
+    pure real(wp) function log_coordinate(x, origin) result(u)
         real(wp), intent(in) :: x, origin
 
         u = logarithm(max(x, 0.0_wp)/origin)
         if (abs(u) >= longest_log) u = logarithm(max(x, 0.0_wp)) - logarithm(origin)
-    end function log_of_ratio
+        u = log_start + u
+    end function log_coordinate
 
     !> Of free variable i. An infinite u gives its bound.
     pure real(wp) function user_value(self, i, u) result(x)
@@ -71,8 +75,8 @@ contains
         if (.not. allocated(self%logs)) return
         associate (axis => self%logs(i))
             if (axis%origin <= 0 .or. .not. abs(u) >= 0) return
-            x = axis%origin*exponential(u)
-            if (abs(u) >= longest_log) x = exponential(u + logarithm(axis%origin))
+            x = axis%origin*exponential(u - log_start)
+            if (abs(u - log_start) >= longest_log) x = exponential(u - log_start + logarithm(axis%origin))
             if (u <= self%box(i, 1)) x = axis%lower
             if (u >= self%box(i, 2)) x = axis%upper
             if (is_finite(u)) x = min(max(x, axis%lower, least_positive), axis%upper)
@@ -118,7 +122,7 @@ contains
         do i = 1, size(u)
             u(i) = x(self%free(i))
             if (.not. allocated(self%logs)) cycle
-            if (self%logs(i)%origin > 0) u(i) = log_of_ratio(u(i), self%logs(i)%origin)
+            if (self%logs(i)%origin > 0) u(i) = log_coordinate(u(i), self%logs(i)%origin)
         end do
     end subroutine to_search
 

@@ -205,3 +205,25 @@ def test_unannounced_noise_leaves_no_parameter_behind(offset):
         fit = least_squares(lambda p, rng=rng: rng.normal(moved(offset)(p), 0.2), start)
         assert np.sum(moved(offset)(fit.x) ** 2) / 2 < least + 3 * 0.2 * 60**0.5
         assert fit.stderr == pytest.approx(errors * (2 * least / 56) ** 0.5, rel=0.3)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e6])
+@pytest.mark.parametrize("loss", ["linear", "cauchy"])
+def test_logarithms_of_a_model_that_prints_five_digits(offset, loss):
+    def printed(p):
+        return (line(p - [0, offset, 0, 0]).round(4) - DATA) / 0.02
+
+    best = optimize.least_squares(misfit, TRUTH, loss=loss, xtol=1e-13, ftol=1e-13).x
+    for start in starts(offset):
+        fit = least_squares(printed, start, log=True, loss=loss, absolute_sigma=True)
+        assert np.all(abs(fit.x - [0, offset, 0, 0] - best) < answer()[1] / 2)
+        assert fit.stderr == pytest.approx(answer()[1], rel=0.05 if loss == "linear" else 0.4)
+
+
+def test_a_logarithm_on_a_curved_equality():
+    def outputs(x):
+        z = x[0] / 3 - 1e5
+        return z**2 + (x[1] - 1) ** 2, [1e5 * (np.arcsinh(z) - 0.7)]
+
+    result = minimize(outputs, [3e5, 2], log=[0], output_bounds=[(0, 0)])
+    assert (result.success, result.fun) == (True, pytest.approx(np.sinh(0.7) ** 2))
