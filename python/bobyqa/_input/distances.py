@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 STEP, SETTLED = 1e-3, 1e-13
 MOST_ITERATIONS = 60
 
+#: A rough model gets differences of this many times its noise, but of at most one deviation.
+ROUGH_STEP = 100
+
 
 class Distances:
     def __init__(self, misfit: Misfit, sigma_x: Any) -> None:
@@ -65,10 +68,11 @@ class Distances:
         curve = self.misfit.curve(self._as_xdata(self._x + shifts * self._errors), x)
         return np.where(self._weights > 0, (np.ma.filled(curve, np.nan) - self.misfit.ydata) * self._weights, 0)
 
-    def _slopes(self, shifts: Array, gaps: Array, x: Array) -> Array:
-        """At the edge of the model's domain, from one side."""
-        slopes = np.zeros(shifts.shape)
-        steps = np.minimum(np.maximum(STEP, np.nan_to_num(1e4 * np.spacing(abs(self._x)) / self._errors)), 0.5)
+    def _differences(self, shifts: Array, gaps: Array, x: Array, length: float) -> tuple[Array, float]:
+        """The slopes, which at the edge of the model's domain are from one side; and the noise that would explain the
+        second differences."""
+        slopes, noise = np.zeros(shifts.shape), 0.0
+        steps = np.maximum(length, np.minimum(np.nan_to_num(1e4 * np.spacing(abs(self._x)) / self._errors), 0.5))
         for k in np.flatnonzero(self._errors.any(axis=1)):
             step = steps * (np.arange(len(shifts)) == k)[:, None]
             ahead, behind = self._gaps(shifts + step, x) - gaps, gaps - self._gaps(shifts - step, x)
@@ -76,28 +80,52 @@ class Distances:
                 np.isfinite(ahead + behind), (ahead + behind) / 2, np.where(np.isfinite(ahead), ahead, behind)
             )
             slopes[k] = np.nan_to_num(both / steps[k], posinf=0, neginf=0)
-        return slopes
+            bends = np.sort(np.nan_to_num(abs(ahead - behind))[self._errors[k] > 0])
+            noise = max(noise, bends[3 * bends.size // 4] / 3)
+        return slopes, noise
+
+    def _first_slopes(self, gaps: Array, x: Array) -> tuple[Array, float, float]:
+        """With the step that suits the model, and its noise. Noise is told from curvature by how little it grows with
+        the step. Rounding may hide a short step altogether."""
+        shifts = np.zeros(self._x.shape)
+        slopes, noise = self._differences(shifts, gaps, x, STEP)
+        is_hidden = 4 * np.count_nonzero(slopes) < np.count_nonzero(self._errors)
+        if (step := 1.0 if is_hidden else min(ROUGH_STEP * noise, 1.0)) > 4 * STEP:
+            longer, bend = self._differences(shifts, gaps, x, step)
+            if is_hidden and np.count_nonzero(longer) > 2 * np.count_nonzero(slopes):
+                return longer, step, min(bend, 1 / ROUGH_STEP)
+            if bend < noise * (step / STEP) ** 2 / 4:
+                return longer, step, noise
+        return slopes, STEP, 0.0
 
     def nearest(self, x: Array) -> tuple[Array, Array, Array]:
         """The signed distances, the shifts, and the curve's slopes there in deviations. Each point takes Gauss and
-        Newton's steps, damped until they gain."""
+        Newton's steps, damped until they gain. A gain that the noise would hide is taken on trust, since trying the
+        step would select lucky values."""
         shifts = np.zeros(self._x.shape)
         gaps, reach = self._gaps(shifts, x), np.ones(self._weights.size)
         squares, slopes = gaps**2, shifts
         with np.errstate(all="ignore"):
-            for _ in range(MOST_ITERATIONS if np.isfinite(gaps).all() else 0):
-                slopes = self._slopes(shifts, gaps, x)
+            for iteration in range(MOST_ITERATIONS if np.isfinite(gaps).all() else 0):
+                if iteration == 0:
+                    slopes, step, noise = self._first_slopes(gaps, x)
+                else:
+                    slopes = self._differences(shifts, gaps, x, step)[0]
                 level, steepness = gaps - np.sum(slopes * shifts, axis=0), 1 + np.sum(slopes**2, axis=0)
                 promised = squares - level**2 / steepness
-                if not np.any(reach * promised > SETTLED * squares + 1e-26):
-                    break
                 trial = shifts + reach * (-slopes * level / steepness - shifts)
+                is_hidden = reach * promised < 10 * noise * (abs(gaps) + noise)
+                if np.all(is_hidden | ~(reach * promised > SETTLED * squares + 1e-26)):
+                    if noise:
+                        shifts, gaps = trial, level + np.sum(slopes * trial, axis=0)
+                        squares = gaps**2 + np.sum(shifts**2, axis=0)
+                    break
+                trial = np.where(is_hidden, shifts, trial)
                 new_gaps = self._gaps(trial, x)
-                gained = squares - new_gaps**2 - np.sum(trial**2, axis=0)
+                gained = np.where(is_hidden, 0, squares - new_gaps**2 - np.sum(trial**2, axis=0))
                 shifts, gaps = np.where(gained > 0, trial, shifts), np.where(gained > 0, new_gaps, gaps)
-                reach = np.where(
-                    gained > reach * promised / 2, np.minimum(2 * reach, 1), reach / np.where(gained > 0, 2, 8)
-                )
+                factors = np.where(gained > reach * promised / 2, 2, np.where(gained > 0, 1 / 2, 1 / 8))
+                reach = np.where(is_hidden, reach, np.minimum(factors * reach, 1))
                 squares = gaps**2 + np.sum(shifts**2, axis=0)
         return np.copysign(np.sqrt(squares), gaps - np.sum(slopes * shifts, axis=0)), shifts * self._errors, slopes
 

@@ -14,6 +14,8 @@ module bobyqa_core_hessian_survey
     public :: survey_hessian
 
     integer, parameter :: long_stage = 1, short_stage = 2, pairs_stage = 3
+    real(wp), parameter :: telling_shrinking = 0.3_wp  !! at which even a kink's second difference falls by over half
+    real(wp), parameter :: widest_noise = 50  !! in deviations: the most by which noise parts the two lengths
 
     type, extends(error_survey) :: hessian_survey
         integer :: stage = long_stage, rounds = 0, turns = 0, new_targets = 0, retries = 0
@@ -21,6 +23,11 @@ module bobyqa_core_hessian_survey
         real(wp) :: doubt = 0   !! the largest share by which the two lengths differ
         real(wp) :: suspected_noise = 0
         real(wp) :: first_target = 0, last_doubt = huge(1.0_wp)
+        logical :: has_overshot = .false.  !! whether a target has been so high that f was no parabola
+        !> For each variable, the root of the rough Hessian's diagonal over a typical step.
+        real(wp), allocatable :: roots(:)
+        !> For each direction that has just been shortened a long way, its second difference before; otherwise zero.
+        real(wp), allocatable :: longer(:)
         logical, allocatable :: is_flat(:)
         !> Whether a direction can grow no longer; and whether f has risen faster than a parabola at the last target.
         logical, allocatable :: is_stretched_out(:), is_steep(:)
@@ -38,7 +45,6 @@ contains
         real(wp), intent(in) :: errordef, blur
         integer, intent(out) :: stat
         type(hessian_survey), allocatable :: self
-        real(wp) :: curvature
         integer :: i
 
         allocate (self, stat=stat)
@@ -47,26 +53,37 @@ contains
         if (stat /= 0) return
         associate (n => self%lines%count)
             allocate (self%hessian(n, n), self%rotation(n, n), self%deviations(size(x), n), self%is_flat(n), &
-                self%is_stretched_out(n), self%is_steep(n), &
+                self%is_stretched_out(n), self%is_steep(n), self%roots(size(x)), self%longer(n), &
                 self%way(size(x)), self%trial(size(x)), stat=stat)
         end associate
         if (stat /= 0) return
-        self%is_steep = .true.
         self%f = f
         self%harmless_share = ripe_promise/10
         self%rise = errordef
-        self%blur = blur
-        self%target = max(min(max(survey_rise*errordef, 10*clear_of_blur*min(blur, errordef)), errordef), &
-            clear_of_blur*min(blur, nearly_huge))
-        self%first_target = self%target
         do i = 1, size(x)
-            curvature = sqrt(abs(hessian(i, i)))*steps(i)
-            self%lines%directions(i, :) = self%lines%directions(i, :) &
-                *min(sqrt(2*self%target)/max(curvature, minute), first_direction)
+            self%roots(i) = sqrt(abs(hessian(i, i)))*steps(i)
         end do
-        call queue_long_steps(self, 1.0_wp)
+        call begin_on_axes(self, blur)
         call move_alloc(self, survey)
     end subroutine survey_hessian
+
+    !> The directions must lie along the axes.
+    subroutine begin_on_axes(self, blur)
+        class(hessian_survey), intent(inout) :: self
+        real(wp), intent(in) :: blur
+        integer :: i
+
+        self%is_steep = .true.
+        self%blur = blur
+        self%target = max(min(max(survey_rise*self%rise, 10*clear_of_blur*min(blur, self%rise)), self%rise), &
+            clear_of_blur*min(blur, nearly_huge))
+        self%first_target = self%target
+        do i = 1, size(self%roots)
+            where (abs(self%lines%directions(i, :)) > 0) self%lines%directions(i, :) = &
+                min(sqrt(2*self%target)/max(self%roots(i), minute), first_direction)
+        end do
+        call queue_long_steps(self, 1.0_wp)
+    end subroutine begin_on_axes
 
     subroutine queue_long_steps(self, factor)
         class(hessian_survey), intent(inout) :: self
@@ -79,6 +96,7 @@ contains
             call queue_line(self%lines, j, long)
         end do
         self%stage = long_stage
+        self%longer = 0
         self%rounds = 0
         self%retries = 0
     end subroutine queue_long_steps
@@ -128,6 +146,7 @@ contains
         logical :: was_one_sided
         integer :: j
 
+        if (finds_noise(self)) return
         self%rounds = self%rounds + 1
         do j = 1, merge(self%lines%count, 0, self%rounds <= most_survey_rounds)
             factor = after_survey_failure
@@ -140,6 +159,10 @@ contains
             self%is_stretched_out(j) = factor > 2
             factor = abs(stretch_direction(self%lines, j, max(factor, least_shrinking), longest_direction))
             self%is_stretched_out(j) = self%is_stretched_out(j) .and. factor <= 2
+            self%longer(j) = 0
+            if (factor < telling_shrinking .and. is_finite(self%lines%bend(1, j, long))) then
+                self%longer(j) = abs(second_difference(self, j, long))
+            end if
             if (factor < 0.5_wp .or. factor > 2 .or. .not. is_finite(self%lines%bend(1, j, long))) then
                 call queue_line(self%lines, j, long)
             else
@@ -154,14 +177,39 @@ contains
         end do
     end subroutine review_long_steps
 
-    !> Along a flat direction f rises by no more than its blur, by next to nothing over a long way, or by much less at
-    !> the shorter length than a parabola does. Roughness that the audit missed can look like the last, so if the two
-    !> lengths differ another target is tried first.
-    subroutine review_short_steps(self)
+    !> A second difference that does not fall when its step is shortened a long way is noise, which shorter steps
+    !> would chase for ever. The survey then begins again above it.
+    logical function finds_noise(self)
         class(hessian_survey), intent(inout) :: self
-        real(wp) :: whole, part, factor, most_doubt, departure
+        real(wp) :: noise
         integer :: j
 
+        noise = 0
+        do j = 1, merge(self%lines%count, 0, self%turns == 0)
+            if (.not. (self%longer(j) > 0 .and. is_finite(self%lines%bend(1, j, long)))) cycle
+            if (abs(second_difference(self, j, long)) > self%longer(j)/2) then
+                noise = max(noise, abs(self%lines%bend(1, j, long))/2)
+            end if
+        end do
+        finds_noise = noise > 2*self%blur .and. self%new_targets < most_targets
+        if (.not. finds_noise) return
+        self%new_targets = self%new_targets + 1
+        self%roughness = noise
+        call begin_on_axes(self, noise)
+    end function finds_noise
+
+    !> Along a flat direction f rises by no more than its blur, by next to nothing over a long way, or by much less at
+    !> the shorter length than a parabola does. Roughness that the audit missed can look like the last, so if the two
+    !> lengths differ another target is tried first. So can a curved valley, at a target of many standard errors.
+    subroutine review_short_steps(self)
+        class(hessian_survey), intent(inout) :: self
+        real(wp) :: whole, part, factor, most_doubt, departure, known_noise
+        logical :: is_high, is_curved
+        integer :: j
+
+        known_noise = max(self%blur, self%suspected_noise)
+        is_high = self%target > highest_target*self%rise .and. known_noise > survey_rise*self%rise
+        is_curved = .false.
         self%doubt = 0
         most_doubt = 0
         departure = 0
@@ -175,17 +223,25 @@ contains
             whole = sign(max(abs(whole), minute), whole)
             most_doubt = max(most_doubt, abs(part - whole)/abs(whole), 3*noise(self)/abs(whole)*allowed_doubt)
             departure = max(departure, abs(part - whole))
-            self%is_flat(j) = self%is_steep(j) .and. (whole < 0 .or. part < whole/2) &
+            is_curved = is_curved .or. (whole - part)*self%target &
+                > max(2*allowed_doubt*abs(whole)*self%target, widest_noise*known_noise)
+            self%is_flat(j) = self%is_steep(j) .and. (whole < 0 .or. part < whole/2) .and. .not. is_high &
                 .and. (part/whole > least_steep_ratio .or. maxval(abs(self%lines%directions(:, j))) > first_direction)
             self%is_steep(j) = whole < 0 .or. part < whole
             if (.not. self%is_flat(j)) self%doubt = max(self%doubt, (abs(part - whole) + noise(self))/max(whole, &
                 minute))
         end do
         factor = 1
-        if (self%doubt > allowed_doubt .or. (most_doubt > allowed_doubt .and. self%new_targets == 0)) then
+        if (is_high .and. is_curved) then
+            self%has_overshot = .true.
+            if (self%new_targets < 2*most_targets) factor = lower_target
+        else if (self%doubt > allowed_doubt .or. (most_doubt > allowed_doubt .and. self%new_targets == 0) &
+            .or. (self%doubt > allowed_doubt/8 .and. self%target < self%rise/100)) then
             factor = next_target(self, most_doubt)/self%target
         end if
-        if (factor > 1 .or. self%blur > least_roundings*epsilon(factor)*abs(self%f)) then
+        if (is_high .and. factor > 1) factor = sqrt(factor)
+        if ((factor > 1 .or. self%blur > least_roundings*epsilon(factor)*abs(self%f)) &
+            .and. .not. (is_high .and. departure*self%target > widest_noise*known_noise)) then
             self%suspected_noise = max(self%suspected_noise, min(departure, 2.0_wp)*self%target/10)
         end if
         if (abs(factor - 1) > 0) then
@@ -194,7 +250,7 @@ contains
             call queue_long_steps(self, sqrt(factor))
         else if (self%doubt <= 2*allowed_doubt) then
             if (most_doubt <= 2*allowed_doubt .and. self%target >= self%first_target) then
-                self%roughness = self%suspected_noise
+                self%roughness = max(self%roughness, self%suspected_noise)
             end if
             self%stage = pairs_stage
             do j = self%lines%count + 1, size(self%lines%bend, 2)
@@ -209,7 +265,8 @@ contains
         real(wp), intent(in) :: doubt
 
         target = self%target
-        if (self%new_targets >= most_targets .or. target < self%first_target .or. target > vast) return
+        if (self%new_targets >= most_targets .or. target < self%first_target .or. target > vast &
+            .or. self%has_overshot) return
         if (target < highest_target*self%rise .or. doubt < self%last_doubt) then
             target = higher_target*target
         else if (self%first_target > self%rise/10 .and. 100*self%blur < lower_target*self%first_target) then

@@ -73,7 +73,7 @@ contains
             return
         end if
         self%last_doubt = seen%doubt
-        self%last_error = max(seen%odd, seen%even)
+        self%last_error = merge(max(seen%odd, seen%even), 0.0_wp, seen%change > 0)  ! rounding can hide a step
         self%last_length = self%length
         if (self%rounds > 2 .or. .not. seen%is_inherited) then
             if (is_too_long) self%too_long = self%length

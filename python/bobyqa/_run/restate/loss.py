@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ..script import Steps
     from ..search import Search
 
+MOST_REWEIGHTINGS = 30
+
 
 class SignedRoots(Restatement):
     def __init__(self, plan: Plan) -> None:
@@ -71,6 +73,17 @@ class SignedRoots(Restatement):
         return result
 
 
+class FixedWeights(SignedRoots):
+    """One step of iteratively reweighted least squares: each residual keeps the weight that it has at a point."""
+
+    def __init__(self, plan: Plan, residuals: Array) -> None:
+        super().__init__(plan)
+        self._factors = np.sqrt(Weights(residuals, self._options).secants)
+
+    def _roots(self, residuals: Array) -> tuple[Array, Array]:
+        return residuals * self._factors, self._factors
+
+
 def _scaled(jacobian: Any, factors: Array) -> Any:
     return jacobian * factors[:, None] if isinstance(jacobian, np.ndarray) else jacobian.scaled(factors)
 
@@ -79,16 +92,31 @@ class LossFunctionSearch(Script):
     def steps(self) -> Steps[Result]:
         """The rise that ends an interval depends on the true weights at the minimum, so intervals take a second run."""
         plan, options = self.plan, self.problem.options
-        if options["intervals"] is None:
-            return (yield from self.follow(self._search(plan)))
-        found = yield from self.follow(self._search(plan.preliminary(self.ledger)[0]))
+        has_intervals = options["intervals"] is not None
+        first = plan.preliminary(self.ledger)[0] if has_intervals else plan
+        found = yield from self._reweighted(first, (yield from self.follow(self._search(first))))
+        if not has_intervals:
+            return found
         if not (found.success or (plan.spread and isfinite(found.fun))):
             return found
         variance = Weights(found.residuals, options).scatter(found._varied()).variance
         return (yield from self.follow(self._search(plan.after(found).with_options(deviation=sqrt(max(variance, 0))))))
 
-    def _search(self, plan: Plan) -> Search:
-        roots, structure = SignedRoots(plan), plan.problem.structure
+    def _reweighted(self, plan: Plan, found: Result) -> Steps[Result]:
+        """A signed root bends sharply within a few deviations, which spoils the long differences that a rough model
+        needs. So a rough fit is finished on residuals whose weights are held, and updated while that gains."""
+        if not (found.success and found.roughness) or plan.spread:
+            return found
+        for _ in range(MOST_REWEIGHTINGS):
+            scatter, before = Weights(found.residuals, self.problem.options).scatter(found._varied()), found.fun
+            after = plan.after(found)
+            found = yield from self.follow(self._search(after, FixedWeights(after, found.residuals)))
+            if not (found.success and before - found.fun > max(found.roughness, scatter.variance / 200)):
+                break
+        return found
+
+    def _search(self, plan: Plan, weights: FixedWeights | None = None) -> Search:
+        roots, structure = weights or SignedRoots(plan), plan.problem.structure
         if structure and (jac := structure.jac) is not None:
             structure = structure._replace(jac=lambda x: roots.chained(jac(x), x))
         problem = plan.problem._replace(structure=structure).with_options(loss="linear", f_scale=1.0, ftarget=-inf)
