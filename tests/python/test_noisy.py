@@ -206,3 +206,13 @@ def test_the_slight_curvature_of_a_noisy_limit_does_not_hold_the_answer_inside()
         x = minimize(outputs, rng.uniform(-3, 1, 16), lower=-5, upper=5, output_bounds=[(None, 0)], noisy=True).x
         slacks.append(-x.sum() / 4 - x @ x / 25)
     assert 0 < np.median(slacks) < 0.004
+
+
+def test_the_message_agrees_with_the_mean_of_a_noisy_limit():
+    for rng in map(np.random.default_rng, range(12)):
+
+        def outputs(x, rng=rng):
+            return np.sum(np.cosh(x - 2)), [rng.normal(x @ x, 0.05)]
+
+        result = minimize(outputs, [0.1, 0.2], output_bounds=[(None, 2)], noisy=True)
+        assert (result.feasible, "not feasible" in result.message) == (True, False)

@@ -92,4 +92,5 @@ class Constraints:
             "multipliers": multipliers[order],
             "limits": self.limits.by_label(sizes),
             "sizes": sizes,
+            "worst": None,
         }

@@ -28,6 +28,9 @@ SHALLOWEST = 8.0
 #: The longest step, in lengths of the frame.
 REACH = 2.0
 
+#: The rounds over which a drift is told from a random walk.
+DRIFT_ROUNDS = 6
+
 #: A second difference of a fit's cost counts beside its Gauss-Newton curvature above so many deviations.
 CLEAR_BEND = 8
 
@@ -53,6 +56,7 @@ class Mirrors(Ellipsoid):
         self._has_gone_uphill = False
         self._failures = np.zeros(n)  # of each axis in those rounds, until it has worked
         self._turns, self._last = 0.0, np.zeros(n)
+        self._steerings: list[Array] = []
         self._rotation, self._curvatures = np.eye(n), Curvatures(n)
         self._confine()
 
@@ -211,12 +215,23 @@ class Mirrors(Ellipsoid):
         if self._last.any():
             self._turns = max(self._turns + (1 if steering @ self._last < 0 else -0.7), 0)
         self._last = steering
+        if self._drifts(steering):
+            self._turns /= 2
         moved = self._walker + self.unit * (self.axes @ step) / (1 + self._turns / 2)
         self._walker = np.clip(moved, self.lower, self.upper)
         self._path.append(self._walker)
         recent = self._path[-max(1, min(int(2 * self._turns), len(self._path) // 2)) :]
         self.centre = np.clip(np.mean(recent, axis=0), self.lower, self.upper)
         self.is_moving = bool(self._turns < 1 and abs(newton[~is_pressed]).max(initial=0) > 0.25)
+
+    def _drifts(self, steering: Array) -> bool:
+        """Whether the latest steps add up to far more than a random walk would. Steps can reverse in the stiff
+        directions while there is still a way to go in the others."""
+        self._steerings = [*self._steerings[1 - DRIFT_ROUNDS :], self.axes @ steering]
+        steps = np.linalg.solve(self.axes, np.transpose(self._steerings))
+        drifts = len(self._steerings) == DRIFT_ROUNDS and np.sum(steps.sum(axis=1) ** 2) > 2 * np.sum(steps**2)
+        self._steerings = self._steerings[DRIFT_ROUNDS // 2 :] if drifts else self._steerings
+        return bool(drifts)
 
     def _reshape(self, secant: Array, sizes: Array, typical: float, sound_share: float) -> None:
         self._depth = max(min(self._depth or typical, 3 * typical), self._final_depth)
