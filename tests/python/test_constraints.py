@@ -295,3 +295,15 @@ def test_a_ragged_constraint_is_met_as_nearly_as_it_allows():
     ragged_circle = NonlinearConstraint(lambda x: x @ x + 1e-4 * np.sin(1e9 * x[0]), 2, 2)
     runs = [minimize(plane, x0, constraints=ragged_circle) for x0 in np.random.default_rng(0).normal(size=(30, 2))]
     assert all(run.success and abs(run.fun + 2) < 5 * run.roughness < 2e-3 for run in runs)
+
+
+@pytest.mark.parametrize("unit", [1, 1e4, 1e9])
+def test_a_start_far_outside_kept_limits_that_pinch_one_variable(unit):
+    """The first variable starts at zero, which says nothing of its scale, and must take over the second one's share."""
+    limits = LinearConstraint(
+        [[1, 1, 1], [0, 1, 0], [0, 0, 1]], [3 * unit, -np.inf, -np.inf], [3 * unit, 0, 1.5 * unit], True
+    )
+    result = minimize(
+        lambda x: np.exp(x / unit) @ [1, 1, np.e], [0, 2.8 * unit, 0.2 * unit], lower=0, constraints=limits
+    )
+    assert (result.success, result.x / unit) == (True, pytest.approx([2, 0, 1], abs=1e-5))

@@ -23,6 +23,7 @@ module bobyqa_core_penalty_step
         real(wp) :: curvature = 0  !! of the Lagrangian along the last step, in the units of f
         real(wp), allocatable :: foretold(:)  !! the change in each row over it
         real(wp), private :: pull = 0  !! the ball's multiplier times its radius
+        logical, private :: is_damped = .false.  !! whether the last programme needed damping to be convex
         !> At the end of the step so far: the change in each row, and the gradient of f.
         real(wp), allocatable, private :: changes(:), g(:)
         !> The limits on those changes, and the factors that free the rows of their units.
@@ -95,6 +96,7 @@ contains
         real(wp) :: shift
         logical :: is_solved
 
+        self%is_damped = .false.
         if (allocated(self%images)) then
             shift = self%pull/radius
             is_solved = heeds_f
@@ -246,6 +248,7 @@ contains
         do attempt = 1, 14
             is_definite = factorise_qp(self%elastic_qp, damping)
             if (is_definite) return
+            self%is_damped = .true.
             damping = max(4*damping, 1.0e-3_wp*largest)
         end do
     end function convexify
@@ -290,6 +293,7 @@ contains
         end do
         surprise = merge(0.0_wp, surprise - gain, k == 1)
         if (.not. gain > 0) return
+        if (self%is_damped .and. k == 1) call lengthen()
         move = t*p + merge(t*t, 0.0_wp, curved >= straight)*c
         self%move_products = t*self%move_products + merge(t*t*share, 0.0_wp, curved >= straight)*rows%products
         call advance_rows(self, rows, move, d)
@@ -299,6 +303,27 @@ contains
             if (hi(i) - d(i) < 1.0e-12_wp*radius) d(i) = hi(i)
         end do
     contains
+        !> Damping may have made the step far shorter than the models ask. The descent would then crawl, and take the
+        !> short steps for convergence.
+        subroutine lengthen()
+            real(wp) :: gains(2), changes(self%count)
+            integer :: turn
+
+            do turn = 1, 20
+                gains = [gain_of(4*t, 0.0_wp, 1.0_wp), gain_of(4*t, 16*t*t, 1.0_wp)]
+                move = d + 4*t*p + merge(16*t*t, 0.0_wp, gains(2) >= gains(1))*c
+                if (.not. (maxval(gains) > 2*gain .and. dot(self%n, move, move) <= radius**2)) return
+                if (any(move < lo - 1.0e-12_wp*radius .or. move > hi + 1.0e-12_wp*radius)) return
+                changes = 4*t*along_p(1:self%count) + merge(16*t*t, 0.0_wp, gains(2) >= gains(1))*along_c(1:self%count)
+                if (any(self%cap(:self%count) >= hard .and. max(self%lower(:self%count) - changes, &
+                    changes - self%upper(:self%count)) > 1.0e-12_wp*radius)) return
+                t = 4*t
+                straight = gains(1)
+                curved = gains(2)
+                gain = maxval(gains)
+            end do
+        end subroutine lengthen
+
         !> For the move a p + b c, with or without the rows' curvature.
         pure real(wp) function gain_of(a, b, bends) result(total)
             real(wp), intent(in) :: a, b, bends

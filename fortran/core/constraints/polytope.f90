@@ -12,6 +12,7 @@ module bobyqa_core_polytope
     public :: prepare_linear
 
     real(wp), parameter :: firm = 1.0e9_wp  !! the cap of each row, in first steps
+    integer, parameter :: most_descriptions = 8
 
     !> The rows that are kept and then the box, in units of `step` from the start, with normals of unit length.
     type :: polytope
@@ -38,12 +39,8 @@ contains
         is_possible = .true.
         start = x
         interior = x
-        if (any(linear%is_kept)) call describe(shape, linear, x, lower, upper, stat)
-        if (any(linear%is_kept) .and. stat == 0) then
-            is_possible = fits_within(shape, 0.0_wp, start, x)
-            x = min(max(x, lower), upper)
-            if (is_possible) call find_interior(shape, start, interior)
-        end if
+        if (any(linear%is_kept)) call move_inside(shape, linear, x, lower, upper, start, is_possible, stat)
+        if (any(linear%is_kept) .and. is_possible .and. stat == 0) call find_interior(shape, start, interior)
         if (stat /= 0) return
         if (any(linear%is_kept) .and. is_possible) then
             call eliminate(shape, linear, x, lower, upper, stat)
@@ -54,10 +51,46 @@ contains
         if (stat == 0) call reduce(linear, lower < upper, min(max(interior, lower), upper), limits, stat)
     end subroutine prepare_linear
 
-    subroutine describe(self, linear, x, lower, upper, stat)
+    !> Moves x to the nearest point within the kept constraints, or else to the least infeasible one. The polytope is
+    !> then described round `start`. The scale of a variable at zero is only a guess, so longer ones are tried before
+    !> the constraints are said to contradict, and the polytope is described anew after a long move.
+    subroutine move_inside(self, linear, x, lower, upper, start, is_possible, stat)
         type(polytope), intent(inout) :: self
         type(linear_rows), intent(in) :: linear
+        real(wp), intent(inout) :: x(:)
+        real(wp), intent(in) :: lower(:), upper(:)
+        real(wp), intent(out) :: start(:)
+        logical, intent(out) :: is_possible
+        integer, intent(inout) :: stat
+        real(wp) :: first(size(x)), stretch
+        integer :: attempt
+
+        is_possible = .false.
+        stretch = 1
+        start = x
+        do attempt = 1, most_descriptions
+            call describe(self, linear, start, lower, upper, stretch, stat)
+            if (stat /= 0) return
+            is_possible = fits_within(self, 0.0_wp, start, x)
+            x = min(max(x, lower), upper)
+            if (attempt == 1) first = x
+            if (is_possible) then
+                if (attempt == most_descriptions .or. stretch <= 1 .and. all(abs(x/2 - start/2) <= self%step)) return
+                start = x
+                stretch = 1
+            else
+                if (all(abs(start) > 0)) exit
+                stretch = 1000*stretch
+            end if
+        end do
+        x = first
+    end subroutine move_inside
+
+    subroutine describe(self, linear, x, lower, upper, stretch, stat)
+        type(polytope), intent(out) :: self
+        type(linear_rows), intent(in) :: linear
         real(wp), intent(in) :: x(:), lower(:), upper(:)
+        real(wp), intent(in) :: stretch  !! of the steps of the variables that are zero
         integer, intent(inout) :: stat
         real(wp) :: a(size(x)), gaps(2)
         integer :: i, k, n, rows
@@ -70,6 +103,7 @@ contains
         if (stat /= 0) return
         do i = 1, n
             self%step(i) = max(default_first_step(x(i), upper(i)/2 - lower(i)/2, first_share_of_x), 0.0_wp)
+            if (abs(x(i)) <= 0) self%step(i) = min(stretch*self%step(i), upper(i)/2 - lower(i)/2)
             self%qp%hessian(i, i) = 1
         end do
         k = 0

@@ -10,7 +10,7 @@ module bobyqa_core_opening
     use bobyqa_core_frame, only: frame, set_base
     use bobyqa_core_point_set, only: place_point
     use bobyqa_core_surrogate, only: surrogate, order_axes, build_model, return_to_base, fail_penalties, start_frame, &
-        forget_best_point
+        forget_best_point, has_kept_rows
     use bobyqa_core_hessian_guess, only: use_hessian_guess
     use bobyqa_core_merit, only: merit_function
     use bobyqa_core_scales, only: scales, note_first_value, note_blind, forget_travel, &
@@ -119,8 +119,30 @@ contains
             call expect_size(values, maxval(abs(here%model%f)))
             self = opening(is_first=.false.)
             verdict = merge(has_model, needs_new_points, poised)
+            if (.not. poised .and. has_kept_rows(here)) call reach_for_interior(here, sizes, verdict)
         end select
     end function opening_move
+
+    !> Points that break a kept constraint are drawn towards the interior point. If that lies many steps along one axis,
+    !> they all end on that axis, so the steps are lengthened.
+    pure subroutine reach_for_interior(here, sizes, verdict)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(inout) :: sizes
+        integer, intent(inout) :: verdict
+        real(wp) :: wanted
+        integer :: i
+
+        do i = 1, N(here%set)
+            wanted = abs(here%rows%limits%interior(i)/10 - here%best_x(i)/10)
+            if (wanted/10 <= sizes%first_step(i)) cycle
+            call set_first_step(sizes, i, wanted)
+            verdict = starts_again
+        end do
+        ! The first steps may have grown with the travel, while the frame has not.
+        associate (shares => here%space%reach/sizes%first_step)
+            if (minval(shares) < maxval(shares)/100) verdict = starts_again
+        end associate
+    end subroutine reach_for_interior
 
     !> When the base has failed.
     integer function seek_value(self, trials, here, sizes, luck) result(verdict)
