@@ -3,7 +3,8 @@ module bobyqa_beginning
     use bobyqa_kinds, only: wp
     use bobyqa_status, only: bobyqa_infeasible
     use bobyqa_options, only: settings
-    use bobyqa_choices, only: choices, continuous, allowed_above, allowed_below
+    use bobyqa_choices, only: choices, continuous, allowed_above, allowed_below, nearest_allowed
+    use bobyqa_linear_rows, only: linear_rows
     use bobyqa_constraints, only: constraints, copy_constraints
     use bobyqa_point_record, only: open_record
     use bobyqa_space, only: use_logarithm, to_search
@@ -75,9 +76,10 @@ contains
         end if
         call new_search(self%search, options, n, stat)
         if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
-        if (stat /= 0 .or. is_possible) return
-        call to_search(self%map, self%map%whole, self%values%best_x)
-        call finish(self, bobyqa_infeasible)
+        if (stat /= 0) return
+        ! Kept limits may allow no point at all. The start is then the answer.
+        if (options%constrained) call to_search(self%map, self%map%whole, self%values%best_x)
+        if (.not. is_possible) call finish(self, bobyqa_infeasible)
     end subroutine begin_run
 
     !> The search keeps a discrete variable in the user's units, so that its values stay exact.
@@ -142,9 +144,12 @@ contains
                 if (v(i)%is_log) curved = size(is_kept)
                 if (.not. (v(i)%is_log .or. lower(i) > 0)) lower(i) = epsilon(lower)*self%map%whole(i)
             end do
-            if (associated(options%sets)) rows%is_kept = .false.  ! since a discrete variable cannot follow others
             linear%ctol = options%ctol
-            call prepare_linear(rows, self%map%whole, lower, upper, linear, is_possible, stat)
+            if (associated(options%sets)) then
+                call prepare_discrete(rows, options%sets, self%map%whole, lower, upper, linear, is_possible, stat)
+            else
+                call prepare_linear(rows, self%map%whole, lower, upper, linear, is_possible, stat)
+            end if
             if (stat /= 0) return
             rows%is_kept = is_kept
             linear%is_kept(:size(is_kept)) = is_kept
@@ -158,5 +163,28 @@ contains
                 self%values%limits, stat)
         end associate
     end subroutine take_linear
+
+    !> A discrete variable cannot follow others, so none is eliminated. If no values at all could meet the kept
+    !> constraints, x becomes the allowed point that is nearest to doing so.
+    subroutine prepare_discrete(rows, sets, x, lower, upper, linear, is_possible, stat)
+        type(linear_rows), intent(inout) :: rows
+        type(choices), intent(in) :: sets(:)
+        real(wp), intent(inout) :: x(:)
+        real(wp), intent(in) :: lower(:), upper(:)
+        type(constraints), intent(inout) :: linear
+        logical, intent(out) :: is_possible
+        integer, intent(out) :: stat
+        type(constraints) :: relaxed
+        real(wp) :: nearest(size(x))
+        logical :: unused
+
+        nearest = x
+        call prepare_linear(rows, nearest, lower, upper, relaxed, is_possible, stat)
+        if (stat == 0) deallocate (rows%dependent, rows%links, rows%box, stat=stat)
+        if (stat /= 0) return
+        if (.not. is_possible) x = nearest_allowed(sets, nearest, lower, upper)
+        rows%is_kept = .false.
+        call prepare_linear(rows, x, lower, upper, linear, unused, stat)
+    end subroutine prepare_discrete
 
 end module bobyqa_beginning

@@ -23,7 +23,7 @@ module bobyqa_branching
     end type tree
 
     real(wp), parameter :: work = 3.0e4_wp  !! the nodes times the square of the number of variables
-    integer, parameter :: most_nodes = 300, most_iterations = 4
+    integer, parameter :: most_nodes = 300, most_iterations = 4, most_branched = 40
     real(wp), parameter :: on_lattice = 1.0e-7_wp, too_near = 0.02_wp, least_shift = 1.0e-7_wp, small_step = 1.0e-3_wp
 
 contains
@@ -45,17 +45,76 @@ contains
         type(pending), intent(in) :: out
         real(wp), intent(in) :: low(:), high(:)
         logical, intent(in) :: may_repeat  !! whether it may have been visited
-        real(wp) :: s(ground%n)
+        real(wp) :: s(ground%n), from(ground%n), to(ground%n)
 
         self%merit = infinity
         self%may_repeat = may_repeat
-        self%nodes_left = max(min(int(work/ground%n**2), most_nodes), count(is_ordered(ground%sets)) + 10)
         self%shift = 0
         self%qp%multiplier = 0
         s = 0
-        call branch(self, model, ground, out, low, high, s)
+        from = low
+        to = high
+        call dive(self, model, ground, from, to, s)
+        call search_box(from, to)
+        if (self%merit >= infinity .and. any(from > low .or. to < high)) call search_box(low, high)
         is_found = self%merit < infinity
+    contains
+        subroutine search_box(lower, upper)
+            real(wp), intent(in) :: lower(:), upper(:)
+
+            self%nodes_left = max(min(int(work/ground%n**2), most_nodes), &
+                count(is_ordered(ground%sets) .and. lower < upper) + 10)
+            call branch(self, model, ground, out, lower, upper, s)
+        end subroutine search_box
     end function best_of_models
+
+    !> While many ordered variables are free, fixes the quarter of them that the relaxation puts nearest to an allowed
+    !> value, since a node for each would cost too much. It fixes fewer if the rest could not then meet the constraints.
+    subroutine dive(self, model, ground, low, high, s)
+        type(tree), intent(inout) :: self
+        type(models), intent(in) :: model
+        type(visits), intent(in) :: ground
+        real(wp), intent(inout) :: low(:), high(:), s(:)
+        real(wp), dimension(ground%n) :: x, nearness, from, to, trial
+        real(wp) :: penalty, new_penalty
+        integer :: free, share, k, i
+
+        share = 4
+        free = count(is_ordered(ground%sets) .and. low < high)
+        if (free > most_branched) penalty = penalty_in(low, high, s)
+        do while (free > most_branched .and. free/share > 1)
+            call round(model, ground, s, low, high, x)
+            call step_to(model, ground, x, nearness)
+            nearness = merge(-abs(s - nearness)*model%reach, -infinity, is_ordered(ground%sets) .and. low < high)
+            from = low
+            to = high
+            do k = 1, free/share
+                i = place_of_most(nearness)
+                nearness(i) = -infinity
+                from(i) = x(i)
+                to(i) = x(i)
+            end do
+            trial = s
+            new_penalty = penalty_in(from, to, trial)
+            if (new_penalty <= penalty + small_step*model%sizes(0)/ground%n) then
+                low = from
+                high = to
+                s = trial
+                free = free - free/share
+            else
+                share = 2*share
+            end if
+        end do
+    contains
+        real(wp) function penalty_in(lower, upper, step)
+            real(wp), intent(in) :: lower(:), upper(:)
+            real(wp), intent(inout) :: step(:)
+            real(wp) :: gradient(ground%n)
+
+            penalty_in = relaxed(self, model, ground, lower, upper, step)
+            penalty_in = penalty_in - predict(model, 0, step, gradient)
+        end function penalty_in
+    end subroutine dive
 
     recursive subroutine branch(self, model, ground, out, low, high, near)
         type(tree), intent(inout) :: self

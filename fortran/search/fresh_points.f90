@@ -13,6 +13,8 @@ module bobyqa_fresh_points
     public :: opening_point, safe_point
 
     integer, parameter :: most_throws = 100
+    !> The searches in vain for a point within the kept constraints, times the square of the number of variables.
+    integer, parameter :: refusal_work = 40000
     real(wp), parameter :: slight_move = 1.0e-6_wp  !! of a continuous variable, as a share of its unit
 
 contains
@@ -26,13 +28,18 @@ contains
         type(dice), intent(inout) :: luck
         real(wp), intent(inout) :: x(:)
         real(wp) :: width
-        integer :: i, try
+        integer :: i, try, refusals
 
         x = start
         has_point = .false.
+        refusals = 0
         do try = 1, merge(most_throws, 0, ground%count < most_throws*ground%n)
-            if (made_allowed(walk, ground, out, x, 0)) has_point = visit_at(ground, x) == 0
-            if (has_point) return
+            if (made_allowed(walk, ground, out, x, 0)) then
+                has_point = visit_at(ground, x) == 0
+            else
+                refusals = refusals + 1
+            end if
+            if (has_point .or. refusals > refusal_work/ground%n**2) return
             width = min(first_radius*(1 + ground%count/4 + try/4), 1.0_wp)
             do i = 1, ground%n
                 x(i) = value_at(ground, i, coordinate(ground%sets(i), start(i)) &

@@ -16,6 +16,7 @@ module bobyqa_lattice
     use bobyqa_visits, only: visits, open_visits, add_visit, is_ordered, keeps_limits, knowledge_of, conclude, &
         unexplored, ruled_out, unfinished, solved
     use bobyqa_units, only: guess_units, adopt_steps, run_away
+    use bobyqa_tolerances, only: estimate_tolerances
     use bobyqa_regression, only: allocate_models
     use bobyqa_branching, only: allocate_tree
     use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, made_allowed, &
@@ -23,7 +24,7 @@ module bobyqa_lattice
     use bobyqa_sweeps, only: sweeper, allocate_sweeper, begin_sweeps, next_of_sweeps, begins_with_sweeps
     use bobyqa_neighbours, only: cursor, next_neighbour
     use bobyqa_moves, only: move_list, begin_moves, next_move, first_point, radius_of_move, is_wider_walk, holds_one, &
-        is_bold, leap, label_walk, check, none_left
+        is_bold, is_check, leap, label_walk, none_left
     use bobyqa_fresh_points, only: opening_point, safe_point
     use bobyqa_subproblem, only: subproblem, open_subproblems, begin_subproblem, ask_subproblem, tell_subproblem, &
         is_crawling, adopt_tolerances, measure_scales, scaling, solving, checking, finishing, has_ended, &
@@ -45,6 +46,7 @@ module bobyqa_lattice
         integer :: stage = opening
         type(move_list) :: moves
         real(wp), allocatable :: trial(:)      !! the first point of the latest move
+        integer :: judged = 0                  !! the visits from which the tolerances were last estimated
         integer :: spares = 0                  !! the points for idle workers since none was out
         integer :: safe_points = 0             !! since the last value
         type(dice) :: luck
@@ -119,6 +121,10 @@ contains
         verdict = moves_on
         why = purpose(self%stage)
         if (out%count == 0) self%spares = 0
+        if (self%ground%limits%count > 0 .and. self%ground%count > 2*self%judged .and. self%moves%before == 0) then
+            call estimate_tolerances(self%ground, values)
+            self%judged = self%ground%count
+        end if
         if (shows_life(self, values, out, x)) then
             verdict = proposes
         else if (self%stage == in_subproblem) then
@@ -172,7 +178,8 @@ contains
         type(lattice), intent(in) :: self
         real(wp), intent(in) :: x(:)
 
-        has_run_away = self%walk%radius > run_away .or. any(abs(x) > run_away .and. self%ground%sets%form < continuous)
+        has_run_away = self%walk%radius > run_away .or. any(self%ground%sets%form < continuous &
+            .and. abs(x - self%sub%stated%x0) > run_away)
     end function has_run_away
 
     subroutine open_search(self, values, out, x, verdict)
@@ -412,8 +419,8 @@ contains
             end if
             has_point = first_point(self%moves, ground, walk, out, x, stat)
             if (has_point .and. visit_at(ground, x) == 0) verdict = proposes
-            if (has_point .and. self%moves%kind /= check .and. self%moves%kind /= leap) self%trial = x
-            if (has_point .or. self%moves%kind == check) self%stage = awaiting
+            if (has_point .and. self%moves%kind /= leap .and. .not. is_check(self%moves)) self%trial = x
+            if (has_point .or. is_check(self%moves)) self%stage = awaiting
         end associate
     end subroutine choose_move
 
@@ -434,11 +441,12 @@ contains
                 ground%x(:, self%moves%best))) then
                 if (is_mixed) call run_subproblem(self, ground%x(:, self%moves%best), finishing, values, stat)
                 if (.not. is_mixed) self%status = bobyqa_converged
-            else if (self%moves%kind == check .and. keeps_limits(ground, self%trial) &
+            else if (is_check(self%moves) .and. keeps_limits(ground, self%trial) &
                 .and. visit_at(ground, self%trial) == 0) then
                 x = self%trial
                 verdict = proposes
-            else if (is_mixed .and. any(self%moves%kind == [check, leap]) .and. .not. is_concluded(self)) then
+            else if (is_mixed .and. (is_check(self%moves) .or. self%moves%kind == leap) &
+                .and. .not. is_concluded(self)) then
                 call run_subproblem(self, self%trial, checking, values, stat)
             else
                 call review(self, values, stat)
@@ -510,6 +518,7 @@ contains
         self%status = bobyqa_running
         self%sub%stated%x0 = x
         call clear_record(self%ground)
+        self%judged = 0
         self%moves%best = 0
         self%moves%before = 0
         self%stage = opening

@@ -21,6 +21,9 @@ module bobyqa_lattice_descent
         type(tree) :: branches
         integer :: centre = 0, seen = 0  !! among the visits
         integer :: rival_of = 0
+        !> An earlier centre, and the steps that have gained since.
+        integer :: anchor = 0, streak = 0
+        logical :: is_extrapolating = .false.
         real(wp) :: radius = first_radius, least_radius = 0
         logical, allocatable :: is_held(:)
         integer :: misses = 0
@@ -52,6 +55,9 @@ contains
 
         self%centre = centre
         self%seen = ground%count
+        self%anchor = centre
+        self%streak = 0
+        self%is_extrapolating = .false.
         self%radius = radius
         self%least_radius = least_radius
         self%rival_of = rival_of
@@ -144,7 +150,8 @@ contains
 
         stat = 0
         call judge_new_points(self, ground)
-        has_point = .false.
+        has_point = extrapolates(self, ground, x)
+        if (has_point) return
         is_over = self%misses > merge(ground%n/2 + 2, 2*ground%n + 6, self%rival_of > 0 .and. .not. self%is_bold)
         do while (.not. (has_point .or. is_over))
             call model_near(self, ground, self%centre, self%radius, stat)
@@ -162,6 +169,33 @@ contains
         end do
         if (self%rival_of == 0 .and. self%promise > 0) call balance(self%model, ground)
     end function next_of_walk
+
+    !> Hooke and Jeeves's pattern move. A long streak of short steps shows that some unit is far too short, so the way
+    !> from the anchor is doubled for as long as that gains, and the units grow with it.
+    logical function extrapolates(self, ground, x) result(has_point)
+        type(walker), intent(inout) :: self
+        type(visits), intent(inout) :: ground
+        real(wp), intent(inout) :: x(:)
+        real(wp) :: way(ground%n)
+        integer :: i
+
+        has_point = self%streak > 2*ground%n + 4
+        if (.not. has_point) return
+        way = coordinate(ground%sets, ground%x(:, self%centre)) - coordinate(ground%sets, ground%x(:, self%anchor))
+        if (self%is_extrapolating) then
+            has_point = self%centre == ground%count
+            if (has_point) ground%unit = max(ground%unit, abs(way))
+            ground%widest = max(ground%widest, ground%unit)
+        end if
+        do i = 1, ground%n
+            x(i) = value_at(ground, i, coordinate(ground%sets(i), ground%x(i, self%centre)) + way(i))
+        end do
+        if (has_point) has_point = keeps_limits(ground, x) .and. visit_at(ground, x) == 0
+        self%is_extrapolating = has_point
+        if (has_point) return
+        self%anchor = self%centre
+        self%streak = 0
+    end function extrapolates
 
     !> A variable that changes f far more over its unit than the others do gets a shorter one, and may get it back.
     pure subroutine balance(model, ground)
@@ -206,6 +240,7 @@ contains
         self%misses = merge(self%misses + 1, 0, self%has_failed .and. self%radius <= self%least_radius .or. &
             self%has_failed .and. self%rival_of > 0)
         if (self%has_failed) self%fills_left = 1
+        if (gain > 0) self%streak = self%streak + 1
         if (gain > good_ratio*self%promise .and. self%length > 0.9_wp) self%radius = 2*self%radius
         self%promise = 0
     end subroutine judge_new_points

@@ -12,15 +12,16 @@ module bobyqa_moves
     implicit none
     private
     public :: move_list, begin_moves, next_move, first_point, radius_of_move, is_wider_walk, holds_one, is_bold
-    public :: leap, label_walk, check, none_left
+    public :: is_check, leap, label_walk, none_left
 
     !> A leap repeats the last move twice over. A wider walk goes wherever wider models lead, and then boldly. The next
     !> two walk with one variable held at another value, while all the others may move. A check lets only the continuous
-    !> variables move. The swaps and the checks teach the models much, so a wider walk follows each. Another label may
+    !> variables move. The swaps and the checks teach the models much, so a wider walk follows each. Where continuous
+    !> variables must follow a swap, one point says little, so a few swaps are then checked too. Another label may
     !> suit another size, so a pair changes both, from the best point that the check of that label found.
     enum, bind(c)
         enumerator :: leap, wider_walk, label_walk, neighbour_walk, swap, walk_after_swaps, check
-        enumerator :: pair, last_walk, none_left
+        enumerator :: checked_swap, pair, last_walk, none_left
     end enum
 
     type :: move_list
@@ -35,6 +36,7 @@ module bobyqa_moves
 
     real(wp), parameter :: widening = 3  !! from one wider walk to the next
     integer, parameter :: wider_turns = 2
+    integer, parameter :: most_traded = 6  !! variables, among which there are at most nine such swaps
     !> In many variables the walks end after so many evaluations, over n + 1, that have found no better choice.
     integer, parameter :: patience = 12
 
@@ -90,6 +92,9 @@ contains
                     call choose_swapped(ground, walk%model, self%swapped)
                 end if
                 has_any = next_swap(place, ground, self%swapped, x)
+            case (checked_swap)
+                has_any = is_mixed
+                if (has_any) has_any = next_trade(self, ground, x)
             case (pair)
                 has_any = may_walk
                 if (has_any) has_any = next_pair(self, ground, walk, x)
@@ -101,6 +106,19 @@ contains
         self%kind = self%kind + 1
         self%place = cursor(first=self%place%first)
     end function next_move
+
+    !> Among the most promising yes-or-no variables, a swap of one that is on for one that is off.
+    logical function next_trade(self, ground, x) result(has_any)
+        type(move_list), intent(inout) :: self
+        type(visits), intent(in) :: ground
+        real(wp), intent(inout) :: x(:)
+
+        do
+            x = ground%x(:, self%best)
+            has_any = next_swap(self%place, ground, self%swapped(:most_traded), x)
+            if (.not. has_any .or. count(x > ground%x(:, self%best)) == 1) return
+        end do
+    end function next_trade
 
     logical function next_pair(self, ground, walk, x) result(has_any)
         type(move_list), intent(inout) :: self
@@ -159,6 +177,13 @@ contains
         holds_one = self%kind == label_walk .or. self%kind == neighbour_walk
     end function holds_one
 
+    !> Whether the move runs the subproblem of its choice.
+    pure logical function is_check(self)
+        type(move_list), intent(in) :: self
+
+        is_check = self%kind == check .or. self%kind == checked_swap
+    end function is_check
+
     pure logical function is_bold(self)
         type(move_list), intent(in) :: self
 
@@ -179,7 +204,7 @@ contains
         if (.not. holds_one(self)) walk%is_held = ground%sets%form /= continuous
         if (self%kind == pair) then
             has_point = keeps_limits(ground, x) .and. knowledge_of(ground, x) == unexplored
-        else if (all(walk%is_held) .or. (self%kind == check .and. knowledge_of(ground, x) /= unexplored)) then
+        else if (all(walk%is_held) .or. (is_check(self) .and. knowledge_of(ground, x) /= unexplored)) then
             has_point = keeps_limits(ground, x)
         else if (only_sweeps(ground) .or. self%kind == leap &
             .or. any(abs(x - ground%x(:, self%best)) > 0 .and. ground%sets%form == category)) then

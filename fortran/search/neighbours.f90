@@ -74,7 +74,7 @@ contains
     logical function next_swap(self, ground, swapped, x) result(has_any)
         type(cursor), intent(inout) :: self
         type(visits), intent(in) :: ground
-        integer, intent(in) :: swapped(most_swapped)
+        integer, intent(in) :: swapped(:)
         real(wp), intent(inout) :: x(:)
         integer :: pair(2)
 

@@ -6,7 +6,7 @@ module bobyqa_subproblem
     use bobyqa_options, only: settings
     use bobyqa_loss, only: magnify_loss
     use bobyqa_choices, only: continuous, category
-    use bobyqa_gate, only: gate, set_tolerance, admit
+    use bobyqa_gate, only: gate
     use bobyqa_pending, only: pending, holds
     use bobyqa_method, only: moves_on, proposes, waits
     use bobyqa_run, only: run, ask, tell, read_value, limit_outputs, has_derivatives
@@ -15,6 +15,7 @@ module bobyqa_subproblem
     use bobyqa_beginning, only: variable, begin_run
     use bobyqa_point_record, only: visit_at, first_of_choice, next_of_choice
     use bobyqa_visits, only: visits
+    use bobyqa_tolerances, only: apply_tolerances
     implicit none
     private
     public :: subproblem, open_subproblems, begin_subproblem, ask_subproblem, tell_subproblem, is_crawling
@@ -43,6 +44,7 @@ module bobyqa_subproblem
 
     real(wp), parameter :: rough_end = 1.0e-4_wp  !! of a first step: the accuracy of each subproblem but the last
     integer, parameter :: most_failures = 10  !! for each variable, after which a choice is taken to have no value
+    real(wp), parameter :: slight_concavity = 0.01_wp  !! of the largest rise over a first step
     real(wp), parameter :: lost_share = 1.0e-12_wp  !! of a unit: a move that no subproblem needs to resolve
 
 contains
@@ -253,57 +255,74 @@ contains
         end associate
     end function is_crawling
 
-    !> Those that it has measured for the constraints, unless it was a neighbour that lost. Another visit may be the
-    !> best under them.
+    !> Those that it has measured for the constraints, unless it was a neighbour that lost.
     subroutine adopt_tolerances(self, ground, values)
         type(subproblem), intent(in) :: self
         type(visits), intent(inout) :: ground
         type(gate), intent(inout) :: values
-        real(wp) :: unused
-        integer :: j
 
         associate (own => self%inner%values, limits => ground%limits, k => ground%limits%nonlinear)
-            if (k == 0 .or. .not. is_finite(own%best_f)) return
+            if (limits%count == 0 .or. .not. is_finite(own%best_f)) return
             if (self%task == checking .and. .not. (own%is_feasible .and. own%best_f < self%inner%options%cutoff)) return
             limits%tolerance(:k) = own%limits%tolerance(:k)
-            call set_tolerance(values, limits%tolerance)
-            do j = 1, ground%count
-                if (is_finite(ground%f(j))) unused = admit(values, ground%x(:, j), ground%f(j), ground%outputs(:, j), &
-                    paid=.false.)
-            end do
+            limits%tolerance(k + 1:) = max(limits%tolerance(k + 1:), own%limits%tolerance(k + 1:limits%count))
         end associate
+        call apply_tolerances(ground, values)
     end subroutine adopt_tolerances
 
     !> Keeps the first step of each variable that the run was free to move, and its Hessians if it found a smooth
-    !> minimum. A start such as 1e6 says little of a scale, but the curvature there does: over a step, the merit should
-    !> rise by no more than the `gain` of the search.
+    !> minimum. A start such as 1e6 says little of a scale, but the curvature there does: over a step, f
+    !> should rise by no more than the `gain` of the search.
     subroutine measure_scales(self, gain, stat)
         type(subproblem), intent(inout) :: self
         real(wp), intent(in) :: gain
         integer, intent(out) :: stat
-        real(wp) :: own(size(self%inner%map%free)), gradient(size(own))
+        real(wp), allocatable :: hessians(:, :, :), lagrangian(:, :)
+        real(wp) :: own(size(self%inner%map%free)), multipliers(self%inner%values%limits%count)
         integer :: k
 
         deallocate (self%hessians, stat=stat)
         stat = 0
         if (size(own) == 0) return
-        associate (inner => self%inner, n => size(own))
+        associate (inner => self%inner, n => size(own), nonlinear => self%inner%values%limits%nonlinear)
             call inner%search%first_steps(own)
-            if (inner%status == bobyqa_converged .and. inner%search%roughness <= 0) then
-                allocate (self%hessians(n, n, 1 + inner%values%limits%nonlinear), source=not_a_number, stat=stat)
-                if (stat /= 0) return
-                call inner%search%derivatives(gradient, self%hessians(:, :, 1))
-                do k = 1, n
-                    associate (curvature => self%hessians(k, k, 1))
-                        if (.not. (is_finite(curvature) .and. gain > 0)) cycle
-                        if (curvature > 0) own(k) = min(own(k), sqrt(2*gain)/sqrt(curvature))
-                    end associate
-                end do
-                call inner%search%hessians(self%hessians)
-            end if
+            self%steps(inner%map%free) = own
+            if (inner%status /= bobyqa_converged .or. inner%search%roughness > 0) return
+            allocate (hessians(n, n, 1 + nonlinear), lagrangian(n, n), source=not_a_number, stat=stat)
+            if (stat /= 0) return
+            call inner%search%hessians(hessians)
+            multipliers = 0
+            call inner%search%multipliers(multipliers)
+            lagrangian = hessians(:, :, 1)
+            do k = 1, nonlinear
+                if (abs(multipliers(k)) > 0) lagrangian = lagrangian - multipliers(k)*hessians(:, :, 1 + k)
+            end do
+            if (.not. is_plausible(lagrangian, own)) return
+            do k = 1, merge(n, 0, gain > 0)
+                if (hessians(k, k, 1) > 0) own(k) = min(own(k), sqrt(2*gain)/sqrt(hessians(k, k, 1)))
+            end do
             self%steps(inner%map%free) = own
         end associate
+        call move_alloc(hessians, self%hessians)
     end subroutine measure_scales
+
+    !> Whether each pair of variables has a nearly convex model. Where constraints fix the minimum, the curvature across
+    !> them is never needed, and may be far from the truth.
+    pure logical function is_plausible(hessian, steps)
+        real(wp), intent(in) :: hessian(:, :), steps(:)
+        real(wp) :: rises(size(steps)), roots(size(steps))
+        integer :: k
+
+        is_plausible = all(is_finite(hessian))
+        if (.not. is_plausible) return
+        do k = 1, size(steps)
+            rises(k) = hessian(k, k)*steps(k)*steps(k)
+        end do
+        roots = sqrt(max(rises + slight_concavity*maxval(rises), 0.0_wp))
+        do k = 1, size(steps)
+            if (any(abs(hessian(:, k))*steps*steps(k)/2 > roots*roots(k))) is_plausible = .false.
+        end do
+    end function is_plausible
 
     !> What follows is known only from the last subproblem, and so only for the continuous variables.
     pure logical function has_finish(self)

@@ -16,20 +16,25 @@ module bobyqa_sweep_points
     !> The variables that may move to restore the constraints; and the tries at an exchange that is new.
     integer, parameter :: most_partners = 7, most_tries = 3
     real(wp), parameter :: ridge = 1.0e-13_wp  !! since points that keep an equality may be linearly dependent
-    real(wp), parameter :: move_cost = 1.0e-6_wp  !! of a partner's move, which only decides between equal violations
+    !> Of a partner's move, which only decides between equal violations; and the least share of that.
+    real(wp), parameter :: move_cost = 1.0e-6_wp, least_price = 1.0e-4_wp
 
 contains
 
-    !> Round the centre of the models. There must be room for 2n points.
-    subroutine lay_sweep(model, ground, points, count)
+    !> Round the centre of the models. There must be room for 2n points. The straightest variables make the best
+    !> partners, since their own errors enter many points.
+    subroutine lay_sweep(model, ground, curvatures, points, count)
         type(models), intent(in) :: model
         type(visits), intent(in) :: ground
+        real(wp), intent(in) :: curvatures(:)  !! of f, as far as they are known
         real(wp), intent(inout) :: points(:, :)
         integer, intent(out) :: count
-        real(wp) :: ends(2)
+        real(wp) :: ends(2), prices(ground%n)
         logical :: is_barred(ground%n)
         integer :: i, side, try
 
+        prices = abs(curvatures)*model%reach*model%reach
+        prices = move_cost*(least_price + merge(prices/max(maxval(prices), tiny(prices)), 1.0_wp, is_finite(prices)))
         count = 0
         do i = 1, ground%n
             if (ground%sets(i)%form == category) cycle
@@ -41,7 +46,7 @@ contains
                 do try = 1, most_tries
                     points(:, count + 1) = model%centre
                     points(i, count + 1) = ends(side)
-                    if (.not. restores_limits(model, ground, is_barred, points(:, count + 1))) exit
+                    if (.not. restores_limits(model, ground, prices, is_barred, points(:, count + 1))) exit
                     if (repeats_exchange(model%centre, points(:, :count + 1))) cycle
                     count = count + 1
                     exit
@@ -77,9 +82,10 @@ contains
 
     !> Moves one variable after another to mend the worst violation, each time the one that leaves the least in all.
     !> Those that have moved are barred, so a second call finds others.
-    logical function restores_limits(model, ground, is_barred, x) result(is_kept)
+    logical function restores_limits(model, ground, prices, is_barred, x) result(is_kept)
         type(models), intent(in) :: model
         type(visits), intent(in) :: ground
+        real(wp), intent(in) :: prices(:)  !! of a move by one reach
         logical, intent(inout) :: is_barred(:)
         real(wp), intent(inout) :: x(:)
         real(wp), dimension(ground%limits%count - ground%limits%nonlinear) :: values, weights
@@ -104,7 +110,7 @@ contains
                         mended(i) = nearest_allowed(ground%sets(i), wanted, ground%lower(i), ground%upper(i))
                         if (abs(mended(i) - x(i)) <= 0) cycle
                         costs(i) = sum(weights*violation(values + normals(i, :)*(mended(i) - x(i)), lower, upper)) &
-                            + move_cost*abs(coordinate(ground%sets(i), mended(i)) - model%origin(i))/model%reach(i)
+                            + prices(i)*abs(coordinate(ground%sets(i), mended(i)) - model%origin(i))/model%reach(i)
                     end do
                     i = place_of_most(-costs)
                     if (.not. is_finite(costs(i))) return

@@ -23,6 +23,8 @@ module bobyqa_sweeps
         integer :: count = 0, asked = 0  !! of those
         integer :: best = 0          !! among the visits
         integer :: trials = 0        !! steps on these models
+        logical :: is_separable = .false.  !! whether the models have dropped their cross terms
+        logical :: has_had_last_try = .false.
         real(wp) :: width = 1        !! of the box, in reaches
         real(wp) :: promise = 0      !! of the latest step, until it has been judged
         real(wp), allocatable :: step(:), trial(:)  !! the latest: in reaches, and its end
@@ -33,7 +35,7 @@ module bobyqa_sweeps
     !> The variables for which the regression's points can fix a whole quadratic. With more, the first descent sweeps.
     !> The regression's work at each point grows as their cube, so above the second number it is not used.
     integer, parameter :: most_for_a_quadratic = 14, most_for_regression = 40
-    integer, parameter :: most_trials = 8
+    integer, parameter :: most_trials = 8, trials_with_cross_terms = 4
     real(wp), parameter :: first_width = 4
 
 contains
@@ -65,18 +67,21 @@ contains
         type(sweeper), intent(inout) :: self
         type(walker), intent(inout) :: walk
         type(visits), intent(in) :: ground
-        real(wp) :: reach(ground%n)
+        real(wp) :: reach(ground%n), curvatures(ground%n)
         integer :: i
 
         call reach_at(ground, walk%centre, walk%radius, reach)
         do i = 1, ground%n
             reach(i) = max(reach(i), pitch(ground, i, ground%x(i, walk%centre)))
+            curvatures(i) = self%hessian(i, i)
         end do
         call set_frame(walk%model, ground, ground%x(:, walk%centre), reach)
         self%best = walk%centre
-        call lay_sweep(walk%model, ground, self%points, self%count)
+        call lay_sweep(walk%model, ground, curvatures, self%points, self%count)
         self%asked = 0
         self%trials = 0
+        self%is_separable = .false.
+        self%has_had_last_try = .false.
         self%promise = 0
         self%width = first_width
     end subroutine begin_sweeps
@@ -104,7 +109,15 @@ contains
             if (stat == 0) has_point = takes_step(self, walk, ground, out, x, stat)
             if (has_point .or. stat /= 0) return
             has_moved = .not. same_choice(ground, ground%x(:, self%best), ground%x(:, walk%centre))
-            if (.not. has_moved .and. walk%radius <= walk%least_radius) exit
+            if (.not. has_moved .and. walk%radius <= walk%least_radius) then
+                if (self%has_had_last_try) exit
+                self%has_had_last_try = .true.
+                call drop_cross_terms(self, walk%model)
+                self%trials = most_trials - 1
+                self%promise = 0
+                self%width = 1
+                cycle
+            end if
             call step_to(walk%model, ground, ground%x(:, self%best), self%step)
             ! The next sweep is no wider than the last move, since the differences should show the slopes near the end.
             walk%radius = max(walk%radius*min(sqrt(sum(self%step**2)/ground%n), 0.5_wp), walk%least_radius)
@@ -113,6 +126,20 @@ contains
         end do
         walk%centre = self%best
     end function next_of_sweeps
+
+    !> The measured terms are exact if f is separable, whereas the cross terms are only estimates. So they get steps of
+    !> their own: when the others keep failing, and before the descent ends.
+    subroutine drop_cross_terms(self, model)
+        type(sweeper), intent(inout) :: self
+        type(models), intent(inout) :: model
+        integer :: i
+
+        self%is_separable = .true.
+        do i = 1, size(model%reach)
+            model%bends(:, i, 0) = 0
+            model%bends(i, i, 0) = self%hessian(i, i)*model%reach(i)**2
+        end do
+    end subroutine drop_cross_terms
 
     !> Where the points do not show a slope, it stays what the last sweep foretold.
     subroutine build_models(self, walk, ground, stat)
@@ -201,18 +228,27 @@ contains
         real(wp), intent(inout) :: x(:)
         integer, intent(inout) :: stat
         real(wp) :: low(ground%n), high(ground%n), gain, merit
-        integer :: k
+        integer :: i, k
 
         has_point = .false.
         if (self%promise > 0) then
             k = visit_at(ground, self%trial)
             call keep_better(self, walk, ground, k)
             gain = merit_of_visit(walk, ground, walk%centre) - merit_of_visit(walk, ground, k)
+            if (self%is_separable .and. gain > poor_ratio*self%promise) then
+                do i = 1, ground%n
+                    self%hessian(:i - 1, i) = 0
+                    self%hessian(i + 1:, i) = 0
+                end do
+            end if
             if (gain > good_ratio*self%promise) then
                 if (maxval(abs(self%step)) < 0.9_wp*self%width .or. self%best /= k) return
                 self%width = 4*self%width
             else if (gain > poor_ratio*self%promise .and. self%best == k) then
                 return
+            else if (self%trials == trials_with_cross_terms .and. .not. self%is_separable) then
+                call drop_cross_terms(self, walk%model)
+                self%width = min(self%width, 2.0_wp)
             else if (is_finite(gain)) then
                 call stiffen(walk%model, self%step, self%promise - gain)
             else

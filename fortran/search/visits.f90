@@ -22,7 +22,7 @@ module bobyqa_visits
         integer, allocatable :: knowledge(:)  !! of a choice, at its first visit
     end type visits
 
-    real(wp), parameter :: kept_share = 1.0e-14_wp  !! of its terms: the violation that rounding explains
+    real(wp), parameter, public :: kept_share = 1.0e-14_wp  !! of its terms: the violation that rounding explains
 
 contains
 

@@ -7,7 +7,7 @@ import mixed
 import numpy as np
 import pytest
 from objectives import Inline, Recorder
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, brentq
 
 from bobyqa import InputError, Solver, Status, least_squares, minimize, multistart, read_journal
 
@@ -140,6 +140,7 @@ def test_limits_that_no_choice_meets():
     ("x0", "settings", "words"),
     [
         ([1.5], {"integrality": True}, "whole number"),
+        ([1e17], {"integrality": True}, "exact only up to"),
         ([1], {"integrality": True, "lower": 1.2, "upper": 1.8}, "no allowed value"),
         ({"a": 3}, {"choices": {"a": [1, 2]}}, "one of"),
         ({"a": 1}, {"choices": {"a": [1, 2, 1.0]}}, "twice"),
@@ -334,3 +335,71 @@ def test_a_table_of_whole_numbers_whose_sums_are_kept():
     result = minimize(fun, np.full(side**2, 5), lower=0, upper=35, integrality=True, constraints=sums)
     assert result.x.tolist() == centre.tolist()
     assert np.all(np.array(fun.xs) @ sums.A.T == 35)
+
+
+@pytest.mark.parametrize("n", [3, 200])
+def test_kept_totals_that_cannot_be_met(n):
+    settings = {"lower": 1, "upper": 9, "integrality": True}
+    for total, nearest in (10 * n, 9), (3 * n + 0.5, 2):
+        limit = LinearConstraint(np.ones(n), total, total, keep_feasible=True)
+        result = minimize(np.sum, np.full(n, 2), constraints=limit, **settings)
+        assert (result.status, result.nfev, result.x.tolist()) == (Status.INFEASIBLE, 0, [nearest] * n)
+
+
+@pytest.mark.parametrize("unit", [1e-13, 1e13])
+def test_the_units_of_a_limit_do_not_matter(unit):
+    sizes = np.array([*itertools.product(range(1, 9), repeat=3)], float)
+    settings, loads = {"lower": 1, "upper": 8, "integrality": True}, np.array([2, 7, 4])
+
+    def weight(x):
+        return x**1.5 @ [1.3, 0.6, 1.9]
+
+    curved = minimize(lambda x: (weight(x), [unit * x**-2.0 @ loads]), [8] * 3, output_bounds=[(0, unit)], **settings)
+    assert curved.fun == pytest.approx(weight(sizes[sizes**-2 @ loads <= 1]).min())
+    total = LinearConstraint([0.7 * unit] * 3, 7.7 * unit, 7.7 * unit)
+    straight = minimize(weight, [8] * 3, constraints=total, **settings)
+    assert straight.fun == pytest.approx(weight(sizes[sizes.sum(axis=1) == 11]).min())
+
+
+@pytest.mark.parametrize(("start", "answer"), [(0, 470_000), (0, 4_700_000_000), (2 * 10**15, 2 * 10**15 + 47)])
+def test_a_whole_number_without_bounds_goes_a_long_way(start, answer):
+    def cost(x):
+        share = (x[0] - answer) / (answer - start)
+        return np.hypot(1, share) - 1 + (x[1] - np.arctan(share)) ** 2
+
+    result = minimize(cost, [start, -1], integrality=[1, 0])
+    assert (result.success, result.fun) == (True, pytest.approx(0, abs=1e-10))
+    assert result.nfev < 400
+
+
+@pytest.mark.parametrize("is_kept", [False, True])
+def test_pumps_that_are_switched_with_their_flows(is_kept):
+    """Four pumps share a demand. With a cubic cost, the flows that are below their limits are in a known ratio."""
+    for rng in map(np.random.default_rng, range(25)):
+        standing, slopes, most = rng.uniform([0.2, 0.1, 1], [1.5, 0.5, 3], (4, 3)).T
+        demand, units = most.sum() * rng.uniform(0.25, 0.65), 10 ** rng.uniform(-5, 5, 4)
+
+        def cost(flows, is_on, standing=standing, slopes=slopes):
+            return standing @ is_on + slopes @ flows**3
+
+        def least(is_on, slopes=slopes, most=most, demand=demand, cost=cost):
+            def flows(level):
+                return np.minimum(level / np.sqrt(slopes), most * is_on)
+
+            if most @ is_on < demand:
+                return np.inf
+            return cost(flows(brentq(lambda level: flows(level).sum() - demand, 0, 10)), is_on)
+
+        rows = np.r_[np.c_[np.diag(1 / units), -np.diag(most)], [np.r_[1 / units, 0, 0, 0, 0]]]
+        result = minimize(
+            lambda x, cost=cost, units=units: cost(x[:4] / units, x[4:]),
+            np.r_[most * units / 2, 1, 1, 1, 1],
+            lower=0,
+            upper=[np.inf] * 4 + [1] * 4,
+            integrality=np.arange(8) >= 4,
+            constraints=LinearConstraint(rows, [-np.inf] * 4 + [demand], [0] * 4 + [demand], is_kept),
+        )
+        choices = np.array([*itertools.product([0, 1], repeat=4)])
+        moves = choices - result.x[4:]
+        near = choices[(abs(moves).sum(axis=1) <= 2) & (abs(moves.sum(axis=1)) <= 1)]
+        assert (result.success, result.fun) == (True, pytest.approx(min(map(least, near)), rel=1e-5))

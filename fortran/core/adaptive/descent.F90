@@ -44,6 +44,7 @@ module bobyqa_core_descent
         type(lull) :: calm, halt, lag  !! by the tolerance on f, by the standard errors, and by the shortfall
         type(lull) :: barred             !! by the shortfall, beside failures
         real(wp) :: hopeless_rho = 0     !! at which the present lull by the shortfall first looked final
+        integer :: hopeless_values = 0   !! in that lull, by then
         type(renewal) :: laps
         real(wp) :: floor = 0       !! of ρ, when that last fell
         logical :: floor_is_fine = .true.
@@ -220,8 +221,9 @@ contains
     end function has_enough
 
     !> Whether many times the gain that is left could not make up the shortfall. A model may take a flat valley for
-    !> curved, so it must say so again after ρ has fallen. At a kink the promise of a step vanishes with ρ, so it is not
-    !> believed once ρ is small. Along the edge of a region that fails, only a very long lull is evidence.
+    !> curved, so it must say so again after ρ has fallen and it has had a new value. At a kink the promise of a step
+    !> vanishes with ρ, so it is not believed once ρ is small.
+    !> Along the edge of a region that fails, only a very long lull is evidence.
     logical function is_hopeless(self, here, aims)
         type(descent), intent(inout) :: self
         type(surrogate), intent(in) :: here
@@ -234,8 +236,10 @@ contains
                 .and. self%barred%values > barred_values*(N(here%set) + 1)
             if (is_hopeless .or. self%step_was_barred .or. rho < least_telling_rho .or. self%lag%values < 2) return
             if (.not. is_content(self%lag, slight, here, self%trial, self%region%radius())) return
-            is_hopeless = rho < self%hopeless_rho
+            is_hopeless = rho < self%hopeless_rho .and. self%lag%values > self%hopeless_values
+            if (self%hopeless_rho > 0) return
             self%hopeless_rho = rho
+            self%hopeless_values = self%lag%values
         end associate
     end function is_hopeless
 

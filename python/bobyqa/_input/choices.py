@@ -41,6 +41,8 @@ class Choice(NamedTuple):
         if self.options is None:
             if isinstance(value, Real) and isfinite(value) and float(value) % 1:
                 raise InputError(f"{where} is {value}, but it must be a whole number; round it")
+            if isinstance(value, Real) and 2**53 < abs(float(value)) < inf:
+                raise InputError(f"{where} is {value}, but whole numbers are exact only up to 2**53; use a larger unit")
             return value  # type: ignore[no-any-return]
         for number, option in self.options.items():
             if self.is_category:
