@@ -177,20 +177,26 @@ def neighbours(seeds: int = 100) -> None:
     print_table(title, ["", "2 continuous variables", "5 continuous variables"], [*rows.values()])
 
 
+def timed_quadratic(n: int, whole: int, coupling: float, seed: int) -> tuple[float, int, float, float]:
+    """The value over that at the rounded centre; the evaluations; and the mean and longest wait for one, in ms."""
+    rng, times, is_whole = np.random.default_rng(seed), [], np.arange(n) < whole
+    frame, aim = coupling * rng.normal(size=(n, n)) / (1.2 * n) ** 0.5 + np.eye(n), rng.uniform(2, 18, n)
+
+    def fun(x: np.ndarray) -> float:
+        times.append(perf_counter())
+        return np.sum((frame @ (x - aim)) ** 2)
+
+    result = bobyqa.minimize(fun, np.full(n, 10), lower=0, upper=20, integrality=is_whole)
+    waits = 1e3 * np.diff(times)
+    return result.fun / fun(np.where(is_whole, aim.round(), aim)), result.nfev, waits.mean(), waits.max()
+
+
 def solver_time() -> None:
     rows = []
     for n, whole, coupling in (20, 10, 1), (100, 100, 1), (200, 200, 0):
-        rng, times = np.random.default_rng(0), []
-        frame, aim = coupling * rng.normal(size=(n, n)) / (1.2 * n) ** 0.5 + np.eye(n), rng.uniform(2, 18, n)
-
-        def fun(x: np.ndarray, frame: Any = frame, aim: Any = aim, times: Any = times) -> float:
-            times.append(perf_counter())
-            return np.sum((frame @ (x - aim)) ** 2)
-
-        result = bobyqa.minimize(fun, np.full(n, 10), lower=0, upper=20, integrality=np.arange(n) < whole)
-        waits, rounded = 1e3 * np.diff(times), fun(np.where(np.arange(n) < whole, aim.round(), aim))
+        runs = np.array([timed_quadratic(n, whole, coupling, seed) for seed in range(8)])
         name = f"{n}, {whole}, {'coupled' if coupling else 'separable'}"
-        rows.append([name, result.fun / rounded, result.nfev, float(waits.mean()), float(waits.max())])
+        rows.append([name, *map(geometric_mean, runs.T[:3]), float(runs[:, 3].max())])
     columns = [
         "variables, and whole ones",
         "f over that of rounding",

@@ -204,12 +204,13 @@ contains
     subroutine review_short_steps(self)
         class(hessian_survey), intent(inout) :: self
         real(wp) :: whole, part, factor, most_doubt, departure, known_noise
-        logical :: is_high, is_curved
+        logical :: is_high, is_curved, has_excess
         integer :: j
 
         known_noise = max(self%blur, self%suspected_noise)
         is_high = self%target > highest_target*self%rise .and. known_noise > survey_rise*self%rise
         is_curved = .false.
+        has_excess = .false.
         self%doubt = 0
         most_doubt = 0
         departure = 0
@@ -223,6 +224,9 @@ contains
             whole = sign(max(abs(whole), minute), whole)
             most_doubt = max(most_doubt, abs(part - whole)/abs(whole), 3*noise(self)/abs(whole)*allowed_doubt)
             departure = max(departure, abs(part - whole))
+            ! The centre is the luckiest value, so noise adds most to the shorter step. Two lengths are a small sample
+            ! of it, and a target that is far below one standard error can be raised at no risk.
+            has_excess = has_excess .or. (part - whole > allowed_doubt/8*abs(whole) .and. self%target < self%rise/100)
             is_curved = is_curved .or. (whole - part)*self%target &
                 > max(2*allowed_doubt*abs(whole)*self%target, widest_noise*known_noise)
             self%is_flat(j) = self%is_steep(j) .and. (whole < 0 .or. part < whole/2) .and. .not. is_high &
@@ -236,7 +240,7 @@ contains
             self%has_overshot = .true.
             if (self%new_targets < 2*most_targets) factor = lower_target
         else if (self%doubt > allowed_doubt .or. (most_doubt > allowed_doubt .and. self%new_targets == 0) &
-            .or. (self%doubt > allowed_doubt/8 .and. self%target < self%rise/100)) then
+            .or. has_excess) then
             factor = next_target(self, most_doubt)/self%target
         end if
         if (is_high .and. factor > 1) factor = sqrt(factor)
