@@ -392,13 +392,15 @@ def test_pumps_that_are_switched_with_their_flows(is_kept):
 
         rows = np.r_[np.c_[np.diag(1 / units), -np.diag(most)], [np.r_[1 / units, 0, 0, 0, 0]]]
         result = minimize(
-            lambda x, cost=cost, units=units: cost(x[:4] / units, x[4:]),
+            fun := Recorder(lambda x, cost=cost, units=units: cost(x[:4] / units, x[4:])),
             np.r_[most * units / 2, 1, 1, 1, 1],
             lower=0,
             upper=[np.inf] * 4 + [1] * 4,
             integrality=np.arange(8) >= 4,
             constraints=LinearConstraint(rows, [-np.inf] * 4 + [demand], [0] * 4 + [demand], is_kept),
         )
+        values = np.array(fun.xs) @ rows.T - [0, 0, 0, 0, demand]
+        assert not is_kept or max(values.max(), -values[:, 4].min()) < 1e-9
         choices = np.array([*itertools.product([0, 1], repeat=4)])
         moves = choices - result.x[4:]
         near = choices[(abs(moves).sum(axis=1) <= 2) & (abs(moves.sum(axis=1)) <= 1)]

@@ -75,7 +75,8 @@ contains
             x = min(max(x, lower), upper)
             if (attempt == 1) first = x
             if (is_possible) then
-                if (attempt == most_descriptions .or. stretch <= 1 .and. all(abs(x/2 - start/2) <= self%step)) return
+                ! A stretched step hides violations, so only a plain description can confirm the point.
+                if (stretch <= 1 .and. (attempt == most_descriptions .or. all(abs(x/2 - start/2) <= self%step))) return
                 start = x
                 stretch = 1
             else
@@ -83,6 +84,7 @@ contains
                 stretch = 1000*stretch
             end if
         end do
+        is_possible = .false.
         x = first
     end subroutine move_inside
 
