@@ -6,7 +6,7 @@ abi = static_library(
   ['abi.f90', 'abi_fits.f90', 'abi_ledger.f90', 'abi_results.f90', 'statement.f90'],
   files('../search/beginning.f90', '../search/branching.f90', '../search/lattice.f90', '../search/lattice_descent.f90'),
   files('../search/neighbours.f90', '../search/regression.f90', '../search/subproblem.f90', '../search/sweeps.f90'),
-  files('../search/exchanges.f90', '../search/sweep_points.f90', '../search/tolerances.f90'),
+  files('../search/exchanges.f90', '../search/sweep_points.f90', '../search/feasibility.f90'),
   files('../search/fresh_points.f90', '../search/moves.f90', '../search/units.f90', '../search/visits.f90'),
   fortran_args: fortran_args,
   link_with: core_libraries,

@@ -16,7 +16,7 @@ module bobyqa_lattice
     use bobyqa_visits, only: visits, open_visits, add_visit, is_ordered, keeps_limits, knowledge_of, conclude, &
         unexplored, ruled_out, unfinished, solved
     use bobyqa_units, only: guess_units, adopt_steps, run_away
-    use bobyqa_tolerances, only: estimate_tolerances
+    use bobyqa_feasibility, only: estimate_tolerances
     use bobyqa_regression, only: allocate_models
     use bobyqa_branching, only: allocate_tree
     use bobyqa_lattice_descent, only: walker, begin_walk, next_of_walk, spare_point, made_allowed, &

@@ -15,7 +15,7 @@ module bobyqa_subproblem
     use bobyqa_beginning, only: variable, begin_run
     use bobyqa_point_record, only: visit_at, first_of_choice, next_of_choice
     use bobyqa_visits, only: visits
-    use bobyqa_tolerances, only: apply_tolerances
+    use bobyqa_feasibility, only: apply_tolerances
     implicit none
     private
     public :: subproblem, open_subproblems, begin_subproblem, ask_subproblem, tell_subproblem, is_crawling

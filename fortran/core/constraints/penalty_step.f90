@@ -306,15 +306,16 @@ contains
         !> Damping may have made the step far shorter than the models ask. The descent would then crawl, and take the
         !> short steps for convergence.
         subroutine lengthen()
-            real(wp) :: gains(2), changes(self%count)
+            real(wp) :: gains(2), changes(self%count), arc
             integer :: turn
 
             do turn = 1, 20
                 gains = [gain_of(4*t, 0.0_wp, 1.0_wp), gain_of(4*t, 16*t*t, 1.0_wp)]
-                move = d + 4*t*p + merge(16*t*t, 0.0_wp, gains(2) >= gains(1))*c
+                arc = merge(16*t*t, 0.0_wp, gains(2) >= gains(1))
+                move = d + 4*t*p + arc*c
                 if (.not. (maxval(gains) > 2*gain .and. dot(self%n, move, move) <= radius**2)) return
                 if (any(move < lo - 1.0e-12_wp*radius .or. move > hi + 1.0e-12_wp*radius)) return
-                changes = 4*t*along_p(1:self%count) + merge(16*t*t, 0.0_wp, gains(2) >= gains(1))*along_c(1:self%count)
+                changes = 4*t*along_p(1:self%count) + arc*along_c(1:self%count)
                 if (any(self%cap(:self%count) >= hard .and. max(self%lower(:self%count) - changes, &
                     changes - self%upper(:self%count)) > 1.0e-12_wp*radius)) return
                 t = 4*t

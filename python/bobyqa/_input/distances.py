@@ -68,10 +68,9 @@ class Distances:
         curve = self.misfit.curve(self._as_xdata(self._x + shifts * self._errors), x)
         return np.where(self._weights > 0, (np.ma.filled(curve, np.nan) - self.misfit.ydata) * self._weights, 0)
 
-    def _differences(self, shifts: Array, gaps: Array, x: Array, length: float) -> tuple[Array, float]:
-        """The slopes, which at the edge of the model's domain are from one side; and the noise that would explain the
-        second differences."""
-        slopes, noise = np.zeros(shifts.shape), 0.0
+    def _differences(self, shifts: Array, gaps: Array, x: Array, length: float) -> tuple[Array, Array]:
+        """The slopes, which at the edge of the model's domain are from one side; and the second differences."""
+        slopes, seconds = np.zeros((2, *shifts.shape))
         steps = np.maximum(length, np.minimum(np.nan_to_num(1e4 * np.spacing(abs(self._x)) / self._errors), 0.5))
         for k in np.flatnonzero(self._errors.any(axis=1)):
             step = steps * (np.arange(len(shifts)) == k)[:, None]
@@ -80,18 +79,24 @@ class Distances:
                 np.isfinite(ahead + behind), (ahead + behind) / 2, np.where(np.isfinite(ahead), ahead, behind)
             )
             slopes[k] = np.nan_to_num(both / steps[k], posinf=0, neginf=0)
-            bends = np.sort(np.nan_to_num(abs(ahead - behind))[self._errors[k] > 0])
-            noise = max(noise, bends[3 * bends.size // 4] / 3)
-        return slopes, noise
+            seconds[k] = ahead - behind
+        return slopes, seconds
+
+    def _noise_in(self, seconds: Array) -> float:
+        """That which would explain these second differences, by their upper quartile."""
+        rows = (np.sort(np.nan_to_num(abs(row))[errors > 0]) for row, errors in zip(seconds, self._errors, strict=True))
+        return float(max((row[3 * row.size // 4] / 3 for row in rows if row.size), default=0))
 
     def _first_slopes(self, gaps: Array, x: Array) -> tuple[Array, float, float]:
         """With the step that suits the model, and its noise. Noise is told from curvature by how little it grows with
         the step. Rounding may hide a short step altogether."""
         shifts = np.zeros(self._x.shape)
-        slopes, noise = self._differences(shifts, gaps, x, STEP)
+        slopes, seconds = self._differences(shifts, gaps, x, STEP)
+        noise = self._noise_in(seconds)
         is_hidden = 4 * np.count_nonzero(slopes) < np.count_nonzero(self._errors)
         if (step := 1.0 if is_hidden else min(ROUGH_STEP * noise, 1.0)) > 4 * STEP:
-            longer, bend = self._differences(shifts, gaps, x, step)
+            longer, seconds = self._differences(shifts, gaps, x, step)
+            bend = self._noise_in(seconds)
             if is_hidden and np.count_nonzero(longer) > 2 * np.count_nonzero(slopes):
                 return longer, step, min(bend, 1 / ROUGH_STEP)
             if bend < noise * (step / STEP) ** 2 / 4:

@@ -1,5 +1,5 @@
 !> The violation of each constraint that a discrete search counts as feasible, unless the user has given `ctol`.
-module bobyqa_tolerances
+module bobyqa_feasibility
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_choices, only: continuous
     use bobyqa_constraints, only: default_tolerance
@@ -54,4 +54,4 @@ contains
         end do
     end subroutine apply_tolerances
 
-end module bobyqa_tolerances
+end module bobyqa_feasibility
