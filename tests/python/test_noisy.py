@@ -216,3 +216,32 @@ def test_the_message_agrees_with_the_mean_of_a_noisy_limit():
 
         result = minimize(outputs, [0.1, 0.2], output_bounds=[(None, 2)], noisy=True)
         assert (result.feasible, "not feasible" in result.message) == (True, False)
+
+
+def curved_valley(x):
+    return np.sum(80 * (x[1:] - np.sinh(x[:-1])) ** 2) + (x[0] - 0.7) ** 2
+
+
+@pytest.mark.parametrize("n", [2, 5])
+@pytest.mark.parametrize("multiple", [3, 6, 10])
+def test_far_above_the_noise_it_costs_one_evaluation_more_than_a_plain_run(n, multiple):
+    def run(noisy):
+        draws = np.random.default_rng(n).normal(0, 1e-8, 100).tolist()
+        draws = iter(draws[:1] + [1e-8] * noisy + draws[1:])  # so that both runs meet the same noise at each point
+        maxfev = multiple * (n + 1) + noisy
+        return minimize(lambda x: curved_valley(x) + next(draws), np.resize([-1.0, 1], n), maxfev=maxfev, noisy=noisy)
+
+    noisy, plain = run(True), run(False)
+    assert noisy.status is Status.MAXFEV_REACHED
+    assert curved_valley(noisy.x) <= curved_valley(plain.x)
+    assert 0 < noisy.fun_error < 1e-7
+
+
+def test_the_default_budget_does_not_cut_off_a_descent_that_a_plain_run_finishes():
+    def spiral(x):
+        return 3e3 * (x[1] - np.sin(2 * x[0])) ** 2 + (x[0] - 9) ** 2 / 10
+
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: rng.normal(spiral(x), 1e-7), [0.0, 0.0], noisy=True)
+    assert result.nfev > 300
+    assert spiral(result.x) < 1e-5

@@ -119,7 +119,7 @@ def minimize(
         Hold the number of interpolation points at this. By default it varies.
     maxfev : int, optional
         The most evaluations. The default is ``1000(n + 1)`` for ``n`` free variables, and
-        ``100(n + 1)`` if `noisy` is set and the values show noise.
+        usually ``100(n + 1)`` if `noisy` is set and the values show noise.
     maxtime : float, optional
         Start no evaluation after this many seconds.
     ftarget : float, optional

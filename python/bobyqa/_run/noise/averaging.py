@@ -46,6 +46,7 @@ class Averaging:
         self.region = self._first_region(found) if self.coordinates.steps.size and self.noise > 0 < self._left else None
         self._centres: list[Mean] = []  # of the rounds since the last that was taken back
         self._fun, self._sampled, self._least_noise = found.fun, 0, self.noise / 10
+        self._reviewed_fun = found.fun
 
     def _measured_steps(self, found: Result) -> Array:
         """A variable may act on a scale far below its size. The descent has measured that, and a fit's slopes too."""
@@ -107,7 +108,9 @@ class Averaging:
         sampler, n = self.sampler, self.coordinates.steps.size
         size = region.round_size(sampler.budget)
         size += -size % sampler.plan.workers
-        while self._left > 0 and not self._has_surely_reached_target():
+        while not self._has_surely_reached_target():
+            if self._left <= 0 and not (region.is_moving and self._has_gained() and sampler.extend_budget()):
+                break
             count = size if self._left >= 1.5 * size else self._left
             centre = self.coordinates.points(region.probe()[None])[0]
             if not sampler.problem.allows(centre):
@@ -122,6 +125,11 @@ class Averaging:
             )
             self.rho = min(self.rho, float(abs(self.coordinates.moves(centre) * region.extent()).max()))
             yield from sampler.script.report(self.rho)
+
+    def _has_gained(self) -> bool:
+        """Whether f has clearly changed since this was last asked. On a plateau the region moves by chance."""
+        before, self._reviewed_fun = self._reviewed_fun, self.verified.fun
+        return abs(before - self.verified.fun) > CLEAR_RISE * (self.noise or self._least_noise)
 
     def _advance(self, region: Region | Mirrors, mean: Mean | None) -> None:
         if mean is None:

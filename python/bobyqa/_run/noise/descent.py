@@ -32,6 +32,9 @@ DOUBTFUL_SIGNAL, LOST_SIGNAL = 20, 10
 #: Above this many deviations, the noise need not be measured again, and the descent may spend most of the reserve.
 CLEAR_SIGNAL = 300
 
+#: Noise below this share of f leaves the usual first differences their slopes, so the descent starts as a plain run.
+SLIGHT_NOISE = 1e-7
+
 #: The noise is measured closely again only if a pair of repeats differs from it by this factor.
 CHANGED_NOISE = 6
 
@@ -82,7 +85,9 @@ class Descent:
         plan = sampler.first or sampler.plan
         if not (plan.spread or plan.known.fun.size) and isfinite(sampler.start_value.fun):
             plan = plan.starting_from(sampler.start, sampler.start_value)
-        plan = plan.with_options(errordef=0.0, intervals=None, asynchronous=False, is_noisy=True).with_structure(None)
+        is_slight = sampler.first_noise[0] < SLIGHT_NOISE * abs(sampler.start_value.fun) and not problem.least_squares
+        plan = plan.with_options(errordef=0.0, intervals=None, asynchronous=False, is_noisy=not is_slight)
+        plan = plan.with_structure(None)
         plan = plan._replace(noisy=False, is_dense=True, tries_without_limits=True, reports=(True, plan.reports[1]))
         budget = sampler.budget
         if plan.spread or problem.space.choices:
@@ -156,13 +161,21 @@ class Descent:
         latest = [value.fun for value in self._samples.values[-2 * self._n - 1 :]]
         return float(np.nanmedian(abs(np.array([*latest, best.fun]) - best.fun)))
 
+    def _is_clear(self, best: Result) -> bool:
+        """Whether the latest values differ by so much that a rough estimate of the noise shows it to be harmless."""
+        noise, first = self._noise(best), self._sampler.first_noise
+        return self._signal(best) > CLEAR_SIGNAL * (first[0] if noise == inf and not first[1:].any() else noise) > 0
+
     def _left(self, search: Search) -> int:
-        """While it gains far more than the noise, a few values at the answer are enough."""
+        """While it gains far more than the noise, the reserve does more good in the descent than in repeats. A noisy
+        constraint needs a few all the same, to show that the answer is feasible."""
         sampler = self._sampler
-        if sampler.left > 0 or not isfinite((best := search.summary()).fun):
+        if sampler.left > 0 or not isfinite((best := search.summary()).fun) or sampler.extend_budget():
             return sampler.left
-        is_clear = self._signal(best) > LOST_SIGNAL * self._noise(best)
-        return sampler.spare - min(sampler.reserve, FEWEST_REPEATS) if is_clear else 0
+        if self._is_clear(best) and not self._samples.deviations[1:].any():
+            return sampler.spare
+        is_gaining = self._signal(best) > LOST_SIGNAL * self._noise(best)
+        return sampler.spare - min(sampler.reserve, FEWEST_REPEATS) if is_gaining else 0
 
     def _has_stagnated(self, search: Search) -> Steps[bool]:
         """The usual method may go on measuring with long steps, whose values differ by far more than the noise."""
@@ -174,6 +187,8 @@ class Descent:
         ):
             return False
         self._reviewed = nfev, best.fun
+        if abs(fun - best.fun) > CLEAR_SIGNAL * self._sampler.first_noise[0] > 0:
+            return False
         if fun < inf and self._noise(best) == inf:
             yield from self._sampler.measure_noise(best.x, 4)
         return bool(abs(fun - best.fun) < LOST_SIGNAL * self._noise(best) < inf)
@@ -181,8 +196,9 @@ class Descent:
     def _is_lost(self, best: Result) -> Steps[bool]:
         """In many variables the steps may shrink into the noise for a while, so the descent must also have stopped
         gaining since they last did."""
-        if (signal := self._signal(best)) > CLEAR_SIGNAL * self._noise(best) > 0:
+        if self._is_clear(best):
             return False
+        signal = self._signal(best)
         pair = yield from self._sampler.measure_noise(best.x, 2)
         is_known = pair is not None and 1 / CHANGED_NOISE < pair.errors[0] / self._close_noise < CHANGED_NOISE
         if signal < DOUBTFUL_SIGNAL * self._noise(best) and not is_known:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from ..script import Script, Steps
 
 FINAL_SHARE = 0.06  # of the budget, for the estimate of f
+
+#: The evaluations that must be left for a repeat of the start, and then for two points a hair away from it.
+FEWEST_FOR_A_REPEAT, FEWEST_FOR_HAIRS = 3, 10
 
 #: Noise may be a function of the digits of x. It shows over a move of this share of each variable.
 HAIR = 1e-13
@@ -46,6 +49,8 @@ class Sampler:
         self.start, self.start_value = self._first_point(), Value(nan)
         #: The plan for the first descent, if the usual search has already been made.
         self.first: Plan | None = None
+        #: The noise of f and of each constraint, as the first repeat showed it. It is only an order of magnitude.
+        self.first_noise: Array = np.full(1, inf)
         self._needs_hair = True
 
     def _first_point(self) -> Array:
@@ -76,6 +81,14 @@ class Sampler:
         """Before the reserve."""
         return self.spare - self.reserve
 
+    def extend_budget(self) -> bool:
+        """For a search that is still moving. A default budget grows as far as that of a plain run, which the ledger
+        has. False if it can grow no further."""
+        if self.plan.limit or self.ledger.left < self.spare + (more := self.plan.budget // 2):
+            return False
+        self.budget += more
+        return True
+
     def evaluate(self, points: Iterable[Array]) -> Steps[list[Value]]:
         """One that breaks a bound or a kept constraint fails, and costs nothing."""
         points = list(points)
@@ -96,7 +109,7 @@ class Sampler:
 
     def shows_noise(self, x: Array) -> Steps[bool]:
         """Whether a repeat at x differs, or points a hair away are not in line. True too if that cannot be told."""
-        if self.left < 12:
+        if self.left < FEWEST_FOR_A_REPEAT:
             return True
         first, again = yield from self.evaluate([x, x])
         mean = self.samples.mean_of(x, [first, again])
@@ -106,6 +119,8 @@ class Sampler:
             return True
         self._needs_hair = not mean.errors.any()
         if not self._needs_hair:
+            self.first_noise = mean.errors * 2**0.5
+        if not self._needs_hair or self.left < FEWEST_FOR_HAIRS:
             return True
         points = self._hairs(x, np.array([[1.0], [2.0]]))
         values = yield from self.evaluate(points)
@@ -113,7 +128,10 @@ class Sampler:
             return True
         near, far = (self.samples.row(*pair) - mean.outputs for pair in zip(points, values, strict=True))
         own = slice(1 + (0 if first.outputs is None else first.outputs.size))  # the linear ones have no noise
-        return bool(np.any((abs(far - 2 * near) > STRAIGHT * abs(far) + ROUNDING * abs(mean.outputs))[own]))
+        is_rough = (abs(far - 2 * near) > STRAIGHT * abs(far) + ROUNDING * abs(mean.outputs))[own]
+        if is_rough.any():
+            self.first_noise = is_rough * abs(far - 2 * near)[own] / 6**0.5
+        return bool(is_rough.any())
 
     def repeats(self, x: Array, count: int) -> list[Array]:
         if not self._needs_hair:

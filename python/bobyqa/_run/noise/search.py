@@ -50,6 +50,10 @@ class NoisySearch(Script):
         found = yield from self._descent.run()
         if found.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not isfinite(found.fun):
             return self._ended(found, found.status if isfinite(found.fun) else Status.NO_FINITE_VALUE)
+        if not sampler.spare and found.status is Status.RUNNING and found.get("feasible", True):
+            # The budget ended in the descent, so fun is a single value, and its error is the noise.
+            noise = float((sampler.samples.deviations if sampler.samples.deviations.size else sampler.first_noise)[0])
+            return self._ended(Result(found, fun_error=noise if isfinite(noise) else nan), Status.MAXFEV_REACHED)
         if self._descent.has_no_noise(found):
             if self.problem.has_errors or found.status is Status.RUNNING:
                 found = yield from self.follow(self.begin(quiet.after(found).with_structure(None)))
