@@ -82,3 +82,29 @@ def test_a_jacobian_of_a_model_that_rounds():
         fit = least_squares(lambda p, y=y: (uptake(T, *p).round(2) - y) / SIGMA, [1, 1.5], jac=jacobian)
         assert np.all(abs(fit.x - best) < 3 * errors)
         assert not np.isinf(fit.stderr).any()
+
+
+@pytest.mark.parametrize(("deviation", "fewest_known"), [(0.5, 150), (2, 0), (8, 0)])
+def test_noise_near_errordef_or_above_gives_the_right_errors_or_none(deviation, fewest_known):
+    known = 0
+    for seed in range(300):
+        (y, _, errors), rng = measured(seed), np.random.default_rng(seed)
+
+        def chi_squared(p, y=y, rng=rng):
+            return rng.normal(np.sum((uptake(T, *p) - y) ** 2) / SIGMA**2, deviation)
+
+        result = minimize(chi_squared, [1, 1.5], errordef=1)
+        assert np.isnan(result.stderr).all() or result.stderr == pytest.approx(errors, rel=0.25)
+        known += np.isfinite(result.stderr).all()
+    assert known >= fewest_known
+
+
+@pytest.mark.parametrize("loss", ["linear", "cauchy"])
+def test_a_jump_in_rounded_values_is_not_taken_for_the_scale_of_a_parameter(loss):
+    for seed in range(200):
+        y, best, errors = measured(seed)
+        start = best * np.random.default_rng(seed).uniform(0.97, 1.03, 2)
+        fit = least_squares(lambda p, y=y: (uptake(T, *p).round(3) - y) / SIGMA, start, loss=loss, f_scale=5)
+        smooth = least_squares(lambda p, y=y: (uptake(T, *p) - y) / SIGMA, best, loss=loss, f_scale=5)
+        assert np.all(abs(fit.x - best) < 2 * errors)
+        assert fit.stderr == pytest.approx(smooth.stderr, rel=0.15)

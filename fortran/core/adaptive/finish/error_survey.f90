@@ -9,7 +9,7 @@ module bobyqa_core_error_survey
     use bobyqa_core_prober, only: prober, next_probe, absorb_probe
     implicit none
     private
-    public :: error_survey, survey_move, absorb_survey, surveyed_lengths, has_kept_promise, still_holds
+    public :: error_survey, survey_move, absorb_survey, surveyed_lengths, has_kept_promise, still_holds, is_off_centre
 
     type, abstract :: error_survey
         type(prober) :: lines
@@ -124,7 +124,7 @@ contains
     pure real(wp) function harmless(self)
         class(error_survey), intent(in) :: self
 
-        harmless = max(self%harmless_share*self%rise, 5*notable(self))
+        harmless = max(self%harmless_share*self%rise, 2*notable(self))
     end function harmless
 
     !> Whether Newton's step is so short beside the prober's that it cannot change what they measured.
@@ -188,12 +188,21 @@ contains
         self%trial = self%share*self%way
     end subroutine absorb_trial
 
+    !> Whether the minimum lies more than a standard error away. The errors may be others there, however rough f is.
+    pure logical function is_off_centre(self)
+        class(error_survey), intent(in) :: self
+
+        is_off_centre = self%may_move .and. self%promise > self%rise .and. .not. is_slight(self)
+    end function is_off_centre
+
     !> The errors still hold after a gain that is small beside them, or beside the roughness.
     pure integer function outcome(self) result(verdict)
         class(error_survey), intent(in) :: self
 
         if (self%may_move .and. self%chance_gain > self%gain + harmless(self)) then
             verdict = has_found_scale
+        else if (is_off_centre(self) .and. self%gain > 0 .and. self%gain <= harmless(self)) then
+            verdict = surveys_again
         else if (self%gain <= notable(self) .or. is_slight(self) &
             .or. (self%promise <= harmless(self) .and. self%gain > self%promise/2 - 3*notable(self))) then
             verdict = has_surveyed

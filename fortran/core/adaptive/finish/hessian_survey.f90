@@ -8,7 +8,7 @@ module bobyqa_core_hessian_survey
     use bobyqa_pairs, only: pair_of
     use bobyqa_tuning
     use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, long, short
-    use bobyqa_core_error_survey, only: error_survey
+    use bobyqa_core_error_survey, only: error_survey, is_off_centre
     implicit none
     private
     public :: survey_hessian
@@ -349,7 +349,8 @@ contains
     end subroutine decompose_hessian
 
     !> A flat direction can hold only so much of the others as its rise allows. A variable that it moves by more is
-    !> loose.
+    !> loose. There are no errors if noise has kept the centre from the minimum, or could hide the rise at one
+    !> standard error along a direction that seems flat.
     subroutine results(self, jacobian, covariance)
         class(hessian_survey), intent(inout) :: self
         real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
@@ -357,7 +358,8 @@ contains
         logical :: is_loose(size(covariance, 1))
         integer :: i, j
 
-        if (.not. self%is_sound) return
+        if (.not. self%is_sound .or. is_off_centre(self)) return
+        if (any(self%is_flat) .and. max(self%blur, self%roughness) > self%rise) return
         is_loose = .false.
         associate (directions => self%lines%directions)
             do j = 1, self%lines%count

@@ -14,7 +14,7 @@ module bobyqa_core_standard_errors
     use bobyqa_signals
     use bobyqa_tuning
     use bobyqa_core_vectors, only: dot
-    use bobyqa_core_frame, only: to_x
+    use bobyqa_core_frame, only: to_x, half_width
     use bobyqa_core_point_set, only: step
     use bobyqa_core_derivatives, only: model_derivatives
     use bobyqa_core_residual_model, only: interpolate_residuals
@@ -35,6 +35,7 @@ module bobyqa_core_standard_errors
 
     integer, parameter :: near_points_are_out = 1, step_is_out = 2, step_is_back = 3, survey_is_due = 4, &
         surveying = 5, has_checked = 6
+    real(wp), parameter :: misjudged_scale = 30  !! the most by which the survey of a fit may outgrow a typical step
 
     type :: standard_errors
         real(wp) :: errordef = 0
@@ -312,6 +313,9 @@ contains
 
         do i = 1, N(here%set)
             steps(i) = typical_step(sizes, here%space, i)
+            ! A jump in rounded outputs can pass for a fine scale, within which a variable would seem to have no effect.
+            if (here%fit%count > 0) steps(i) = &
+                max(steps(i), min(abs(values%best_x(i))/4, half_width(here%space, i), misjudged_scale*steps(i)))
         end do
         lengths = self%lengths
         blur = max(self%blur, 4*epsilon(blur)*abs(values%best_f))
