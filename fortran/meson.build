@@ -74,6 +74,8 @@ common = static_library(
   'core/adaptive/kinks/follower.f90',
   'core/adaptive/kinks/room.f90',
   'core/adaptive/start/chords.f90',
+  'core/adaptive/divergence.f90',
+  'core/adaptive/finish/edge_test.f90',
   'core/adaptive/measure/ladder.f90',
   'core/adaptive/measure/prober.f90',
   'core/adaptive/measure/ray.f90',

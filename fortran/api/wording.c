@@ -16,7 +16,7 @@ static const char *status_message(int status)
     case BOBYQA_FTARGET_REACHED: return "The objective reached ftarget.";
     case BOBYQA_MAXTIME_REACHED: return "maxtime was reached before convergence. Raise it, or carry on from x.";
     case BOBYQA_NO_FINITE_VALUE: return "The objective gave no finite value. Check it, and start where it works.";
-    case BOBYQA_DIVERGED: return "The objective seems unbounded below. Check its sign, or add bounds.";
+    case BOBYQA_DIVERGED: return "The objective seems to have no minimum. Check its sign, or add bounds.";
     case BOBYQA_BLOCKED: return "The search ended against a region where the objective fails. Exclude it with bounds.";
     case BOBYQA_STALLED: return "x could not be confirmed as a minimum. Try a larger rhoend or another start.";
     case BOBYQA_INFEASIBLE: return "The constraints could not be met. Check them, start elsewhere, or raise ctol.";

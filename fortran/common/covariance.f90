@@ -7,7 +7,7 @@ module bobyqa_covariance
     use bobyqa_weighing, only: weighing, scale_directions
     implicit none
     private
-    public :: covariance_of_fit, sum_of_directions
+    public :: covariance_of_fit, sum_of_directions, mark_undetermined
 
     !> Rotations are slow, so the normal equations serve unless they magnify a variance by more than this.
     real(wp), parameter :: most_magnification = 1.0e11_wp
@@ -92,7 +92,8 @@ contains
         end do
     end subroutine principal_directions
 
-    !> From directions that are each one standard deviation long, in units of `steps`.
+    !> From directions that are each one standard deviation long, in units of `steps`. If every residual is exactly
+    !> zero, so are they, and the error is then the rounding of a step.
     subroutine sum_of_directions(directions, steps, is_held, is_loose, covariance)
         real(wp), intent(in) :: directions(:, :), steps(:)
         logical, intent(in) :: is_held(:), is_loose(:)
@@ -111,6 +112,11 @@ contains
                 covariance(j, i) = covariance(i, j)
             end do
             if (is_loose(j) .and. .not. is_held(j)) covariance(j, j) = infinity
+            if (.not. (is_loose(j) .or. is_held(j))) then
+                if (is_exact(j)) then
+                    covariance(j, j) = max((epsilon(steps)*min(steps(j), 1.0e100_wp))**2, tiny(steps))
+                end if
+            end if
             ! A spare column takes the standard errors, whose squares may be out of range.
             if (size(covariance, 2) == size(steps)) cycle
             covariance(j, size(steps) + 1) = covariance(j, j)
@@ -119,6 +125,24 @@ contains
             if (covariance(j, j) >= tiny(steps) .and. covariance(j, j) <= huge(steps)) cycle
             covariance(j, size(steps) + 1) = sqrt(sum(directions(j, :)**2))*steps(j)
         end do
+    contains
+        pure logical function is_exact(k)
+            integer, intent(in) :: k
+
+            is_exact = all(is_finite(directions(k, :)))
+            if (is_exact) is_exact = all(abs(directions(k, :)) <= 0)
+        end function is_exact
     end subroutine sum_of_directions
+
+    !> For variable i, in a covariance as `sum_of_directions` leaves it.
+    pure subroutine mark_undetermined(covariance, i)
+        real(wp), intent(inout) :: covariance(:, :)
+        integer, intent(in) :: i
+
+        covariance(:, i) = not_a_number
+        covariance(i, :size(covariance, 1)) = not_a_number
+        covariance(i, i) = infinity
+        covariance(i, size(covariance, 1) + 1:) = infinity
+    end subroutine mark_undetermined
 
 end module bobyqa_covariance

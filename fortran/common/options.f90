@@ -98,6 +98,7 @@ module bobyqa_options
         !> Only while the run is being made. The levels are for the free variables, and zero asks for no interval.
         real(wp), pointer, contiguous :: counts(:) => null(), levels(:) => null()
         type(choices), pointer, contiguous :: sets(:) => null()  !! likewise, if any variable is discrete
+        logical, pointer, contiguous :: is_log(:) => null()      !! likewise, if any is searched by its logarithm
         !> Likewise: a guess for the first models of f and of the nonlinear constraints.
         real(wp), pointer, contiguous :: hessians(:, :, :) => null()
     end type settings

@@ -64,6 +64,8 @@ cold_files = files(
   'adaptive/measure/near_points.F90',
   'adaptive/start/probe.F90',
   'adaptive/start/sounding.F90',
+  'adaptive/start/weak_axes.F90',
+  'adaptive/start/amplitudes.F90',
   'adaptive/start/opening.F90',
   'adaptive/start/warm_start.F90',
   'adaptive/explorers.F90',
@@ -77,6 +79,7 @@ cold_files = files(
   'adaptive/finish/examination.F90',
   'adaptive/finish/ending.F90',
   'adaptive/finish/standard_errors.F90',
+  'adaptive/finish/shrinkage.F90',
   'adaptive/intervals/intervals.F90',
 )
 cold_unsized_files = files(

@@ -44,6 +44,7 @@ contains
         procedure(search_maker) :: new_search
         integer, intent(out) :: stat
         real(wp), allocatable, target :: columns(:, :)
+        logical, allocatable, target :: is_log(:)
         logical :: is_possible
         integer :: i, n
 
@@ -74,7 +75,10 @@ contains
             if (allocated(self%asked)) call open_record(self%asked, options%sets, columns(:n, 1), columns(:n, 2), stat)
             return
         end if
-        call new_search(self%search, options, n, stat)
+        if (allocated(self%map%logs)) allocate (is_log(n), stat=stat)
+        if (allocated(is_log)) is_log(:) = self%map%logs%origin > 0
+        if (allocated(is_log)) options%is_log => is_log
+        if (stat == 0) call new_search(self%search, options, n, stat)
         if (stat == 0) call start(self, options, columns(:n, 1), columns(:n, 2), columns(:n, 3), columns(:n, 4), stat)
         if (stat /= 0) return
         ! Kept limits may allow no point at all. The start is then the answer.

@@ -57,7 +57,7 @@ contains
         integer :: i
 
         self%options = options
-        nullify (self%options%counts, self%options%levels, self%options%sets)
+        nullify (self%options%counts, self%options%levels, self%options%sets, self%options%is_log)
         allocate (self%steps(size(x)), self%wanted(size(x)), source=0.0_wp, stat=stat)
         if (stat == 0) allocate (self%stated(size(x)), stat=stat)
         if (stat == 0 .and. associated(options%counts)) allocate (self%counts, source=options%counts, stat=stat)

@@ -307,3 +307,18 @@ def test_a_start_far_outside_kept_limits_that_pinch_one_variable(unit):
         lambda x: np.exp(x / unit) @ [1, 1, np.e], [0, 2.8 * unit, 0.2 * unit], lower=0, constraints=limits
     )
     assert (result.success, result.x / unit) == (True, pytest.approx([2, 0, 1], abs=1e-5))
+
+
+@pytest.mark.parametrize("digits", [8, 10, 12])
+def test_the_multiplier_of_outputs_that_are_printed_with_many_digits(digits):
+    """On the sphere of radius r the least of the exponential is exp(-r), so its slope by r² is known."""
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        slope, radius = rng.normal(size=3), rng.uniform(0.5, 2)
+        slope /= np.linalg.norm(slope)
+
+        def printed(x, slope=slope):
+            return float(f"{np.exp(slope @ x):.{digits}g}"), [float(f"{x @ x:.{digits}g}")]
+
+        result = minimize(printed, rng.uniform(0.1, 0.3, 3), output_bounds=[(None, radius**2)])
+        assert result.multipliers == pytest.approx([-np.exp(-radius) / (2 * radius)], rel=0.1)

@@ -6,6 +6,7 @@ module bobyqa_core_adaptive
         bobyqa_diverged, bobyqa_no_memory, bobyqa_running
     use bobyqa_options, only: settings
     use bobyqa_loss, only: magnify_loss, is_kinked
+    use bobyqa_covariance, only: mark_undetermined
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_constraints, only: constraints
     use bobyqa_pending, only: purpose, pending
@@ -21,11 +22,12 @@ module bobyqa_core_adaptive
     use bobyqa_core_merit, only: merit_function, adopt_best
     use bobyqa_core_barrier, only: record_failure
     use bobyqa_dice, only: dice
-    use bobyqa_core_scales, only: scales, bear_out_steps, choose_scales, note_first_value, note_travel, grow_steps
+    use bobyqa_core_scales, only: scales, bear_out_steps, choose_scales, note_first_value, note_travel, grow_steps, &
+        typical_step
     use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes_round_best
-    use bobyqa_core_opening, only: opening, begin_opening, opening_move, skip_opening
+    use bobyqa_core_opening, only: opening, allocate_opening, begin_opening, opening_move, skip_opening
     use bobyqa_core_warm_start, only: warm_start
-    use bobyqa_core_goal, only: goal, accuracy_in_x, least_resolution, blur
+    use bobyqa_core_goal, only: goal, accuracy_in_x, least_resolution, blur, unit_rise
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step, is_ragged
     use bobyqa_core_findings, only: ending, allocate_ending, forget_ending, void_audit, way_ahead, may_restart, &
         add_roughness
@@ -34,7 +36,12 @@ module bobyqa_core_adaptive
     use bobyqa_core_ending, only: review_floor, propose_try
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
     use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
-        describe_errors, set_rise, has_set, is_swamped, still_falls
+        describe_errors, set_rise, has_set, is_swamped, begin_last_survey
+    use bobyqa_core_shrinkage, only: shrinkage, starts_too_large, finds_shrinkage, is_vanishing, &
+        next_vanishing_point, adopt_new_scales
+    use bobyqa_core_edge_test, only: edge_test, note_failure, begin_edge_test, next_edge_point, absorb_edge_value
+    use bobyqa_core_divergence, only: milestones, note_best, forget_milestones, keeps_moving, has_levelled_off, &
+        has_diverged
     use bobyqa_core_renewal, only: renewed_radius
     use bobyqa_core_profiler, only: profiler, allocate_profiler, profile_move, absorb_profile
     use bobyqa_core_intervals, only: begin_intervals
@@ -45,7 +52,7 @@ module bobyqa_core_adaptive
     public :: adaptive_run, new_adaptive
 
     integer, parameter :: opening_phase = 1, descent_phase = 2, audit_phase = 3, trying_phase = 4, survey_phase = 5, &
-        profile_phase = 6
+        vanishing_phase = 6, edge_phase = 7, profile_phase = 8
 
     type, extends(method) :: adaptive_run
         integer, private :: phase = opening_phase
@@ -57,10 +64,13 @@ module bobyqa_core_adaptive
         type(descent) :: walk
         type(ending) :: last
         type(standard_errors) :: errors
+        type(shrinkage) :: shrunken
+        type(edge_test) :: edge
+        type(milestones) :: path
         type(profiler), allocatable :: profiles  !! if intervals are wanted
         type(early_values) :: early
         type(dice) :: luck
-        logical :: has_mirrored = .false.
+        logical :: has_mirrored = .false., has_errors = .false.
     contains
         procedure :: start, constrain, learn, move, absorb, derivatives, uncertainty, multipliers, explore, offer
         procedure :: first_steps, omit, interval, magnify, restart, hessians
@@ -90,6 +100,7 @@ contains
         call choose_errors(self%errors, options, size(x), stat)
         if (associated(options%levels)) call allocate_profiler(self%profiles, options%levels, stat)
         call allocate_axes(self%trials, self%here, stat)
+        call allocate_opening(self%first, options, stat)
         call allocate_descent(self%walk, self%here, stat)
         call allocate_ending(self%last, self%here, stat)
         call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
@@ -162,7 +173,9 @@ contains
         type(purpose), intent(inout) :: why
         integer, intent(out) :: verdict
         integer :: stat
+        logical :: was_profiling
 
+        was_profiling = self%phase == profile_phase
         call self%merit%instruct(values)
         if (self%trials%queue%has_more()) then
             call self%trials%queue%take_next(why%index)
@@ -172,6 +185,11 @@ contains
             verdict = proposes
         else if (.not. self%trials%queue%is_complete()) then
             verdict = waits
+        else if (self%path%finding == has_diverged .and. self%phase <= survey_phase) then
+            self%status = bobyqa_diverged
+            verdict = moves_on
+        else if (self%path%finding == has_levelled_off .and. self%phase == descent_phase) then
+            verdict = merge(waits, levels_off, out%count > 0)
         else if (self%phase == descent_phase .and. self%sizes%has_strayed .and. .not. self%has_mirrored) then
             self%has_mirrored = .true.
             call mirror_image(self%here, self%sizes, x)
@@ -186,6 +204,11 @@ contains
             if (HAS_ROWS(self%here)) then
                 if (.not. self%merit%is_unbound()) self%last%aims%ripe_share = 0
             end if
+            if (self%here%fit%count > 0 .and. (verdict == at_floor .or. (verdict == proposes &
+                .and. why%kind == for_trust))) then
+                if (is_vanishing(self%shrunken, self%here, self%sizes)) self%phase = vanishing_phase
+                if (self%phase == vanishing_phase) verdict = moves_on
+            end if
             if (verdict == moves_on) self%resolution = self%walk%region%rho()*maxval(self%here%space%reach)
         else if (self%phase == audit_phase) then
             verdict = audit_move(self%last, self%trials, self%here, self%merit, self%sizes, self%luck, &
@@ -195,6 +218,15 @@ contains
         else if (self%phase == survey_phase) then
             verdict = errors_move(self%errors, self%trials, self%here, self%merit, self%sizes, self%last%aims, &
                 values, self%walk%trial, x, why)
+        else if (self%phase == vanishing_phase) then
+            why%kind = for_vanishing
+            verdict = waits
+            if (out%count == 0) verdict = merge(proposes, needs_new_scales, &
+                next_vanishing_point(self%shrunken, self%here, self%sizes, x))
+        else if (self%phase == edge_phase) then
+            why%kind = for_edge
+            verdict = waits
+            if (out%count == 0) verdict = merge(proposes, has_tested_edge, next_edge_point(self%edge, x))
         else if (self%phase == profile_phase) then
             verdict = profile_move(self%profiles, self%errors%misfit, x, why)
         else
@@ -211,7 +243,7 @@ contains
         if (verdict == has_no_value) self%status = merge(bobyqa_blocked, bobyqa_no_finite_value, &
             is_finite(values%best_f))
         call change_phase(self, verdict)
-        if (verdict == has_surveyed .and. self%phase == profile_phase) then
+        if (.not. was_profiling .and. self%phase == profile_phase) then
             call begin_intervals(self%profiles, self%errors, self%here, self%merit, self%sizes, values, &
                 self%roughness, &
                 stat)
@@ -245,6 +277,7 @@ contains
                 call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
             end do
             self%early%count = 0
+            if (starts_too_large(self%shrunken, self%here)) self%phase = vanishing_phase
         case (walks_from_slopes)
             radius = max(self%errors%radius, accuracy_in_x(self%here, self%sizes, 1.0_wp))
             call begin_descent(self%walk, self%here, radius/10, radius, 0.0_wp)
@@ -277,9 +310,10 @@ contains
             call way_ahead(self%last, rho, radius)
             call begin_descent(self%walk, self%here, max(floor, rho), radius, floor)
             self%phase = descent_phase
-        case (starts_again, has_found_scale)
+        case (starts_again)
             call begin_again(self)
-            if (verdict == has_found_scale) call begin_opening(self%first, self%trials, self%here, self%sizes)
+        case (has_found_scale)
+            call change_to_new_scale(self)
         case (runs_away)
             if (lengthen_steps(self%sizes, self%here%space, self%here%best_x)) then
                 call begin_again(self)
@@ -289,15 +323,33 @@ contains
         case (makes_last_tries)
             self%phase = trying_phase
         case (has_ended)
+            if (finds_shrinkage(self%shrunken, self%here, self%sizes, is_early=.false.)) then
+                self%phase = vanishing_phase
+            else
+                call measure_errors(self)
+            end if
+        case (needs_new_scales)
+            self%phase = descent_phase
+            if (.not. adopt_new_scales(self%shrunken, self%here, self%sizes)) return
+            call forget_milestones(self%path)
+            call change_to_new_scale(self)
+        case (levels_off)
+            self%last%aims%ripe_share = 0
             call measure_errors(self)
+            call begin_last_survey(self%errors)
         case (has_surveyed)
             if (allocated(self%errors%survey)) then
                 call add_roughness(self%last, self%here, self%sizes, self%errors%survey%roughness)
                 self%roughness = self%last%roughness
             end if
-            if (allocated(self%profiles)) self%phase = profile_phase
-            if (.not. allocated(self%profiles)) self%status = bobyqa_converged
-            if (still_falls(self%errors, self%sizes)) self%status = bobyqa_diverged
+            if (finds_shrinkage(self%shrunken, self%here, self%sizes, is_early=.false.)) then
+                self%phase = vanishing_phase
+            else
+                call test_edge(self)
+            end if
+        case (has_tested_edge)
+            if (self%edge%is_blocked) self%status = bobyqa_blocked
+            if (.not. self%edge%is_blocked) call succeed(self)
         case (has_profiled, gives_up)
             self%status = bobyqa_converged
         case (has_stalled)
@@ -336,7 +388,12 @@ contains
         real(wp), intent(in) :: f  !! by which the point is ranked
 
         if (why%kind /= for_crease) call note_value(self%here, x, f)
+        if (.not. is_finite(f) .and. why%kind /= for_edge) call note_failure(self%edge, x)
         if (is_finite(f)) then
+            if (f <= self%here%best_f .and. self%last%aims%most_rise > 0 .and. self%merit%is_unbound()) then
+                call note_best(self%path, self%here%best_x, f, unit_rise(self%last%aims, self%here), &
+                    self%sizes%origin, self%here%space%lower, self%here%space%upper)
+            end if
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
                 call grow_steps(self%sizes, self%here%best_x)
             end if
@@ -348,6 +405,8 @@ contains
             call self%trials%queue%note_told()
         case (for_audit, for_kink, for_crease)
             call absorb_audit(self%last, self%trials, self%here, why, f)
+        case (for_edge)
+            call absorb_edge_value(self%edge, f)
         case (for_mirror)
             if (is_finite(f)) then
                 if (f <= self%here%best_f) call begin_again(self)
@@ -421,9 +480,15 @@ contains
     subroutine uncertainty(self, jacobian, covariance)
         class(adaptive_run), intent(inout) :: self
         real(wp), contiguous, intent(inout) :: jacobian(:, :), covariance(:, :)
+        logical :: is_final
+        integer :: i
 
-        if (has_whole_set(self)) call describe_errors(self%errors, self%here, self%merit, &
-            self%status == bobyqa_converged .or. self%phase == profile_phase, jacobian, covariance)
+        if (.not. has_whole_set(self)) return
+        is_final = self%status == bobyqa_converged .or. self%phase == profile_phase
+        call describe_errors(self%errors, self%here, self%merit, is_final, jacobian, covariance)
+        do i = 1, merge(size(covariance, 1), 0, is_final .and. self%path%finding == has_levelled_off)
+            if (keeps_moving(self%path, i)) call mark_undetermined(covariance, i)
+        end do
     end subroutine uncertainty
 
     subroutine omit(self, count)
@@ -451,9 +516,8 @@ contains
         self%sizes%first_f = -huge(x)
         self%last%f_at_restart = huge(x)
         call forget_best_point(self%here, x)
-        call forget_ending(self%last, self%merit)
-        call begin_opening(self%first, self%trials, self%here, self%sizes)
-        self%phase = opening_phase
+        call forget_milestones(self%path)
+        call change_to_new_scale(self)
     end subroutine restart
 
     subroutine interval(self, i, ends)
@@ -475,7 +539,7 @@ contains
     subroutine measure_errors(self)
         type(adaptive_run), intent(inout) :: self
 
-        if (self%last%aims%noise > 0 .and. self%phase == trying_phase) call self%merit%recall_multipliers()
+        if (self%phase == trying_phase) call self%merit%recall_multipliers()
         if (self%last%outcome /= bobyqa_converged .and. self%phase == trying_phase) then
             self%status = self%last%outcome
         else if (is_swamped(self%errors, self%here, self%sizes)) then
@@ -486,9 +550,47 @@ contains
                 blur(self%last%aims, self%here), self%roughness, renewed_radius(self%walk%laps, self%walk%region))
             self%phase = survey_phase
         else
-            self%status = bobyqa_converged
+            call test_edge(self)
         end if
     end subroutine measure_errors
+
+    !> The last test before a success. The merit has a kink at a constraint that binds, which would pass for a slope.
+    subroutine test_edge(self)
+        type(adaptive_run), intent(inout) :: self
+        real(wp) :: steps(N(self%here%set))
+        logical :: is_due
+        integer :: i
+
+        self%has_errors = self%phase == survey_phase
+        do i = 1, size(steps)
+            steps(i) = typical_step(self%sizes, self%here%space, i)
+        end do
+        is_due = self%merit%is_unbound() .and. (self%roughness > 0 .or. self%last%was_flat &
+            .or. .not. self%sizes%were_slopes_believed)
+        if (is_due) is_due = begin_edge_test(self%edge, self%here%best_x, self%here%best_f, self%roughness, steps, &
+            self%here%space%lower, self%here%space%upper)
+        if (is_due) self%phase = edge_phase
+        if (.not. is_due) call succeed(self)
+    end subroutine test_edge
+
+    subroutine succeed(self)
+        type(adaptive_run), intent(inout) :: self
+
+        if (allocated(self%profiles) .and. self%has_errors) then
+            self%phase = profile_phase
+        else
+            self%status = bobyqa_converged
+        end if
+    end subroutine succeed
+
+    !> Begins again at the best point, and judges the first steps afresh.
+    subroutine change_to_new_scale(self)
+        type(adaptive_run), intent(inout) :: self
+
+        call forget_ending(self%last, self%merit)
+        call begin_opening(self%first, self%trials, self%here, self%sizes)
+        self%phase = opening_phase
+    end subroutine change_to_new_scale
 
     !> Carries on from the best point with new first points, in the same metric.
     subroutine start_afresh(self)

@@ -12,6 +12,7 @@ module bobyqa_signals
         enumerator :: for_last_try, for_mirror
         enumerator :: for_axis, for_audit, for_kink, for_survey, for_profile
         enumerator :: for_crease     !! only the gate may take it for the best, so that an idle test changes nothing
+        enumerator :: for_vanishing, for_edge
         enumerator :: for_gate       !! the best point, which the gate must see again
     end enum
 
@@ -31,6 +32,9 @@ module bobyqa_signals
         enumerator :: audits_again, has_audited
         enumerator :: starts_again      !! from the best point, with no metric
         enumerator :: has_found_scale   !! the same, and the first steps must be judged again
+        enumerator :: needs_new_scales  !! the same, since some variables have fallen far below those steps
+        enumerator :: levels_off        !! along a valley that has no end, but in which nothing of note is left to gain
+        enumerator :: has_tested_edge
         enumerator :: makes_last_tries, has_ended, surveys_again, has_surveyed, has_profiled, has_stalled, lacks_memory
     end enum
 

@@ -158,8 +158,10 @@ contains
 
         self%seeks_saddles = .false.
         if (.not. self%is_stiff) call reweigh(self, here, 1.0_wp, first_step)
-        call steered_step(self, here, radius, trial)
+        ! Rounding may leave the point a little inside a limit that binds, which a short step would not reach.
+        call steered_step(self, here, max(radius, audit_span), trial)
         self%weights%audited = self%weights%multiplier
+        if (radius < audit_span) call steered_step(self, here, radius, trial)
         view%promise = max(-trial%change/here%model%unit, 0.0_wp)
         if (4*trial%length2 > radius**2) view%promise = view%promise/min(radius, 1.0_wp)
         view%steepness = merge(self%weights%slope(0), 0.0_wp, self%weights%has_varied(0))
@@ -226,7 +228,7 @@ contains
         self%is_saturated = .false.
     end subroutine forget_multipliers
 
-    !> Steps that are lost in the noise have random multipliers, while an audit works above it.
+    !> The last steps are so short that noise or rounding makes their multipliers random. An audit works above that.
     subroutine recall_multipliers(self)
         class(penalty), intent(inout) :: self
 

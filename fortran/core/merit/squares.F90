@@ -59,9 +59,8 @@ contains
         call squares_step(here%fit, here%set, here%model, g, lo, hi, radius, here%bell, trial)
     end subroutine gauss_newton_step
 
-    !> Shortens the unit of a variable on which the residuals have come to depend far more steeply than at first, as
-    !> they do on one that falls by decades. Otherwise the radius would shrink to suit it, and all the others would
-    !> creep.
+    !> Shortens the unit of a variable whose column has grown far more than the others have, as it does if that variable
+    !> falls by decades, or they rise by decades. Otherwise the radius would suit it, and all the others would creep.
     logical function follow_columns(self, here, region, first_step, values, poised) result(was_due)
         class(squares), intent(inout) :: self
         type(surrogate), intent(inout) :: here
@@ -84,7 +83,10 @@ contains
         if (.not. allocated(self%steepness)) return
         where (self%steepness <= columns/vast) self%steepness = columns
         growth = columns/max(self%steepness, tiny(usual))
-        usual = 1
+        ! A column counts as having shrunk only as far as its variable has grown. Otherwise it has lost its effect.
+        growth = max(growth, first_step/max(first_share_for_linear_models*abs(here%best_x), first_step))
+        where (.not. columns > 0) growth = 1
+        usual = minute
         do i = 1, N(here%set)
             if (2*count(growth < growth(i)) < N(here%set)) usual = max(usual, growth(i))
         end do

@@ -8,7 +8,7 @@ module bobyqa_core_residual_table
     use bobyqa_core_storage, only: allocate_matrix, leading_dimension
     implicit none
     private
-    public :: residual_table, allocate_table, enter_residuals, expand
+    public :: residual_table, allocate_table, enter_residuals, expand, expand_slot
 
     type :: residual_table
         integer :: count = 0           !! of the residuals
@@ -117,5 +117,24 @@ contains
             residuals = coordinates(:table%count)
         end if
     end subroutine expand
+
+    !> The residuals in a slot, less any in another.
+    subroutine expand_slot(table, slot, residuals, less)
+        type(residual_table), intent(inout) :: table
+        integer, intent(in) :: slot
+        real(wp), intent(out) :: residuals(table%count)
+        integer, intent(in), optional :: less
+
+        residuals(:table%rows) = table%at(1:table%rows, slot)
+        if (present(less)) residuals(:table%rows) = residuals(:table%rows) - table%at(1:table%rows, less)
+        if (.not. allocated(table%basis)) return
+        block
+            real(wp) :: coordinates(padded(table%rows))
+
+            coordinates = 0
+            coordinates(:table%rows) = residuals(:table%rows)
+            call expand(table, coordinates, residuals)
+        end block
+    end subroutine expand_slot
 
 end module bobyqa_core_residual_table

@@ -65,7 +65,7 @@ MESSAGES = {
         "Check the objective, and start at a point where it works."
     ),
     Status.DIVERGED: (
-        "The objective kept falling as x ran away, so it seems unbounded below. Check its sign, or add bounds."
+        "The objective kept falling as x ran away, so it seems to have no minimum. Check its sign, or add bounds."
     ),
     Status.BLOCKED: (
         "The search ended against a region where the objective fails, so x may not be a minimum. "
@@ -86,6 +86,11 @@ MESSAGES = {
         "journal, the same call then tries those points again, and goes on."
     ),
 }
+
+NO_FINITE_FIT = (
+    "The cost kept falling as some parameters ran away together, so the fit seems to have no finite minimum, and more "
+    "evaluations would not help. Fix or bound one of them, use a simpler model, or start elsewhere."
+)
 
 GAP = (
     "Every evaluation failed, and residual {} (counting from 0) was never finite. If that datum is missing, mask it or "

@@ -349,8 +349,8 @@ contains
     end subroutine decompose_hessian
 
     !> A flat direction can hold only so much of the others as its rise allows. A variable that it moves by more is
-    !> loose. There are no errors if noise has kept the centre from the minimum, or could hide the rise at one
-    !> standard error along a direction that seems flat.
+    !> loose. There are no errors if noise has kept the centre from the minimum in a narrow valley, where the
+    !> Hessian changes quickly; or if it could hide the rise at one standard error along a flat direction.
     subroutine results(self, jacobian, covariance)
         class(hessian_survey), intent(inout) :: self
         real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
@@ -358,7 +358,7 @@ contains
         logical :: is_loose(size(covariance, 1))
         integer :: i, j
 
-        if (.not. self%is_sound .or. is_off_centre(self)) return
+        if (.not. self%is_sound .or. (is_off_centre(self) .and. self%turns > 1)) return
         if (any(self%is_flat) .and. max(self%blur, self%roughness) > self%rise) return
         is_loose = .false.
         associate (directions => self%lines%directions)

@@ -287,7 +287,8 @@ contains
         end do
     end subroutine confirm
 
-    !> The errors are unknown if a direction could not be measured, or is real but was never clear.
+    !> The errors are unknown if a direction could not be measured, was kept short by failures, or is real but
+    !> was never clear.
     subroutine conclude(self, is_open)
         class(jacobian_survey), intent(inout) :: self
         logical, intent(in) :: is_open(:)
@@ -295,7 +296,7 @@ contains
         integer :: j
 
         self%is_sound = all(self%state == confirmed .or. is_open .and. self%rungs%least_doubt > real_direction) &
-            .and. .not. self%has_inexact_direction
+            .and. .not. (self%has_inexact_direction .or. any(self%state == flat .and. self%rungs%has_failed))
         self%has_flat_direction = any(self%state /= confirmed)
         self%rise = self%weights%squares/2/max(self%weights%kept - count(self%state == confirmed), 1)
         if (self%weights%is_absolute) self%rise = min(self%rise, 0.5_wp)
@@ -327,7 +328,8 @@ contains
         if (is_corrected) step = step + correction
     end function chord_step
 
-    !> A variable is loose if a flat direction moves it by more than the errors in that direction explain.
+    !> A variable is loose if a flat direction moves it by more than the errors in that direction explain, or if no
+    !> confirmed direction moves it at all.
     subroutine results(self, jacobian, covariance)
         class(jacobian_survey), intent(inout) :: self
         real(wp), intent(inout) :: jacobian(:, :), covariance(:, :)
@@ -356,6 +358,7 @@ contains
             if (self%state(j) == confirmed) images(:, j) = self%lines%slope(:size(images, 1), j, long)
         end do
         is_loose = .not. scale_directions(self%weights, count(self%state == confirmed), images, deviations)
+        is_loose = is_loose .or. .not. self%spreads > 0
         do j = 1, self%lines%count
             if (self%state(j) /= flat) cycle
             seen = reading_of(self, j, turn)

@@ -31,7 +31,7 @@ module bobyqa_core_standard_errors
     implicit none
     private
     public :: standard_errors, choose_errors, set_rise, begin_errors, errors_move, absorb_errors, describe_errors
-    public :: has_set, is_swamped, still_falls
+    public :: has_set, is_swamped, begin_last_survey
 
     integer, parameter :: near_points_are_out = 1, step_is_out = 2, step_is_back = 3, survey_is_due = 4, &
         surveying = 5, has_checked = 6
@@ -47,7 +47,7 @@ module bobyqa_core_standard_errors
         real(wp) :: radius = 0  !! for the descent, if that is to go on from the near points
         integer, private :: stage = survey_is_due, surveys = 0
         type(scatter_rule), private :: rule
-        logical, private :: is_audited = .false.
+        logical, private :: is_audited = .false., is_last = .false.
         real(wp), private :: blur = 0
         !> At the near points: f, what Newton's step promised, and what it gained.
         real(wp), private :: f = huge(1.0_wp), promise = 0, gain = 0
@@ -96,6 +96,7 @@ contains
         integer :: i, unused
 
         self%is_audited = .not. aims%ripe_share > 0
+        self%is_last = .false.
         if (allocated(self%survey) .and. self%is_audited .and. self%stage == surveying) then
             if (still_holds(self%survey, here%best_x, here%best_f)) return
         end if
@@ -124,6 +125,14 @@ contains
         call lay_near_points(trials, here, near, 1.0_wp)
         self%stage = near_points_are_out
     end subroutine begin_errors
+
+    !> After `begin_errors`, at a point that is to be the answer although a way still leads slightly down.
+    pure subroutine begin_last_survey(self)
+        type(standard_errors), intent(inout) :: self
+
+        self%is_last = .true.
+        self%stage = survey_is_due
+    end subroutine begin_last_survey
 
     !> Whether the set has a model, or is being laid.
     pure logical function has_set(self)
@@ -284,22 +293,6 @@ contains
         is_swamped = effect > 0 .and. effect < least_roundings*epsilon(effect)*here%best_f
     end function is_swamped
 
-    !> Whether the survey saw a way down that no step could follow, in a valley along which a variable has run far, and
-    !> would run as far again.
-    pure logical function still_falls(self, sizes)
-        type(standard_errors), intent(in) :: self
-        type(scales), intent(in) :: sizes
-
-        still_falls = allocated(self%survey)
-        if (.not. still_falls) return
-        associate (survey => self%survey, x => self%survey%lines%centre)
-            still_falls = survey%promise - 2*survey%gain &
-                > max(harmless_rise*survey%rise, clear_of_blur*survey%roughness) &
-                .and. any(abs(x)/widest_lead > max(abs(sizes%origin), min(sizes%first_step, 1.0_wp)) &
-                .and. abs(survey%way)*survey%lines%step > abs(x))
-        end associate
-    end function still_falls
-
     !> At the gate's best point, which is the answer.
     subroutine begin_survey(self, here, sizes, values, stat)
         type(standard_errors), intent(inout) :: self
@@ -336,7 +329,7 @@ contains
                     lower, upper, steps, lengths, self%weights, sizes%first_f, blur, stat)
             end if
         end associate
-        if (stat == 0) self%survey%may_move = .not. is_rhoend_coarser(here, sizes)
+        if (stat == 0) self%survey%may_move = .not. (self%is_last .or. is_rhoend_coarser(here, sizes))
     end subroutine begin_survey
 
     !> One round x that lies within the constraints that are kept.

@@ -23,6 +23,7 @@ module bobyqa_core_ladder
         real(wp) :: largest = 0  !! the size of the change, before other lines were taken out of it
         logical :: is_last = .false.  !! whether it has gone back to its best length
         logical :: is_retried = .false.  !! whether that has failed too, so that a less exact reading must serve
+        logical :: has_failed = .false.  !! at any length
         integer :: rounds = 0
     end type ladder
 
@@ -55,6 +56,7 @@ contains
 
         self%rounds = self%rounds + 1
         factor = merge(after_survey_failure, 0.0_wp, self%rounds <= most_survey_rounds)
+        self%has_failed = self%has_failed .or. .not. has_values
         if (.not. has_values) return
         if (seen%doubt_of_length < self%least_doubt) self%best_length = self%length
         self%least_doubt = min(self%least_doubt, seen%doubt_of_length)

@@ -3,6 +3,7 @@
 module bobyqa_core_opening
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_gate, only: gate, expect_size
+    use bobyqa_options, only: settings
     use bobyqa_method, only: moves_on
     use bobyqa_signals
     use bobyqa_tuning
@@ -19,11 +20,15 @@ module bobyqa_core_opening
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes, lay_axes_round_best, next_round, on_axis
     use bobyqa_core_probe, only: retake_poor_steps
     use bobyqa_core_sounding, only: sounding, begin_sounding, review_sounding, shorten_leaps
+    use bobyqa_core_weak_axes, only: weak_axes, begin_weak_axes, review_weak_axes
+    use bobyqa_core_amplitudes, only: amplitudes, allocate_amplitudes, begin_amplitudes, review_amplitudes
     implicit none
     private
-    public :: opening, begin_opening, opening_move, skip_opening
+    public :: opening, allocate_opening, begin_opening, opening_move, skip_opening
 
-    integer, parameter :: near_stage = 1, leaps_stage = 2, steps_stage = 3, model_stage = 4
+    integer, parameter :: near_stage = 1, leaps_stage = 2, amplitudes_stage = 3, steps_stage = 4, weak_stage = 5, &
+        model_stage = 6
+    real(wp), parameter :: alike = 1.0e-3_wp  !! the share by which residuals that are a penalty may differ
 
     type :: opening
         private
@@ -31,9 +36,19 @@ module bobyqa_core_opening
         logical :: is_first = .true.     !! whether the steps are still guesses
         integer :: searches = 0
         type(sounding) :: depths
+        type(amplitudes) :: terms
+        type(weak_axes) :: weak
     end type opening
 
 contains
+
+    subroutine allocate_opening(self, options, stat)
+        type(opening), intent(inout) :: self
+        type(settings), intent(in) :: options
+        integer, intent(inout) :: stat
+
+        call allocate_amplitudes(self%terms, options, stat)
+    end subroutine allocate_opening
 
     !> At the best point. Steps that the user chose are taken as they are.
     subroutine begin_opening(self, trials, here, sizes)
@@ -42,7 +57,8 @@ contains
         type(surrogate), intent(inout) :: here
         type(scales), intent(in) :: sizes
 
-        self = opening(searches=self%searches)
+        self%stage = steps_stage
+        self%is_first = .true.
         if (sizes%steps_are_given) then
             call lay_long_steps(trials, here, sizes, with_base=.not. here%best_f < huge(1.0_wp))
         else
@@ -87,7 +103,9 @@ contains
         logical :: poised
 
         verdict = moves_on
-        if (self%is_first .and. self%stage /= model_stage) call fail_penalties(here, values, even_all=trials%round == 0)
+        if (self%is_first .and. self%stage /= model_stage) then
+            call fail_penalties(here, values, even_all=trials%round == 0 .and. .not. has_varied_residuals(here, values))
+        end if
         if (.not. is_finite(here%model%f(1))) then
             verdict = seek_value(self, trials, here, sizes, luck)
             return
@@ -100,9 +118,25 @@ contains
             call trials%queue%empty()
             call shorten_leaps(self%depths, trials, here, sizes)
             if (trials%queue%has_more()) call stay_at_base(here, sizes)
-            if (.not. trials%queue%has_more()) self%stage = steps_stage
-        case (steps_stage)
-            if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
+            if (trials%queue%has_more()) return
+            call begin_amplitudes(self%terms, trials, here)
+            self%stage = merge(amplitudes_stage, steps_stage, trials%queue%has_more())
+        case (amplitudes_stage)
+            call trials%queue%empty()
+            call review_amplitudes(self%terms, trials, here, sizes)
+            if (.not. trials%queue%has_more()) call begin_opening(self, trials, here, sizes)
+        case (steps_stage, weak_stage)
+            if (self%stage == weak_stage) then
+                call trials%queue%empty()
+                call review_weak_axes(self%weak, trials, here, sizes)
+            else
+                if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
+                if (trials%queue%has_more()) return
+                if (self%is_first .and. here%fit%count > 0 .and. .not. sizes%steps_are_given) then
+                    call begin_weak_axes(self%weak, trials, here)
+                    self%stage = weak_stage
+                end if
+            end if
             if (trials%queue%has_more()) return
             if (self%is_first) then
                 call note_first_value(sizes, here%model%f(1))
@@ -122,6 +156,19 @@ contains
             if (.not. poised .and. has_kept_rows(here)) call reach_for_interior(here, sizes, verdict)
         end select
     end function opening_move
+
+    !> A penalty is the same for every residual. Residuals that differ are those of data in large units, even if the
+    !> first steps are too short to change them.
+    pure logical function has_varied_residuals(here, values) result(are_varied)
+        type(surrogate), intent(in) :: here
+        type(gate), intent(in) :: values
+
+        are_varied = here%fit%count > 0 .and. allocated(values%best_outputs)
+        if (.not. are_varied) return
+        associate (residuals => values%best_outputs(:here%fit%count))
+            are_varied = minval(abs(residuals), abs(residuals) > 0) < maxval(abs(residuals))*(1 - alike)
+        end associate
+    end function has_varied_residuals
 
     !> Points that break a kept constraint are drawn towards the interior point. If that lies many steps along one axis,
     !> they all end on that axis, so the steps are lengthened.

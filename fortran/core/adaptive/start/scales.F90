@@ -8,7 +8,7 @@ module bobyqa_core_scales
     implicit none
     private
     public :: scales, choose_scales, set_first_step, note_first_value, note_blind, note_travel, forget_travel, &
-        grow_steps
+        grow_steps, move_origin
     public :: typical_step, local_step, bear_out_steps
 
     !> Lengths are in the units of x. `origin` is the start, and `accuracy` is rhoend, or zero for the default. A
@@ -149,6 +149,17 @@ contains
 
         sizes%has_moved = .false.
     end subroutine forget_travel
+
+    !> The search is to go on as if it had started at x.
+    pure subroutine move_origin(sizes, x)
+        type(scales), intent(inout) :: sizes
+        real(wp), intent(in) :: x(size(sizes%origin))
+
+        sizes%origin = x
+        sizes%has_moved = .false.
+        sizes%has_strayed = .false.
+        sizes%has_run_away = .false.
+    end subroutine move_origin
 
     !> A variable that has grown far beyond its start has shown its scale.
     pure subroutine grow_steps(sizes, x)
