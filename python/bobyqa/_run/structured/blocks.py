@@ -46,6 +46,13 @@ class Factors(NamedTuple):
             variances[columns] += np.sum(roots**2, axis=2)
         return variances
 
+    def solve(self, vector: Array) -> Array:
+        """The inverse times a vector."""
+        product: Array = self.shared @ (vector @ self.shared)
+        for columns, roots in self.blocks:
+            product[columns] += (roots @ (roots.swapaxes(1, 2) @ vector[columns][..., None]))[..., 0]
+        return product
+
     def inverse(self) -> Array:
         inverse: Array = self.shared @ self.shared.T
         for columns, roots in self.blocks:

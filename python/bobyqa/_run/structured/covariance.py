@@ -104,7 +104,7 @@ class FinalJacobian(NamedTuple):
         factors = self._inverse(values, weights.secants)
         is_loose = factors.variances() > MOST_INFLATION
         rank = int(np.sum(~is_loose))
-        variance = weights.scatter(rank).variance
+        variance = weights.scatter(rank).variance or np.finfo(float).eps ** 2  # if every residual is exactly zero
         try:
             terms = self._sandwich(values, weights, rank, variance) if weights.is_robust else [(variance, factors)]
         except np.linalg.LinAlgError:  # the cost does not curve upwards

@@ -31,6 +31,13 @@ FEW_FALSE = 4
 #: stand clear of its rounding.
 VAST_EFFECT, LEAST_SCALE = 1e4, 1e-5
 
+#: A column is linear if differences over these shares of its variable agree within the last share.
+LINEAR_STEPS, LINEAR_MISS = (0.1, 0.05), 1e-3
+
+#: A variable has shrunk if it ends below this share of the size on which its steps were based. Residuals are
+#: those of exact data below the second share of a variable's effect.
+SHRUNKEN_SHARE, EXACT_SHARE = 1e-5, 1e-7
+
 
 class Jacobian(NamedTuple):
     pattern: Pattern
@@ -38,6 +45,10 @@ class Jacobian(NamedTuple):
 
     def lengths(self) -> Array:
         return np.sqrt(self.pattern.sums(self.values**2))
+
+    def distances(self, other: Jacobian) -> Array:
+        """Between their columns. The patterns must be the same."""
+        return self._replace(values=self.values - other.values).lengths()
 
 
 class Gauge:
@@ -65,11 +76,40 @@ class Gauge:
         self._scales[is_vast] = (sizes * VAST_EFFECT**0.5 * ordinary / effects)[is_vast]
         return bool(np.any(self.sizes(x) < sizes / 10))
 
+    def relative_effects(self, x: Array, residuals: Array, jacobian: Jacobian) -> Array:
+        """Of a move of each variable by its own size, beside its share of the residuals that it acts on."""
+        pattern = jacobian.pattern
+        squares = pattern.sums(np.nan_to_num(residuals**2)[pattern.rows]) * pattern.m / max(pattern.rows.size, 1)
+        return self.sizes(x) * jacobian.lengths() / np.sqrt(squares)
+
+    def linear_columns(self, x: Array, residuals: Array, pattern: Pattern, is_tried: Mask) -> Steps[Jacobian | None]:
+        """Of those variables that are tried and prove linear, with zero for all others. None if there is none."""
+        steps = self.sizes(x) * is_tried
+        long = yield from self.measure(x, residuals, pattern, LINEAR_STEPS[0] * steps)
+        short = long and (yield from self.measure(x, residuals, pattern, LINEAR_STEPS[1] * steps))
+        if (
+            long is None
+            or short is None
+            or not (is_linear := long.distances(short) < LINEAR_MISS * long.lengths()).any()
+        ):
+            return None
+        return Jacobian(pattern, np.where(is_linear[pattern.columns], long.values, 0))
+
+    def has_shrunk(self, x: Array, residuals: Array, jacobian: Jacobian) -> bool:
+        """Whether a variable, with its error, has fallen so far that its steps and tolerances mean nothing. That does
+        not matter for exact data, which leave residuals that the accuracy of the other variables explains."""
+        norm, effects = np.sqrt(np.nansum(residuals**2)), self.sizes(x) * jacobian.lengths()
+        is_shrunken = abs(x[self.free]) < SHRUNKEN_SHARE * self._sizes
+        is_shrunken &= norm / np.sqrt(residuals.size) < SHRUNKEN_SHARE * effects
+        return bool(is_shrunken.any() and norm > EXACT_SHARE * effects[~is_shrunken].max(initial=0))
+
     def moved(self, x: Array, step: Array) -> Array:
-        """Within the bounds. A logarithmic variable stays positive."""
+        """Within the bounds. A logarithmic variable stays positive. It falls by over a decade only if the step all but
+        cancels it, as it does an amplitude that is far too large."""
         own, moved = x[self.free], x.copy()
+        least = np.minimum(np.maximum(abs(own + step), own / 1e8), own / 10)
         moved[self.free] = np.clip(
-            np.where(self.is_log, np.maximum(own + step, own / 10), own + step), self.lower, self.upper
+            np.maximum(own + step, np.where(self.is_log, least, -np.inf)), self.lower, self.upper
         )
         return moved
 
@@ -87,16 +127,17 @@ class Gauge:
         return [np.where(is_kept, np.nan if v.residuals is None else v.residuals - residuals, 0) for v in values]
 
     def measure(self, x: Array, residuals: Array, pattern: Pattern, steps: Array) -> Steps[Jacobian | None]:
-        """None if an evaluation fails, or changes a residual that the pattern says it cannot."""
+        """None if an evaluation fails, or changes a residual that the pattern says it cannot. A column whose step is
+        zero is left out."""
         steps, groups = self.inward(x, steps), pattern.groups
-        values = np.zeros(pattern.rows.size)
-        count, batch = int(groups.max()) + 1, max(self.search.plan.workers, 8)
-        for first in range(0, count, batch):
-            own = range(first, min(first + batch, count))
+        values, divisors = np.zeros(pattern.rows.size), np.where(steps == 0, np.inf, steps)
+        wanted, batch = np.unique(groups[steps != 0]).tolist(), max(self.search.plan.workers, 8)
+        for first in range(0, len(wanted), batch):
+            own = wanted[first : first + batch]
             changes = yield from self.changes(x, residuals, [np.where(groups == group, steps, 0) for group in own])
             for group, change in zip(own, changes, strict=True):
                 entries, rows, columns = pattern.members[group]
-                values[entries] = change.take(rows) / steps.take(columns)
+                values[entries] = change.take(rows) / divisors.take(columns)
                 whole, change[rows] = np.linalg.norm(change), 0
                 if not np.linalg.norm(change) <= HOLDS * whole:
                     return None

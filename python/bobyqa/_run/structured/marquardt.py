@@ -20,9 +20,10 @@ from .blocks import LEAST_BLOCK_DAMPING, Blocks, Factors
 from .covariance import FinalJacobian
 from .jacobians import HOLDS, Gauge, Given, Jacobian, in_free_columns
 from .pattern import MOST_NUMBERS, Pattern
+from .verification import blame_column, holds_where_weakest
 
 if TYPE_CHECKING:
-    from ..._types import Array
+    from ..._types import Array, Mask
     from ..ledger import Ledger
     from ..plan import Plan
     from ..script import Steps
@@ -43,6 +44,17 @@ ROUNDED_GAIN = 1e-3
 #: So many steps in a row that fail have the Jacobian checked.
 SUSPICIOUS = 3
 
+#: A variable is weak if its relative effect is below the first share. Below the second, rounding hides whether it is
+#: linear, and the usual method must find its scale.
+WEAK_EFFECT, ROUNDED_EFFECT = 0.02, 1e-9
+
+#: At this share of its first value, the cost may only be following an amplitude that started far too large.
+VANISHED_COST = 1e-16
+
+#: A step that leaves this share of the cost may have shrunk an amplitude, and with it the columns of its shape. Their
+#: earlier lengths would then damp every step.
+SUDDEN_FALL = 1e-5
+
 #: Residuals beyond this size, or its reciprocal, are left to the usual method, which rescales them.
 MOST_SIZE = 1e60
 
@@ -60,6 +72,8 @@ class Marquardt(Script):
         self._pattern: Pattern | None = None
         self._blocks: Blocks | None = None
         self._errors: dict[str, Any] = {}
+        #: For each column of a given Jacobian, the share by which it could be off, as far as the steps have shown.
+        self._doubts: Array = np.empty(0)
 
     def steps(self) -> Steps[Result]:
         self.status = yield from self._fit()
@@ -123,10 +137,10 @@ class Marquardt(Script):
             return None
         return (yield from self._gauge.measure(x, residuals, self._pattern, LADDER[self._rung] * self._gauge.sizes(x)))
 
-    def _descend(self) -> Steps[bool]:
+    def _descend(self, may_be_weak: bool = True) -> Steps[bool]:
         """True if it ends at a minimum, on a Jacobian that has been confirmed."""
-        gauge, n = self._gauge, self._gauge.free.size
-        damping, lengths, is_confirmed = FIRST_DAMPING, np.zeros(n), np.zeros(n, bool)
+        gauge, n, first_cost = self._gauge, self._gauge.free.size, self._value.fun
+        damping, lengths, self._doubts = FIRST_DAMPING, np.zeros(n), np.full(n, inf)
         for iteration in range(MOST_ITERATIONS):
             x, cost = self._x, self._value.fun
             r: Any = self._value.residuals
@@ -137,6 +151,15 @@ class Marquardt(Script):
                 return False
             if jacobian.pattern.blocks[0].max() >= 0:
                 self._least_damping = LEAST_BLOCK_DAMPING
+            if not iteration and may_be_weak:
+                effects = gauge.relative_effects(x, r, jacobian)
+                is_weak = (effects > 0) & (effects < WEAK_EFFECT)
+                if is_weak.any() and (yield from self._fit_linear_variables(jacobian, is_weak)):
+                    return (yield from self._descend(may_be_weak=False))
+                if np.sum(is_weak & (effects < ROUNDED_EFFECT)) > 1 and not self._is_alone:
+                    return False
+            if cost < VANISHED_COST * first_cost and gauge.has_shrunk(x, r, jacobian) and not self._is_alone:
+                return False
             self._jacobian, weights, is_checked = jacobian, Weights(r, self.problem.options), False
             self.ledger.has_followed_jacobian = True
             if not iteration and self._given is None and not (is_checked := (yield from self._holds(x, r, jacobian))):
@@ -149,20 +172,20 @@ class Marquardt(Script):
                     step, gain = self._step(x, weights, lengths, damping := self._least_damping)
                 if np.all(abs(step) <= 1e-14 * gauge.sizes(x)) or damping > MOST_DAMPING:
                     is_minimum = self._is_rounding(x, weights, lengths, scatter)
-                    return (yield from self._end(x, r, is_checked or all(is_confirmed), is_minimum))
+                    return (yield from self._end(x, r, is_checked, is_minimum))
                 (trial,) = yield from self.evaluate([point := gauge.moved(x, step)])
                 if trial.residuals is not None and not np.array_equal(np.isfinite(trial.residuals), np.isfinite(r)):
                     return False  # what looked like a gap in the data was the model's failure
                 if trial.residuals is not None and self._given is not None:
                     predicted = jacobian.pattern.times(jacobian.values, step)
                     miss = np.linalg.norm(np.nan_to_num(trial.residuals - r) - predicted)
-                    is_confirmed |= miss < HOLDS * abs(step) * jacobian.lengths()
+                    self._doubts = np.fmin(self._doubts, miss / (abs(step) * jacobian.lengths()))
                 made = cost - trial.fun if isfinite(trial.fun) else 0.0
                 if made > 0:
                     self._x, self._value = point, trial
                 yield from self.report(float(abs(step).max()))
                 if may_be_last and _leaves_little(gain, made, scatter) and np.all(abs(step) <= self._accuracy()):
-                    return (yield from self._end(x, r, is_checked or all(is_confirmed), True))
+                    return (yield from self._end(x, r, is_checked, True))
                 if made > 0:
                     break
                 is_suspect = failures >= SUSPICIOUS - 1 and not is_checked
@@ -170,6 +193,8 @@ class Marquardt(Script):
                     return False
                 length = float(np.linalg.norm(step * lengths)) * (0.25 if trial.fun < 3 * cost else 0.1)
                 damping = self._damping_for(length, x, weights, lengths, damping) if gain > 1e-13 * cost else inf
+            if self._value.fun < SUDDEN_FALL * cost:
+                lengths = np.zeros(n)
             ratio = made / max(gain, 1e-300)
             factor = 0.03 if ratio > 0.9 else 0.3 if ratio > 0.5 else 1 if ratio > 0.25 else 4
             damping = max(damping * factor, self._least_damping)
@@ -232,44 +257,55 @@ class Marquardt(Script):
         return step, gain if gain >= 0 else inf
 
     def _holds(self, x: Array, residuals: Array, jacobian: Jacobian) -> Steps[bool]:
-        gauge = self._gauge
-        if (yield from gauge.predicts(x, residuals, jacobian, 10 * LADDER[self._rung])):
+        if (yield from self._gauge.predicts(x, residuals, jacobian, 10 * LADDER[self._rung])):
             return True
-        if self._given is None:
-            return False
-        # It is named only if differences at two lengths agree with each other, and not with it.
-        steps, pattern = gauge.probe_steps(x, residuals, jacobian, 1e-7), jacobian.pattern
-        near = yield from gauge.measure(x, residuals, pattern, steps / 10)
-        far = near and (yield from gauge.measure(x, residuals, pattern, steps))
-        if near is None or far is None:
-            self._blame("is zero where the residuals change")
-            return False
-        misses = np.sqrt(pattern.sums((jacobian.values - near.values) ** 2)) / np.maximum(
-            near.lengths(), jacobian.lengths()
-        )
-        misses = np.nan_to_num(
-            np.where(np.sqrt(pattern.sums((far.values - near.values) ** 2)) < HOLDS * near.lengths(), misses, 0)
-        )
-        if misses.max() > HOLDS / 3:
-            name = self.problem.space.names.of(int(gauge.free[misses.argmax()]))
-            self._blame(f"is wrong: its column for {name} is {misses.max():.0%} off the differences of fun")
+        if self._given is not None:
+            yield from blame_column(self._gauge, x, residuals, jacobian)
         return False
 
-    def _blame(self, fault: str) -> None:
-        self.ledger.remark(
-            "wrong", f"jac {fault}. So the Jacobian was measured instead; correct jac, or leave it out.", True
-        )
+    def _weakest_direction(self, x: Array, jacobian: Jacobian) -> Array:
+        """By one step of inverse iteration from a random vector. A variable on its bound stays there."""
+        (pattern, values), gauge, lengths = jacobian, self._gauge, jacobian.lengths()
+        own = x[gauge.free]
+        stretch = np.where((lengths > 0) & (gauge.lower < own) & (own < gauge.upper), 1 / lengths, 0)
+        factors = self._factorise(pattern, values * pattern.spread(stretch), np.zeros(pattern.m), self._least_damping)
+        signs = gauge.generator.choice([-1, 1], own.size)
+        return stretch * factors.solve(signs * gauge.generator.uniform(0.5, 1, own.size) * (stretch > 0))
 
-    def _end(self, x: Array, residuals: Array, is_confirmed: bool, is_minimum: bool) -> Steps[bool]:
-        """The Jacobian is that at x, which the last step may have left. A variable that it does not determine is left
-        to the usual method, where that can take over."""
+    def _fit_linear_variables(self, jacobian: Jacobian, is_weak: Mask) -> Steps[bool]:
+        """A step in all the variables would throw the shape of a model far away while its amplitude is near zero. So
+        the linear variables are then fitted first. True if that has moved the point."""
+        x, gauge = self._x, self._gauge
+        r: Any = self._value.residuals
+        is_tried = is_weak | (abs(x[gauge.free]) < WEAK_EFFECT * gauge.sizes(x))
+        if (
+            is_tried.sum() < 2
+            or (linear := (yield from gauge.linear_columns(x, r, jacobian.pattern, is_tried))) is None
+        ):
+            return False
+        self._jacobian = linear
+        step = self._step(x, Weights(r, self.problem.options), linear.lengths(), FIRST_DAMPING)[0]
+        (trial,) = yield from self.evaluate([point := self._gauge.moved(x, step)])
+        if trial.residuals is None or not trial.fun < self._value.fun:
+            return False
+        self._x, self._value = point, trial
+        return True
+
+    def _end(self, x: Array, residuals: Array, is_checked: bool, is_minimum: bool) -> Steps[bool]:
+        """The Jacobian is that at x, which the last step may have left. A variable that it does not determine, or
+        that has ended many decades below its start, is left to the usual method, where that can take over."""
         jacobian: Any = self._jacobian
-        if not (is_confirmed or (yield from self._holds(x, residuals, jacobian))) or not is_minimum:
+        doubt = float(self._doubts.max())
+        if not (is_checked or doubt < HOLDS or (yield from self._holds(x, residuals, jacobian))) or not is_minimum:
             return False
         self.check_time()
         errors = self._final(jacobian).errors(Weights(self._value.residuals, self.problem.options))  # type: ignore[arg-type]
-        if np.isinf(errors["stderr"]).any() and not self._is_alone:
+        if not self._is_alone and (np.isinf(errors["stderr"]).any() or self._gauge.has_shrunk(x, residuals, jacobian)):
             return False
+        if self._given is not None and x.size > 1:
+            direction = self._weakest_direction(x, jacobian)
+            if not (yield from holds_where_weakest(self._gauge, x, residuals, jacobian, direction, doubt)):
+                return False
         self._errors = errors
         return True
 
