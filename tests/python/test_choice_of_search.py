@@ -54,6 +54,7 @@ def chosen(monkeypatch):
         ({"integrality": [1, 0]}, "Core"),
         ({"priors": {0: (2, 1)}}, "Prior Core"),
         ({"tied": {1: lambda p: p[0] / 2}}, "Tied Core"),
+        ({"tied": {1: lambda p: p[0] ** 2 / 4}, "upper": 9}, "TieBound Tied Constrained Core"),
         ({"loss": squares}, "LossFunction Core"),
         ({"noisy": True}, "Noisy Core"),
         ({"noisy": True, "loss": squares, "tied": {1: lambda p: p[0] / 2}}, "Tied Noisy LossFunction Core"),

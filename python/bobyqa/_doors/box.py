@@ -8,7 +8,8 @@ import numpy as np
 
 from .._input.checks import arguments_for, count, exception_types, flag, optional_callable
 from .._input.names import NamedStart, Names
-from .._input.problem import SETTINGS, Problem, read_problem
+from .._input.problem import Problem
+from .._input.reader import SETTINGS, read_problem
 from .._input.space import RESTRICTIONS
 from .._input.starts import Spread, read_starts
 from .._objective.recognise import objective_for, with_jacobian
@@ -48,8 +49,8 @@ def read_box(
     own: dict[str, Any] = {}
     if space.ties:  # which lmfit's start may have held
         own["tied"] = {tie.key: tie.function for tie in space.ties}
-    for _, places, _, least, most in space.ties:
-        for i, *limits in zip(places, least, most, strict=True):
+    for tie in space.ties:
+        for i, *limits in zip(tie.places, tie.lower, tie.upper, strict=True):
             low[i], high[i] = limits
     half_width = spread.box[1] / 2 - spread.box[0] / 2
     if budget is None and spread.scouts_too and all(given.get(name) is None for name in ("rhobeg", "rhoend", "log")):

@@ -12,7 +12,8 @@ from .._input.checks import InputError, arguments_for, exception_types, flag, sh
 from .._input.fit_options import read_counts
 from .._input.names import NamedStart, Names
 from .._input.options import takes_options, unknown_options
-from .._input.problem import Problem, read_problem
+from .._input.problem import Problem
+from .._input.reader import read_problem
 from .._input.rows import read_rows
 from .._objective.recognise import is_numba
 from .._report.progress import progress_bar

@@ -12,7 +12,7 @@ import numpy as np
 from .._input.checks import InputError, flag, integer, shown, start_point
 from .._input.names import has_labels
 from .._input.options import takes_options, unknown_options
-from .._input.problem import read_problem
+from .._input.reader import read_problem
 from .._objective.constrained import ConstrainedObjective
 from .._objective.recognise import objective_for
 from .._portable import describe

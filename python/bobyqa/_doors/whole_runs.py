@@ -10,8 +10,8 @@ from math import inf
 from typing import TYPE_CHECKING, Any
 
 from .._input.names import NamedStart, Names
-from .._input.problem import read_problem
-from .._portable import RETURNED, describe
+from .._input.reader import read_problem
+from .._portable import RAISED, RETURNED, describe
 from .._report.minima import Ruler, distinct_minima
 from .._report.progress import progress_bar
 from .._report.result import Result, attach_result, rank, set_status
@@ -19,7 +19,6 @@ from .._report.status import Status
 from .._run.drive import cancellation
 from .._run.engine import Engine
 from .._run.workers.choose import open_pool
-from .._run.workers.pools import RAISED
 from .least_squares import least_squares as fit
 from .minimize import minimize
 

@@ -37,6 +37,8 @@ class Block(NamedTuple):
     labels: list[str] | None = None
     #: Whether its function takes x as an array, even if `fun` takes a dict.
     takes_array: bool = False
+    #: Whether it stands for the bounds of a tied variable. These come last, and a result does not list them.
+    is_bound: bool = False
 
     def takes(self, size: int) -> bool:
         return size == len(self.lower) or (len(self.lower) == 1 and self.function is not None)

@@ -1,20 +1,17 @@
-"""The one reader of a problem, for every door: all that the core needs to start."""
+"""A problem as it has been read: all that the core needs to start."""
 
 from __future__ import annotations
 
 from functools import partial
-from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._extension import core
 from .._report.present import present
-from .bounds import Reading
-from .checks import InputError, flag, per_variable
-from .fit_options import Priors, check_fit_options, read_counts, read_levels, read_priors
-from .options import DEFAULTS, read_options
-from .space import RESTRICTIONS, Space, read_space
+from .checks import InputError
+from .fit_options import Priors
+from .space import Space
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -23,7 +20,6 @@ if TYPE_CHECKING:
     from .._report.result import Result
     from .._types import Array
     from .constraints import Limits
-    from .names import Names
     from .structure import Structure
 
 MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES, _, MOST_MIXED_VARIABLES = core.limits()
@@ -31,8 +27,8 @@ MOST_VARIABLES, MOST_POINTS, MOST_DENSE_VARIABLES, _, MOST_MIXED_VARIABLES = cor
 #: A fit with so many free variables looks for a pattern in its Jacobian.
 FEWEST_FOR_A_PATTERN = 30
 
-#: What `read_problem` takes, beside the start and the box.
-SETTINGS = ("rhobeg", "rhoend", "constraints", "output_bounds", "priors", *RESTRICTIONS, *DEFAULTS)
+#: The share by which a stored point may break a tie, as it does if a spreadsheet has kept only some of its digits.
+TIE_TOLERANCE = 1e-8
 
 
 class Problem(NamedTuple):
@@ -53,6 +49,8 @@ class Problem(NamedTuple):
     structure: Structure | None = None
     #: -1 if the user sees minus the value that is minimised.
     sign: int = 1
+    #: The places of the tied variables that have bounds, and whose ties are not linear.
+    nonlinear_bounds: tuple[int, ...] = ()
 
     def free(self) -> list[int]:
         return [i for i, low in enumerate(self.lower) if low < self.upper[i]]
@@ -78,20 +76,33 @@ class Problem(NamedTuple):
 
     def presenter(self) -> Callable[[Result], Result]:
         """What gives a result the form that the user sees."""
-        return partial(present, namer=self.space.namer(), box=(self.lower, self.upper), sign=self.sign)
+        hidden = sum(block.is_bound for block in self.limits.blocks) if self.limits else 0
+        namer, box, errordef = self.space.namer(), self.stated_box(), errordef_of(self.options)
+        return partial(present, namer=namer, box=box, sign=self.sign, hidden=hidden, errordef=errordef)
+
+    def stated_box(self) -> tuple[list[float], list[float]]:
+        """The lower and the upper bounds, in which a tied variable has its own."""
+        lower, upper = (self.lower.copy(), self.upper.copy()) if self.space.ties else (self.lower, self.upper)
+        for tie in self.space.ties:
+            for i, low, high in zip(tie.places, tie.lower, tie.upper, strict=True):
+                lower[i], upper[i] = low, high
+        return lower, upper
 
     def key_namer(self) -> Namer | None:
         """For the user's functions, if they take a dict."""
         return self.space.namer() if self.space.names.is_dict else None
 
     def untied(self, points: Array) -> Array:
-        """With the tied variables at their starts, as a search holds them; or NaN where a point breaks a tie."""
+        """With the tied variables at their starts, as a search holds them; or NaN where a point breaks a tie or its
+        bounds."""
         if not (places := self.space.tied_places()):
             return points
-        held = points.copy()
+        held, (lower, upper) = points.copy(), np.array(self.stated_box())[:, places]
         with np.errstate(all="ignore"):
             for x, own in zip(points, held, strict=True):
-                own[places] = np.take(self.x0, places) if np.allclose(self.space.followed(x), x, 1e-9, 0) else np.nan
+                tied = self.space.followed(x)[places]
+                holds = np.allclose([tied, np.clip(tied, lower, upper)], x[places], TIE_TOLERANCE, 0)
+                own[places] = np.take(self.x0, places) if holds else np.nan
         return held
 
     def held_like(self, x: Array) -> Array:
@@ -128,6 +139,11 @@ class Problem(NamedTuple):
         return self.least_squares or self.options["errordef"] > 0
 
 
+def errordef_of(options: dict[str, Any]) -> float:
+    """The rise in f, or in a fit's χ², at one standard error. Zero unless the user has said what it is."""
+    return float(options.get("errordef") or options.get("absolute_sigma") or 0)
+
+
 def clipped(x: list[float], lower: list[float], upper: list[float]) -> list[float]:
     return [low if v <= low else high if v >= high else v for v, low, high in zip(x, lower, upper, strict=True)]
 
@@ -139,78 +155,6 @@ def check_size(name: str, n_free: int, npt: int) -> None:
         raise InputError(f"npt is {npt}; the limit is {MOST_POINTS}, and {2 * n_free + 1} is the usual choice")
 
 
-def read_problem(
-    x0: Any,
-    bounds: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    least_squares: Any = False,
-    reading: Reading | None = None,
-    *,
-    rhobeg: Any = None,
-    rhoend: Any = None,
-    constraints: Any = None,
-    output_bounds: Any = None,
-    priors: Any = None,
-    **given: Any,
-) -> Problem:
-    is_fit = flag("least_squares", least_squares)
-    restrictions = {name: given.pop(name) for name in RESTRICTIONS if name in given}
-    space, (names, x, low, high) = read_space(
-        "x0", x0, (bounds, lower, upper), reading or Reading.usual(is_fit), **restrictions
-    )
-    n = len(x)
-    free = [i for i in range(n) if low[i] < high[i]]
-    first = [0.0] * n if rhobeg is None else _lengths("rhobeg", rhobeg, names, n, free)
-    last = [0.0] * n if rhoend is None else _lengths("rhoend", rhoend, names, n, free)
-    for i in free:
-        if last[i] > first[i] > 0:
-            raise InputError(f"rhoend is {last[i]} but rhobeg is {first[i]} for variable {i}; make rhoend no larger")
-    options = read_options(given)
-    if given.get("npt") is not None:
-        options["npt"] = _points(options["npt"], n, len(free))
-    limits = None
-    if constraints is not None or output_bounds is not None:
-        from .constraints import read_limits
-
-        limits = read_limits(constraints, output_bounds, n, space.tied_places())
-    problem = Problem(clipped(x, low, high), low, high, first, last, options, is_fit, space, limits)
-    if limits:
-        for name in {*problem.output_names} & {*(problem.names or ())}:
-            raise InputError(f"output_bounds has {name!r}, which is a variable's name too; rename one")
-    if given:
-        _read_fit_options(problem, names)
-    if priors is not None:
-        problem = problem._replace(priors=read_priors(priors, names, n, options, is_fit))
-    _check_kind(problem, len(free))
-    return problem
-
-
-def _read_fit_options(problem: Problem, names: Names) -> None:
-    options = problem.options
-    check_fit_options(options, problem.least_squares)
-    if options["intervals"] is not None:
-        options["intervals"] = read_levels(options["intervals"], names, len(problem.x0))
-    if options["counts"] is not None:
-        options["counts"] = read_counts(options["counts"], options["nan_policy"] == "omit").ravel()
-
-
-def _check_kind(problem: Problem, n_free: int) -> None:
-    if (errordef := problem.options["errordef"]) and problem.least_squares:
-        raise InputError(f"errordef is {errordef:g}, but a fit has its standard errors already; see absolute_sigma")
-    if problem.space.choices and n_free > MOST_MIXED_VARIABLES:
-        raise InputError(
-            f"x0 has {n_free} free variables; "
-            f"the limit is {MOST_MIXED_VARIABLES} if any is discrete, so fix some of them"
-        )
-    may_be_sparse = problem.least_squares and not (problem.why_no_jacobian() or problem.options["npt"])
-    if n_free > MOST_DENSE_VARIABLES and may_be_sparse and problem.options["intervals"] is None:
-        return
-    check_size("x0", n_free, problem.options["npt"])
-    if problem.has_errors or problem.limits:
-        check_dense_size(n_free)
-
-
 def check_dense_size(n_free: int) -> None:
     if n_free > MOST_DENSE_VARIABLES:
         raise InputError(
@@ -218,22 +162,3 @@ def check_dense_size(n_free: int) -> None:
             "other than for one smooth fit within bounds whose Jacobian is sparse. Fix some of them, or use minimize "
             "alone"
         )
-
-
-def _lengths(name: str, value: Any, names: Names, n: int, free: list[int]) -> list[float]:
-    """A variable that a dict leaves out has zero, for the default."""
-    ordered = names.in_order(name, value)
-    lengths = per_variable(name, ordered, n, None if ordered is value else 0.0)
-    for i in free or range(n):
-        if not 0 < lengths[i] < inf and (ordered is value or ordered[i] is not None):
-            where = name if len(set(lengths)) == 1 else f"{name}[{i}]"
-            raise InputError(f"{where} is {lengths[i]}; it must be positive and finite")
-    return lengths
-
-
-def _points(points: int, n: int, n_free: int) -> int:
-    """A count that suits all the variables is reduced to suit the free ones."""
-    most = (n + 1) * (n + 2) // 2
-    if not n_free + 2 <= points <= most:
-        raise InputError(f"npt is {points}; it must be from {n_free + 2} to {most} here, or None to let it vary")
-    return min(points, (n_free + 1) * (n_free + 2) // 2)

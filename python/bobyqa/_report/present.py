@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .result import DISCRETE, FIXED
-from .status import ADVICE, NOISE_ADVICE, Status
+from .status import ADVICE, MESSAGES, NO_FINITE_FIT, NOISE_ADVICE, Status
 
 if TYPE_CHECKING:
     from .._portable import Namer
@@ -23,13 +23,23 @@ _ROUGH_CONSTRAINTS = (
 )
 
 
-def present(result: Result, namer: Namer | None = None, box: Any = None, sign: int = 1) -> Result:
-    """`box` has the lower bounds and the upper."""
+def present(
+    result: Result, namer: Namer | None = None, box: Any = None, sign: int = 1, hidden: int = 0, errordef: float = 0
+) -> Result:
+    """`box` has the lower bounds and the upper. The last `hidden` constraints stand for bounds on tied variables."""
     result.pop("sizes", None)
     if box is not None:
         result["_box"] = box
+    if hidden and "limits" in result:
+        hide_constraints(result, hidden)
+    if errordef:
+        result["_errordef"] = errordef
+    if result["status"] is Status.DIVERGED and "residuals" in result:
+        result["message"] = result["message"].replace(MESSAGES[Status.DIVERGED], NO_FINITE_FIT)
     if sign < 0:
-        result.update({name: -result[name] for name in ("fun", "jac", "hess", "multipliers") if name in result})
+        result.update(
+            {name: -result[name] for name in ("fun", "jac", "hess", "multipliers") if result.get(name) is not None}
+        )
     if "residuals" in result:  # as SciPy's least_squares has it
         result["cost"], result["fun"] = result["fun"], result.pop("residuals")
         if "jacobian" in result:
@@ -58,6 +68,17 @@ def present(result: Result, namer: Namer | None = None, box: Any = None, sign: i
     return result
 
 
+def hide_constraints(result: Result, count: int) -> None:
+    """The last so many, which stand for bounds on tied variables."""
+    limits = [*result.pop("limits").items()]
+    outputs, multipliers = result.pop("outputs"), result.pop("multipliers")
+    for (name, _), multiplier in zip(limits[-count:], multipliers[-count:], strict=True):
+        if np.nan_to_num(multiplier):
+            result["message"] += f" A bound holds back {name}, and any standard errors take it to hold exactly."
+    if len(limits) > count:
+        result.update(limits=dict(limits[:-count]), outputs=outputs[:-count], multipliers=multipliers[:-count])
+
+
 def _listed(names: Any) -> str:
     return ", ".join(names[:MOST_NAMES]) + f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
 
@@ -83,7 +104,7 @@ def _gaps_in_errors(result: Result) -> str:
     if result.get("loss") in ("l1", "max"):
         unknown = f"the loss {result.loss!r} has no curvature; resample the data for them"
     is_bound = (abs(sides) == 1) & (result.status is Status.CONVERGED)
-    is_held = is_bound & ("cost" not in result)
+    is_held = is_bound & (("cost" not in result) | (np.isnan(stderr) & np.isfinite(stderr).any()))
     groups = [
         (sides == FIXED, "Fixed, so with no standard error: {}."),
         (is_bound & ~is_held, "On a bound, which the standard errors do not allow for: {}."),

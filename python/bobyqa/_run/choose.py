@@ -29,6 +29,10 @@ def choose_search(plan: Plan) -> Callable[[Plan, Ledger, Begin], Search]:
         from .restate.priors import PriorSearch
 
         return PriorSearch
+    if problem.nonlinear_bounds:
+        from .restate.tie_bounds import TieBoundSearch
+
+        return TieBoundSearch
     if problem.space.ties:
         from .restate.ties import TiedSearch
 

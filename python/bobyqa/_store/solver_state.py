@@ -14,7 +14,8 @@ from .._input.names import Names
 from .._input.options import DEFAULTS
 from .._input.problem import Problem
 from .._input.space import Space
-from .._input.ties import Tie
+from .._input.tie_bounds import with_bounds_of_ties
+from .._input.ties import Tie, box_for_ties
 from .._report.history import History, Value, gathered, values_of
 from .._report.status import Status
 from .rows import Ending, Row
@@ -26,6 +27,9 @@ VERSION = 4
 
 #: Version 1 lacks the last, which has a default. So may any version lack an option, or a part of the space.
 _PROBLEM_KEYS = ("x0", "lower", "upper", "rhobeg", "rhoend", "least_squares")
+
+#: How many of the first fields of each are stored.
+_TIE_FIELDS, _BLOCK_FIELDS = 5, 9
 
 
 class State(NamedTuple):
@@ -44,7 +48,8 @@ class State(NamedTuple):
 
 
 def pack(state: State) -> dict[str, Any]:
-    limits: Any = state.problem.limits
+    # What follows from the ties and their bounds is worked out again when the state is opened.
+    blocks = [[*block][:_BLOCK_FIELDS] for block in (state.problem.limits or Limits([])).blocks if not block.is_bound]
     names, choices, ties, log = state.problem.space
     return {
         "version": VERSION,
@@ -55,9 +60,9 @@ def pack(state: State) -> dict[str, Any]:
             for key in ("noisy", "progress", "history", "journal", "seconds", "workers", "asks")
         },
         **{"names": names.text(), "takes_dict": names.is_dict, "shapes": names.shapes, "log": log},
-        **{"choices": {i: [*choice] for i, choice in choices.items()}, "ties": [[*tie] for tie in ties]},
+        **{"choices": {i: [*choice] for i, choice in choices.items()}, "ties": [[*tie][:_TIE_FIELDS] for tie in ties]},
         "priors": _plain(state.problem.priors),
-        "limits": limits and ([[*block] for block in limits.blocks], state.problem.options["ctol"]),
+        "limits": (blocks, state.problem.options["ctol"]) if blocks else None,
         "known": _plain(list(zip(state.known.x, values_of(state.known), strict=True))),
         "evaluations": _plain(state.rows),
         "pending": _plain(state.pending),
@@ -74,10 +79,13 @@ def unpack(packed: dict[str, Any]) -> State:
     problem = Problem(**{key: packed[key] for key in _PROBLEM_KEYS if key in packed}, options=options)
     names = Names(tuple(packed.get("names") or ()), packed.get("takes_dict", False), packed.get("shapes", ()))
     choices = {i: Choice(*choice) for i, choice in packed.get("choices", {}).items()}
-    space = Space(names, choices, tuple(Tie(*tie) for tie in packed.get("ties", ())), tuple(packed.get("log", ())))
+    box = box_for_ties(problem.x0, problem.lower, problem.upper)
+    ties = tuple(Tie._make([*tie, box, None]) for tie in packed.get("ties", ()))
+    space = Space(names, choices, ties, tuple(packed.get("log", ())))
     problem = problem._replace(space=space, priors=Priors(*packed["priors"]) if packed.get("priors") else None)
     if limits := packed.get("limits"):
         problem = problem._replace(limits=Limits([Block(*block) for block in limits[0]])).with_options(ctol=limits[1])
+    problem = with_bounds_of_ties(problem)
     known = gathered([x for x, _ in packed["known"]], [_value(value) for _, value in packed["known"]], len(problem.x0))
     rows = [Row(np.array(x), _value(value), *rest) for x, value, *rest in packed["evaluations"]]
     ending = packed["ending"] and {
