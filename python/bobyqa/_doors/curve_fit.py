@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -13,10 +14,12 @@ import numpy as np
 
 from .._input.bounds import Reading, check_reading, read_sides, read_variables
 from .._input.checks import InputError, flag, name_of, shown, warn
-from .._input.curves import Misfit, as_numbers, plain, read_misfit
+from .._input.curves import Misfit, as_numbers, is_table, plain, read_misfit, unread_gaps
 from .._input.names import NamedStart, Names, has_labels, labelled_start, named_start
+from .._input.scipy_options import transposed
 from .._input.space import RESTRICTIONS, read_space
 from .._report.result import DISCRETE, FIXED, attach_result
+from .._report.status import Status
 from .least_squares import least_squares
 
 if TYPE_CHECKING:
@@ -25,12 +28,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
+    from .._input.bounds import Variables
+    from .._input.space import Space
+    from .._portable import Namer
     from .._report.curve_plot import Panel
     from .._report.result import Result
     from .._types import Array
     from .types import Start
 
 PLOTTED_POINTS = 400
+
+
+class _NoFiniteValue(RuntimeError, ValueError):
+    """SciPy raises a `ValueError` for a model that is not finite at the start."""
 
 
 class _Pair(NamedTuple):
@@ -68,11 +78,12 @@ def curve_fit(
     p0: Start | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
-    *,
-    bounds: Any = None,
-    sigma_x: ArrayLike | None = None,
-    jac: Callable[..., Any] | str | None = None,
     check_finite: bool | None = None,
+    bounds: Any = None,
+    method: str | None = None,
+    jac: Callable[..., Any] | str | None = None,
+    *,
+    sigma_x: ArrayLike | None = None,
     nan_policy: str | None = None,
     full_output: bool = False,
     **settings: Any,
@@ -89,7 +100,8 @@ def curve_fit(
         A dict goes by the names in `f`'s signature, as do `intervals` and the other settings.
     sigma_x : array_like, optional
         The standard deviation of each x. The residuals are then the points' distances from the curve, and the
-        result's `delta` has their shifts in x. `f` must give each y from its own x alone.
+        result's `delta` has their shifts in x. `f` must give each y from its own x alone. For a DataFrame it may
+        be a dict by column.
     jac : callable, optional
         ``jac(xdata, *parameters)`` returns the Jacobian of `f`.
     nan_policy : "omit" or "raise", optional
@@ -132,38 +144,49 @@ def curve_fit(
         raise InputError(f"ydata is {shown(ydata)}; it must be an array of numbers, and not empty")
     if not y.ndim and sigma is not None and np.ndim(sigma):
         y = np.full(len(np.asarray(sigma)), y)
-    misfit = read_misfit(f, xdata, y, sigma, check_finite, nan_policy)
+    start, count = _start(f, p0, bounds, settings)
+    namer, size = _shape_arguments(start, count, bounds, settings)
+    unread: list[Any] = []
+    if is_table(xdata):
+        x = _first_point(start, bounds, settings)
+        unread = unread_gaps(xdata, lambda table: f(table, *(x if namer is None else [*namer(x).values()][:count])))
+    misfit = read_misfit(f, xdata, y, sigma, check_finite, nan_policy, unread)
+    misfit.namer, misfit.count = namer, count
     if settings.get("loss") == "poisson":
         if sigma is not None or sigma_x is not None:
             raise InputError("sigma was given with the loss 'poisson', which knows the errors of counts; leave it out")
         settings.setdefault("counts", misfit.ydata.ravel()[misfit.kept])
-    start, count = _start(f, p0, bounds, settings)
-    size = _shape_arguments(misfit, start, count, bounds, settings)
-    residuals: Any = misfit
-    if sigma_x is not None:
-        from .._input.distances import Distances
-
-        residuals = Distances(misfit, sigma_x)
     if settings.get("jac_sparsity") is not None:
         is_mixed = misfit.whitening is not None and misfit.whitening.ndim == 2
         settings["jac_sparsity"] = None if is_mixed else misfit.rows_of("jac_sparsity", settings["jac_sparsity"])
-    jac = partial(residuals.jacobian, jac) if callable(jac) else jac
+    if settings.pop("col_deriv", None) and callable(jac):
+        jac = transposed(jac)
+    if method is not None:
+        settings["method"] = method
     if absolute_sigma is not False:
         settings["absolute_sigma"] = absolute_sigma
-    result = least_squares(residuals, start, jac, bounds, **settings)
+    if sigma_x is None:
+        result = least_squares(
+            misfit, start, partial(misfit.jacobian, jac) if callable(jac) else jac, bounds, **settings
+        )
+    else:
+        from .orthogonal import fit_distances
+
+        result = fit_distances(misfit, sigma_x, start, jac, bounds, settings)
     if not result.success:
-        attach_result(error := RuntimeError(f"Optimal parameters not found: {result.message}"), result)
+        kind = _NoFiniteValue if result.status is Status.NO_FINITE_VALUE else RuntimeError
+        attach_result(error := kind(f"Optimal parameters not found: {result.message}"), result)
         raise error
     result["_data"] = misfit.ydata.ravel()[misfit.kept], misfit.whitening
     if sigma_x is not None:
-        result["delta"] = residuals.shifts(result.x)
         result["_data"] = result["_data"][0], None, (misfit.curve(misfit.xdata, result.x) - misfit.ydata)[misfit.kept]
     pcov, sides = result.covariance, result.active_mask
     if not (sum(result.stderr.tolist()) < np.inf):
         is_held = (sides == FIXED) | (sides == DISCRETE)
-        pcov = np.where(is_held | is_held[:, None], 0.0, pcov)
+        pcov = np.where(is_held | is_held[:, None], 0.0, np.where(np.isnan(pcov), np.inf, pcov))
         if not np.isfinite(result.stderr[~is_held]).all() and result.get("loss") not in ("l1", "max"):
-            warn(f"Covariance of the parameters could not be estimated. {result.message}")
+            category = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", UserWarning)
+            warn(f"Covariance of the parameters could not be estimated. {result.message}", category)
     popt, pcov = (result.x, pcov) if size is None else (result.x[:size], pcov[:size, :size])
     if full_output is not False and flag("full_output", full_output):
         return popt, pcov, {"nfev": result.nfev, "fvec": result.fun}, result.message, 1
@@ -172,26 +195,32 @@ def curve_fit(
     return fit
 
 
+def _read_space(start: NamedStart, bounds: Any, settings: dict[str, Any]) -> tuple[Space, Variables]:
+    box = bounds, settings.get("lower"), settings.get("upper")
+    return read_space("p0", start, box, Reading.SIDES, **{name: settings.get(name) for name in RESTRICTIONS})
+
+
+def _first_point(start: NamedStart, bounds: Any, settings: dict[str, Any]) -> Array:
+    space, (_, x, lower, upper) = _read_space(start, bounds, settings)
+    return space.snapped(np.clip(x, lower, upper))
+
+
 def _shape_arguments(
-    misfit: Misfit, start: NamedStart, count: int, bounds: Any, settings: dict[str, Any]
-) -> int | None:
-    """For `f`, which takes the first `count` parameters. Returns the entries of x that those fill, unless all do."""
+    start: NamedStart, count: int, bounds: Any, settings: dict[str, Any]
+) -> tuple[Namer | None, int | None]:
+    """For `f`, which takes the first `count` parameters: what makes those from x, and the entries of x that they fill.
+    Both are None if `f` takes each entry as it is."""
     is_restricted = settings and any(settings.get(name) is not None for name in ("tied", "integrality", "choices"))
     if not (start.names.shapes or is_restricted):
-        return None
-    box, restrictions = (
-        (bounds, settings.get("lower"), settings.get("upper")),
-        {name: settings.get(name) for name in RESTRICTIONS},
-    )
-    space = read_space("p0", start, box, Reading.SIDES, **restrictions)[0]
+        return None, None
+    space = _read_space(start, bounds, settings)[0]
     if not space.names.text():
         space = space._replace(names=Names(tuple(f"x[{i}]" for i in range(count))))
-    misfit.namer, misfit.count = space.namer(), count
     sizes = {key: int(np.prod(shape)) for key, shape in space.names.shapes}
     keys = dict.fromkeys(
         label.partition("[")[0] if label.partition("[")[0] in sizes else label for label in space.names.labels
     )
-    return sum(sizes.get(key, 1) for key in [*keys][:count])
+    return space.namer(), sum(sizes.get(key, 1) for key in [*keys][:count])
 
 
 def _panels(misfit: Misfit, result: Result, sigma_x: Any) -> list[Panel]:
@@ -273,6 +302,7 @@ def _start(f: Callable[..., Any], p0: Any, bounds: Any, settings: dict[str, Any]
         settings["tied"] = {**expressions(p0), **(settings.get("tied") or {})} or None
     names, entries = labelled_start("p0", p0)
     given, has_ties = dict(zip(names.labels, entries, strict=True)), settings.get("tied") is not None
+    labels = _with_prefix(labels, given)
     others = [name for name in given if name not in labels]
     if others and not (has_ties and len(others) < len(given)):
         if names.is_dict and len(labels) >= len(entries):
@@ -283,6 +313,14 @@ def _start(f: Callable[..., Any], p0: Any, bounds: Any, settings: dict[str, Any]
     taken = labels[: max((labels.index(name) for name in (*given, *held) if name in labels), default=-1) + 1]
     names, flat = named_start("p0", dict.fromkeys(taken, 1.0) | given)
     return NamedStart(names._replace(is_dict=False), flat), len(taken)
+
+
+def _with_prefix(labels: list[str], given: Mapping[Any, Any]) -> list[str]:
+    """The names that the start has for the parameters of `f`. A model of lmfit's may put a prefix before each."""
+    if not labels or labels[0] in given:
+        return labels
+    prefixes = [name[: -len(labels[0])] for name in given if isinstance(name, str) and name.endswith(labels[0])]
+    return [prefixes[0] + label for label in labels] if len(prefixes) == 1 else labels
 
 
 def _allowed(x: list[Any], names: Names, settings: dict[str, Any]) -> list[Any]:

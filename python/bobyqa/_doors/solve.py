@@ -9,7 +9,8 @@ from .._extension import core
 from .._input.bounds import Reading
 from .._input.checks import arguments_for, exception_types, optional_callable
 from .._input.names import NamedStart, Names
-from .._input.problem import SETTINGS, Problem, read_problem
+from .._input.problem import Problem, errordef_of
+from .._input.reader import SETTINGS, read_problem
 from .._objective.recognise import as_objective, objective_for, with_jacobian
 from .._portable import Namer
 from .._report.present import present
@@ -42,7 +43,8 @@ def solve(given: dict[str, Any], defaults: dict[str, Any], is_fit: bool = False)
         objective = as_objective("fun", fun, args, catch, is_fit, m, namer if names.is_dict else None)
         is_open = given["bounds"] is None and given["lower"] is None and given["upper"] is None
         box = None if is_open else core.box(handle, engine.n)
-        result = drive(engine, objective.drive, None, None, lambda result: present(result, namer, box))
+        errordef = errordef_of(given)
+        result = drive(engine, objective.drive, None, None, lambda result: present(result, namer, box, 1, 0, errordef))
     else:
         stated = {name: given.pop(name) for name in ("x0", "bounds", "lower", "upper", *SETTINGS) if name in given}
         problem = with_jacobian(read_problem(**stated, least_squares=is_fit, reading=reading), jac, sparsity, args)

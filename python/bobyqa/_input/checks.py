@@ -26,12 +26,12 @@ class InputError(ValueError):
     __module__ = "bobyqa"
 
 
-def warn(text: str) -> None:
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
     """At the user's line, however deep the call."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("bobyqa."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, stacklevel=level)
+    warnings.warn(text, category, stacklevel=level)
 
 
 def shown(value: object) -> str:
@@ -222,7 +222,7 @@ def optional_callable(name: str, value: object) -> None:
 
 def arguments_for(fun: Any, args: Any, leading: int = 1, is_fit: bool = False) -> tuple[Any, ...]:
     """Anything but a tuple is one argument; unless it is a list or an array, and only its entries suit `fun`. As in
-    SciPy, a fit unpacks a list whenever they suit."""
+    SciPy, a fit unpacks either whenever they suit."""
     if isinstance(args, tuple):
         return args
     if isinstance(args, list) or (isinstance(args, np.ndarray) and args.ndim and len(args) < 256):
@@ -234,7 +234,7 @@ def arguments_for(fun: Any, args: Any, leading: int = 1, is_fit: bool = False) -
             except (TypeError, ValueError):
                 return False
 
-        if takes(len(args)) and ((is_fit and isinstance(args, list)) or not takes(1)):
+        if takes(len(args)) and (is_fit or not takes(1)):
             return tuple(args)
     return (args,)
 

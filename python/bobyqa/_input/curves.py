@@ -113,16 +113,47 @@ def as_numbers(data: Any) -> Any:
         return data
 
 
-def read_misfit(f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> Misfit:
-    """A model may depend on all of x, as a convolution does. So it is spared only the points whose own x is a gap."""
+def is_table(data: Any) -> bool:
+    """Whether it is a pandas DataFrame."""
+    return hasattr(data, "iloc") and data.ndim == 2
+
+
+def unread_gaps(table: Any, model: Callable[[Any], Any]) -> list[Any]:
+    """The columns that have gaps, but that the model does not read: it gives the same values without them."""
+    numbers = table.select_dtypes("number")
+    if not (
+        columns := [name for name in numbers if not np.isfinite(numbers[name].to_numpy(float, na_value=np.nan)).all()]
+    ):
+        return []
+
+    def is_unread(name: Any) -> bool:
+        try:
+            return np.array_equal(model(table.drop(columns=[name])), whole, equal_nan=True)
+        except Exception:  # whatever the model does when a column is missing
+            return False
+
+    with np.errstate(all="ignore"):
+        whole = model(table)
+        return [*filter(is_unread, columns)]
+
+
+def read_misfit(
+    f: Any, xdata: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None, unread: Any = ()
+) -> Misfit:
+    """A model may depend on all of x, as a convolution does. So it is spared only the points whose own x is a gap.
+    The `unread` columns of a table do not count."""
     if nan_policy not in (None, "omit", "raise"):
         raise InputError(f"nan_policy is {shown(nan_policy)}; it must be 'omit', 'raise' or None")
     if _is_whole(xdata) and _is_whole(y) and (sigma is None or _is_whole(sigma)):
         has_x = np.ones(y.size, bool)
         return Misfit(f, xdata, y, slice(None), None if sigma is None else _whitening(sigma, has_x), has_x)
-    gaps = _gaps("xdata", as_numbers(xdata) if hasattr(xdata, "iloc") else xdata, check_finite, nan_policy)
+    read = xdata.drop(columns=[*unread]).select_dtypes("number") if is_table(xdata) else xdata
+    read = (
+        read.to_numpy(float, na_value=np.nan) if is_table(read) else as_numbers(read) if hasattr(read, "iloc") else read
+    )
+    gaps = _gaps("xdata", read, check_finite, nan_policy)
     kept, has_x = ~_gaps("ydata", y, check_finite, nan_policy).ravel(), np.ones(y.size, bool)
-    is_last = y.ndim > 0 and gaps.shape[-y.ndim :] == y.shape
+    is_last = y.ndim > 0 and not is_table(xdata) and gaps.shape[-y.ndim :] == y.shape
     if is_last:
         has_x = ~gaps.reshape(-1, y.size).any(axis=0)
     elif y.ndim and gaps.shape[: y.ndim] == y.shape:

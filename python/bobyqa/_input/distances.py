@@ -5,12 +5,13 @@ an ordinary one in the parameters alone, and its errors are those of the whole p
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .checks import InputError, shown
-from .curves import Misfit, as_numbers
+from .curves import Misfit, as_numbers, is_table
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -25,10 +26,28 @@ MOST_ITERATIONS = 60
 ROUGH_STEP = 100
 
 
+def _by_column(sigma_x: Any, numbers: Any) -> Any:
+    """For a table. Where the errors go by name, a column that is left out has none."""
+    if not (isinstance(sigma_x, Mapping) or is_table(sigma_x)):
+        return sigma_x
+    errors = np.zeros(numbers.shape)
+    for name in sigma_x:
+        if name not in numbers:
+            raise InputError(f"sigma_x has {name!r}, which is no column of numbers; xdata has {shown([*numbers])}")
+        if np.shape(sigma_x[name]) not in ((), (len(numbers),)):
+            raise InputError(f"sigma_x[{name!r}] is {shown(sigma_x[name])}; give a number, or one for each point")
+        errors[:, [*numbers].index(name)] = sigma_x[name]
+    return errors
+
+
 class Distances:
     def __init__(self, misfit: Misfit, sigma_x: Any) -> None:
         self.misfit, self.__name__, y = misfit, misfit.__name__, misfit.ydata
-        x = as_numbers(misfit.xdata)
+        x = misfit.xdata
+        if is_table(x):
+            numbers = x.select_dtypes("number")
+            x, sigma_x = numbers.to_numpy(float, na_value=np.nan), _by_column(sigma_x, numbers)
+        x = as_numbers(x)
         if not (
             isinstance(x, np.ndarray)
             and x.dtype.kind == y.dtype.kind == "f"
@@ -41,7 +60,7 @@ class Distances:
             )
         if misfit.whitening is not None and misfit.whitening.ndim == 2:
             raise InputError("sigma is a matrix, but with sigma_x each point must have its own errors; give a vector")
-        self._is_turned = x.ndim == 2 and x.shape[1] != y.size
+        self._is_turned = x.ndim == 2 and (x.shape[1] != y.size or is_table(misfit.xdata))
         self._shape, self._x = x.shape, np.atleast_2d(np.asarray(x).T if self._is_turned else np.asarray(x))
         try:
             errors = np.array(np.ma.filled(sigma_x, np.nan), float)
@@ -54,14 +73,29 @@ class Distances:
             raise InputError(f"sigma_x is {shown(sigma_x)}; give a number, or an array of xdata's shape") from None
         self._weights = np.zeros(y.size)
         self._weights[misfit.kept] = 1 if misfit.whitening is None else misfit.whitening
-        self._errors[:, self._weights == 0] = 0
+        self._errors[np.isnan(self._x) | (self._weights == 0)] = 0
         for place in np.argwhere(~((self._errors >= 0) & (self._errors < np.inf)))[:1]:
             raise InputError(
                 f"sigma_x is {self._errors[tuple(place)]} at point {place[1]}; it must be finite, and not negative"
             )
 
-    def _as_xdata(self, columns: Array) -> Array:
+    def _shaped(self, columns: Array) -> Array:
         return (columns.T if self._is_turned else columns).reshape(self._shape)
+
+    def _as_xdata(self, columns: Array) -> Any:
+        """A pandas object stays one, and its columns without errors stay as they are."""
+        xdata = self.misfit.xdata
+        if not is_table(xdata):
+            return (
+                type(xdata)(columns[0], xdata.index, name=xdata.name)
+                if hasattr(xdata, "iloc")
+                else self._shaped(columns)
+            )
+        table = xdata.copy(deep=False)
+        for name, column, errors in zip(xdata.select_dtypes("number"), columns, self._errors, strict=True):
+            if errors.any():
+                table[name] = column
+        return table
 
     def _gaps(self, shifts: Array, x: Array) -> Array:
         """In deviations of y, at shifts that are in deviations of x."""
@@ -135,8 +169,8 @@ class Distances:
         return np.copysign(np.sqrt(squares), gaps - np.sum(slopes * shifts, axis=0)), shifts * self._errors, slopes
 
     def shifts(self, x: Array) -> Array:
-        """In the shape of xdata."""
-        return self._as_xdata(self.nearest(x)[1])
+        """In the shape of xdata, or of a table's columns of numbers."""
+        return self._shaped(self.nearest(x)[1])
 
     def jacobian(self, jac: Callable[..., Any], x: Array) -> Any:
         """Each shift is the best for its point, so to first order only the curve moves, along its normal there."""

@@ -84,7 +84,8 @@ class Result(dict[str, Any]):
     correlation : ndarray
         The covariance over the standard errors.
     chisqr, redchi, aic, bic, rsquared : float
-        Of a fit, as lmfit defines them. The last is for `curve_fit`.
+        Of a fit, as lmfit defines them. The last is for `curve_fit`. Where the errors are known, `aic` and `bic` rest
+        on χ² itself. A run with `errordef` has `aic` too.
     njev : int
         The calls of `jac`, if that was given.
     history : History
@@ -179,8 +180,10 @@ class Result(dict[str, Any]):
 
     def _misfit(self) -> float:
         """Minus twice the logarithm of the likelihood, but for a constant."""
-        count = self.dof + self._varied()
-        return self.chisqr if self.get("loss") == "poisson" else count * log(max(self.chisqr / count, 1e-250))
+        if "cost" not in self and "_errordef" in self:
+            return self.fun / self["_errordef"]  # type: ignore[no-any-return]
+        count, has_known_errors = self.dof + self._varied(), "_errordef" in self or self.get("loss") == "poisson"
+        return self.chisqr if has_known_errors else count * log(max(self.chisqr / count, 1e-250))
 
     def _varied(self) -> int:
         return int(np.sum(abs(self.get("active_mask", np.zeros(len(self.x)))) <= 1))
