@@ -234,7 +234,7 @@ def test_far_above_the_noise_it_costs_one_evaluation_more_than_a_plain_run(n, mu
     noisy, plain = run(True), run(False)
     assert noisy.status is Status.MAXFEV_REACHED
     assert curved_valley(noisy.x) <= curved_valley(plain.x)
-    assert 0 < noisy.fun_error < 1e-7
+    assert np.isnan(noisy.fun_error)
 
 
 def test_the_default_budget_does_not_cut_off_a_descent_that_a_plain_run_finishes():
@@ -245,3 +245,27 @@ def test_the_default_budget_does_not_cut_off_a_descent_that_a_plain_run_finishes
     result = minimize(lambda x: rng.normal(spiral(x), 1e-7), [0.0, 0.0], noisy=True)
     assert result.nfev > 300
     assert spiral(result.x) < 1e-5
+
+
+@pytest.mark.parametrize("maxfev", [5, 15, 30])
+def test_a_run_that_its_budget_ends_has_an_error_of_f_or_nan(maxfev):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        result = minimize(lambda x, rng=rng: rng.normal(curved_valley(x), 1e-3), [-1, 1, 0], noisy=True, maxfev=maxfev)
+        assert not abs(result.fun - curved_valley(result.x)) > 30 * result.fun_error
+
+
+@pytest.mark.parametrize("deviation", [1e-6, 0.03])
+def test_a_fit_with_too_small_a_budget_for_averaging_is_a_plain_one(deviation):
+    t = np.linspace(0, 4, 30)
+    y = np.random.default_rng(0).normal(2 / (1 + t) ** 1.5 + 0.3, 0.03)
+
+    def run(seed, noisy):
+        rng = np.random.default_rng(seed)
+        residuals = lambda p: rng.normal(p[0] / (1 + t) ** p[1] + p[2] - y, deviation)  # noqa: E731
+        return least_squares(residuals, [1, 1, 1], maxfev=70, noisy=noisy)
+
+    for seed in range(5):
+        noisy, plain = run(seed, True), run(seed, False)
+        assert noisy.success == plain.success
+        assert noisy.stderr == pytest.approx(plain.stderr, nan_ok=True)

@@ -109,7 +109,9 @@ class Averaging:
         size = region.round_size(sampler.budget)
         size += -size % sampler.plan.workers
         while not self._has_surely_reached_target():
-            if self._left <= 0 and not (region.is_moving and self._has_gained() and sampler.extend_budget()):
+            if self._left <= 0 and region.is_moving and self._has_gained():
+                sampler.extend_budget()
+            if self._left <= 0:
                 break
             count = size if self._left >= 1.5 * size else self._left
             centre = self.coordinates.points(region.probe()[None])[0]

@@ -86,7 +86,7 @@ class Coordinates:
         x = np.tile(self._origin, (len(y), 1))
         x[:, self._free] = own
         clipped: Array = np.clip(x, *self._box)
-        is_rounding = np.isclose(x, clipped, 1e-14, 1e-15 * abs(x).max())
+        is_rounding = np.isclose(x, clipped, 1e-14, 1e-15 * abs(x).max(initial=0))
         clipped[:, self.followers] = np.where(is_rounding, clipped, x)[:, self.followers]
         return clipped
 

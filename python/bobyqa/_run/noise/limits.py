@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._input.constraints import Block, Limits
-from ..._input.problem import read_problem
+from ..._input.reader import read_problem
 from ..._objective.python import PythonObjective
 from ..._report.history import Value
 from ..drive import drive

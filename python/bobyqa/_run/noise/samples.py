@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 #: The mean of a constraint breaks its limit if it lies so many standard errors outside.
 CLEARLY = 3
 
+FEWEST_FOR_AN_ERROR = 8  # repeats
+
 
 class Mean(NamedTuple):
     """Of repeats at one point."""
@@ -96,6 +98,12 @@ class Samples:
             if prices.size
             else float(self.deviations[0])
         )
+
+    def error_of_fun(self, mean: Mean) -> float:
+        """A few repeats can understate their noise many times over, so the running estimate then counts too."""
+        if (count := len(mean.values)) >= FEWEST_FOR_AN_ERROR or not self.deviations.size:
+            return float(mean.errors[0])
+        return float(np.fmax(mean.errors[0], self.deviations[0] / count**0.5))
 
     def errors_of(self, mean: Mean) -> Array:
         """Of its constraints."""

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from ..search import Begin
     from .samples import Mean
 
+#: The evaluations, over n + 1, below which averaging has too few samples for standard errors.
+LEAST_FOR_ERRORS = 30
+
 _MESSAGE = "Converged as far as the noise allows within maxfev; fun is the mean of {} fresh evaluations at x."
 
 
@@ -42,8 +45,10 @@ class NoisySearch(Script):
         sampler, quiet = self._sampler, self.plan._replace(noisy=False)
         if stored := (yield from self._stored_answer()):
             return self._ended(self._at(stored), Status.MAXFEV_REACHED)
+        if self.problem.has_errors and sampler.budget < LEAST_FOR_ERRORS * (len(self.problem.free()) + 1):
+            return (yield from self._without_averaging(quiet))
         if not (yield from sampler.shows_noise(sampler.start)) and (plain := (yield from self._without_noise(quiet))):
-            return Result(plain, fun_error=nan)
+            return plain
         self.ledger.is_trusted = False  # a known value is a sample already, and must not stand for a fresh one
         if structure := self.problem.structure:
             self.ledger.remark_on_unused(structure, "the values are noisy")
@@ -51,9 +56,7 @@ class NoisySearch(Script):
         if found.status in (Status.NO_FINITE_VALUE, Status.DIVERGED) or not isfinite(found.fun):
             return self._ended(found, found.status if isfinite(found.fun) else Status.NO_FINITE_VALUE)
         if not sampler.spare and found.status is Status.RUNNING and found.get("feasible", True):
-            # The budget ended in the descent, so fun is a single value, and its error is the noise.
-            noise = float((sampler.samples.deviations if sampler.samples.deviations.size else sampler.first_noise)[0])
-            return self._ended(Result(found, fun_error=noise if isfinite(noise) else nan), Status.MAXFEV_REACHED)
+            return self._ended(found, Status.MAXFEV_REACHED)  # in the descent, so fun is a single value
         if self._descent.has_no_noise(found):
             if self.problem.has_errors or found.status is Status.RUNNING:
                 found = yield from self.follow(self.begin(quiet.after(found).with_structure(None)))
@@ -63,6 +66,18 @@ class NoisySearch(Script):
         conclusion = Conclusion(averaging)
         mean = yield from conclusion.run()
         return self._concluded_at(mean, conclusion, found)
+
+    def _without_averaging(self, plan: Plan) -> Steps[Result]:
+        """The usual search, which measures the errors with long steps. What it leaves of the budget estimates f."""
+        found, sampler = (yield from self.follow(self.begin(plan))), self._sampler
+        if not (found.success and sampler.spare > 1):
+            return found
+        self.ledger.is_trusted = False
+        mean = sampler.samples.mean_of(found.x, (yield from sampler.evaluate([found.x] * sampler.spare)))
+        if mean is None or not mean.errors[0] > 0:
+            return found
+        means = {name: own for name, own in self._at(mean).items() if name in ("fun", "fun_error", "residuals")}
+        return Result(found | means)
 
     def _without_noise(self, plan: Plan) -> Steps[Result | None]:
         """The usual search. None if noise shows after all: at half the budget, or where that search ends rough."""
@@ -94,7 +109,7 @@ class NoisySearch(Script):
         value, samples = mean.values[0]._replace(fun=mean.fun), self._sampler.samples
         if value.residuals is not None:
             value = value._replace(residuals=mean.residuals())
-        result = Result(self.result_at(mean.x, value), fun_error=float(mean.errors[0]))
+        result = Result(self.result_at(mean.x, value), fun_error=samples.error_of_fun(mean))
         if constraints := samples.constraints:
             prices = np.full(mean.outputs.size - 1, nan) if self._averaging is None else self._averaging.multipliers()
             result.update(constraints.describe(mean.outputs[1:], prices, self._sampler.is_feasible(mean)))
@@ -122,9 +137,15 @@ class NoisySearch(Script):
         return self._ended(result, Status.CONVERGED, _MESSAGE.format(len(mean.values)))
 
     def _ended(self, result: Result, status: Status, message: str | None = None) -> Result:
-        result = Result({"fun_error": nan} | self._descent.runs() | result)
+        result = Result(self._descent.runs() | result)
         set_status(result, status, message or (result.message if status is result.status else None))
         return result
+
+    def summary(self) -> Result:
+        return Result({"fun_error": nan} | super().summary())
+
+    def result(self) -> Result:
+        return Result({"fun_error": nan} | super().result())
 
     def so_far(self) -> Result:
         """While it averages, the answer is an estimate, at a point that may not have been evaluated. Under constraints
