@@ -7,8 +7,8 @@ from itertools import product
 from math import prod
 from typing import Any
 
-#: What can come of a task, beside an exception. Each is the first of a pair.
-RETURNED, STOPS, CAUGHT, TIMED_OUT, NOT_STARTED = range(5)
+#: What can come of a task. Each is the first of a pair. A worker refuses a task that it could not set up.
+RAISED, RETURNED, STOPS, CAUGHT, TIMED_OUT, NOT_STARTED, REFUSED = range(-1, 6)
 
 
 def describe(error: BaseException) -> str:

@@ -10,6 +10,7 @@ import threading
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
+import dask
 import numba
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from objectives import Inline, Recorder, centred_bowl, rosenbrock
 from programs import python
 
 import bobyqa._run.workers.pools as pools
-from bobyqa import InputError, Status, minimize, multistart, read_journal
+from bobyqa import InputError, Status, least_squares, minimize, multistart, read_journal
 
 START = [-1.2, 1.0, 0.5]
 
@@ -123,6 +124,14 @@ def test_an_accident_carries_the_result_and_leaves_the_journal_whole(tmp_path, k
     assert repr(minimize(rosenbrock, START, workers=Inline(2), journal=path)) == expected(2)
 
 
+@pytest.fixture
+def patient_cluster():
+    """By default a cluster gives up a worker that happens to be restarting 15 s after an earlier death."""
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+        yield
+
+
+@pytest.mark.usefixtures("patient_cluster")
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
     valley, killed = portable_valley(), tmp_path / "killed"
@@ -279,6 +288,8 @@ def test_a_monitor_does_not_change_the_rounds():
     ("settings", "words"),
     [
         ({"workers": ThreadPoolExecutor}, "give an instance"),
+        ({"workers": lambda fun, items: None}, "like map"),
+        ({"workers": map, "timeout": 5}, "a map cannot be stopped"),
         ({"asynchronous": True}, "give workers"),
         ({"timeout": 5}, "workers=1"),
         ({"timeout": 0, "workers": 2}, "positive"),
@@ -288,6 +299,50 @@ def test_a_monitor_does_not_change_the_rounds():
 def test_refusals(settings, words):
     with pytest.raises(InputError, match=words):
         minimize(rosenbrock, START, **settings)
+
+
+@pytest.mark.parametrize(
+    ("mapper", "size"),
+    [(map, 1), ((map, 3), 3), ((lambda fun, items: [fun(item) for item in items][::-1], 4), 4)],
+)
+def test_a_map_makes_the_run_of_that_many_workers(mapper, size):
+    assert repr(minimize(rosenbrock, START, workers=mapper)) == expected(size)
+
+
+def test_the_maps_of_pools_and_executors():
+    valley, parent, box = portable_valley(), os.getpid(), [(-2, 2)] * 2
+    with multiprocessing.get_context("spawn").Pool(2) as pool, ThreadPoolExecutor(3) as threads:
+        for mapper in pool.map, pool.imap_unordered, (lambda fun, items: pool.map(fun, items), 2):
+            result = minimize(lambda x: valley(x) if os.getpid() != parent else np.nan, START, workers=mapper)
+            assert repr(result) == expected(2)
+        assert repr(minimize(rosenbrock, START, workers=threads.map)) == expected(3)
+        assert repr(multistart(valley, box, starts=3, workers=pool.map)) == repr(multistart(valley, box, starts=3))
+        fit = least_squares(lambda p: [np.exp(p[0]) - 2, p[0] * p[1] - 1], [1, 1], workers=pool.map)
+        assert fit.x == pytest.approx([np.log(2), 1 / np.log(2)])
+        with pytest.raises(ZeroDivisionError):
+            minimize(lambda x: 1 / 0, START, workers=pool.map)
+        lock = threading.Lock()
+        with pytest.raises(InputError, match="variable lock cannot be sent"):
+            minimize(lambda x: lock.locked(), START, workers=(lambda *call: pool.map(*call), 2), catch=Exception)
+
+
+@pytest.mark.parametrize("mapper", [map, lambda fun, items: list(map(fun, items))])
+def test_an_error_within_a_map_loses_no_value_of_its_round(tmp_path, mapper):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return rosenbrock(x) if len(calls) != 2 else 1 / 0
+
+    with pytest.raises(ZeroDivisionError):
+        minimize(fun, START, workers=(mapper, 4), journal=tmp_path / "run.csv")
+    assert len(read_journal(tmp_path / "run.csv").fun) == len(calls) - 1
+
+
+def test_threads_have_the_callers_handling_of_errors():
+    with ThreadPoolExecutor(2) as threads, np.errstate(divide="raise"):
+        mode = minimize(lambda x: float(np.geterr()["divide"] == "raise"), [0], workers=threads, maxfev=2).fun
+    assert mode == 1
 
 
 def test_an_executor_of_unknown_size():

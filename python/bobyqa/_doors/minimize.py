@@ -33,6 +33,11 @@ if TYPE_CHECKING:
         Workers,
     )
 
+_FOR_SCIPY = (
+    "; it uses no derivatives, and takes its settings as keywords. To keep a call of SciPy's as it is, give "
+    "method=bobyqa.scipy_method to scipy.optimize.minimize. For the Jacobian of a fit, use least_squares"
+)
+
 
 @takes_options(*FOR_FITS)
 def minimize(
@@ -96,7 +101,7 @@ def minimize(
     fixed : dict or names, optional
         Variables to hold: at the values given, or at the start.
     tied : dict of functions, optional
-        Variables that follow the others, as in ``{"b": lambda p: 2 * p["a"]}``.
+        Variables that follow the others, as in ``{"b": lambda p: 2 * p["a"]}``. A bound on one constrains the others.
     integrality : flags, names or True, optional
         The variables that are whole numbers. Their bounds are rounded inwards.
     choices : dict of lists, optional
@@ -146,7 +151,7 @@ def minimize(
         Before resuming, evaluate two rows again to see whether the objective has changed. They do not count.
     known : (xs, fs), (xs, fs, outputs), History or path, optional
         Earlier evaluations. The run starts from the best of them, and they do not count in `maxfev`.
-    workers : int, concurrent.futures.Executor or distributed.Client, optional
+    workers : int, concurrent.futures.Executor, distributed.Client or a function like map, optional
         Evaluate several points at a time. -1 is one for each CPU. ``(executor, 16)`` gives the size of an
         executor that does not tell it.
     asynchronous : bool, optional
@@ -179,7 +184,8 @@ def minimize(
     """
     given = dict(locals())
     for name in options and unknown_options(minimize, options):
-        raise TypeError(f"minimize() got an unexpected keyword argument {name!r}")
+        cure = _FOR_SCIPY * (name in ("jac", "hess", "hessp", "method", "tol", "options"))
+        raise TypeError(f"minimize() got an unexpected keyword argument {name!r}{cure}")
     return solve(given, _DEFAULTS)
 
 

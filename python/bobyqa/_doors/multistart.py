@@ -60,7 +60,7 @@ def multistart(
         one a row. Without a budget the default is ``10(n + 1)`` for ``n`` free variables, and at most 200.
     seed : int or numpy.random.Generator, optional
         Chooses the spread. The default is the same every time.
-    workers : int, concurrent.futures.Executor or distributed.Client, optional
+    workers : int, concurrent.futures.Executor, distributed.Client or a function like map, optional
         With a budget they take single evaluations. Without one they take whole runs, and the answer does not depend
         on them.
     journal : path, optional

@@ -42,4 +42,5 @@ class DaskClient(Protocol):
     def get_executor(self, **options: Any) -> Any: ...
 
 
-Workers: TypeAlias = int | Executor | DaskClient | tuple[Executor | DaskClient, int] | None
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Workers: TypeAlias = int | Executor | DaskClient | Mapper | tuple[Executor | DaskClient | Mapper, int] | None

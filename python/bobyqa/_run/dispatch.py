@@ -7,10 +7,9 @@ from math import inf, isfinite, nan
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
-from .._portable import NOT_STARTED, RETURNED, STOPS, TIMED_OUT, describe
+from .._portable import NOT_STARTED, RAISED, RETURNED, STOPS, TIMED_OUT, describe
 from .._report.history import Value
 from .engine import VALUE
-from .workers.pools import RAISED
 
 if TYPE_CHECKING:
     from .._objective.python import PythonObjective

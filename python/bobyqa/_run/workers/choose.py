@@ -30,8 +30,9 @@ def open_pool(
     size = None
     if isinstance(workers, tuple) and len(workers) == 2 and not isinstance(workers[0], int):
         workers, size = workers[0], worker_count(workers[1])
-    if isinstance(workers, type):
+    if isinstance(workers, type) and workers is not map:
         raise InputError(f"workers is the class {workers.__name__}; give an instance, such as {workers.__name__}(4)")
+    workers = _behind_map(workers)
     if workers is None:
         yield Pool(task)
     elif hasattr(workers, "get_executor") or type(workers).__module__.startswith("distributed."):
@@ -42,6 +43,14 @@ def open_pool(
     elif hasattr(workers, "submit"):
         told = getattr(workers, "_max_workers", None) or getattr(workers, "num_workers", None)
         yield ExecutorPool(task, workers, size or _size(told, workers), seconds)
+    elif callable(workers):
+        from .mapped import MapPool
+
+        if seconds is not None:
+            raise InputError(
+                f"timeout is {seconds}, but a map cannot be stopped; give workers as a count or an Executor"
+            )
+        yield MapPool(task, workers, size or _size_of_map(workers))
     elif (size := worker_count(workers)) == 1 and seconds is None:
         yield Pool(task)
     elif releases_gil and seconds is None:
@@ -52,6 +61,20 @@ def open_pool(
 
         with closing(ProcessPool(task, size, seconds)) as processes:
             yield processes
+
+
+def _behind_map(workers: Any) -> Any:
+    """An executor or a Dask client serves better than its own `map`, since it can take one point at a time."""
+    owner = getattr(workers, "__self__", None)
+    if getattr(workers, "__name__", None) == "map" and hasattr(owner, "submit"):
+        return owner
+    return workers.map if hasattr(workers, "imap") else workers
+
+
+def _size_of_map(mapper: Any) -> int:
+    """A method of a `multiprocessing.Pool` knows its size, though not in public."""
+    told = 1 if mapper is map else getattr(getattr(mapper, "__self__", None), "_processes", None)
+    return min(told, MOST_WORKERS) if isinstance(told, int) else cpu_count()
 
 
 def _seconds(timeout: Any, workers: Any) -> float | None:
@@ -98,5 +121,5 @@ def worker_count(workers: Any) -> int:
             return cpu_count() if size == -1 else size
     raise InputError(
         f"workers is {shown(workers)}; give a count from 1 to {MOST_WORKERS}, -1 for every CPU, "
-        "a concurrent.futures.Executor or a Dask client"
+        "a concurrent.futures.Executor, a Dask client or a function like map"
     )

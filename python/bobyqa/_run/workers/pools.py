@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import partial
 from time import monotonic, time
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-from ..._portable import NOT_STARTED, TIMED_OUT
+from ..._portable import NOT_STARTED, RAISED, TIMED_OUT
+from .outcomes import accepted
 from .remote import run_parcel, within_limits
 
 if TYPE_CHECKING:
@@ -18,11 +20,14 @@ if TYPE_CHECKING:
     #: Returns one of the pairs of `portable`.
     Task = Callable[[Any], tuple[int, Any]]
 
-#: In place of a pair's first entry, for a task that raised.
-RAISED = -1
-
 #: Seconds that a worker in another process may take to begin; and the timeouts for which all may be stuck.
 TIME_TO_START, PATIENCE = 5, 30
+
+
+def on_wall_clock(deadline: float) -> float | None:
+    """A time on the monotonic clock, as another process can read it. None if it never comes."""
+    left = deadline - monotonic()
+    return time() + left if left < 1e9 else None
 
 
 class Pool:
@@ -53,19 +58,29 @@ class Pool:
             yield keys[None], kind, payload
 
 
-class _Travelling:
+def _has_processes(executor: Any) -> bool:
+    """Whether it is one of those known to: the standard library's, or loky's."""
+    names = {kind.__name__ for kind in type(executor).__mro__}
+    return "ProcessPoolExecutor" in names or (hasattr(executor, "imap") and "ThreadPool" not in names)
+
+
+class Travelling:
     """The task, for an executor that may run it here or in another process. It is packed only if it is sent."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, executor: Any) -> None:
         self._task, self._key, self._payload = task, uuid4().hex, b""
+        #: The caller's context variables, such as NumPy's handling of errors, which another thread would lack.
+        self._context = copy_context()
+        if _has_processes(executor):  # it would pack in a thread of its own, which lacks the caller's local state
+            self.__reduce__()
 
     def __call__(self, call: tuple[Any, ...]) -> tuple[int, Any]:
-        return within_limits(self._task, *call[1:])  # type: ignore[no-any-return]
+        return self._context.copy().run(within_limits, self._task, *call[1:])  # type: ignore[no-any-return]
 
     def __reduce__(self) -> tuple[Any, ...]:
         from .parcel import pack
 
-        self._payload = self._payload or pack(self._task)[0]
+        self._payload = self._payload or self._context.copy().run(pack, self._task)[0]
         return partial, (run_parcel, self._key, self._payload)
 
 
@@ -75,7 +90,7 @@ class ExecutorPool(Pool):
     def __init__(self, task: Task, executor: Executor, size: int, timeout: float | None = None) -> None:
         super().__init__(task)
         self.executor, self.size, self.timeout = executor, size, timeout
-        self._travelling, self._serial = _Travelling(task), 0
+        self._travelling, self._serial = Travelling(task, executor), 0
         self._limits: dict[Future[Any], tuple[float, float]] = {}  # when it began at the latest, and its deadline
         self._abandoned: dict[Future[Any], float] = {}
         self._clocks_agree = True
@@ -91,9 +106,9 @@ class ExecutorPool(Pool):
         return len(self.keys) + len(self._abandoned) < self.size
 
     def submit(self, key: int, argument: Any, deadline: float) -> None:
-        left, self._serial = deadline - monotonic(), self._serial + 1
+        self._serial += 1
         future = self.send(
-            (self._serial, time() + left if left < 1e9 and self._clocks_agree else None, self.timeout, argument)
+            (self._serial, on_wall_clock(deadline) if self._clocks_agree else None, self.timeout, argument)
         )
         self.keys[future], self._limits[future] = key, (monotonic(), deadline)
 
@@ -131,4 +146,4 @@ class ExecutorPool(Pool):
                     self._limits[future] = monotonic(), deadline
                 continue
             del self._limits[future]
-            yield self.keys.pop(future), kind, payload
+            yield self.keys.pop(future), *accepted(kind, payload)

@@ -7,22 +7,22 @@ import signal
 import sys
 import threading
 import time
-import traceback
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from math import inf
+from multiprocessing import current_process
 from multiprocessing.connection import wait
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 from loky.backend import get_context
 
-from ..._input.checks import InputError
-from ..._portable import TIMED_OUT, describe
+from ..._portable import RAISED, TIMED_OUT
+from .outcomes import accepted, unpacked_outcome
 from .parcel import pack
-from .pools import RAISED, Pool
+from .pools import Pool, on_wall_clock
 from .reaper import MARK, end_family
-from .remote import Installed
+from .remote import Installed, packed_outcome
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -36,12 +36,27 @@ TIME_TO_LEAVE = 3
 _BEGUN = b""
 
 
+_STARTING = threading.Lock()
+
+
+def _start(process: Any) -> None:
+    """Python forbids children to a daemonic process, such as a worker of a `multiprocessing.Pool` or of Dask, because
+    they would be orphaned when it is ended. These end with their parent, so the rule is lifted for them."""
+    with _STARTING:
+        parent = current_process()
+        was_daemonic, parent.daemon = parent.daemon, False
+        try:
+            process.start()
+        finally:
+            parent.daemon = was_daemonic
+
+
 class _Worker:
     def __init__(self) -> None:
         context = get_context("loky")
         self.line, other_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(other_end, os.getpid()))
-        self.process.start()
+        _start(self.process)
         other_end.close()
         self.has_task, self.deadline = False, inf
 
@@ -66,14 +81,12 @@ class ProcessPool(Pool):
     def submit(self, key: int, argument: Any, deadline: float) -> None:
         while len(self._idle) + len(self.keys) < self.size:
             self._idle.insert(0, _Worker())
-        worker, left = self._idle.pop(), deadline - time.monotonic()
+        worker = self._idle.pop()
         self.keys[worker], worker.deadline, self._serial = key, inf, self._serial + 1
         with suppress(OSError):  # its death is then seen by `collect`
             if not worker.has_task:
                 worker.line.send_bytes(self._payload)
-            worker.line.send_bytes(
-                cloudpickle.dumps((self._serial, time.time() + left if left < 1e9 else None, None, argument))
-            )
+            worker.line.send_bytes(cloudpickle.dumps((self._serial, on_wall_clock(deadline), None, argument)))
         worker.has_task = True
 
     def collect(self, is_patient: bool = True) -> Iterator[tuple[int, int, Any]]:
@@ -82,7 +95,7 @@ class ProcessPool(Pool):
         wait([worker.line for worker in self.keys], max(left, 0))
         for worker in list(self.keys):
             if (outcome := self._outcome(worker)) is not None:
-                yield self.keys.pop(worker), *outcome
+                yield self.keys.pop(worker), *accepted(*outcome)
 
     def _outcome(self, worker: _Worker) -> tuple[int, Any] | None:
         is_alive = worker.process.is_alive()
@@ -92,10 +105,7 @@ class ProcessPool(Pool):
                     worker.deadline = time.monotonic() + self._timeout
                     continue
                 self._idle.append(worker)
-                kind, payload, *trace = cloudpickle.loads(message)
-                if trace:
-                    payload.__cause__ = RuntimeError(f"in a worker:\n{trace[0]}")
-                return kind, payload
+                return unpacked_outcome(message)
         except (EOFError, OSError):
             is_alive = False
         if is_alive and time.monotonic() < worker.deadline:
@@ -125,26 +135,10 @@ def _serve(line: Any, parent: int) -> None:
     os.environ[MARK] = f"worker-{os.getpid()}-"
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     with suppress(EOFError, OSError):
-        task = _installed(line.recv_bytes())
+        task = Installed(line.recv_bytes())
         while call := cloudpickle.loads(line.recv_bytes()):
             line.send_bytes(_BEGUN)
-            try:
-                message = cloudpickle.dumps(task(*call))
-            except BaseException as error:
-                message = _packed_error(error)
-            line.send_bytes(message)
-
-
-def _installed(payload: bytes) -> Any:
-    try:
-        return Installed(payload)
-    except Exception as error:
-        refusal = InputError(f"workers are other processes, in which fun could not be set up ({describe(error)})")
-
-    def refuse(*_: Any) -> None:
-        raise refusal
-
-    return refuse
+            line.send_bytes(packed_outcome(task, *call))
 
 
 def _die_with(parent: int) -> None:
@@ -157,12 +151,3 @@ def _die_with(parent: int) -> None:
             time.sleep(0.2)
     _end_family_of(os.getpid())
     os._exit(1)
-
-
-def _packed_error(error: BaseException) -> bytes:
-    """Its class may exist only in the parent's script."""
-    try:
-        cloudpickle.loads(packed := cloudpickle.dumps((RAISED, error, traceback.format_exc())))
-    except Exception:
-        packed = cloudpickle.dumps((RAISED, RuntimeError(describe(error)), traceback.format_exc()))
-    return packed  # type: ignore[no-any-return]
