@@ -15,6 +15,7 @@ PARTS = {
     "evaluations": "data profiles (some ten minutes the first time)",
     "everyday": "whole fits from a fair guess, beside curve_fit and MIGRAD; variance components, beside NLopt",
     "small_fits": "the time of those fits, beside curve_fit",
+    "poor_starts": "amplitudes that start decades away, beside SciPy; lines with errors in x, beside ODRPACK",
     "invariance": "the same problems under settings that should change nothing",
     "fits": "least squares, beside DFO-LS and SciPy",
     "losses": "robust, l1 and Poisson fits, and intervals, beside SciPy and iminuit",
@@ -28,6 +29,7 @@ PARTS = {
     "trajectories": "constrained problems of 30 to 50 variables, beside SLSQP",
     "minima": "multistart within a budget, beside CMA-ES, dual_annealing and DIRECT",
     "long_runs": "what ftol saves, and what a large journal costs",
+    "reading": "the command's reading of a long table, beside numpy.loadtxt",
     "rounds": "rounds and asynchronous workers, on a simulated clock",
     "noise": "the true error under noise",
 }

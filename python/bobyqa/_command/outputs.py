@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
-from math import isfinite
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
+import numpy as np
+
 from .._input.checks import InputError, shown
-from .._store.numerals import UnclearNumberError, is_numeral, is_text, parse_numbers
-from .._store.printed import Cell, column_cells
+from .._store.numerals import DETACHED_EXPONENT, is_numeral, is_text
+from .._store.printed.column import Column, UnreadableError, numbers_of
+from .._store.printed.headed import column_headed
+from .._store.printed.lines import Printout
+from .._store.printed.numbered import column_numbered
 from .keys import NUMBER, TEXT, checked, either
 
 if TYPE_CHECKING:
@@ -28,6 +31,9 @@ _OWN_NAME = re.compile(r"\W*|.*([\d,;:|>\])\"][ \t]*|\t|  |=\s*\S+\s+(\S+\s+)?)"
 _MULTIPLIER = re.compile(
     r"[kMGu\u00b5\u03bcnp]|(?i:meg|thousand|[mb]illion|[de][+-]?\d+|[de][+-]|x?\s*10\^?\S*)|[x\u00d7\u00b7*/^+-]"
 )
+#: Within a pattern's brackets, such a number is known to be one.
+_SPACED_EXPONENT = re.compile(r"^\s*([+-]?[\d.]+) *([eEdD]) *([+-]?) *(\d+)\s*$")
+_WHOLE_NUMBER = "print it without spaces, or give a pattern whose brackets hold all of it, as '(\\S+ e \\S+)' does"
 _PREFIXES = "TGMkcmu\u00b5\u03bcnpf"
 
 
@@ -58,45 +64,65 @@ class Output(NamedTuple):
     #: The column of that table that goes with the data's `match`, if its heading differs.
     match: int | str | None = None
 
-    def read(self, text: str, is_series: bool = False, old_lines: int = 0, others: Iterable[str] = ()) -> Reading:
+    def read(
+        self,
+        text: str,
+        is_series: bool = False,
+        old_lines: int = 0,
+        others: Iterable[str] = (),
+        needs_others: bool = False,
+    ) -> Reading:
         """The last value that the text gives, or all of them. Its first lines may be an earlier run's. `others` are
-        the headings of columns to read too, if its table has them."""
-        text, unit = _COLOUR.sub("", text), ""
-        if self.column:
-            cells = [cell for cell in column_cells(text, self.column) if cell.line > old_lines]
-        else:
-            finds = self._after_pattern(text) if self.pattern else self._after_name(text)
-            finds = [(line, rest) for line, rest in finds if line > old_lines]
-            parts = [self._numbers_in(*find, not is_series) for find in (finds if is_series else finds[-1:])]
-            cells, unit = [cell for part, _ in parts for cell in part], parts[-1][1] if parts else ""
-        if not cells:
-            sought = f"match for {self.pattern!r}" if self.pattern else f"line '{self.name} = value'"
-            sought = f"numbers in column {self.column}" if self.column else sought
-            raise MismatchError(f"the output {self.name} was not found: {self.file} has no {sought}")
-        beside, lines = {}, {cell.line for cell in cells}
-        for heading in others if self.column else ():
-            own = [cell for cell in column_cells(text, self.match or heading) if cell.line in lines]
-            with suppress(EvaluationError):
-                beside.update({heading: self._values(own, own)} if len(own) == len(cells) else {})
-        return Reading(self._values(cells if is_series else cells[-1:], cells), unit, beside)
+        the headings of columns to read too, if its table has them. If they are needed, a cell of theirs that cannot be
+        read is an error."""
+        text = _COLOUR.sub("", text) if "\x1b" in text else text
+        try:
+            if self.column:
+                return self._in_table(Printout(text), self.column, is_series, old_lines, others, needs_others)
+            return self._in_lines(text, is_series, old_lines)
+        except UnreadableError as error:
+            self._refuse(*error.args)
+
+    def _in_table(
+        self,
+        printout: Printout,
+        sought: int | str,
+        is_series: bool,
+        old_lines: int,
+        others: Iterable[str],
+        needs_others: bool,
+    ) -> Reading:
+        column = column_numbered(printout, sought) if isinstance(sought, int) else column_headed(printout, sought)
+        column = column.part(column.rows >= old_lines)
+        if not column.rows.size:
+            self._miss(f"numbers in column {sought}")
+        values, beside = column.values() if is_series else [column.last_value()], {}
+        for heading in others:
+            try:
+                if (own := _beside(printout, column, self.match or heading)).rows.size == column.rows.size:
+                    beside[heading] = own.values()
+            except UnreadableError as error:
+                if needs_others:
+                    line, cause = error.args
+                    where = f"line {line} of {self.file}"
+                    raise MismatchError(f"the {heading} of {self.name} cannot be read from {where}: {cause}") from None
+        return Reading(values, "", beside)
+
+    def _in_lines(self, text: str, is_series: bool, old_lines: int) -> Reading:
+        finds = self._after_pattern(text) if self.pattern else self._after_name(text)
+        finds = [(line, rest) for line, rest in finds if line > old_lines][0 if is_series else -1 :]
+        if not finds:
+            self._miss(f"match for {self.pattern!r}" if self.pattern else f"line '{self.name} = value'")
+        parts = [self._numbers_in(line, rest, not is_series) for line, rest in finds]
+        rows = [line - 1 for (line, _), (words, _) in zip(finds, parts, strict=True) for _ in words]
+        return Reading(numbers_of([word for words, _ in parts for word in words], rows, " ", []), parts[-1][1])
+
+    def _miss(self, sought: str) -> NoReturn:
+        raise MismatchError(f"the output {self.name} was not found: {self.file} has no {sought}")
 
     def _refuse(self, line: int, cause: str) -> NoReturn:
-        raise EvaluationError(f"the output {self.name} cannot be read from line {line} of {self.file}: {cause}")
-
-    def _values(self, cells: list[Cell], others: list[Cell]) -> list[float]:
-        """The others may show which mark is the decimal one."""
-        for cell in (cell for cell in cells if cell.doubt):
-            self._refuse(cell.line, cell.doubt)
-        words = [cell.text for cell in cells] + [cell.text for cell in others[-9:-1] if not is_text(cell.text)]
-        try:
-            values = parse_numbers(lambda: iter([words]), cells[-1].delimiter)[0].tolist()[: len(cells)]
-        except UnclearNumberError as error:
-            cell = cells[min(error.index, len(cells) - 1)]
-            self._refuse(cell.line, f"it is {shown(cell.text)}, {error.args[0]}")
-        for cell, value in zip(cells, values, strict=True):
-            if not isfinite(value):
-                self._refuse(cell.line, f"it is {shown(cell.text)}, which is no finite number")
-        return values  # type: ignore[no-any-return]
+        message = f"the output {self.name} cannot be read from line {line} of {self.file}: {cause}"
+        raise EvaluationError(message) from None
 
     def _after_pattern(self, text: str) -> list[tuple[int, str]]:
         """The line and the text of each find. Brackets must not cut a number short."""
@@ -112,7 +138,10 @@ class Output(NamedTuple):
                 match[1] or ""
             ):
                 self._refuse(line, f"the pattern's brackets hold {shown(match[1])}, a part of a number; write (\\S+)")
-            finds.append((line, match[1] or ""))
+            found = match[1] or ""
+            if exponent := _detached_exponent(found, text[end : end + 40]):
+                self._refuse(line, f"{shown(exponent)} may be one number; {_WHOLE_NUMBER}")
+            finds.append((line, _SPACED_EXPONENT.sub(r"\1\2\3\4", found)))
         return finds
 
     def _after_name(self, text: str) -> list[tuple[int, str]]:
@@ -132,13 +161,15 @@ class Output(NamedTuple):
                 return finds
         return []
 
-    def _numbers_in(self, line: int, text: str, is_one: bool) -> tuple[list[Cell], str]:
+    def _numbers_in(self, line: int, text: str, is_one: bool) -> tuple[list[str], str]:
         """Those with which the text begins, and the word that follows them."""
         words = _WORD.findall(text) or [""]
         count = next((i for i, word in enumerate(words) if i and is_text(word) and word.lower() != "nan"), len(words))
         following, after = [*words[count:], "", ""][:2]
         if after.startswith("=") or "=" in following:
             following = ""
+        if exponent := _detached_exponent(words[count - 1], " ".join(["", *words[count : count + 3]])):
+            self._refuse(line, f"{shown(exponent)} may be one number; {_WHOLE_NUMBER}")
         if _MULTIPLIER.fullmatch(following) and (following not in "x+-" or (is_numeral(after) and after)):
             self._refuse(
                 line, f"{shown(' '.join(words[count - 1 : count + 2]))} has a multiplier; print a plain number"
@@ -147,7 +178,21 @@ class Output(NamedTuple):
             self._refuse(line, f"{shown(text.strip())} is {count} numbers, or one with spaces; give a pattern")
         if "," in words[0].rpartition(".")[2] and not self.pattern:
             self._refuse(line, f"{shown(words[0])} could be one number or two; print a decimal point")
-        return [Cell(line, word, " ") for word in words[:count]], following
+        return words[:count], following
+
+
+def _beside(printout: Printout, column: Column, sought: int | str) -> Column:
+    """Another column, in those of the same rows that have it."""
+    if isinstance(sought, int):
+        return column.numbered(sought)
+    other = column_headed(printout, sought)
+    return other.part(np.isin(other.rows, column.rows))
+
+
+def _detached_exponent(number: str, rest: str) -> str:
+    """The number together with the exponent that follows it after a space. It is empty if none does."""
+    exponent = DETACHED_EXPONENT.match(rest.lstrip(" \t")) if rest[:1].isspace() or number[-1:].isspace() else None
+    return f"{number.strip()} {exponent[0]}" if exponent and not is_text(number) else ""
 
 
 def _qualifies(words: str) -> bool:

@@ -86,6 +86,8 @@ class Program:
         for name in earlier:
             os.utime(folder / name, (LONG_AGO, LONG_AGO))
         code = self._wait_for([_filled(word, values) for word in self.command], folder)
+        if self._is_stopped:  # what it wrote may be cut short, whatever its code
+            raise EvaluationError("the run was interrupted")
         if code not in self._codes:
             raise EvaluationError(f"the program ended with the code {code}, which is not among exit_codes")
         for name in earlier:

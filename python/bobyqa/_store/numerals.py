@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from array import array
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
+    from collections.abc import Callable, Iterable, Iterator
 
     from .._types import Array
 
@@ -19,6 +20,9 @@ _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"})
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2009\u2019](?=\d{3}(?!\d))")
 #: Fortran's exponents: a D, or no letter at all before three digits.
 _FORTRAN_EXPONENT = re.compile(r"^([+-]?[\d.]+(?=d)|[+-]?\d?\.\d+(?=[+-]\d{3}$))d?(?=[+-]?\d)")
+#: After a number and a space: an exponent that belongs to it, as in XFOIL's "2.500 e 6", or a power of ten.
+DETACHED_EXPONENT = re.compile(r"[eEdD] *[+-]? *\d+(?![\w.])|[xX*\u00d7\u00b7] *10(?![.,]?\d)")
+_SCIENTIFIC = re.compile(r"[+-]?\d?\.\d+e[+-]\d+")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -69,7 +73,7 @@ def parse_numbers(batches: Callable[[], Iterator[list[str]]], delimiter: str) ->
     else:
         return np.frombuffer(values), min(marks, default=".")
     del values[:]
-    marks = _decimal_marks((_tidied(cell) for cells in batches() for cell in cells), delimiter)
+    marks = decimal_marks((cell for cells in batches() for cell in cells), delimiter)
     try:
         for cells in batches():
             values.extend(_parse_number(_tidied(cell), marks) for cell in cells)
@@ -91,17 +95,30 @@ def _parse_plain(cells: list[str], delimiter: str) -> tuple[list[float], set[str
     mark = "," if "," in joined else "."
     if "_" in joined or (mark == "," and "." in joined):
         return None
-    if mark in joined and (mark, delimiter) != (".", ",") and not any(_own_mark(_tidied(c)) == mark for c in cells):
+    marks = {mark} if mark in joined else set()
+    if marks - {_usual_mark(delimiter)} and not any(_own_mark(_tidied(cell)) == mark for cell in reversed(cells)):
         return None
+    texts = joined.replace(",", ".").replace("D", "e").replace("d", "e").split("\0")
+    if len(texts) != len(cells):
+        return None
+    with suppress(ValueError):
+        return [*map(float, texts)], marks
     values = []
-    for cell in cells:
+    for cell, text in zip(cells, texts, strict=True):
         try:
-            values.append(float(cell.replace(",", ".")) if cell else np.nan)
+            values.append(float(text) if text else np.nan)
         except ValueError:
-            if not _MISSING.fullmatch(_tidied(cell)):
+            if _MISSING.fullmatch(tidy := _tidied(cell)):
+                values.append(np.nan)
+            elif _SCIENTIFIC.fullmatch(tidy):  # Fortran left out the letter before an exponent of three digits
+                values.append(float(tidy))
+            else:
                 return None
-            values.append(np.nan)
-    return values, {mark} if mark in joined else set()
+    return values, marks
+
+
+def _usual_mark(delimiter: str) -> str:
+    return "," if delimiter == ";" else "."
 
 
 def _tidied(cell: str) -> str:
@@ -119,14 +136,14 @@ def _own_mark(text: str) -> str | None:
     return "," if "," in text else "." if "." in text else None
 
 
-def _decimal_marks(texts: Iterator[str], delimiter: str) -> set[str]:
+def decimal_marks(cells: Iterable[str], delimiter: str) -> set[str]:
     """The marks for which there is evidence. With none, commas between cells imply points within them."""
     marks, seen = set(), set()
-    for text in texts:
+    for text in map(_tidied, cells):
         seen |= {".", ","} & {*text}
         if mark := _own_mark(text):
             marks.add(mark)
-    usual = {"," if delimiter == ";" else "."}
+    usual = {_usual_mark(delimiter)}
     return marks or (usual if seen == usual else set())
 
 

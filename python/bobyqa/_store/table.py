@@ -198,16 +198,22 @@ def parse_table(text: Text, name: str, wanted: Wanted) -> Table | None:
     return table
 
 
-def _holds_labels(sheet: Sheet, column: int) -> bool:
-    return all(cells[column].startswith("'") or is_text(cells[column]) for _, cells in sheet.rows())
+def _holds_labels(sheet: Sheet, column: int, may_be_numbers: bool) -> bool:
+    """A journal writes each label as a word, or after an apostrophe. A spreadsheet may put one before a number too."""
+    has_text = False
+    for cell in (cells[column] for _, cells in sheet.rows()):
+        if not (cell.startswith("'") or is_word(cell)):
+            return False
+        has_text = has_text or not may_be_numbers or is_text(cell)
+    return has_text
 
 
 def _labels(sheet: Sheet, wanted: Wanted) -> dict[int, dict[str, int]]:
     """The number of each label, for the variables that are categories. One that is not wanted comes after those."""
     layout, labels = sheet.layout, {}
-    first = next(sheet.rows(), ((), None))[1] if "settings" in layout.bookkeeping else None
+    is_journal = "settings" in layout.bookkeeping
     for place, column in enumerate(layout.variables):
-        if place in wanted.labels or (first and is_word(first[column]) and _holds_labels(sheet, column)):
+        if place in wanted.labels or (is_journal and _holds_labels(sheet, column, bool(wanted.variables))):
             found = (name_in(cells[column]) for _, cells in sheet.rows())
             labels[place] = {label: k for k, label in enumerate(dict.fromkeys([*wanted.labels.get(place, ()), *found]))}
     return labels

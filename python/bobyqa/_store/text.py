@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -40,6 +41,18 @@ class Text(NamedTuple):
         return self.whole[self.start : self.end]
 
 
+def _as_unicode(data: bytes, is_wide: bool) -> str | None:
+    """Without a last character that a crash has cut short. After ASCII alone, those bytes could be a letter of
+    Windows-1252, so there they are dropped only from a journal, which is written in UTF-8."""
+    decoder = codecs.getincrementaldecoder("utf-16" if is_wide else "utf-8")()
+    try:
+        text = decoder.decode(data if is_wide else data.rstrip(b"\0"))
+    except UnicodeDecodeError:
+        return None
+    is_whole = not decoder.getstate()[0]
+    return text if is_whole or is_wide or not text.isascii() or "journal_version" in text else None
+
+
 def decoded(data: bytes, name: str) -> Text:
     from ftfy import guess_bytes
 
@@ -47,7 +60,7 @@ def decoded(data: bytes, name: str) -> Text:
         raise InputError(f"{name} is a workbook; save its sheet as CSV")
     is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
     try:
-        whole, encoding = guess_bytes(data[: len(data) - len(data) % 2] if is_wide else data)  # a crash may cut a pair
+        whole, encoding = guess_bytes(data) if (text := _as_unicode(data, is_wide)) is None else (text, "utf-8")
     except UnicodeDecodeError:
         raise InputError(f"{name} is not the UTF-16 text that it claims to be; save it again") from None
     end = len(whole)

@@ -1,0 +1,68 @@
+"""Tells a table's rows from its footer: a line of means, totals or timings that is as wide as they are."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .gaps import Gap
+
+if TYPE_CHECKING:
+    from .column import Column, Place
+    from .lines import Fields
+
+#: Solvers mark some iterations with a letter or a sign, as in 12r and H12.
+_MARKED_NUMBER = re.compile(r"\D?\d+\D?")
+
+#: A footer is sought only among so many of a table's last blocks, since a long table may have a gap after each row.
+_MOST_GAPS = 10
+
+
+def is_footer(fields: Fields, gap: Gap, is_double_spaced: bool) -> bool:
+    """Whether a line with a label, in a table whose rows begin with numbers, is plainly no row. It is if blank lines
+    or rules set it apart, and they do not stand between the rows too."""
+    return gap.has_filler and not is_double_spaced and not _begins_with_number(fields)
+
+
+def may_be_footer(fields: Fields, gap: Gap, is_double_spaced: bool) -> bool:
+    """Whether such a line, if it is not plainly a footer, is not plainly a row either."""
+    return (gap.has_filler and not is_double_spaced) or not _begins_with_number(fields)
+
+
+def _begins_with_number(fields: Fields) -> bool:
+    """One with a mark, or a spreadsheet's error code such as #N/A in its place."""
+    return bool(_MARKED_NUMBER.fullmatch(fields.cells[0])) or fields.text.startswith("#")
+
+
+def in_doubt(place: Place) -> Place:
+    doubt = "it may be a row of the table or its footer; give a pattern instead"
+    return place._replace(doubt=place.doubt or doubt)
+
+
+def with_doubtful_end(column: Column) -> Column:
+    """Puts the last rows in doubt if they may be a footer that its first field does not give away, as in a table
+    where every row has a label. Such rows are set apart from the rest of their page, are fewer, and look different."""
+    rows, start, gap = column.rows, 0, None
+    first_apart = rows.size
+    for count, row in enumerate(np.flatnonzero(np.diff(rows) > 1)[::-1] + 1):
+        if (above := Gap.of(column.lines[rows[row - 1] + 1 : rows[row]])).notes or count == _MOST_GAPS:
+            start = row
+            break
+        first_apart, gap = row, above
+    if gap is None or rows.size - first_apart >= first_apart - start:
+        return column
+    last, below = (column.places[kind].fields for kind in column.kinds[first_apart - 1 : first_apart + 1])
+    if not _looks_different(below, last, gap):
+        return column
+    kinds = column.kinds.copy()
+    kinds[first_apart:] = len(column.places)
+    return column._replace(kinds=kinds, places=[*column.places, in_doubt(column.places[column.kinds[first_apart]])])
+
+
+def _looks_different(fields: Fields, above: Fields, gap: Gap) -> bool:
+    """It has more words or another kind of label; or it stands under a rule with cells left empty, as sums do."""
+    labels = {re.sub(r"\d+", "0", each.cells[0]) for each in (fields, above)}
+    has_fewer = sum(map(bool, fields.cells)) < sum(map(bool, above.cells))
+    return fields.words > above.words or (fields.is_labelled and len(labels) > 1) or (has_fewer and gap.has_rule)
