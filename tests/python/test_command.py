@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -234,6 +235,24 @@ def test_no_program_outlives_its_run(tmp_path, is_killed):
             break
         time.sleep(0.01)
     assert not sleepers(name)
+
+
+@posix
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupt_leaves_folders_only_for_real_failures(tmp_path, workers, name):
+    script = "[ $2 = 1 ] && exec echo f = 1\n[ $2 = 2 ] && exit 1\ntouch ../../begun\nsleep 100\n"
+    path, journal = study(tmp_path, script, "sh m.sh {{a}} {{evaluation}}", f"workers = {workers}"), tmp_path / "s.csv"
+    listen = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); from bobyqa._command.main import main"
+    with subprocess.Popen([sys.executable, "-c", f"{listen}; exit(main())", "run", path]) as process:
+        while process.poll() is None and not ((tmp_path / "begun").exists() and [*tmp_path.glob("s.runs/failed-*")]):
+            time.sleep(0.01)
+        process.send_signal(getattr(signal, name))
+    (reason,) = read_journal(journal).reasons.values()
+    best, failed = sorted(path for path in (tmp_path / "s.runs").iterdir() if path.is_dir())
+    assert (process.returncode, best.name) == (130, "best")
+    assert "code 1" in reason
+    assert reason.endswith(failed.name)
 
 
 def test_a_log_file_is_not_flooded(home):

@@ -1,4 +1,4 @@
-"""The parts of a report that need the TOML file: the limits and their prices, the influences, and the data."""
+"""The parts of a report that need the TOML file: the best point for it, the choices, and the data."""
 
 from __future__ import annotations
 
@@ -16,20 +16,16 @@ from .._run.ledger import Ledger, best_known
 from .._store.header import Wanted
 from .._store.table import read_table
 from .archive import Archive, key_of
-from .influence import SHARE, Influence, fit_influence
+from .sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .._report.history import Best
     from .._store.rows import Ending
-    from .._types import Array
     from .study import Study
 
-MOST_RESIDUALS, MOST_INFLUENCES = 5, 8
-
-#: A limit binds if its margin is under this share of what a step in the variables does to it.
-BINDING = 1e-2
+MOST_RESIDUALS = 5
 
 
 class Findings:
@@ -39,12 +35,22 @@ class Findings:
         self.table = read_table(str(study.journal), wanted) if study.journal.exists() else None
         #: Whether the journal was written for the file as it is now.
         self.is_current, self._has_values = True, not self._archive.has_new_meaning()
+        #: If the file has changed: by how much the best point breaks the limits that it has now.
+        self.violation: float | None = None
+        #: Whether some evaluations have values, but the variables can no longer be at any of their points.
+        self.has_none_within_bounds = False
         if self.table is None or not self.table.history.fun.size:
             return
         self._rows = self.table.usable(problem.sign)
+        if self._rows.names is None and self._rows.x.shape[1] == len(problem.x0):  # names such as x1 and x2
+            self._rows.names = self.table.history.names = problem.names
         self._has_values &= (
             self._rows.names == problem.names and (self._rows.output_names or ()) == problem.output_names
         )
+        residuals = self._rows.residuals
+        self._has_values &= (0 if residuals is None else residuals.shape[1]) == sum(
+            series.kept.sum() for series in study.series.values()
+        ) or not np.isfinite(self._rows.fun).any()
         plan = make_plan(problem, study.keeping["known"], study.keeping["noisy"])._replace(spread=study.spread)
         self.is_current = self._has_values and self.table.counts["settings"][-1] == plan.settings()
         if self._has_values and not self.is_current:
@@ -52,7 +58,24 @@ class Findings:
             if best := best_known(problem, self._rows):
                 row = np.flatnonzero((history.x == best[0].x).all(axis=1))[-1:] + 1
                 begins = {"row": row.sum(), "f": problem.sign * best[0].value.fun, "violation": best[1]}
+                self.violation = float(best[1])
+            self.has_none_within_bounds = best is None and bool(np.isfinite(self._rows.fun).any())
             history._task = history.fun.size, begins
+
+    def best(self, ending: Ending | None) -> Best | None:
+        """For the file as it is now."""
+        best = self._answer(ending) or (self.table.history.best if self.table else None)
+        if best and self.violation is not None:
+            best.feasible = self.violation == 0
+        return best
+
+    def _answer(self, ending: Ending | None) -> Best | None:
+        """That of a finished run with priors. The journal's f leaves them out, so its lowest row may be another."""
+        if not (self.table and self._study.problem.priors and ending and "x" in ending):
+            return None
+        history = self.table.history
+        is_answer = np.isclose(history.x, ending["x"], 1e-12, 0).all(axis=1) & np.isfinite(history.fun)
+        return history._row(int(np.flatnonzero(is_answer)[-1])) if is_answer.any() else None
 
     def fields(self, best: Best) -> dict[str, Any]:
         problem = self._study.problem
@@ -65,123 +88,31 @@ class Findings:
 
     def parts(self, best: Best, ending: Ending | None) -> list[str]:
         if not self._has_values:
-            return [f"The data, the variables or the outputs have changed since; run {self._study.path.name} again."]
-        places, steps, influence = self._influence(best)
-        parts = (
-            []
-            if self.is_current
-            else [f"{self._study.path.name} has changed since the run. This is the best so far for it as it is now."]
-        )
-        parts += [self._limits(best, ending, places, steps, influence), self._ranking(best, places, steps, influence)]
-        return [part for part in (*parts, self._categories(best), self._misses(best)) if part]
+            return [
+                f"The data, the variables or the outputs are not those of the run; run {self._study.path.name} again."
+            ]
+        with np.errstate(all="ignore"):  # a program may print a huge number as a penalty
+            sensitivity = Sensitivity(self._study, self._rows, best, ending)
+            parts = sensitivity.limits.table(), sensitivity.effects(), self._categories(best), self._misses(best)
+        return [part for part in parts if part]
 
-    def _influence(self, best: Best) -> tuple[list[int], Array, Influence]:
-        """The variables that have an order, a step for each, and what that does to f, the outputs and residuals."""
-        problem, rows = self._study.problem, self._rows
-        labels, (lower, upper) = [*problem.space.labels()], np.array([problem.lower, problem.upper])
-        places = [i for i in problem.free() if i not in labels]
-        is_log = np.isin(places, problem.space.log)
-        sizes = np.where(np.isfinite(upper - lower), upper - lower, np.maximum(abs(best.x), np.abs(problem.x0)))[places]
-        steps = SHARE * np.where(is_log, best.x[places], np.where(sizes > 0, sizes, 1))
-        is_used = np.isfinite(rows.fun) & (rows.x[:, labels] == best.x[labels]).all(axis=1)
-        moves = (rows.x[is_used] - best.x)[:, places] / steps
-        moves[:, is_log] = np.log1p(SHARE * moves[:, is_log]) / np.log1p(SHARE)
-        parts: list[tuple[Any, Any]] = [
-            (problem.sign * rows.fun[:, None], best.fun),
-            (rows.outputs, best.outputs),
-            (rows.residuals, best.residuals),
-        ]
-        return (
-            places,
-            steps,
-            fit_influence(moves, np.hstack([(each - own)[is_used] for each, own in parts if each is not None])),
-        )
+    def prices(self) -> dict[str, float]:
+        """Those that the report gives for the outputs' limits."""
+        if not (self.table and self.is_current and (best := self.best(ending := self.table.ending()))):
+            return {}
+        with np.errstate(all="ignore"):
+            return Sensitivity(self._study, self._rows, best, ending).limits.prices()
 
-    def _limits(self, best: Best, ending: Ending | None, places: list[int], steps: Array, influence: Influence) -> str:
-        """A price is the run's multiplier; or until it has ended, what the slopes so far imply."""
-        study, problem = self._study, self._study.problem
-        slopes, values = np.nan_to_num(influence.slopes), () if best.outputs is None else best.outputs
-        rows = [
-            (name, value, study.outputs[name].lower, study.outputs[name].upper, slopes[:, 1 + k])
-            for k, (name, value) in enumerate(zip(problem.output_names, values, strict=True))
-        ]
-        for k, i in enumerate(places):
-            if best.x[i] in (problem.lower[i], problem.upper[i]):
-                rows.append(
-                    (
-                        (problem.names or ())[i],
-                        best.x[i],
-                        problem.lower[i],
-                        problem.upper[i],
-                        steps[k] * np.eye(len(places))[k],
-                    )
-                )
-        margins = [
-            min(np.inf if low is None else value - low, np.inf if high is None else high - value)
-            for _, value, low, high, _ in rows
-        ]
-        stated = problem.sign * np.ravel((ending or {}).get("multipliers", np.full(len(values), np.nan)))
-        binding = [
-            k
-            for k, row in enumerate(rows)
-            if (
-                stated[k] != 0
-                if k < len(values) and np.isfinite(stated[k])
-                else margins[k] <= BINDING * np.linalg.norm(row[4])
-            )
-        ]
-        is_smooth = np.array([i not in problem.space.choices for i in places], bool)
-        normals, prices = np.reshape([rows[k][4] for k in binding], (len(binding), len(places))), np.zeros(len(rows))
-        prices[binding] = np.linalg.lstsq(normals[:, is_smooth].T, slopes[is_smooth, 0], rcond=None)[0]
-        prices[: len(values)] = np.where(np.isfinite(stated), stated, prices[: len(values)])
-        table: list[tuple[str, ...]] = [("name", "value", "lower", "upper", "margin", "binds", "price")]
-        for k, (name, value, low, high, _) in enumerate(rows):
-            figures = (
-                f"{each:.6g}" if each is not None and np.isfinite(each) else ""
-                for each in (value, low, high, margins[k])
-            )
-            table.append((name, *figures, "yes" * (k in binding), f"{prices[k]:.3g}" * bool(prices[k])))
-        note = f"The price of a limit is the change in {study.objective or 'the cost'} if that limit rises by 1."
-        return f"{as_text(table)}\n{note * bool(prices.any())}".rstrip() if rows else ""
+    def has_reached_target(self, best: Best) -> bool:
+        """The journal records no ending for this, since its rows show it."""
+        target = self._study.problem.options["ftarget"]
+        return bool(self.is_current and best.feasible and self._study.problem.sign * best.fun <= target)
 
-    def _ranking(self, best: Best, places: list[int], steps: Array, influence: Influence) -> str:
-        study, names, largest = self._study, self._study.problem.names or (), influence.largest()
-        first = 1 + len(study.problem.output_names)
-        columns = {
-            name: largest[:, k] for k, name in enumerate([study.objective or "cost", *study.problem.output_names])
-        }
-        for name, series in study.series.items():
-            scatter = 1 if series.sigma is None else series.sigma[series.kept]
-            columns[name] = np.sqrt(np.mean((largest[:, first : first + series.kept.sum()] * scatter) ** 2, axis=1))
-            first += series.kept.sum()
-        table: list[tuple[str, ...]] = [("output", "variable", "step", "change", "as it rises")]
-        for column, (output, changes) in enumerate(columns.items()):
-            for k in (k for k in np.argsort(-np.nan_to_num(changes))[:MOST_INFLUENCES] if np.isfinite(changes[k])):
-                slope, bend = influence.slopes[k, column], influence.bends[k, column]
-                way = (
-                    ""
-                    if output in study.series
-                    else "turns"
-                    if abs(bend) > abs(slope)
-                    else "rises"
-                    if slope > 0
-                    else "falls"
-                )
-                is_nil = changes[k] <= 1e-3 * np.nanmax(changes)
-                table.append(
-                    (
-                        output,
-                        names[places[k]],
-                        f"{steps[k]:.3g}",
-                        "0" if is_nil else f"{changes[k]:.2g}",
-                        "" if is_nil else way,
-                    )
-                )
-        title = (
-            "What a step in each variable does near the best point, most first. These are estimates from the "
-            "evaluations so far."
+    def change(self) -> str:
+        """What to say if the file is no longer the one that the journal was written for."""
+        return f"{self._study.path.name} has changed since." + " This is the best so far for it as it is now." * (
+            self.violation is not None
         )
-        return f"{title}\n{as_text(table)}" if len(table) > 1 else ""
 
     def _categories(self, best: Best) -> str:
         problem, rows = self._study.problem, self._rows

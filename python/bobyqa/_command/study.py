@@ -9,7 +9,7 @@ import numpy as np
 from .._input.bounds import Reading as BoxReading
 from .._input.checks import InputError, count
 from .._input.options import DEFAULTS, LISTS
-from .._input.problem import read_problem
+from .._input.reader import read_problem
 from .._input.space import RESTRICTIONS
 from .._input.starts import Spread, read_starts
 from .._report.history import UNCOSTED, Value
@@ -73,12 +73,12 @@ class Study(NamedTuple):
         for name, output in self.outputs.items():
             try:
                 if output.file not in texts:
-                    texts[output.file] = _text(folder / output.file, earlier.get(output.file, b""))
+                    texts[output.file] = read_output_file(folder / output.file, earlier.get(output.file, b""))
             except (OSError, InputError):
                 raise MismatchError(f"the output {name} was not found: {output.file} is missing, or no text") from None
             text, old_lines = texts[output.file]
             others = self.matching.headings(self.series[name]) if name in self.series else ()
-            found[name] = output.read(text, name in self.series, old_lines, others)
+            found[name] = output.read(text, name in self.series, old_lines, others, self.matching.heading is not None)
             if differ_by_prefix(unit := found[name].unit, first := self.units.setdefault(name, unit)):
                 raise EvaluationError(f"the output {name} is in {unit!r}, but was in {first!r}; print it in one unit")
         return found
@@ -97,10 +97,11 @@ class Study(NamedTuple):
         return (gaps / (1 if series.sigma is None else series.sigma))[series.kept]
 
 
-def _text(path: Path, earlier: bytes) -> tuple[str, int]:
-    """With the count of its lines that were there already, if the program only added to it."""
+def read_output_file(path: Path, earlier: bytes = b"") -> tuple[str, int]:
+    """Its text, with the count of its lines that were there already, if the program only added to it."""
     data = path.read_bytes()
-    text = str(decoded(data, path.name)).replace("\r\n", "\n").replace("\r", "\n")
+    text = str(decoded(data, path.name))
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     return text, len(earlier.splitlines()) if len(data) > len(earlier) and data.startswith(earlier) else 0
 
 
