@@ -231,3 +231,22 @@ def test_ctrl_c_while_a_row_is_written_does_not_lose_it(path, monkeypatch):
     with pytest.raises(KeyboardInterrupt) as caught:
         minimize(objective, START, journal=path)
     assert caught.value.bobyqa_result.nfev == len(read_journal(path).fun) == len(objective.xs)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", ["size", "σ"])  # noqa: RUF001
+def test_a_file_cut_inside_a_character_goes_on_in_its_encoding(path, name, encoding):
+    def run():
+        calls, labels = [], ["Ölmaß", "鋼", "🔩"]
+        start, settings = {"kind": labels[0], name: 0}, {"choices": {"kind": labels}, "maxfev": 6, "recheck": False}
+        result = minimize(lambda p: calls.append(p) or len(p["kind"]) + p[name] ** 2, start, journal=path, **settings)
+        return repr(result), len(calls)
+
+    expected, text = run()[0], path.read_text("utf-8")
+    first = 0 if encoding == "utf-8" else text.index("\n")
+    for place in (place for place in range(first, len(text)) if not text[place].isascii()):
+        for size in range(len(text[:place].encode(encoding)) + 1, len(text[: place + 1].encode(encoding))):
+            for padding in b"", b"\0" * 8 * (encoding != "utf-16"):  # a power cut leaves zeros
+                path.write_bytes(text.encode(encoding)[:size] + padding)
+                assert run() == (expected, 6 - max(text[:place].count("\n") - 1, 0))
+                assert path.read_text(encoding) == text

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bobyqa import InputError, read_journal
+from bobyqa import InputError, minimize, read_journal
 
 PLAIN = "x1,x2,f\n1.5,-0.25,1200.5\n2,3e-05,nan\n"
 
@@ -59,3 +59,37 @@ def test_same_table(tmp_path, data):
 def test_what_is_unclear_gets_its_line_and_cause(tmp_path, data, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, data)
+
+
+def test_a_last_letter_of_windows_1252_is_no_cut_character(tmp_path):
+    assert read(tmp_path, "f,Maß".encode("cp1252")).names == ("Maß",)
+
+
+@pytest.mark.parametrize("is_first", [False, True])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [2, 0, "x"],
+        ["failed", "ok"],
+        ["1", "2.5", "1e3"],
+        [None, True, False],
+        ["nan", "inf", "-", "N/A"],
+        ["loss", "cost", "f", "value"],
+        ["a;cost", "b,loss", 'c"d', "'e", " f ", "#g", "=h"],
+        [(1, 2), (3, 4)],
+    ],
+    ids=str,
+)
+def test_a_journals_own_labels(tmp_path, labels, is_first):
+    def run(**settings):
+        start = {"kind": labels[0], "x": 2} if is_first else {"x": 2, "kind": labels[0]}
+        return minimize(
+            lambda p: np.cosh(p["x"]) - labels.index(p["kind"]), start, choices={"kind": labels}, **settings
+        )
+
+    result = run(journal=(path := tmp_path / "run.csv"), history=True)
+    stored = read_journal(path)
+    assert stored.to_frame().kind.tolist() == result.history.to_frame().kind.tolist()
+    assert stored.best.params["kind"] == str(labels[-1])
+    assert run(journal=path).nfev == result.nfev
+    assert run(known=stored).params["kind"] == run(known=path).params["kind"] == labels[-1]

@@ -3,19 +3,23 @@
 The files in stored/ were written by releases, and are never rewritten.
 """
 
+import json
 import pickle
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas
 import pytest
+from finished_runs import RUNS, cauchy, fields_of, finished, misfit
 from objectives import Inline, Recorder, centred_bowl, rosenbrock
 
 import bobyqa._run.engine
 import bobyqa._run.search
+import bobyqa._run.session
 from bobyqa import Solver, Status, least_squares, minimize, read_journal
 
 START = [-1.2, 1.0]
@@ -300,3 +304,134 @@ def test_a_stored_fit_of_the_command_serves_for_other_data(tmp_path):
     done = subprocess.run([sys.executable, "-m", "bobyqa", "run", study], check=True, capture_output=True, text=True)
     assert "5 earlier evaluations are used again" in done.stdout
     assert read_journal(study.with_suffix(".csv")).best.x == pytest.approx([2, 1], abs=1e-4)
+
+
+FINISHED = [(release, name) for release in (1, 2, 3, 4) for name, run in RUNS.items() if run[0] <= release]
+
+#: What the rows alone cannot show of the search that made them.
+OF_THE_SEARCH = {"nit", "jac", "hess", "grad", "optimality"}
+
+
+def assert_has_fields(result, stored, unrecorded=(), tolerance=0):
+    """A message may be worded otherwise, and a field that was not recorded may have another value."""
+    fields = json.loads(json.dumps(fields_of(result)))
+    assert fields.keys() >= stored.keys()
+    if "_errordef" in result and "bic" in stored:  # with known errors, these two are now worked out from χ² itself
+        count, varied = len(stored["fun"]), len(stored["x"])
+        stored = stored | {"aic": stored["chisqr"] + 2 * varied, "bic": stored["chisqr"] + np.log(count) * varied}
+    for name in stored.keys() - {"message", *unrecorded}:
+        found, wanted = ([*each.values()] if isinstance(each, dict) else each for each in (fields[name], stored[name]))
+        if isinstance(wanted, (str, type(None))):
+            assert found == wanted, name
+        else:
+            for part, wanted_part in zip(found, wanted, strict=True) if name == "history" else [(found, wanted)]:
+                np.testing.assert_allclose(part, wanted_part, tolerance, err_msg=name, equal_nan=True)
+
+
+@pytest.mark.usefixtures("_either_method")
+@pytest.mark.parametrize(("release", "name"), FINISHED)
+class TestFinishedRuns:
+    """The first release recorded no ending, so its runs have their answers, and those that converged are confirmed."""
+
+    @pytest.fixture
+    def archive(self, release):
+        with zipfile.ZipFile(STORED / f"finished-{release}.zip") as archive:
+            yield archive
+
+    def test_a_pickle_has_every_field(self, archive, release, name):
+        solver, stored = pickle.loads(archive.read(f"{name}.pickle")), json.loads(archive.read(f"{name}.json"))
+        unrecorded = {"status", "success", "rho", *OF_THE_SEARCH} if release == 1 else ()
+        assert solver.done or release == 1
+        for each in solver, pickle.loads(pickle.dumps(solver)):
+            assert_has_fields(each.result, stored, unrecorded)
+
+    def test_a_journal_has_every_field_that_it_recorded(self, archive, release, name, tmp_path):
+        stored, (_, fun, settings) = json.loads(archive.read(f"{name}.json")), RUNS[name]
+        solver = Solver(**settings, journal=archive.extract(f"{name}.csv", tmp_path))
+        if name in ("loss function", "tied", "priors"):  # their endings are measured again
+            finish(solver, fun)
+            assert solver.result.success
+            assert np.all(abs(solver.result.x - stored["x"]) < 0.01 * solver.result.stderr)
+            assert solver.result.stderr == pytest.approx(stored["stderr"], rel=0.01)
+            return
+        unrecorded = OF_THE_SEARCH | ({"multipliers"} if release < 4 else set())
+        unrecorded |= {"rho"} if stored["status"] in (Status.MAXFEV_REACHED, Status.FTARGET_REACHED) else set()
+        unrecorded |= {"status", "success", "rho"} if release == 1 else set()
+        assert solver.done or release == 1
+        assert_has_fields(solver.result, stored, unrecorded, 1e-9)
+        solver.close()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "plain",
+        "fit",
+        "errordef",
+        "constrained",
+        "constrained fit",
+        "intervals",
+        "discrete",
+        "priors",
+        "fixed",
+        "infeasible",
+        "rounded limit",
+    ],
+)
+def test_todays_journal_has_every_field_under_another_method(change_method, path, name):
+    before = json.loads(json.dumps(fields_of(finished(name, journal=path).result)))
+    change_method()
+    assert_has_fields(Solver(**RUNS[name][2], journal=path).result, before, tolerance=1e-14)
+
+
+def test_a_covariance_that_is_too_large_for_a_pickle_is_formed_again(monkeypatch):
+    solver = Solver(np.zeros(301), least_squares=True)
+    finish(solver, RUNS["large"][1])
+    stored = pickle.dumps(solver)
+    assert "covariance" not in solver.__getstate__()["ending"]
+    monkeypatch.setattr(bobyqa._run.session.Session, "_follows_the_rows", lambda *_: False)
+    result = pickle.loads(pickle.dumps(pickle.loads(stored).result))
+    assert result.covariance == pytest.approx(solver.result.covariance, rel=1e-4, abs=1e-12)
+
+
+def squares(z):
+    return np.array([z, 1 + 0 * z, 0 * z])
+
+
+def slopes(x, error=1):
+    steps = 1e-6 * np.eye(2)
+    return error * np.transpose([(misfit(x + step) - misfit(x - step)) / 2e-6 for step in steps])
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"recheck": False}, {"workers": Inline(3)}, {"budget": 150, "lower": 0, "upper": 9}]
+)
+@pytest.mark.parametrize(
+    ("first", "second", "same_as"),
+    [
+        ({"loss": squares}, {"loss": cauchy}, {"loss": "cauchy"}),
+        ({"loss": cauchy}, {"loss": squares}, {}),
+        ({"loss": squares}, *[{"loss": lambda z: 3 * cauchy(z)}] * 2),
+        ({"tied": {1: lambda x: x[0] / 4}}, *[{"tied": {1: lambda x: x[0] / 6}}] * 2),
+        ({"tied": {1: lambda x: x[0] / 4}}, *[{"tied": {1: lambda x: min(x[0] / 4, 0.6)}}] * 2),
+        ({"jac": lambda x: slopes(x, 1.003)}, {"jac": slopes}, {}),
+        ({"jac": lambda x: slopes(x, 1.003)}, {}, {}),
+    ],
+)
+def test_an_ending_is_not_reused_under_another_function(path, first, second, same_as, more):
+    def fit(fun=misfit, **settings):
+        return least_squares(fun, [2, 0.5], f_scale=0.1, **settings, **more)
+
+    fit(journal=path, **first)
+    resumed, fresh = fit(journal=path, **second), fit(**same_as)
+    if "jac" in first and "budget" in more:  # the rows count, so nothing is left to measure the ending with
+        assert (resumed.status, resumed.cost) == (Status.MAXFEV_REACHED, pytest.approx(fresh.cost))
+        return
+    assert resumed.success
+    assert np.all(abs(resumed.x - fresh.x) <= 0.01 * fresh.stderr)
+    assert resumed.stderr == pytest.approx(fresh.stderr, rel=2e-3)
+    if "loss" in second:
+        assert read_journal(path).best.fun == pytest.approx(resumed.cost)
+    again = fit(objective := Recorder(misfit), journal=path, **second)
+    assert (again.x.tolist(), again.nfev) == (resumed.x.tolist(), resumed.nfev)
+    assert len(objective.xs) == 2 * more.get("recheck", True)

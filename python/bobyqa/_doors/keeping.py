@@ -25,7 +25,7 @@ from .._run.session import Session
 from .._run.workers.choose import open_pool
 from .._store.header import Wanted, columns_by_name
 from .._store.journal import Journal
-from .._store.rows import VOID, Row
+from .._store.rows import OUTAGE, VOID, Row
 from .._store.table import file_name, read_table
 
 if TYPE_CHECKING:
@@ -101,6 +101,8 @@ def _recheck(journal: Journal, plan: Plan, evaluate: Callable[[list[Array]], lis
     if not check.finds_change(evaluate, plan.noisy):
         if check.is_down:
             raise _Down
+        for place in check.mended_rows(evaluate):  # like the failures of an outage, they are to be tried again
+            journal.rows[place], journal.ending = journal.rows[place]._replace(source=OUTAGE), None
         return ""
     count = len(journal.rows)
     begin_anew(journal, plan, [*{x.tobytes(): (x, value) for x, value in check.fresh}.values()])

@@ -92,10 +92,10 @@ class History(_Columns):
         """The lowest feasible evaluation, or else the least infeasible, as `x`, `fun`, `row`, `feasible`, `params`,
         `residuals` and `outputs`. None if none has a value. In a journal it is the best for the latest task,
         and so the highest if that was to maximise."""
+        return self._row(int(self._leaders()[-1])) if np.isfinite(self._standing()[0]).any() else None
+
+    def _row(self, row: int) -> Best:
         fun, violation = self._standing()
-        if not np.isfinite(fun).any():
-            return None
-        row = int(self._leaders()[-1])
         best = Best(self.x[row].copy(), float(fun[row]))
         best.row, best.params = row, dict(zip(self.names, self._shown(best.x), strict=True)) if self.names else None
         is_unknown = self.outputs is not None if violation is None else np.isnan(violation[row])

@@ -178,6 +178,7 @@ class Plan(NamedTuple):
     def limits_to_record(self) -> Ending:
         """Those that `as_in` and `is_ended_by` read."""
         limits = {"workers": self.workers, "asynchronous": int(self.problem.asynchronous)}
+        limits |= {"structure": 1} if self.problem.structure else {}
         return limits | ({"maxfev": self.budget} if self.spends_budget else {})
 
     def as_in(self, ending: Ending) -> Plan:
@@ -185,7 +186,16 @@ class Plan(NamedTuple):
         return self._replace(problem=problem, workers=int(min(max(ending.get("workers", self.workers), 1), 4096)))
 
     def is_ended_by(self, ending: Ending | None) -> bool:
-        if ending is None or ending["status"] not in FINAL:
+        """Whether an ending that was stored under this task's checksum can stand for its own.
+
+        The checksum covers no function, nor a Jacobian's pattern, so with those the task may have been another. With
+        priors the answer need not be the lowest row, so the ending must say which it was."""
+        if ending is None or ending["status"] not in FINAL or "structure" in ending:
+            return False
+        problem = self.problem
+        if callable(problem.options["loss"]) or problem.space.ties or problem.structure:
+            return False
+        if problem.priors and "x" not in ending:
             return False
         return not self.spends_budget or self.budget <= ending.get("maxfev", 0)
 

@@ -4,7 +4,6 @@ compiled loops leave out."""
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from copy import deepcopy
 from math import isfinite
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +14,14 @@ from .._report.history import Value
 from .._report.progress import progress_bar
 from .._report.result import Result, set_status
 from .._report.status import Status
-from .._store.rows import KNOWN, OUTAGE, VOID, Ending, Row, as_fields, ending_of, forgive, history_of
+from .._store.rows import KNOWN, OUTAGE, VOID, Ending, Row, ending_of, forgive, history_of
 from .choose import begin_run
 from .doubt import Doubted
+from .endings import is_reproduced, restore, stored_fields, under_todays_functions
 from .engine import DONE, VALUE
 from .known import joined, looks_rounded, onto_bounds
 from .ledger import Ledger, best_known
-from .plan import RECORDED, Plan
+from .plan import FINAL, RECORDED, Plan
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -50,8 +50,8 @@ class Session:
         if rows and rows[-1].source == OUTAGE:
             ending = None
         numbers = [number for number, row in enumerate(rows, 1) if row.source not in (OUTAGE, VOID)]
-        is_restated = bool(rows) and rows[-1].settings not in (None, self.settings)
-        rows = [rows[number - 1] for number in numbers]
+        last, rows = rows[-1:], under_todays_functions([rows[number - 1] for number in numbers], plan.problem)
+        is_restated = any(row.settings not in (None, self.settings) for row in last + rows[-1:])
         #: For the first new row.
         self._begins = self._inheritance(rows, numbers) if is_restated else None
         if plan.problem.sign < 0 and (is_restated or not numbers):
@@ -61,15 +61,22 @@ class Session:
         #: A sentence for the result's message.
         self.remark = ""
         has_ended = bool(rows) and rows[-1].settings == self.settings and plan.is_ended_by(ending)
-        if has_ended and ending is not None:  # no value will be needed, so it can be replayed as it was made
-            self.plan = plan.as_in(ending)
+        stored = ending if has_ended else None
+        if stored is not None:  # no value will be needed, so it can be replayed as it was made
+            self.plan = plan.as_in(stored)
+        #: The stored fields of a run that this release replays to its end, but to other figures.
+        self._as_stored: Ending | None = None
         self._begin(rows, (False, False))
         if rows and not self._follows_the_rows(has_ended):
             self.run += 1
             self._begin(rows, reports, has_ended)
-            if has_ended and ending is not None:
-                self.end_as(as_fields(ending, len(plan.problem.x0)))
-        elif any(reports):  # again, so that callbacks see the whole run
+            if stored is not None:
+                self.end_as({"status": stored["status"]})
+                self.ending = stored_fields(stored, self.search.result(), rows, self.ledger)
+            return
+        if stored is not None and not is_reproduced(stored, replayed := self.search.result()):
+            self._as_stored = stored_fields(stored, replayed, rows, self.ledger)
+        if any(reports):  # again, so that callbacks see the whole run
             self._begin(rows, reports)
 
     def _inheritance(self, rows: list[Row], numbers: list[int]) -> dict[str, Any]:
@@ -111,6 +118,8 @@ class Session:
         known.x[:] = onto_bounds(known.x, plan.problem)
         is_doubted = bool(plan.known.fun.size) and is_trusted and not plan.spends_budget
         self.search: Run = Doubted(begin, known, is_paid) if is_doubted else begin(known, is_paid)
+        if is_spent and not isfinite(self.search.summary().fun) and (best := best_known(plan.problem, known)):
+            self.search.note(best[0].x, best[0].value, False)  # the search may end before it has looked at any
 
     @property
     def ledger(self) -> Ledger:
@@ -298,14 +307,10 @@ class Session:
         return result
 
     def _concluded(self, result: Result) -> Result:
-        if self.ending is not None:
-            result["roughness"] = self.ending.get("roughness", result.roughness)
-            set_status(
-                result, self.ending["status"], result.message if result.status is self.ending["status"] else None
-            )
-            result.update(deepcopy(self.ending))
-            if "covariance" in self.ending and "stderr" not in self.ending:
-                result["stderr"] = np.sqrt(abs(self.ending["covariance"].diagonal()))
+        if result.status is Status.NO_FINITE_VALUE and isfinite(result.fun):  # stored rows had spent the budget
+            set_status(result, Status.MAXFEV_REACHED)
+        if fields := self.ending or (self._as_stored if result.status in FINAL else None):
+            restore(result, fields, self.plan)
         if self.remark:
             result["remark"] = f"{self.remark} {result.get('remark', '')}".strip()
         return result

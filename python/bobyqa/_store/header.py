@@ -97,7 +97,8 @@ def name_in(cell: str) -> str:
 
 
 def find_header(lines: Iterable[str], name: str, wanted: Wanted) -> tuple[int, Layout]:
-    """A title or a note may look like a header. The last that is as wide as the numbers is taken."""
+    """A title or a note may look like a header. The last that is as wide as the numbers is taken. A journal's
+    own header ends the search, since a row of its labels may look like one too."""
     found: list[tuple[int, str, list[str], str]] = []
     first = ""
     for index, line in enumerate(islice(lines, 100)):
@@ -110,6 +111,8 @@ def find_header(lines: Iterable[str], name: str, wanted: Wanted) -> tuple[int, L
             if any(name in keys for name in _VALUE_NAMES) and sum(bool(cell.strip()) for cell in cells) > 1:
                 found.append((index, delimiter, cells, line))
                 break
+        if found and key(VERSION_COLUMN) in map(key, found[-1][2]):
+            break
     if not found:
         raise InputError(
             f"{name}, line 1: no header names the values; put one such as 'x1,x2,f' above the numbers "

@@ -59,7 +59,7 @@ class Journal:
     def _text(self) -> Text:
         data = self._file.read()
         start = _csv_line([*headings(self._variables), "f"], ",", "").encode()
-        if b"\n" not in data and b"\r" not in data and data[: len(start)] == start[: len(data)]:
+        if b"\n" not in data and b"\r" not in data and start.startswith(data[: len(start)].rstrip(b"\0")):
             data = b""  # a crash cut the header short
         return decoded(data, f"journal {self.name}")
 

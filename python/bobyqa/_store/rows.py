@@ -29,6 +29,9 @@ VOID = "void"
 #: Releases that knew of no outage ended one as a region that fails, with at least so many failures in a row.
 UNCHECKED_FAILURES = 30
 
+#: The numbers that a spreadsheet's cell has room for; and the fields that an ending holds while that room lasts.
+NUMBERS_IN_A_CELL, DETAILS = 1300, ("x", "jac", "hess", "jacobian")
+
 
 class Row(NamedTuple):
     """One evaluation. docs/journal.md describes the fields."""
@@ -72,7 +75,7 @@ def outage_rows(fun: Array, endings: dict[int, Ending]) -> set[int]:
 
 def ending_of(result: dict[str, Any]) -> Ending:
     """What the rows cannot show. A spreadsheet's cell holds the covariance of about 35 variables."""
-    ending: Ending = {name: result[name] for name in ("status", "rho", "roughness")}
+    ending: Ending = {name: result[name] for name in ("status", "rho", "roughness", "nit")}
     if (covariance := result.get("covariance")) is not None and len(covariance) <= 35:
         ending["covariance"] = covariance
     elif covariance is not None:
@@ -85,6 +88,10 @@ def ending_of(result: dict[str, Any]) -> Ending:
         ending["multipliers"] = result["multipliers"]
     if "intervals" in result:
         ending |= {"intervals": result["intervals"], "levels": result["levels"]}
+    for name in DETAILS:
+        room = NUMBERS_IN_A_CELL - sum(map(np.size, ending.values()))
+        if isinstance(field := result.get(name), np.ndarray) and 0 < field.size <= room:
+            ending[name] = field
     return ending
 
 
