@@ -21,16 +21,21 @@ def measured(seed):
     return y, best, np.sqrt(covariance.diagonal())
 
 
+def noisy_chi_squared_fit(seed, deviation):
+    """The result, with the true minimum and its errors."""
+    (y, best, errors), rng = measured(seed), np.random.default_rng(seed)
+
+    def chi_squared(p):
+        return rng.normal(np.sum((uptake(T, *p) - y) ** 2) / SIGMA**2, deviation)
+
+    return minimize(chi_squared, [1, 1.5], errordef=1), best, errors
+
+
 @pytest.mark.parametrize("deviation", [1e-4, 0.003, 0.02])
 def test_the_errors_of_a_noisy_sum_of_squares(deviation):
     known = 0
     for seed in range(20):
-        (y, best, errors), rng = measured(seed), np.random.default_rng(seed)
-
-        def chi_squared(p, y=y, rng=rng):
-            return rng.normal(np.sum((uptake(T, *p) - y) ** 2) / SIGMA**2, deviation)
-
-        result = minimize(chi_squared, [1, 1.5], errordef=1)
+        result, best, errors = noisy_chi_squared_fit(seed, deviation)
         assert np.all(abs(abs(result.x) - best) < errors)
         assert np.isnan(result.stderr).all() or result.stderr == pytest.approx(errors, rel=0.2)
         known += np.isfinite(result.stderr).all()
@@ -88,12 +93,7 @@ def test_a_jacobian_of_a_model_that_rounds():
 def test_noise_near_errordef_or_above_gives_the_right_errors_or_none(deviation, fewest_known):
     known = 0
     for seed in range(300):
-        (y, _, errors), rng = measured(seed), np.random.default_rng(seed)
-
-        def chi_squared(p, y=y, rng=rng):
-            return rng.normal(np.sum((uptake(T, *p) - y) ** 2) / SIGMA**2, deviation)
-
-        result = minimize(chi_squared, [1, 1.5], errordef=1)
+        result, _, errors = noisy_chi_squared_fit(seed, deviation)
         assert np.isnan(result.stderr).all() or result.stderr == pytest.approx(errors, rel=0.25)
         known += np.isfinite(result.stderr).all()
     assert known >= fewest_known

@@ -38,6 +38,9 @@ _SPREAD_SHARE, _NOISY_SHARE = 0.8, 0.25
 #: The default budget under noise, over n + 1.
 _NOISY_BUDGET = 100
 
+#: The evaluations, over n + 1, below which averaging has too few samples for standard errors.
+LEAST_FOR_ERRORS = 30
+
 #: A first step below this share of its variable could not have been guessed from the size.
 FINE_SCALE = 1e-3
 

@@ -16,6 +16,7 @@ from ..._report.result import Result
 from ..._report.status import Status
 from ..engine import DONE, VALUE
 from ..known import is_whole
+from ..plan import LEAST_FOR_ERRORS
 from ..script import Script
 from ..search import CoreSearch, Wrapper
 from ..weights import unit_rise
@@ -32,8 +33,8 @@ if TYPE_CHECKING:
 #: An interval stands if every infeasible point that was seen lies this many times as high as its ends.
 CLEAR_OF_THE_ENDS = 2
 
-#: Noise matters above this share of the rise at one standard error. Averaging needs so many evaluations, over n + 1.
-LEAST_NOISE, LEAST_FOR_NOISE = 1e-4, 30
+#: Noise matters above this share of the rise at one standard error.
+LEAST_NOISE = 1e-4
 
 
 class ConstrainedSearch(Script):
@@ -60,7 +61,7 @@ class ConstrainedSearch(Script):
         budget = min(plan._replace(problem=problem.with_options(maxfev=0), noisy=True).budget, self.ledger.left)
         if not problem.has_errors or problem.options.get("is_noisy") or problem.space.choices or plan.is_local:
             return None
-        if found.status not in (Status.CONVERGED, Status.STALLED) or budget < LEAST_FOR_NOISE * (found.x.size + 1):
+        if found.status not in (Status.CONVERGED, Status.STALLED) or budget < LEAST_FOR_ERRORS * (found.x.size + 1):
             return None
         (again,) = yield from self.evaluate([found.x])
         if not LEAST_NOISE * unit_rise(problem, found, found._varied())[0] < abs(again.fun - found.fun) < inf:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._report.result import Result, set_status
 from ..._report.status import Status
+from ..plan import LEAST_FOR_ERRORS
 from ..script import Script
 from .averaging import Averaging
 from .conclusion import Conclusion
@@ -27,9 +28,6 @@ if TYPE_CHECKING:
     from ..script import Steps
     from ..search import Begin
     from .samples import Mean
-
-#: The evaluations, over n + 1, below which averaging has too few samples for standard errors.
-LEAST_FOR_ERRORS = 30
 
 _MESSAGE = "Converged as far as the noise allows within maxfev; fun is the mean of {} fresh evaluations at x."
 
