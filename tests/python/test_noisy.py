@@ -222,14 +222,13 @@ def curved_valley(x):
     return np.sum(80 * (x[1:] - np.sinh(x[:-1])) ** 2) + (x[0] - 0.7) ** 2
 
 
-@pytest.mark.parametrize("n", [2, 5])
-@pytest.mark.parametrize("multiple", [3, 6, 10])
+@pytest.mark.parametrize(("n", "multiple"), [(5, 20), (8, 20), (8, 24)])
 def test_far_above_the_noise_it_costs_one_evaluation_more_than_a_plain_run(n, multiple):
     def run(noisy):
-        draws = np.random.default_rng(n).normal(0, 1e-8, 100).tolist()
+        draws = np.random.default_rng(n).normal(0, 1e-8, 300).tolist()
         draws = iter(draws[:1] + [1e-8] * noisy + draws[1:])  # so that both runs meet the same noise at each point
         maxfev = multiple * (n + 1) + noisy
-        return minimize(lambda x: curved_valley(x) + next(draws), np.resize([-1.0, 1], n), maxfev=maxfev, noisy=noisy)
+        return minimize(lambda x: curved_valley(x) + next(draws), np.resize([-2.0, 2], n), maxfev=maxfev, noisy=noisy)
 
     noisy, plain = run(True), run(False)
     assert noisy.status is Status.MAXFEV_REACHED
@@ -247,12 +246,29 @@ def test_the_default_budget_does_not_cut_off_a_descent_that_a_plain_run_finishes
     assert spiral(result.x) < 1e-5
 
 
-@pytest.mark.parametrize("maxfev", [5, 15, 30])
-def test_a_run_that_its_budget_ends_has_an_error_of_f_or_nan(maxfev):
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        result = minimize(lambda x, rng=rng: rng.normal(curved_valley(x), 1e-3), [-1, 1, 0], noisy=True, maxfev=maxfev)
-        assert not abs(result.fun - curved_valley(result.x)) > 30 * result.fun_error
+@pytest.mark.parametrize(("deviation", "maxfev"), [(1e-3, 15), (1e-6, 70), (1e-6, 80), (0.01, 60), (0.3, 60)])
+def test_a_run_that_its_budget_ends_has_an_error_of_f_or_nan(deviation, maxfev):
+    def valley(x):
+        return (1 - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+
+    scores = []
+    for rng in map(np.random.default_rng, range(60)):
+        result = minimize(lambda x, rng=rng: rng.normal(valley(x), deviation), [-1.2, 1], noisy=True, maxfev=maxfev)
+        scores.append(abs(result.fun - valley(result.x)) / result.fun_error)
+    assert not np.any(np.array(scores) > 4)
+    assert np.isfinite(scores).any() == (maxfev >= 60)
+
+
+@pytest.mark.parametrize("deviation", [1e-6, 0.3])
+@pytest.mark.parametrize("limits", [None, (0, 2), (2, 2)])
+@pytest.mark.parametrize("maxfev", [12, 40, 79])
+def test_a_budget_too_small_for_averaging_gives_the_answer_of_a_plain_run(deviation, limits, maxfev):
+    def run(noisy):
+        rng, ball = np.random.default_rng(maxfev), limits and NonlinearConstraint(lambda x: x @ x, *limits)
+        settings = {"constraints": ball or (), "maxfev": maxfev, "noisy": noisy}
+        return minimize(lambda x: rng.normal(well(x), deviation), [0.1, 0.5, 0.3], **settings)
+
+    assert run(True).x.tolist() == run(False).x.tolist()
 
 
 @pytest.mark.parametrize("deviation", [1e-6, 0.03])

@@ -119,3 +119,6 @@ def wording(status: Status, roughness: float = 0, is_flat: int = 0, fun: float =
         f"{start} The objective is not smooth here: it is rough by about {roughness:.1e}. So fun may lie several "
         f"times that above the minimum.{advice}"
     )
+
+
+NOISY_SUCCESS = "Converged as far as the noise allows within maxfev; fun is the mean of fresh evaluations at x."

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._report.result import Result, set_status
-from .._report.status import Status
+from .._report.status import NOISY_SUCCESS, Status
 from .._store.rows import DETAILS, KNOWN, Ending, Row, as_fields, ending_of
 from .digits import Rounding
 from .ledger import Ledger
@@ -26,8 +26,6 @@ OTHER_TASK = -1
 
 #: The share by which a cost may differ when it is worked out again from the same residuals.
 COST_TOLERANCE = 1e-9
-
-_NOISY_SUCCESS = "Converged as far as the noise allows within maxfev; fun is the mean of fresh evaluations at x."
 
 
 def under_todays_functions(rows: list[Row], problem: Problem) -> list[Row]:
@@ -83,7 +81,7 @@ def restore(result: Result, fields: Ending, plan: Plan) -> None:
     status, has_ended_alike = fields["status"], result.status is fields["status"]
     result["roughness"] = fields.get("roughness", result.roughness)
     is_noisy_success = plan.noisy and status is Status.CONVERGED and isfinite(result.get("fun_error", nan))
-    set_status(result, status, result.message if has_ended_alike else _NOISY_SUCCESS if is_noisy_success else None)
+    set_status(result, status, result.message if has_ended_alike else NOISY_SUCCESS if is_noisy_success else None)
     result.update(deepcopy(fields))
     if fields.get("covariance") is not None and fields.get("stderr") is None:
         result["stderr"] = np.sqrt(abs(fields["covariance"].diagonal()))

@@ -38,8 +38,9 @@ _SPREAD_SHARE, _NOISY_SHARE = 0.8, 0.25
 #: The default budget under noise, over n + 1.
 _NOISY_BUDGET = 100
 
-#: The evaluations, over n + 1, below which averaging has too few samples for standard errors.
-LEAST_FOR_ERRORS = 30
+#: The evaluations, over n + 1, below which repeats cost a descent more than averaging gains; and below which averaging
+#: has too few samples for standard errors.
+_LEAST_FOR_AVERAGING, _LEAST_FOR_ERRORS = 20, 30
 
 #: A first step below this share of its variable could not have been guessed from the size.
 FINE_SCALE = 1e-3
@@ -78,6 +79,11 @@ class Plan(NamedTuple):
     def budget(self) -> int:
         """Zero for the core's default. Noise has a smaller one, since all of it is spent."""
         return self.limit or _NOISY_BUDGET * (len(self.problem.free()) + 1) * self.noisy
+
+    @property
+    def least_for_averaging(self) -> int:
+        """The budget that the noisy search needs, to do better than the usual one."""
+        return (_LEAST_FOR_ERRORS if self.problem.has_errors else _LEAST_FOR_AVERAGING) * (len(self.problem.free()) + 1)
 
     @property
     def limit(self) -> int:

@@ -16,7 +16,6 @@ from ..._report.result import Result
 from ..._report.status import Status
 from ..engine import DONE, VALUE
 from ..known import is_whole
-from ..plan import LEAST_FOR_ERRORS
 from ..script import Script
 from ..search import CoreSearch, Wrapper
 from ..weights import unit_rise
@@ -61,7 +60,7 @@ class ConstrainedSearch(Script):
         budget = min(plan._replace(problem=problem.with_options(maxfev=0), noisy=True).budget, self.ledger.left)
         if not problem.has_errors or problem.options.get("is_noisy") or problem.space.choices or plan.is_local:
             return None
-        if found.status not in (Status.CONVERGED, Status.STALLED) or budget < LEAST_FOR_ERRORS * (found.x.size + 1):
+        if found.status not in (Status.CONVERGED, Status.STALLED) or budget < plan.least_for_averaging:
             return None
         (again,) = yield from self.evaluate([found.x])
         if not LEAST_NOISE * unit_rise(problem, found, found._varied())[0] < abs(again.fun - found.fun) < inf:

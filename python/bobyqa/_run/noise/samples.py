@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..._extension import core
 from ..._input.constraints import violations
 
 if TYPE_CHECKING:
@@ -17,7 +18,11 @@ if TYPE_CHECKING:
 #: The mean of a constraint breaks its limit if it lies so many standard errors outside.
 CLEARLY = 3
 
-FEWEST_FOR_AN_ERROR = 8  # repeats
+#: The degrees of freedom for the error of f: the fewest, and those that need no widening. A search that understates its
+#: noise by chance sees no need for more repeats, so a very few are worse than Student's t allows.
+LEAST_FREEDOM, ENOUGH_FREEDOM = 6, 20
+
+THREE_SIGMA = 0.9973
 
 
 class Mean(NamedTuple):
@@ -55,6 +60,7 @@ class Samples:
         self.means: list[Mean] = []
         #: Of f and of each constraint: a running estimate, since noise often falls with f. Empty until it is measured.
         self.deviations: Array = np.empty(0)
+        self._learned: list[Mean] = []
         self._rows: list[Array | None] = []
 
     def add(self, x: Array, value: Value) -> None:
@@ -84,6 +90,7 @@ class Samples:
         """`memory` is the weight that the earlier estimate keeps, for each degree of freedom in this one."""
         if mean is None or (count := len(mean.values)) < 2:
             return
+        self._learned.append(mean)
         fresh, kept = mean.errors * count**0.5, memory ** (count - 1)
         self.deviations = (
             np.hypot(fresh * (1 - kept) ** 0.5, self.deviations * kept**0.5) if self.deviations.size else fresh
@@ -100,10 +107,17 @@ class Samples:
         )
 
     def error_of_fun(self, mean: Mean) -> float:
-        """A few repeats can understate their noise many times over, so the running estimate then counts too."""
-        if (count := len(mean.values)) >= FEWEST_FOR_AN_ERROR or not self.deviations.size:
-            return float(mean.errors[0])
-        return float(np.fmax(mean.errors[0], self.deviations[0] / count**0.5))
+        """A few repeats can understate their noise many times over, so the latest others are pooled with them. If
+        that leaves too few, the error is widened by Student's t, so that three errors still cover what they should."""
+        pooled, freedom = list[float](), 0
+        for each in mean, *reversed(self._learned):
+            if freedom < ENOUGH_FREEDOM and (count := len(each.values)) > 1:
+                pooled.append(each.errors[0] * (count * (count - 1)) ** 0.5)
+                freedom += count - 1
+        if freedom < LEAST_FREEDOM:
+            return nan
+        widening = max(core.quantile(THREE_SIGMA, freedom) / core.quantile(THREE_SIGMA, ENOUGH_FREEDOM), 1)
+        return float(widening * np.hypot.reduce(pooled) / (freedom * len(mean.values)) ** 0.5)
 
     def errors_of(self, mean: Mean) -> Array:
         """Of its constraints."""

@@ -3,7 +3,8 @@
 The usual method descends for as long as its gains stand out from the noise, which repeated evaluations measure.
 Regression then takes over, or mirrored pairs where the variables are many. Under constraints both follow the
 Lagrangian. The last evaluations are all at the answer, and since they had no part in choosing it, their mean is an
-unbiased estimate of f there. An objective that shows no noise gets the usual search.
+unbiased estimate of f there. An objective that shows no noise gets the usual search, and so does a budget that is too
+small for averaging.
 """
 
 from __future__ import annotations
@@ -14,8 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._report.result import Result, set_status
-from ..._report.status import Status
-from ..plan import LEAST_FOR_ERRORS
+from ..._report.status import NOISY_SUCCESS, Status
 from ..script import Script
 from .averaging import Averaging
 from .conclusion import Conclusion
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
     from ..search import Begin
     from .samples import Mean
 
-_MESSAGE = "Converged as far as the noise allows within maxfev; fun is the mean of {} fresh evaluations at x."
-
 
 class NoisySearch(Script):
     def __init__(self, plan: Plan, ledger: Ledger, begin: Begin) -> None:
@@ -42,8 +40,8 @@ class NoisySearch(Script):
     def steps(self) -> Steps[Result]:
         sampler, quiet = self._sampler, self.plan._replace(noisy=False)
         if stored := (yield from self._stored_answer()):
-            return self._ended(self._at(stored), Status.MAXFEV_REACHED)
-        if self.problem.has_errors and sampler.budget < LEAST_FOR_ERRORS * (len(self.problem.free()) + 1):
+            return self._ended(Result(self._at(stored), fun_error=float(stored.errors[0])), Status.MAXFEV_REACHED)
+        if sampler.budget < self.plan.least_for_averaging:
             return (yield from self._without_averaging(quiet))
         if not (yield from sampler.shows_noise(sampler.start)) and (plain := (yield from self._without_noise(quiet))):
             return plain
@@ -66,7 +64,7 @@ class NoisySearch(Script):
         return self._concluded_at(mean, conclusion, found)
 
     def _without_averaging(self, plan: Plan) -> Steps[Result]:
-        """The usual search, which measures the errors with long steps. What it leaves of the budget estimates f."""
+        """The usual search. What it leaves of the budget estimates f."""
         found, sampler = (yield from self.follow(self.begin(plan))), self._sampler
         if not (found.success and sampler.spare > 1):
             return found
@@ -92,7 +90,8 @@ class NoisySearch(Script):
         return found
 
     def _stored_answer(self) -> Steps[Mean | None]:
-        """A stored run with little budget left keeps its answer, which is where it repeated its last point."""
+        """A stored run with little budget left keeps its answer, which is where it repeated its last point.
+        Those repeats alone gave the error of f in the journals that record no ending."""
         paid, sampler = self.ledger.paid_before, self._sampler
         if not paid or sampler.left > sampler.reserve:
             return None
@@ -132,7 +131,7 @@ class NoisySearch(Script):
             return self._ended(result, Status.INFEASIBLE)
         if not (conclusion.is_settled if region is not None else found.success):
             return self._ended(result, Status.MAXFEV_REACHED)
-        return self._ended(result, Status.CONVERGED, _MESSAGE.format(len(mean.values)))
+        return self._ended(result, Status.CONVERGED, NOISY_SUCCESS)
 
     def _ended(self, result: Result, status: Status, message: str | None = None) -> Result:
         result = Result(self._descent.runs() | result)
