@@ -76,6 +76,7 @@ common = static_library(
   'core/adaptive/start/chords.f90',
   'core/adaptive/divergence.f90',
   'core/adaptive/finish/edge_test.f90',
+  'core/adaptive/start/power_law.f90',
   'core/adaptive/measure/ladder.f90',
   'core/adaptive/measure/prober.f90',
   'core/adaptive/measure/ray.f90',

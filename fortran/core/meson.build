@@ -64,7 +64,7 @@ cold_files = files(
   'adaptive/measure/near_points.F90',
   'adaptive/start/probe.F90',
   'adaptive/start/sounding.F90',
-  'adaptive/start/weak_axes.F90',
+  'adaptive/start/weak_variables.F90',
   'adaptive/start/amplitudes.F90',
   'adaptive/start/opening.F90',
   'adaptive/start/warm_start.F90',

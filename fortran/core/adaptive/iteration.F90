@@ -26,6 +26,7 @@ module bobyqa_core_adaptive
         typical_step
     use bobyqa_core_axes, only: axis_trials, allocate_axes, lay_axes_round_best
     use bobyqa_core_opening, only: opening, allocate_opening, begin_opening, opening_move, skip_opening
+    use bobyqa_core_amplitudes, only: absorb_amplitude_point
     use bobyqa_core_warm_start, only: warm_start
     use bobyqa_core_goal, only: goal, accuracy_in_x, least_resolution, blur, unit_rise
     use bobyqa_core_descent, only: descent, allocate_descent, begin_descent, descend, absorb_step, is_ragged
@@ -37,7 +38,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
     use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
         describe_errors, set_rise, has_set, is_swamped, begin_last_survey
-    use bobyqa_core_shrinkage, only: shrinkage, starts_too_large, finds_shrinkage, is_vanishing, &
+    use bobyqa_core_shrinkage, only: shrinkage, note_start, finds_shrinkage, is_vanishing, &
         next_vanishing_point, adopt_new_scales
     use bobyqa_core_edge_test, only: edge_test, note_failure, begin_edge_test, next_edge_point, absorb_edge_value
     use bobyqa_core_divergence, only: milestones, note_best, forget_milestones, keeps_moving, has_levelled_off, &
@@ -100,7 +101,7 @@ contains
         call choose_errors(self%errors, options, size(x), stat)
         if (associated(options%levels)) call allocate_profiler(self%profiles, options%levels, stat)
         call allocate_axes(self%trials, self%here, stat)
-        call allocate_opening(self%first, options, stat)
+        call allocate_opening(self%first, options, self%here, stat)
         call allocate_descent(self%walk, self%here, stat)
         call allocate_ending(self%last, self%here, stat)
         call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
@@ -214,7 +215,8 @@ contains
             verdict = audit_move(self%last, self%trials, self%here, self%merit, self%sizes, self%luck, &
                 self%walk%trial, x, why)
         else if (self%phase == opening_phase) then
-            verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck)
+            verdict = opening_move(self%first, self%trials, self%here, self%merit, self%sizes, values, self%luck, &
+                x, why)
         else if (self%phase == survey_phase) then
             verdict = errors_move(self%errors, self%trials, self%here, self%merit, self%sizes, self%last%aims, &
                 values, self%walk%trial, x, why)
@@ -277,7 +279,7 @@ contains
                 call offer(self, self%early%x(:, k), self%early%f(k), self%early%outputs(:, k), .true.)
             end do
             self%early%count = 0
-            if (starts_too_large(self%shrunken, self%here)) self%phase = vanishing_phase
+            call note_start(self%shrunken, self%here)
         case (walks_from_slopes)
             radius = max(self%errors%radius, accuracy_in_x(self%here, self%sizes, 1.0_wp))
             call begin_descent(self%walk, self%here, radius/10, radius, 0.0_wp)
@@ -378,7 +380,11 @@ contains
         ! These two measure f itself, whatever a constraint would add to it.
         if (why%kind == for_survey) call absorb_errors(self%errors, why%index, f, outputs)
         if (why%kind == for_profile) call absorb_profile(self%profiles, why%index, x, f, outputs)
-        call absorb_value(self, x, why, self%merit%value(self%here, f))
+        if (why%kind == for_amplitudes) then
+            call absorb_amplitude_point(self%first%terms, self%here, why%index, x, self%merit%value(self%here, f), outputs)
+        else
+            call absorb_value(self, x, why, self%merit%value(self%here, f))
+        end if
     end subroutine absorb
 
     subroutine absorb_value(self, x, why, f)

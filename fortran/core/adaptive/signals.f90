@@ -12,7 +12,7 @@ module bobyqa_signals
         enumerator :: for_last_try, for_mirror
         enumerator :: for_axis, for_audit, for_kink, for_survey, for_profile
         enumerator :: for_crease     !! only the gate may take it for the best, so that an idle test changes nothing
-        enumerator :: for_vanishing, for_edge
+        enumerator :: for_amplitudes, for_vanishing, for_edge
         enumerator :: for_gate       !! the best point, which the gate must see again
     end enum
 

@@ -9,21 +9,18 @@ module bobyqa_core_shrinkage
     use bobyqa_singular, only: length_of
     use bobyqa_tuning, only: default_accuracy, first_share_for_linear_models, vast, nearly_tiny
     use bobyqa_core_frame, only: undo_metric
-    use bobyqa_core_residual_model, only: interpolate_residuals, normal_equations
-    use bobyqa_core_cholesky, only: factorise, solve_lower, solve_upper
-    use bobyqa_core_vectors, only: dot
+    use bobyqa_core_residual_model, only: interpolate_residuals
     use bobyqa_core_surrogate, only: surrogate, best, forget_best_point
     use bobyqa_core_scales, only: scales, set_first_step, local_step
     implicit none
     private
-    public :: shrinkage, starts_too_large, finds_shrinkage, is_vanishing, next_vanishing_point, adopt_new_scales
+    public :: shrinkage, note_start, finds_shrinkage, is_vanishing, next_vanishing_point, adopt_new_scales
 
     !> A variable has shrunk if both its size and its standard error are below this share of its first step.
     !> Above the second share the descent has still resolved it, so it only needs shorter steps for its error.
     real(wp), parameter :: shrunken_share = 1.0e-4_wp, unresolved_share = 1.0e-5_wp
     !> The share of each that is next to nothing, and the fall in f there which shows that the minimum is at zero.
     real(wp), parameter :: vanishing_share = 1.0e-60_wp, vanishing_fall = 1.0e-100_wp
-    real(wp), parameter :: slight_data = 3.0e-3_wp  !! the share of the first residuals that is as nothing
     !> The fit begins again only if f is below this share of what it was the last time.
     real(wp), parameter :: least_fall = 0.999_wp
 
@@ -32,7 +29,6 @@ module bobyqa_core_shrinkage
         real(wp) :: f = huge(1.0_wp)  !! when it was last found
         real(wp) :: checked_f = huge(1.0_wp)  !! from which f must fall a long way before the descent looks again
         real(wp) :: first_norm = 0            !! of the residuals at the start
-        logical :: has_seen_start = .false.
         logical :: is_early = .false.         !! whether the descent found it
         integer :: tries = 0          !! that are left
         !> For each variable that has shrunk, the norm of its column of the Jacobian. Zero for the others.
@@ -41,56 +37,15 @@ module bobyqa_core_shrinkage
 
 contains
 
-    !> On the first model: whether the residuals are proportional to some variables, so that the data are as nothing
-    !> beside the model. The descent would then move a peak off the data as readily as it would lower its height.
-    logical function starts_too_large(self, here) result(is_found)
+    !> On the first model after an opening.
+    pure subroutine note_start(self, here)
         type(shrinkage), intent(inout) :: self
-        type(surrogate), intent(inout) :: here
-        real(wp) :: to_zero(N(here%set)), step(NP(here%set)), free(NP(here%set)), squares, left
-        logical :: vanishes(N(here%set))
-        integer :: i, stat
+        type(surrogate), intent(in) :: here
 
-        is_found = here%fit%count > 0 .and. .not. (self%has_seen_start .or. any(here%space%coupled))
-        self%has_seen_start = .true.
-        if (.not. is_found) return
-        self%first_norm = best_norm(here)
-        associate (fit => here%fit, n => N(here%set), scale => here%space%reach)
-            call interpolate_residuals(fit, here%set, here%model%unit)
-            squares = dot(fit%rows, fit%r, fit%r)
-            to_zero = -here%best_x/max(scale(:n), abs(here%best_x)/vast)
-            is_found = .false.
-            do i = 1, n
-                left = -to_zero(i)*dot(fit%rows, fit%jacobian(1, i), fit%r)
-                is_found = is_found .or. (left > squares/(2*n) .and. left < (1 + slight_data)*squares)
-            end do
-            if (.not. is_found) return
-            ! Gauss and Newton's step takes those variables to zero.
-            call normal_equations(fit, here%set, step, fit%normal(1, 1))
-            free = 0
-            free(:n) = 1
-            is_found = factorise(LD(here%set), n, fit%normal(1, 1), 0.0_wp, free, fit%factor(1, 1))
-            if (.not. is_found) return
-            call solve_lower(LD(here%set), n, fit%factor(1, 1), step)
-            call solve_upper(LD(here%set), n, fit%factor(1, 1), step)
-            vanishes = abs(step(:n) + to_zero) < sqrt(slight_data)*abs(to_zero)
-            left = 0
-            do i = 1, fit%rows
-                left = left + (fit%r(i) + sum(to_zero*fit%jacobian(i, :n), vanishes))**2
-            end do
-            is_found = left < slight_data**2*squares
-        end associate
-        stat = 0
-        if (is_found .and. .not. allocated(self%steepness)) allocate (self%steepness(N(here%set)), stat=stat)
-        is_found = is_found .and. stat == 0
-        if (.not. is_found) return
-        call measure_columns(here, self%steepness, to_zero)
-        where (.not. vanishes) self%steepness = 0
-        self%f = here%best_f
-        self%is_early = .true.
-        self%tries = 2
-    end function starts_too_large
+        if (here%fit%count > 0 .and. .not. self%first_norm > 0) self%first_norm = best_norm(here)
+    end subroutine note_start
 
-    !> During the descent, if the start did not show it.
+    !> During the descent.
     logical function is_vanishing(self, here, sizes)
         type(shrinkage), intent(inout) :: self
         type(surrogate), intent(inout) :: here

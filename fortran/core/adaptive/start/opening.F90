@@ -4,7 +4,8 @@ module bobyqa_core_opening
     use bobyqa_kinds, only: wp, is_finite
     use bobyqa_gate, only: gate, expect_size
     use bobyqa_options, only: settings
-    use bobyqa_method, only: moves_on
+    use bobyqa_method, only: moves_on, proposes, waits
+    use bobyqa_pending, only: purpose
     use bobyqa_signals
     use bobyqa_tuning
     use bobyqa_core_batch, only: batch
@@ -20,14 +21,13 @@ module bobyqa_core_opening
     use bobyqa_core_axes, only: axis_trials, axis_values, lay_axes, lay_axes_round_best, next_round, on_axis
     use bobyqa_core_probe, only: retake_poor_steps
     use bobyqa_core_sounding, only: sounding, begin_sounding, review_sounding, shorten_leaps
-    use bobyqa_core_weak_axes, only: weak_axes, begin_weak_axes, review_weak_axes
-    use bobyqa_core_amplitudes, only: amplitudes, allocate_amplitudes, begin_amplitudes, review_amplitudes
+    use bobyqa_core_amplitudes, only: amplitudes, allocate_amplitudes, note_first_steps, begin_amplitudes, &
+        next_amplitude_point, review_amplitudes
     implicit none
     private
     public :: opening, allocate_opening, begin_opening, opening_move, skip_opening
 
-    integer, parameter :: near_stage = 1, leaps_stage = 2, amplitudes_stage = 3, steps_stage = 4, weak_stage = 5, &
-        model_stage = 6
+    integer, parameter :: near_stage = 1, leaps_stage = 2, steps_stage = 3, amplitudes_stage = 4, model_stage = 5
     real(wp), parameter :: alike = 1.0e-3_wp  !! the share by which residuals that are a penalty may differ
 
     type :: opening
@@ -36,18 +36,18 @@ module bobyqa_core_opening
         logical :: is_first = .true.     !! whether the steps are still guesses
         integer :: searches = 0
         type(sounding) :: depths
-        type(amplitudes) :: terms
-        type(weak_axes) :: weak
+        type(amplitudes), public :: terms
     end type opening
 
 contains
 
-    subroutine allocate_opening(self, options, stat)
+    subroutine allocate_opening(self, options, here, stat)
         type(opening), intent(inout) :: self
         type(settings), intent(in) :: options
+        type(surrogate), intent(in) :: here
         integer, intent(inout) :: stat
 
-        call allocate_amplitudes(self%terms, options, stat)
+        call allocate_amplitudes(self%terms, options, N(here%set), here%is_fit, stat)
     end subroutine allocate_opening
 
     !> At the best point. Steps that the user chose are taken as they are.
@@ -59,6 +59,7 @@ contains
 
         self%stage = steps_stage
         self%is_first = .true.
+        call note_first_steps(self%terms, sizes)
         if (sizes%steps_are_given) then
             call lay_long_steps(trials, here, sizes, with_base=.not. here%best_f < huge(1.0_wp))
         else
@@ -87,12 +88,20 @@ contains
         type(opening), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
 
-        self = opening(is_first=.false.)
+        call end_opening(self)
         call trials%queue%empty()
     end subroutine skip_opening
 
+    pure subroutine end_opening(self)
+        type(opening), intent(inout) :: self
+
+        self%stage = steps_stage
+        self%is_first = .false.
+        self%searches = 0
+    end subroutine end_opening
+
     !> One move, once the points of the set have their values.
-    integer function opening_move(self, trials, here, merit, sizes, values, luck) result(verdict)
+    integer function opening_move(self, trials, here, merit, sizes, values, luck, x, why) result(verdict)
         type(opening), intent(inout) :: self
         type(axis_trials), intent(inout) :: trials
         type(surrogate), intent(inout) :: here
@@ -100,10 +109,12 @@ contains
         type(scales), intent(inout) :: sizes
         type(gate), intent(inout) :: values
         type(dice), intent(inout) :: luck
+        real(wp), contiguous, intent(inout) :: x(:)
+        type(purpose), intent(inout) :: why
         logical :: poised
 
         verdict = moves_on
-        if (self%is_first .and. self%stage /= model_stage) then
+        if (self%is_first .and. self%stage < amplitudes_stage) then
             call fail_penalties(here, values, even_all=trials%round == 0 .and. .not. has_varied_residuals(here, values))
         end if
         if (.not. is_finite(here%model%f(1))) then
@@ -118,26 +129,24 @@ contains
             call trials%queue%empty()
             call shorten_leaps(self%depths, trials, here, sizes)
             if (trials%queue%has_more()) call stay_at_base(here, sizes)
+            if (.not. trials%queue%has_more()) self%stage = steps_stage
+        case (steps_stage)
+            if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
             if (trials%queue%has_more()) return
-            call begin_amplitudes(self%terms, trials, here)
-            self%stage = merge(amplitudes_stage, steps_stage, trials%queue%has_more())
+            call self%terms%queue%empty()
+            if (self%is_first) call begin_amplitudes(self%terms, here, sizes)
+            self%stage = amplitudes_stage
         case (amplitudes_stage)
-            call trials%queue%empty()
-            call review_amplitudes(self%terms, trials, here, sizes)
-            if (.not. trials%queue%has_more()) call begin_opening(self, trials, here, sizes)
-        case (steps_stage, weak_stage)
-            if (self%stage == weak_stage) then
-                call trials%queue%empty()
-                call review_weak_axes(self%weak, trials, here, sizes)
-            else
-                if (next_round(trials)) call retake_poor_steps(trials, here, sizes, self%is_first)
-                if (trials%queue%has_more()) return
-                if (self%is_first .and. here%fit%count > 0 .and. .not. sizes%steps_are_given) then
-                    call begin_weak_axes(self%weak, trials, here)
-                    self%stage = weak_stage
-                end if
+            if (self%terms%queue%has_more()) then
+                call next_amplitude_point(self%terms, x, why%index)
+                why%kind = for_amplitudes
+                verdict = proposes
+            else if (.not. self%terms%queue%is_complete()) then
+                verdict = waits
+            else if (self%terms%queue%size > 0) then
+                if (review_amplitudes(self%terms, here, sizes)) call begin_opening(self, trials, here, sizes)
             end if
-            if (trials%queue%has_more()) return
+            if (self%stage /= amplitudes_stage .or. self%terms%queue%size > 0) return
             if (self%is_first) then
                 call note_first_value(sizes, here%model%f(1))
                 call forget_travel(sizes)  ! to near points that were the best for a while
@@ -151,7 +160,7 @@ contains
             call build_model(here, trials%steps, poised)
             if (poised) call merit%rank(here)
             call expect_size(values, maxval(abs(here%model%f)))
-            self = opening(is_first=.false.)
+            call end_opening(self)
             verdict = merge(has_model, needs_new_points, poised)
             if (.not. poised .and. has_kept_rows(here)) call reach_for_interior(here, sizes, verdict)
         end select

@@ -127,7 +127,7 @@ class ConstrainedErrors(Script):
                 if pair and all(np.isfinite(value.fun) for value in own):
                     slopes[:, k], bend = self._differences(pair, own)
                     slopes[:, k] /= steps[k]
-                    factor = float(np.clip(np.nan_to_num(np.sqrt(PROBE_RISE * rise / bend), nan=1), 1e-4, 100))
+                    factor = float(np.clip(np.nan_to_num(np.sqrt(np.divide(PROBE_RISE * rise, bend)), nan=1), 1e-4, 100))
                 step = float(np.clip(steps[k] * factor, 1e-11 * scales[k], scales[k] / 20))
                 if 0.2 < step / steps[k] < 5:
                     left.remove(k)
