@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from objectives import Recorder, centre, centred_bowl
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import minimize as scipy_minimize
 from scipy.special import expit
 
 from bobyqa import Status, least_squares, minimize
@@ -285,3 +286,62 @@ def test_a_fit_with_too_small_a_budget_for_averaging_is_a_plain_one(deviation):
         noisy, plain = run(seed, True), run(seed, False)
         assert noisy.success == plain.success
         assert noisy.stderr == pytest.approx(plain.stderr, nan_ok=True)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_linear_objective_on_a_curved_limit(seed):
+    """By Lagrange's rule each variable is in proportion to the cube root of its load."""
+    rng, loads = np.random.default_rng(seed), np.array([40.0, 21, 9, 2])
+    best = np.cbrt(loads) * np.cbrt(loads).sum() ** 0.5
+
+    def outputs(x):
+        return rng.normal(x.sum(), 0.1), [np.sum(loads / x**2)]
+
+    result = minimize(outputs, np.full(4, 14.0), lower=1, output_bounds=[(None, 1)], noisy=True)
+    assert (result.success, result.feasible) == (True, True)
+    assert result.x.sum() - best.sum() < 0.02
+
+
+@pytest.mark.parametrize(("maxfev", "log"), [(90, False), (90, True), (150, False), (None, False)])
+def test_a_fit_whose_samples_cannot_resolve_its_valley_claims_no_success(maxfev, log):
+    t = np.linspace(40, 55, 25)
+    y = np.random.default_rng(0).normal(3e6 * np.exp(-650 / t), 0.15)
+
+    def misfit(p):
+        return p[0] * np.exp(-p[1] / t) - y
+
+    exact, successes = least_squares(misfit, [3e6, 650]), 0
+    for rng in map(np.random.default_rng, range(10)):
+        result = least_squares(
+            lambda p, rng=rng: rng.normal(misfit(p), 0.03), [8e5, 610], maxfev=maxfev, log=log, noisy=True
+        )
+        successes += result.success
+        assert not result.success or np.sum(misfit(result.x) ** 2) - exact.chisqr < 4 * exact.redchi
+        assert not result.success or result.stderr == pytest.approx(exact.stderr, rel=0.4)
+    assert successes > 5 or maxfev
+
+
+def test_the_cost_of_a_fit_is_that_of_its_mean_residuals():
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 60)
+    y = rng.normal(3 / (1 + t), 0.1)
+    result = least_squares(lambda p: rng.normal(p[0] / (p[1] + t) - y, 0.1), [2, 2], noisy=True)
+    assert result.cost == pytest.approx(result.fun @ result.fun / 2)
+    assert abs(result.cost - np.sum((result.x[0] / (result.x[1] + t) - y) ** 2) / 2) < 3 * result.fun_error
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_the_scale_of_a_position_outlasts_a_limit_that_comes_in_the_way(noisy):
+    w = np.linspace(650, 660, 50)
+
+    def chi2(p):
+        return (
+            np.sum((p[0] / (1 + ((w - p[1]) / p[2]) ** 2) + p[3] - 400 / (1 + ((w - 655) / 0.8) ** 2) - 30) ** 2) / 64
+        )
+
+    settings = {"errordef": 1, "constraints": NonlinearConstraint(lambda p: p[0] * p[2], -np.inf, 290)}
+    start, excesses = [200, 654.6, 1, 50], []
+    best = scipy_minimize(chi2, [390, 655, 0.74, 35], method="SLSQP", constraints=settings["constraints"], tol=1e-10)
+    for rng in map(np.random.default_rng, range(10)):
+        result = minimize(lambda p, rng=rng: rng.normal(chi2(p), 0.1), start, maxfev=150, noisy=noisy, **settings)
+        excesses.append(chi2(result.x) - best.fun)
+    assert np.quantile(excesses, 0.8) < 2

@@ -22,6 +22,8 @@ TRIAL_MOVE = 1e-5
 #: The steps that may bring a point within the bounds of its ties, and how far inside they aim, as a share of its size.
 MOST_PROJECTIONS, INSIDE = 30, 1e-14
 
+FAR_MOVE = 30  # the factor on a variable
+
 
 class TieSlopes:
     def __init__(self, problem: Problem) -> None:
@@ -69,16 +71,24 @@ class TieSlopes:
     def are_within_bounds(self, x: Array) -> bool:
         return bool(np.all((self._box[0] <= x[self._tied]) & (x[self._tied] <= self._box[1])))
 
-    def within_bounds(self, x: Array) -> Array | None:
+    def starts_for(self, x: Array) -> list[Array]:
+        """Points within the bounds to start from, in place of x. The nearest shares the move among all the variables
+        that the ties read. If that move is far, only one of them was wrong, so each is moved alone."""
+        starts, nearest = [], self.within_bounds(x)
+        if nearest is None or np.any(abs(np.log(abs(nearest / x)))[self._free] > np.log(FAR_MOVE)):
+            starts = [each for i in self._sources(x, self._free) if (each := self.within_bounds(x, i)) is not None]
+        return starts or ([] if nearest is None else [nearest])
+
+    def within_bounds(self, x: Array, only: int | None = None) -> Array | None:
         """The point itself, if its tied variables are within their bounds. Otherwise a near one at which
-        they are, by Newton's steps of least length; or None if those find none."""
+        they are, by Newton's steps of least length; or None if those find none. `only` is the one variable to move."""
         for _ in range(MOST_PROJECTIONS):
             if not np.isfinite(x).all():
                 return None
             if self.are_within_bounds(x):
                 return x
             is_out = (excess := x[self._tied] - np.clip(x[self._tied], *self._box)) != 0
-            if not (found := dict(self.at(x))):
+            if not (found := {i: slopes for i, slopes in self.at(x) if only in (None, i)}):
                 return None
             sources, sizes = [*found], np.where(x, abs(x), self._sizes(x))[[*found]]
             rows = np.transpose([*found.values()])[is_out] * sizes

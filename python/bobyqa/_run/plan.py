@@ -43,7 +43,7 @@ _NOISY_BUDGET = 100
 _LEAST_FOR_AVERAGING, _LEAST_FOR_ERRORS = 20, 30
 
 #: A first step below this share of its variable could not have been guessed from the size.
-FINE_SCALE = 1e-3
+FINE_SCALE = 0.03
 
 
 class Plan(NamedTuple):

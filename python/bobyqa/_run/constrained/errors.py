@@ -70,7 +70,7 @@ class ConstrainedErrors(Script):
         self._order = [place for _, _, place in limits.places(found.sizes)]
         self._scales = np.maximum(abs(found.x), np.abs(problem.x0))
         self._scales[self._scales == 0] = 1
-        self._scales = np.fmin(self._scales, found.get("steps", inf) / FINE_SCALE**0.5)
+        self._scales = np.fmin(self._scales, found.get("steps", inf) / FINE_SCALE)
         # The multipliers of the nonlinear constraints, in the order of a value's outputs.
         self._prices = np.nan_to_num(found.multipliers)[np.argsort(self._order)][: sum(found.sizes)]
 
@@ -127,7 +127,9 @@ class ConstrainedErrors(Script):
                 if pair and all(np.isfinite(value.fun) for value in own):
                     slopes[:, k], bend = self._differences(pair, own)
                     slopes[:, k] /= steps[k]
-                    factor = float(np.clip(np.nan_to_num(np.sqrt(np.divide(PROBE_RISE * rise, bend)), nan=1), 1e-4, 100))
+                    factor = float(
+                        np.clip(np.nan_to_num(np.sqrt(np.divide(PROBE_RISE * rise, bend)), nan=1), 1e-4, 100)
+                    )
                 step = float(np.clip(steps[k] * factor, 1e-11 * scales[k], scales[k] / 20))
                 if 0.2 < step / steps[k] < 5:
                     left.remove(k)

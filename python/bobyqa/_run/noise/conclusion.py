@@ -59,11 +59,18 @@ class Conclusion:
             self._models = models
         x = yield from self._corrected(x)
         spare = self._sampler.spare
-        return (
-            yield from self._confirm(
-                x, min(spare, self._sampler.reserve) if self.averaging.has_reached_target else spare
-            )
+        mean = yield from self._confirm(
+            x, min(spare, self._sampler.reserve) if self.averaging.has_reached_target else spare
         )
+        if mean and self._problem.least_squares:
+            self.is_settled &= self.smoothed is not None and self._bears_out(mean, self.smoothed)
+        return mean
+
+    def _bears_out(self, mean: Mean, found: Result) -> bool:
+        """Whether the repeats at a fit's answer have the cost that its models foretold. Few samples allow only linear
+        models, whose minimum may lie beside a curved valley."""
+        rise = unit_rise(self._problem, found, found._varied())[0]
+        return not self._sampler.value_of(mean).fun - found.fun > rise + CLEARLY * self._samples.error_of_fun(mean)
 
     def _with_errors(self, x: Array, models: Smoothed, axes: Array) -> Steps[Array]:
         """The models of a fit's residuals place its minimum far better than those of its cost. For f alone they must
@@ -73,14 +80,15 @@ class Conclusion:
         if not has_curvature or (found := models.minimum(x, begin, self.averaging.noise)) is None:
             self.is_settled &= not has_curvature
             return x
+        is_sure = models.has_sure_errors(found)
         if problem.least_squares:
-            x, self.is_settled = found.x, True
+            x, self.is_settled = found.x, is_sure
             self._prices = prices_of(found, self._samples.constraints)
         else:
             gap = models.predict(models.onto_limits(x, self._prices) if self._prices.any() else x) - found.fun
             self.is_settled &= gap < max(problem.options["errordef"], self.averaging.noise / 4)
-            if not models.has_sure_errors(found):
-                return x
+        if not is_sure:
+            return x
         self.smoothed = found
         if self.averaging.for_intervals and (wider := (yield from self._reach_out(x, found, axes))):
             further = wider.solve(x, begin)

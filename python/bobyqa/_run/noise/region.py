@@ -22,6 +22,8 @@ FIRST_DEPTH, LEAST_DEPTH, MOST_DEPTH = 30.0, 6.0, 1000.0
 #: In radii: the longest step. The samples reach a little beyond the edge.
 LONGEST_STEP = 1.3
 
+MOST_STRETCH = 2.0  # of an axis, in one round
+
 BATCHES = 40  # over the whole budget
 
 
@@ -30,6 +32,9 @@ class Region(Ellipsoid):
         """It starts with the shape of the points `near`, whose values are close to the least."""
         super().__init__(centre, first_steps, lower, upper)
         self.depth = FIRST_DEPTH
+        #: Until it has once spanned the curvature in every direction, noise may hide the slope along a valley.
+        self._is_too_narrow = True
+        self._has_gained = False  # in the last round, by more than the noise
         offsets = self._offsets(near)
         offsets = offsets[np.linalg.norm(offsets, axis=1) > 1e-9]  # repeats say nothing of the shape
         spread = offsets.T @ offsets * self.n / max(len(offsets), 1)
@@ -74,19 +79,27 @@ class Region(Ellipsoid):
             """Of f."""
             return float(surface(z) + (0 if changes is None else limits.prices @ changes(z) / noise))
 
-        best, prices = self._minimum(rise, float(abs(surface.coefficients).sum()), changes, limits)
+        best, prices = self._minimum(rise, float(abs(surface.coefficients).sum()), changes, limits, noise)
         at = self._coordinates(best)
         self.estimate = level + noise * rise(at)
-        self.is_moving = bool(surface(0 * at) - surface(at) > 1 or (prices.any() and at @ at > 0.8))
+        # Along a curved valley, one round may gain nothing by chance.
+        had_gained, self._has_gained = self._has_gained, bool(surface(0 * at) - surface(at) > 1)
+        self.is_moving = had_gained or self._has_gained or bool(prices.any() and at @ at > 0.8)
         inverse = np.linalg.inv(self.axes) / self.unit
         gradient, hessian = surface.derivatives(at, 1e-3)
         self.jac, self.hess = noise * gradient @ inverse, noise * inverse.T @ hessian @ inverse
         self.centre = best
         self._reshape(surface, at, sound.sum() / inside.sum())
+        self.is_moving |= self._is_too_narrow
         return noise * prices
 
     def _minimum(
-        self, rise: Callable[[Array], float], stiffness: float, changes: Polynomials | None, limits: Sampled
+        self,
+        rise: Callable[[Array], float],
+        stiffness: float,
+        changes: Polynomials | None,
+        limits: Sampled,
+        noise: float,
     ) -> tuple[Array, Array]:
         """Within about the longest step; with the multipliers, in units of the noise."""
         inverse, step = np.linalg.inv(self.axes), np.maximum(self.extent() / 4, 1e-300)
@@ -111,12 +124,20 @@ class Region(Ellipsoid):
         limited = outputs, np.append(low / sizes, -np.inf), np.append(high / sizes, LONGEST_STEP**2)
         step = np.minimum(step, 0.3 * self.unit / np.linalg.norm(inverse, axis=0))
         found = minimise(confined, self.centre, (self.lower, self.upper), step, limited)
-        prices = np.nan_to_num(found.multipliers[:-1]) / sizes
-        return found.x, prices if found.feasible and not found.multipliers[-1] else 0 * prices
+        prices = np.nan_to_num(found.multipliers[:-1])
+        if not found.feasible:
+            return found.x, limits.prices / noise
+        if found.multipliers[-1]:
+            # A linear f always steps to the edge, and only the prices give its Lagrangian a curvature. But the edge may
+            # pull against a limit, so none may exceed what the slope of f explains.
+            at, steps = self._coordinates(found.x), 1e-3 * np.eye(self.n)
+            steepness = np.linalg.norm([rise(at + step) - rise(at - step) for step in steps]) / 2e-3
+            prices = np.clip(prices, -steepness, steepness)
+        return found.x, prices / sizes
 
     def _reshape(self, surface: Surface, at: Array, sound_share: float) -> None:
         """A wider region drowns the noise, for as long as the surface still fits."""
-        widest = 2.0
+        widest = MOST_STRETCH
         if surface.misfit > 2 or surface.decay >= 1 or sound_share < 0.7:
             self.depth = max(self.depth / 1.5, LEAST_DEPTH)
             widest = 0.8 if surface.misfit > 4 or sound_share < 0.7 else 1.3
@@ -124,5 +145,7 @@ class Region(Ellipsoid):
             self.depth = min(self.depth * 1.5, MOST_DEPTH)
         curvatures, directions = np.linalg.eigh(surface.derivatives(at, 0.7)[1])
         stretch = np.sqrt(self.depth / np.maximum(abs(curvatures) / 2, 1e-9))
-        self.axes = self.axes @ directions * np.clip(stretch, 0.4, widest)
+        earlier, self.axes = self.axes, self.axes @ directions * np.clip(stretch, 0.4, widest)
         self._confine()
+        is_stretched = np.linalg.norm(np.linalg.solve(earlier, self.axes), 2) > 0.99 * widest
+        self._is_too_narrow &= is_stretched and stretch.max() > MOST_STRETCH

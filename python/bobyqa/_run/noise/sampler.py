@@ -12,6 +12,7 @@ from ..._input.problem import check_dense_size
 from ..._report.history import Value, values_of
 from ..engine import Engine
 from ..known import is_whole
+from ..ledger import Ledger
 from .coordinates import Coordinates
 from .samples import CLEARLY, Mean, Samples
 
@@ -142,6 +143,14 @@ class Sampler:
         mean = self.samples.mean_of(x, (yield from self.evaluate(self.repeats(x, count))))
         self.samples.learn_noise(mean, 0.5)
         return mean
+
+    def value_of(self, mean: Mean) -> Value:
+        """A fit has the cost of its mean residuals. The mean of its costs would hold the squares of the noise too."""
+        value = mean.values[0]._replace(fun=mean.fun)
+        if value.residuals is None:
+            return value
+        # The call's ledger knows nothing of the rows that priors add.
+        return Ledger.open(self.problem).check(value._replace(residuals=mean.residuals()))
 
     def is_feasible(self, mean: Mean, errors: float = -CLEARLY) -> bool:
         """By default, unless a constraint clearly breaks its limits. One without noise is judged by the ledger."""

@@ -103,9 +103,7 @@ class NoisySearch(Script):
         return sampler.samples.mean_of(x, repeats + (yield from sampler.evaluate([x] * sampler.spare)))
 
     def _at(self, mean: Mean) -> Result:
-        value, samples = mean.values[0]._replace(fun=mean.fun), self._sampler.samples
-        if value.residuals is not None:
-            value = value._replace(residuals=mean.residuals())
+        value, samples = self._sampler.value_of(mean), self._sampler.samples
         result = Result(self.result_at(mean.x, value), fun_error=samples.error_of_fun(mean))
         if constraints := samples.constraints:
             prices = np.full(mean.outputs.size - 1, nan) if self._averaging is None else self._averaging.multipliers()
@@ -125,7 +123,7 @@ class NoisySearch(Script):
             result.update(
                 {name: smoothed[name] for name in names[: None if conclusion.is_settled else 1] if name in smoothed}
             )
-        if mean.fun <= self.problem.options["ftarget"] and result.get("feasible", True):
+        if result.fun <= self.problem.options["ftarget"] and result.get("feasible", True):
             return self._ended(result, Status.FTARGET_REACHED)
         if not result.get("feasible", True):
             return self._ended(result, Status.INFEASIBLE)

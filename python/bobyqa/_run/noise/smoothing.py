@@ -68,13 +68,21 @@ class Smoothed:
         return float(self.models(self._z(x))[0])
 
     def has_sure_errors(self, found: Result) -> bool:
-        """Whether the samples fix the curvatures of f on which these errors rest. Along a column of the covariance over
-        its error, the second difference is twice errordef, and the error goes as its inverse root."""
+        """Whether the samples fix what these errors rest on, along each column of the covariance over its error.
+
+        For f alone that is the second difference, which is twice errordef; the error goes as its inverse root. For a
+        fit it is the change in the residuals. Noise in their slopes adds to its square, and so makes errors too small
+        and a minimum seem near."""
         z, to_z = self._z(found.x), self._inverse @ self._coordinates.slopes(found.x)
         for i in np.flatnonzero(np.isfinite(found.stderr) & (found.stderr > 0)):
             step = to_z @ np.nan_to_num(found.covariance[i], posinf=0) / found.stderr[i]
             share = 0.1 / np.linalg.norm(step)
-            doubt = self.models.bend_error(z, share * step) / share**2 / (4 * self._problem.options["errordef"])
+            if self._problem.least_squares:
+                rows, step = slice(1 + self._count, None), share * step
+                changes = (self.models(z + step) - self.models(z - step))[rows]
+                doubt = np.sum(self.models.change_errors(z, step)[rows] ** 2) / (changes @ changes) / 2
+            else:
+                doubt = self.models.bend_error(z, share * step) / share**2 / (4 * self._problem.options["errordef"])
             if not doubt < MOST_DOUBT:
                 return False
         return True

@@ -17,7 +17,7 @@ from ..._input.constraints import Block, Limits
 from ..._input.tie_slopes import TieSlopes
 from ..._report.history import UNCOSTED, Value
 from ..._report.present import hide_constraints
-from ..._report.result import Result
+from ..._report.result import Result, rank
 from ..engine import DONE, VALUE
 from ..ledger import Ledger
 from ..restated import Restatement
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ..._input.problem import Problem
     from ..._types import Array
     from ..plan import Plan
-    from ..search import Begin
+    from ..search import Begin, Search
 
 #: Of the values at equal steps inwards from the bound, for the parabola's value one step outside.
 WEIGHTS = (3, -3, 1)
@@ -88,15 +88,26 @@ class TieBoundSearch(Wrapper):
         self._out: dict[int, tuple[Request, int]] = {}
         #: The latest points outside, each with what was evaluated on the bound for it.
         self._drawn = deque[tuple["Array", "Array", Value]](maxlen=10 * len(problem.x0) + 50)
-        start = self._inside(problem.space.followed(problem.space.snapped(np.array(problem.x0))))
-        problem = problem._replace(
-            x0=problem.x0 if start is None else problem.held_like(start).tolist(),
-            limits=Limits([*(problem.limits.blocks if problem.limits else ()), *self._outputs.blocks]),
+        self._plan, self._shared, self._begin = plan, ledger, begin
+        with np.errstate(all="ignore"):
+            starts = self._slopes.starts_for(problem.space.followed(problem.space.snapped(np.array(problem.x0))))
+        #: Those that are still to be searched from; and the searches that have ended. Known points make one enough.
+        self._starts = [*filter(problem.allows, starts)][: 1 if plan.known.fun.size or plan.spends_budget else None]
+        self._ended: list[Search] = []
+        super().__init__(self._next_search())
+
+    def _next_search(self) -> Search:
+        problem = self._problem._replace(
+            x0=self._problem.held_like(self._starts.pop(0)).tolist() if self._starts else self._problem.x0,
+            limits=Limits([*(self._problem.limits.blocks if self._problem.limits else ()), *self._outputs.blocks]),
             nonlinear_bounds=(),
         )
-        plan = plan._replace(problem=problem, known=self._outputs.known(plan.known))
-        self._ledger = cast("Ledger", LedgerWithTies(ledger, plan))
-        super().__init__(begin(plan, self._ledger))
+        plan = self._plan._replace(problem=problem, known=self._outputs.known(self._plan.known))
+        self._ledger = cast("Ledger", LedgerWithTies(self._shared, plan))
+        return self._begin(plan, self._ledger)
+
+    def _best_search(self) -> Search:
+        return min(*self._ended, self.inner, key=lambda each: rank(each.summary())) if self._ended else self.inner
 
     def _inside(self, x: Array) -> Array | None:
         with np.errstate(all="ignore"):
@@ -119,7 +130,10 @@ class TieBoundSearch(Wrapper):
         return points
 
     def request(self) -> int:
-        request = self.inner.request()
+        while (request := self.inner.request()) == DONE and self._starts and not self._out:
+            self._ended.append(self.inner)
+            self._waiting.clear()
+            self.inner = self._next_search()
         return VALUE if self._waiting and request != DONE else request
 
     def ask(self) -> tuple[int, Array] | None:
@@ -159,11 +173,15 @@ class TieBoundSearch(Wrapper):
     def offer(self, x: Array, value: Value) -> None:
         self.inner.offer(x, self._ledger.check(self._outputs.value(x, value)) if isfinite(value.fun) else value)
 
+    def stop(self) -> None:
+        self._starts.clear()
+        self.inner.stop()
+
     def summary(self) -> Result:
-        return self._restored(self.inner.summary())
+        return self._restored(self._best_search().summary())
 
     def result(self) -> Result:
-        return self._restored(self.inner.result())
+        return self._restored(self._best_search().result())
 
     def _restored(self, inner: Result) -> Result:
         """The answer may break the constraint by as much as its tolerance. It is then the point that was evaluated."""

@@ -74,6 +74,8 @@ class Marquardt(Script):
         self._errors: dict[str, Any] = {}
         #: For each column of a given Jacobian, the share by which it could be off, as far as the steps have shown.
         self._doubts: Array = np.empty(0)
+        #: Whether it has stalled on an amplitude that started far too large. Its steps may then have spoiled the shape.
+        self.started_too_large = False
 
     def steps(self) -> Steps[Result]:
         self.status = yield from self._fit()
@@ -119,7 +121,7 @@ class Marquardt(Script):
                 check_dense_size(self._gauge.free.size)
             if (yield from self._descend()):
                 return Status.CONVERGED
-            if not self._value.fun < 0.9 * before.fun:
+            if self.started_too_large or not self._value.fun < 0.9 * before.fun:
                 break
         for self._rung in range(1, len(LADDER) * self._is_alone):  # noqa: B020
             if (yield from self._descend()):
@@ -159,6 +161,7 @@ class Marquardt(Script):
                 if np.sum(is_weak & (effects < ROUNDED_EFFECT)) > 1 and not self._is_alone:
                     return False
             if cost < VANISHED_COST * first_cost and gauge.has_shrunk(x, r, jacobian) and not self._is_alone:
+                self.started_too_large = True
                 return False
             self._jacobian, weights, is_checked = jacobian, Weights(r, self.problem.options), False
             self.ledger.has_followed_jacobian = True

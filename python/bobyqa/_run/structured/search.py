@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class JacobianSearch(Script):
     def steps(self) -> Steps[Result]:
         plan, structure = self.plan, self.problem.structure or Structure()
-        found = yield from self.follow(Marquardt(plan, self.ledger, self._begin))
+        found = yield from self.follow(first := Marquardt(plan, self.ledger, self._begin))
         has_failed = found.status in (Status.STALLED, Status.NO_FINITE_VALUE)
         if len(self.problem.free()) > MOST_DENSE_VARIABLES:
             if not (found.status is Status.STALLED and structure.jac):
@@ -26,7 +26,8 @@ class JacobianSearch(Script):
             measured = plan.after(found).with_structure(structure._replace(jac=None))
             return (yield from self.follow(Marquardt(measured, self.ledger, self._begin)))
         if has_failed or (found.success and self.problem.options["intervals"] is not None):
-            return (yield from self.follow(self.begin(plan.after(found).with_structure(None)._replace(is_dense=True))))
+            usual = plan if first.started_too_large else plan.after(found)
+            return (yield from self.follow(self.begin(usual.with_structure(None)._replace(is_dense=True))))
         if found.success and structure.jac and (unused := self._unused()):
             self.ledger.remark("steps", f"{unused} had no effect, since the steps came from jac.")
         return found
