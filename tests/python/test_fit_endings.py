@@ -30,6 +30,15 @@ def test_growth_that_does_not_level_off(name):
         assert fit.nfev < 500 * (len(start) + 1)
 
 
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e5, 1e12])
+def test_a_runaway_whose_valley_is_curved_by_a_logarithm(unit):
+    t = np.linspace(0.1, 1, 30)
+    for seed in range(8):
+        y = unit * np.random.default_rng(seed).normal(2 - t - 0.3 * t**2, 0.01)
+        fit = least_squares(lambda p, y=y: p[0] * np.exp(-t / p[1]) + p[2] - y, [1, 1, 1], log=[1])
+        assert fit.status is Status.DIVERGED
+
+
 @pytest.mark.parametrize("n", [2, 5, 10])
 def test_a_separated_logistic_regression(n):
     for seed in range(5):
@@ -146,7 +155,23 @@ def test_a_rounded_fit_whose_minimum_is_near_the_edge_of_failures(gap, digits):
             return curve(T, *p).round(digits) - y + (np.nan if p[j] > best[j] + gap * errors[j] else 0)
 
         fit = least_squares(residuals, 0.7 * best)
-        if gap < 0 or digits > 3:  # three digits cannot tell a minimum this near the edge from one that is beyond it
-            assert fit.success == (gap > 0)
-        assert gap < 0 or np.all(abs(fit.x - best) < 0.2 * errors)
-        assert np.isnan(fit.stderr).all() or fit.stderr == pytest.approx(errors, rel=0.15)
+        assert fit.success == (gap > 0)
+        # With three digits, the rounding of the cost is as large as its rise over 0.4 errors.
+        assert gap < 0 or np.all(abs(fit.x - best) < (0.2 if digits > 3 else 0.5) * errors)
+        assert gap < 0 or fit.stderr == pytest.approx(errors, rel=0.15)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("j", range(3))
+def test_a_rounded_valley_that_leads_into_failures_is_blocked(j, side):
+    """Along each axis the cost rises from the edge as it does from a minimum."""
+
+    def curve(t, size, rate, floor):
+        return size * np.exp(-rate * t) + floor
+
+    y = np.random.default_rng(0).normal(curve(T, 3, 0.6, 0.5), 0.03)
+    best, covariance = optimize.curve_fit(curve, T, y)
+    edge, start = best[j] - side * 5 * covariance[j, j] ** 0.5, 1.2 * best
+    start[j] = best[j] * (1 - 0.4 * side)
+    fit = least_squares(lambda p: curve(T, *p).round(2) - y + (np.nan if side * (p[j] - edge) > 0 else 0), start)
+    assert fit.status is Status.BLOCKED

@@ -164,3 +164,44 @@ def test_one_step_that_takes_many_amplitudes_down_to_their_rounding(unit):
     best, errors = solved_by_scipy(lambda p: curves(p) - y, truth)
     fit = least_squares(lambda p: curves(p) - unit * y, np.ones(41))
     assert np.all(abs(fit.x / np.r_[1, [unit] * 40] - best) < errors / 20)
+
+
+#: Models that are not linear in their amplitude, or that have a second one. Each has its true parameters, and those of
+#: them that scale with the data. The second parameter is always a rate that the data determine.
+POWERS = {
+    "square": (lambda p, s: (p[0] * np.exp(-p[1] * T / 2)) ** 2 / s + p[2], [2, 0.5, 0.5], [0, 2]),
+    "divisor": (lambda p, s: s * s * np.exp(-p[1] * T) / p[0] + p[2], [0.3, 0.5, 0.5], [0, 2]),
+    "root": (lambda p, s: p[0] * np.exp(-p[1] * T) + np.sqrt(p[0] * s * p[1]) * np.exp(-p[2] * T), [6, 2, 0.2], [0]),
+    "shifted": (lambda p, s: p[0] * np.exp(-p[1] * (T - p[2])) + p[3], [2, 1, 1, 0.5], [0, 3]),
+    "product": (lambda p, s: p[0] * p[2] * np.exp(-p[1] * T) + p[3], [2, 0.5, 1.5, 0.5], [0, 3]),
+    "beside a floor of the right size": (lambda p, s: p[0] * np.exp(-p[1] * T) + p[2] * s, [3, 0.5, 0.5], [0]),
+}
+
+
+@pytest.mark.parametrize("name", POWERS)
+@pytest.mark.parametrize("unit", [1e-25, 1e-9, 1e8, 1e20])
+@pytest.mark.parametrize("settings", [{}, {"log": True}, {"lower": 0}], ids=str)
+def test_any_power_of_an_amplitude_that_starts_decades_away(name, unit, settings):
+    curve, truth, amplitudes = POWERS[name]
+    y = np.random.default_rng(0).normal(curve(truth, 1), 0.02)
+    best = optimize.least_squares(lambda p: curve(p, 1) - y, truth, xtol=1e-14, ftol=1e-14)
+    start = np.array(truth, float)
+    start[amplitudes] = 1
+    fit = least_squares(lambda p: curve(p, unit) - unit * y, start, **settings)
+    assert fit.success
+    assert fit.cost / unit**2 == pytest.approx(best.cost, rel=1e-3)
+    assert abs(fit.x[1] - best.x[1]) < 0.05 * fit.stderr[1] < 0.01
+
+
+def test_many_amplitudes_that_start_far_too_large_above_their_bounds():
+    rng = np.random.default_rng(0)
+
+    def curves(p):
+        return (p[1:21, None] * np.exp(-p[0] * T) + p[21:, None]).ravel()
+
+    truth = np.r_[0.5, rng.uniform(1, 3, 20), rng.uniform(0.2, 1, 20)]
+    y = rng.normal(curves(truth), 0.03)
+    best, errors = solved_by_scipy(lambda p: curves(p) - y, truth)
+    fit, units = least_squares(lambda p: curves(p) - 1e-30 * y, np.ones(41), lower=0), np.r_[1, np.full(40, 1e-30)]
+    assert fit.success
+    assert np.all(abs(fit.x / units - best) < 0.05 * errors)

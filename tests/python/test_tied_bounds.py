@@ -174,3 +174,21 @@ def test_a_bound_on_a_tie_adds_nothing_to_what_is_stored(tmp_path):
     while not (solver := pickle.loads(pickle.dumps(solver))).done:
         solver.tell(mixture(dict(zip(bounded.params, solver.ask(), strict=True))))
     assert solver.result.cost == pytest.approx(bounded.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e12])
+def test_a_start_far_beyond_the_bound_of_a_tie_that_reads_a_rate_too(unit):
+    def curve(a, k, b):
+        return a * np.exp(-k * T) + b * np.exp(-0.3 * T)
+
+    y = np.random.default_rng(0).normal(curve(3, 3, 3), 0.02)
+    best = optimize.least_squares(lambda p: curve(*p, np.sqrt(p[0] * p[1])) - y, [3, 3], ftol=1e-12)
+    fit = least_squares(
+        lambda p: curve(p["a"], p["k"], p["b"]) - unit * y,
+        {"a": 1, "k": 2},
+        tied={"b": lambda p: np.sqrt(unit * p["a"] * p["k"])},
+        lower={"a": 0, "k": 0, "b": 2 * unit},
+        upper={"b": 4 * unit},
+    )
+    assert fit.success
+    assert fit.x[:2] / [unit, 1] == pytest.approx(best.x, rel=1e-3)

@@ -368,6 +368,25 @@ def test_numbas_workqueue_is_not_entered_twice():
     assert python(program, env={"NUMBA_THREADING_LAYER": "workqueue"}).split() == ["True"] * 4
 
 
+def test_a_function_that_numba_compiled_with_other_values_is_refused():
+    program = """if 1:
+        import bobyqa, numba, numpy as np
+        AIM = np.ones(2)
+        offsets = numba.njit(lambda x: x - AIM)
+        compiled = numba.njit(lambda x: np.sum(np.cosh(offsets(x))))
+        fun = lambda x: compiled(x)
+        bobyqa.minimize(fun, [0, 0], maxfev=2)
+        print(bobyqa.minimize(fun, [0, 0], workers=2).x.round(3))
+        AIM = 2 * AIM
+        try:
+            bobyqa.minimize(fun, [0, 0], workers=2)
+        except bobyqa.InputError as error:
+            print(error)"""
+    unchanged, changed = python(program).splitlines()
+    assert unchanged == "[1. 1.]"
+    assert "before AIM was changed" in changed
+
+
 def test_ctrl_c_stops_native_runs_in_threads():
     @numba.njit
     def endless(x):

@@ -8,7 +8,7 @@ module bobyqa_core_divergence
     use bobyqa_elementary, only: logarithm
     implicit none
     private
-    public :: milestones, note_best, forget_milestones, keeps_moving
+    public :: milestones, note_best, forget_milestones, keeps_moving, stops_on_the_way
 
     !> The findings. A run has levelled off if it runs away, but the data would accept ordinary values as well,
     !> and some variables have settled.
@@ -17,8 +17,8 @@ module bobyqa_core_divergence
     real(wp), parameter :: growth = 3
     !> The intervals over which the gains must fall: before they count as faded, and before they count as too slow.
     integer, parameter :: fading_intervals = 3, slowing_intervals = 12
-    !> In rises at one standard error: a gain that has faded, and one by which the data reject a point.
-    real(wp), parameter :: faded_gain = 0.03_wp, significant_gain = 4
+    !> In rises at one standard error: gains that have faded, or nearly; and one by which the data reject a point.
+    real(wp), parameter :: faded_gain = 0.03_wp, nearly_faded_gain = 0.06_wp, significant_gain = 4
     real(wp), parameter :: clear_slowing = 1.2_wp  !! the ratio of two factors by which the slope has fallen
     real(wp), parameter :: least_move = 0.005_wp  !! of a variable along a valley, as a share of twice its size
 
@@ -62,12 +62,22 @@ contains
         self%x(:, 0) = x
         self%f(0) = f
         self%count = self%count + 1
-        self%finding = judgement(self, rise, merge(upper, -lower, x > 0) >= huge(f))
+        self%finding = judgement(self, rise, faded_gain, merge(upper, -lower, x > 0) >= huge(f))
     end subroutine note_best
 
-    pure integer function judgement(self, rise, is_open) result(finding)
+    !> For a run that is about to succeed. Rounding may have stopped it before its gains had quite faded.
+    pure logical function stops_on_the_way(self, rise, lower, upper) result(stops)
         type(milestones), intent(in) :: self
-        real(wp), intent(in) :: rise
+        real(wp), intent(in) :: rise, lower(:), upper(:)
+
+        stops = self%count > fading_intervals .and. self%finding == may_converge
+        if (stops) stops = has_diverged == &
+            judgement(self, rise, nearly_faded_gain, merge(upper, -lower, self%x(:, 0) > 0) >= huge(rise))
+    end function stops_on_the_way
+
+    pure integer function judgement(self, rise, faded, is_open) result(finding)
+        type(milestones), intent(in) :: self
+        real(wp), intent(in) :: rise, faded
         logical, intent(in) :: is_open(:)  !! whether no bound lies ahead of a variable
         real(wp) :: gains(slowing_intervals)
         integer :: intervals, leader, moving, i, k
@@ -92,7 +102,8 @@ contains
             if (keeps_moving(self, i)) moving = moving + 1
         end do
         if (moving < min(size(is_open), 2)) return
-        if (gains(1) < faded_gain*rise/2 .and. gains(1) < gains(2) .and. gains(2) < gains(3)) then
+        ! In a curved valley a milestone may lie above the floor, so the gains need not fall at every interval.
+        if (gains(1) < min(faded*rise/2, maxval(gains(2:3))) .and. gains(2) < maxval(gains(3:intervals))) then
             finding = has_levelled_off
             if (sum(gains(:intervals))/significant_gain > rise/2 .or. moving == size(is_open)) finding = has_diverged
         else if (intervals == slowing_intervals) then

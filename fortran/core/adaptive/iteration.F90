@@ -37,12 +37,12 @@ module bobyqa_core_adaptive
     use bobyqa_core_ending, only: review_floor, propose_try
     use bobyqa_core_escape, only: note_try, lengthen_steps, mirror_image
     use bobyqa_core_standard_errors, only: standard_errors, choose_errors, begin_errors, errors_move, absorb_errors, &
-        describe_errors, set_rise, has_set, is_swamped, begin_last_survey
+        describe_errors, set_rise, has_set, is_swamped, begin_last_survey, survey_is_blocked
     use bobyqa_core_shrinkage, only: shrinkage, note_start, finds_shrinkage, is_vanishing, &
         next_vanishing_point, adopt_new_scales
     use bobyqa_core_edge_test, only: edge_test, note_failure, begin_edge_test, next_edge_point, absorb_edge_value
     use bobyqa_core_divergence, only: milestones, note_best, forget_milestones, keeps_moving, has_levelled_off, &
-        has_diverged
+        has_diverged, stops_on_the_way
     use bobyqa_core_renewal, only: renewed_radius
     use bobyqa_core_profiler, only: profiler, allocate_profiler, profile_move, absorb_profile
     use bobyqa_core_intervals, only: begin_intervals
@@ -344,7 +344,12 @@ contains
                 call add_roughness(self%last, self%here, self%sizes, self%errors%survey%roughness)
                 self%roughness = self%last%roughness
             end if
-            if (finds_shrinkage(self%shrunken, self%here, self%sizes, is_early=.false.)) then
+            if (stops_on_the_way(self%path, unit_rise(self%last%aims, self%here), self%here%space%lower, &
+                self%here%space%upper)) then
+                self%status = bobyqa_diverged
+            else if (survey_is_blocked(self%errors)) then
+                self%status = bobyqa_blocked
+            else if (finds_shrinkage(self%shrunken, self%here, self%sizes, is_early=.false.)) then
                 self%phase = vanishing_phase
             else
                 call test_edge(self)
@@ -381,7 +386,8 @@ contains
         if (why%kind == for_survey) call absorb_errors(self%errors, why%index, f, outputs)
         if (why%kind == for_profile) call absorb_profile(self%profiles, why%index, x, f, outputs)
         if (why%kind == for_amplitudes) then
-            call absorb_amplitude_point(self%first%terms, self%here, why%index, x, self%merit%value(self%here, f), outputs)
+            call absorb_amplitude_point(self%first%terms, self%here, why%index, x, self%merit%value(self%here, f), &
+                outputs)
         else
             call absorb_value(self, x, why, self%merit%value(self%here, f))
         end if
@@ -394,7 +400,9 @@ contains
         real(wp), intent(in) :: f  !! by which the point is ranked
 
         if (why%kind /= for_crease) call note_value(self%here, x, f)
-        if (.not. is_finite(f) .and. why%kind /= for_edge) call note_failure(self%edge, x)
+        if (.not. is_finite(f) .and. why%kind /= for_edge) then
+            call note_failure(self%edge, x, self%here%best_x, self%sizes%first_step)
+        end if
         if (is_finite(f)) then
             if (f <= self%here%best_f .and. self%last%aims%most_rise > 0 .and. self%merit%is_unbound()) then
                 call note_best(self%path, self%here%best_x, f, unit_rise(self%last%aims, self%here), &

@@ -4,6 +4,7 @@
 !> away from the edge show it: f rises there along a line, whereas from a minimum it rises along a parabola.
 module bobyqa_core_edge_test
     use bobyqa_kinds, only: wp, is_finite
+    use bobyqa_tuning, only: vast
     implicit none
     private
     public :: edge_test, note_failure, begin_edge_test, next_edge_point, absorb_edge_value
@@ -24,24 +25,33 @@ module bobyqa_core_edge_test
         logical, public :: is_blocked = .false.
         integer :: axis = 0, length = 0, point = 0, near_points = 0
         real(wp) :: f = 0, roughness = 0, side = 1, values(near) = 0
-        real(wp), allocatable :: failure(:)  !! the latest
+        real(wp), allocatable :: failure(:)  !! the nearest to the best point, as that was when each came
         real(wp), allocatable :: centre(:), steps(:)
     end type edge_test
 
 contains
 
-    pure subroutine note_failure(self, x)
+    pure subroutine note_failure(self, x, best_x, units)
         type(edge_test), intent(inout) :: self
-        real(wp), intent(in) :: x(:)
+        real(wp), intent(in) :: x(:), best_x(:), units(:)
         integer :: stat
 
         stat = 0
-        if (.not. allocated(self%steps)) allocate (self%failure(size(x)), self%centre(size(x)), self%steps(size(x)), &
-            stat=stat)
+        if (.not. allocated(self%steps)) then
+            allocate (self%failure(size(x)), self%centre(size(x)), self%steps(size(x)), stat=stat)
+        else if (distance(self%failure) < distance(x)) then
+            return
+        end if
         if (stat == 0) self%failure = x
+    contains
+        pure real(wp) function distance(point)
+            real(wp), intent(in) :: point(:)
+
+            distance = maxval(abs(point/2 - best_x/2)/max(units, abs(point/2 - best_x/2)/vast))
+        end function distance
     end subroutine note_failure
 
-    !> False unless the latest failure was near x. A variable near a bound is left out.
+    !> False unless that failure was near x. A variable near a bound is left out.
     logical function begin_edge_test(self, x, f, roughness, typical_steps, lower, upper) result(is_due)
         type(edge_test), intent(inout) :: self
         real(wp), intent(in) :: x(:), f, roughness, typical_steps(:), lower(:), upper(:)

@@ -10,6 +10,7 @@ module bobyqa_core_error_survey
     implicit none
     private
     public :: error_survey, survey_move, absorb_survey, surveyed_lengths, has_kept_promise, still_holds, is_off_centre
+    public :: is_way_blocked
 
     type, abstract :: error_survey
         type(prober) :: lines
@@ -28,7 +29,7 @@ module bobyqa_core_error_survey
         real(wp) :: gain = 0
         real(wp), private :: share = 0, last_gain = 0
         real(wp), private :: chance_gain = 0  !! the most at any of the prober's points
-        integer, private :: trials = 0, shrinkings = 0
+        integer, private :: trials = 0, shrinkings = 0, failures = 0
         logical, private :: is_corrected = .false., has_gained_by_correction = .false.
         logical, private :: is_searching = .false., is_out = .false., is_due = .false.
     contains
@@ -156,6 +157,7 @@ contains
 
         self%is_out = .false.
         self%trials = self%trials + 1
+        if (.not. is_finite(f)) self%failures = self%failures + 1
         before = self%last_gain
         self%last_gain = -huge(f)
         if (is_finite(f)) self%last_gain = 2*max(self%f/2 - f/2, -huge(f)/2)
@@ -194,6 +196,13 @@ contains
 
         is_off_centre = self%may_move .and. self%promise > self%rise .and. .not. is_slight(self)
     end function is_off_centre
+
+    !> Whether the minimum lies clearly beyond the edge of a region where the objective fails.
+    pure logical function is_way_blocked(self)
+        class(error_survey), intent(in) :: self
+
+        is_way_blocked = self%failures > 0 .and. self%promise - self%gain > max(harmless(self), self%rise)
+    end function is_way_blocked
 
     !> The errors still hold after a gain that is small beside them, or beside the roughness.
     pure integer function outcome(self) result(verdict)

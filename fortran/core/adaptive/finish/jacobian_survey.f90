@@ -6,7 +6,8 @@ module bobyqa_core_jacobian_survey
     use bobyqa_covariance, only: sum_of_directions
     use bobyqa_weighing, only: weighing, scale_directions
     use bobyqa_tuning
-    use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, absorb_probe, long, short
+    use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, absorb_probe, long, short, &
+        fails_on_one_side
     use bobyqa_core_error_survey, only: error_survey
     use bobyqa_core_ladder, only: ladder, reading, is_clear, is_inexact, next_factor
     implicit none
@@ -134,6 +135,10 @@ contains
         self%is_fresh = .false.
         do j = 1, self%lines%count
             if (self%state(j) /= doubtful .or. is_waiting(j)) cycle
+            if (fails_on_one_side(self%lines, j)) then
+                call measure(self, j, 1.0_wp)
+                cycle
+            end if
             seen(j)%is_inherited = seen(j)%odd + seen(j)%even > 3*(own(j)%odd + own(j)%even)
             factor = next_factor(self%rungs(j), seen(j), is_open(j), &
                 2*sqrt(max(self%weights%squares, self%first_f/5.0e3_wp)))

@@ -25,13 +25,13 @@ module bobyqa_core_standard_errors
     use bobyqa_core_near_points, only: lay_near_points, miss_of, weakest_effect, widen_units
     use bobyqa_core_goal, only: goal, is_rhoend_coarser, accuracy_in_x, unit_rise, trifle
     use bobyqa_core_error_survey, only: error_survey, survey_move, absorb_survey, surveyed_lengths, has_kept_promise, &
-        still_holds
+        still_holds, is_way_blocked
     use bobyqa_core_hessian_survey, only: survey_hessian
     use bobyqa_core_jacobian_survey, only: survey_jacobian
     implicit none
     private
     public :: standard_errors, choose_errors, set_rise, begin_errors, errors_move, absorb_errors, describe_errors
-    public :: has_set, is_swamped, begin_last_survey
+    public :: has_set, is_swamped, begin_last_survey, survey_is_blocked
 
     integer, parameter :: near_points_are_out = 1, step_is_out = 2, step_is_back = 3, survey_is_due = 4, &
         surveying = 5, has_checked = 6
@@ -133,6 +133,13 @@ contains
         self%is_last = .true.
         self%stage = survey_is_due
     end subroutine begin_last_survey
+
+    pure logical function survey_is_blocked(self)
+        type(standard_errors), intent(in) :: self
+
+        survey_is_blocked = allocated(self%survey)
+        if (survey_is_blocked) survey_is_blocked = is_way_blocked(self%survey)
+    end function survey_is_blocked
 
     !> Whether the set has a model, or is being laid.
     pure logical function has_set(self)

@@ -7,7 +7,7 @@ module bobyqa_core_prober
     use bobyqa_core_batch, only: batch
     implicit none
     private
-    public :: prober, begin_probing, stretch_direction, queue_line, next_probe, absorb_probe
+    public :: prober, begin_probing, stretch_direction, queue_line, next_probe, absorb_probe, fails_on_one_side
 
     integer, parameter, public :: long = 1, short = 2
 
@@ -20,6 +20,7 @@ module bobyqa_core_prober
         real(wp), allocatable :: step(:), directions(:, :)
         logical, allocatable :: is_held(:)
         logical, allocatable :: is_one_sided(:)  !! whether the box leaves a direction room only ahead
+        logical, allocatable :: has_failed(:, :)  !! ahead and behind, on each direction as it was last measured
         real(wp), allocatable :: origin(:)       !! the outputs at the centre
         !> By output, line and length, over the whole of a direction. NaN where a point failed.
         real(wp), allocatable :: slope(:, :, :), bend(:, :, :)
@@ -40,7 +41,8 @@ contains
         allocate (self%centre(size(x)), self%lower(size(x)), self%upper(size(x)), self%step(size(x)), &
             self%directions(size(x), n), self%origin(size(outputs)), self%slope(size(outputs), lines, 2), &
             self%bend(size(outputs), lines, 2), source=0.0_wp, stat=stat)
-        if (stat == 0) allocate (self%is_held(size(x)), self%is_one_sided(n), source=.false., stat=stat)
+        if (stat == 0) allocate (self%is_held(size(x)), self%is_one_sided(n), self%has_failed(2, n), &
+            source=.false., stat=stat)
         if (stat == 0) allocate (self%queue%member(4*lines), stat=stat)
         if (stat /= 0) return
         self%centre = x
@@ -76,11 +78,24 @@ contains
             if (up < ahead*half) ahead = up/half
             if (down < behind*half) behind = down/half
         end do
+        if (fails_on_one_side(self, j)) then
+            if (self%has_failed(1, j)) ahead = 0
+            if (self%has_failed(2, j)) behind = 0
+        end if
+        self%has_failed(:, j) = .false.
         self%is_one_sided(j) = max(ahead, behind) > one_sided_gain*min(ahead, behind)
         factor = max(min(ahead, behind), minute)
         if (self%is_one_sided(j)) factor = merge(ahead, -behind, ahead > behind)
         self%directions(:, j) = factor*self%directions(:, j)
     end function stretch_direction
+
+    !> If so, it is next measured on the other side, as if the box ended there.
+    pure logical function fails_on_one_side(self, j)
+        type(prober), intent(in) :: self
+        integer, intent(in) :: j
+
+        fails_on_one_side = count(self%has_failed(:, j)) == 1 .and. .not. self%is_one_sided(j)
+    end function fails_on_one_side
 
     pure subroutine swap(a, b)
         real(wp), intent(inout) :: a, b
@@ -148,6 +163,7 @@ contains
 
         call self%queue%note_told()
         call locate(self, index, line, length, own, other)
+        if (size(outputs) == 0 .and. line <= self%count) self%has_failed(merge(1, 2, own > 0), line) = .true.
         do i = 1, size(self%origin)
             term = not_a_number
             if (size(outputs) > 0) term = 2*min(max(outputs(i)/2 - self%origin(i)/2, -nearly_huge), nearly_huge)

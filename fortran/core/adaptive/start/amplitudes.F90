@@ -1,5 +1,5 @@
 #include "sizes.h"
-!> Moves the start of a fit whose amplitudes are wrong by decades, while the parameters of the shape stay where they are.
+!> Moves the start of a fit whose amplitudes are wrong by decades, and leaves the shape of its model as it is.
 !>
 !> A descent would change the shape to do the work of an amplitude: it moves a peak off the data as readily as it lowers
 !> its height. Amplitudes are too large if their terms make up the residuals, so that the data are as nothing beside the
@@ -283,7 +283,7 @@ contains
         end select
     end subroutine absorb_amplitude_point
 
-    !> When its points are back. True if the start or its first steps have changed, so that the opening must begin again.
+    !> When its points are back. True if the start or its steps have changed, so the opening must begin again.
     logical function review_amplitudes(self, here, sizes) result(has_changed)
         type(amplitudes), intent(inout) :: self
         type(surrogate), intent(inout) :: here

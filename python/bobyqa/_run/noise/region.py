@@ -148,4 +148,4 @@ class Region(Ellipsoid):
         earlier, self.axes = self.axes, self.axes @ directions * np.clip(stretch, 0.4, widest)
         self._confine()
         is_stretched = np.linalg.norm(np.linalg.solve(earlier, self.axes), 2) > 0.99 * widest
-        self._is_too_narrow &= is_stretched and stretch.max() > MOST_STRETCH
+        self._is_too_narrow &= bool(is_stretched and stretch.max() > MOST_STRETCH)

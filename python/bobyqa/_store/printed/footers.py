@@ -19,6 +19,12 @@ _MARKED_NUMBER = re.compile(r"\D?\d+\D?")
 #: A footer is sought only among so many of a table's last blocks, since a long table may have a gap after each row.
 _MOST_GAPS = 10
 
+_SUMMARY = re.compile(r"\W*((grand|sub)\W?)?(totals?|sum|mean|average|avg|overall)\b", re.IGNORECASE)
+_FIRST_NUMBER = re.compile(r"[-+]?\.?\d[\d.]*([ed][-+]?\d+)?", re.IGNORECASE)
+
+#: Of two steps in a row, in a series that goes on.
+_MOST_STEP_RATIO = 2.5
+
 
 def is_footer(fields: Fields, gap: Gap, is_double_spaced: bool) -> bool:
     """Whether a line with a label, in a table whose rows begin with numbers, is plainly no row. It is if blank lines
@@ -43,8 +49,11 @@ def in_doubt(place: Place) -> Place:
 
 def with_doubtful_end(column: Column) -> Column:
     """Puts the last rows in doubt if they may be a footer that its first field does not give away, as in a table
-    where every row has a label. Such rows are set apart from the rest of their page, are fewer, and look different."""
+    where every row has a label. Such a row has a label like Total; or it is one of a few that are set apart from the
+    rest of their page, and look different."""
     rows, start, gap = column.rows, 0, None
+    if rows.size > 2 and _SUMMARY.match(column.lines[rows[-1]]) and not _SUMMARY.match(column.lines[rows[0]]):
+        return _doubtful_from(column, rows.size - 1)
     first_apart = rows.size
     for count, row in enumerate(np.flatnonzero(np.diff(rows) > 1)[::-1] + 1):
         if (above := Gap.of(column.lines[rows[row - 1] + 1 : rows[row]])).notes or count == _MOST_GAPS:
@@ -54,11 +63,24 @@ def with_doubtful_end(column: Column) -> Column:
     if gap is None or rows.size - first_apart >= first_apart - start:
         return column
     last, below = (column.places[kind].fields for kind in column.kinds[first_apart - 1 : first_apart + 1])
-    if not _looks_different(below, last, gap):
-        return column
+    is_ruled_off = gap.has_rule and not below.is_labelled and not _continues_series(column, first_apart)
+    return _doubtful_from(column, first_apart) if is_ruled_off or _looks_different(below, last, gap) else column
+
+
+def _doubtful_from(column: Column, row: int) -> Column:
     kinds = column.kinds.copy()
-    kinds[first_apart:] = len(column.places)
-    return column._replace(kinds=kinds, places=[*column.places, in_doubt(column.places[column.kinds[first_apart]])])
+    kinds[row:] = len(column.places)
+    return column._replace(kinds=kinds, places=[*column.places, in_doubt(column.places[column.kinds[row]])])
+
+
+def _continues_series(column: Column, row: int) -> bool:
+    """Whether its first number goes on from those of the two rows above, as a count does and a sum does not."""
+    try:
+        lines = (column.lines[k] for k in column.rows[row - 2 : row + 1])
+        first, second, third = (float(_FIRST_NUMBER.search(line)[0].upper().replace("D", "E")) for line in lines)  # type: ignore[index]
+    except (TypeError, ValueError):
+        return False
+    return first != second and 0 < (third - second) / (second - first) < _MOST_STEP_RATIO
 
 
 def _looks_different(fields: Fields, above: Fields, gap: Gap) -> bool:
