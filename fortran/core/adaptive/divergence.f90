@@ -5,20 +5,22 @@
 !> while they still matter. Otherwise they fade far below the rise at one standard error, or fall ever more slowly.
 module bobyqa_core_divergence
     use bobyqa_kinds, only: wp
-    use bobyqa_elementary, only: logarithm
+    use bobyqa_elementary, only: logarithm, exponential
     implicit none
     private
-    public :: milestones, note_best, forget_milestones, keeps_moving, stops_on_the_way
+    public :: milestones, note_best, forget_milestones, keeps_moving, have_gone_far, ends_far_out
 
     !> The findings. A run has levelled off if it runs away, but the data would accept ordinary values as well,
     !> and some variables have settled.
     integer, parameter, public :: may_converge = 0, has_levelled_off = 1, has_diverged = 2
 
-    real(wp), parameter :: growth = 3
+    real(wp), parameter :: growth = 3, far_growth = 1000
+    real(wp), parameter :: loose_error = 30  !! the error of a variable that is undetermined, over its size
+    real(wp), parameter :: longest_log_move = 300
     !> The intervals over which the gains must fall: before they count as faded, and before they count as too slow.
     integer, parameter :: fading_intervals = 3, slowing_intervals = 12
-    !> In rises at one standard error: gains that have faded, or nearly; and one by which the data reject a point.
-    real(wp), parameter :: faded_gain = 0.03_wp, nearly_faded_gain = 0.06_wp, significant_gain = 4
+    !> In rises at one standard error: a gain that has faded, and one by which the data reject a point.
+    real(wp), parameter :: faded_gain = 0.03_wp, significant_gain = 4
     real(wp), parameter :: clear_slowing = 1.2_wp  !! the ratio of two factors by which the slope has fallen
     real(wp), parameter :: least_move = 0.005_wp  !! of a variable along a valley, as a share of twice its size
 
@@ -40,20 +42,33 @@ contains
         self%finding = may_converge
     end subroutine forget_milestones
 
-    pure subroutine note_best(self, x, f, rise, origin, lower, upper)
+    !> A logarithmic variable counts by its value, as a multiple of that at the origin.
+    pure function values_of(x, origin, is_log) result(values)
+        real(wp), intent(in) :: x(:), origin(:)
+        logical, intent(in) :: is_log(:)
+        real(wp) :: values(size(x))
+        integer :: i
+
+        values = x
+        do i = 1, size(x)
+            if (is_log(i)) values(i) = exponential(min(max(x(i) - origin(i), -longest_log_move), longest_log_move))
+        end do
+    end function values_of
+
+    pure subroutine note_best(self, best_x, f, rise, origin, is_log, lower, upper)
         type(milestones), intent(inout) :: self
-        real(wp), intent(in) :: x(:), f
+        real(wp), intent(in) :: best_x(:), f
         real(wp), intent(in) :: rise  !! of f at one standard error
         real(wp), intent(in) :: origin(:), lower(:), upper(:)
+        logical, intent(in) :: is_log(:)
+        real(wp) :: x(size(best_x)), passed(size(best_x))
         integer :: stat
 
-        if (self%finding /= may_converge) then
-            return
-        else if (self%count == 0) then
-            if (.not. any(abs(x)/growth > abs(origin))) return
-        else
-            if (.not. any(abs(x)/growth > max(abs(self%x(:, 0)), abs(origin)))) return
-        end if
+        if (self%finding /= may_converge) return
+        x = values_of(best_x, origin, is_log)
+        passed = merge(1.0_wp, abs(origin), is_log)
+        if (self%count > 0) passed = max(passed, abs(self%x(:, 0)))
+        if (.not. any(abs(x)/growth > passed)) return
         stat = 0
         if (.not. allocated(self%x)) allocate (self%x(size(x), 0:slowing_intervals), source=0.0_wp, stat=stat)
         if (stat /= 0) return
@@ -62,22 +77,55 @@ contains
         self%x(:, 0) = x
         self%f(0) = f
         self%count = self%count + 1
-        self%finding = judgement(self, rise, faded_gain, merge(upper, -lower, x > 0) >= huge(f))
+        self%finding = judgement(self, rise, merge(upper, -lower, x > 0) >= huge(f))
     end subroutine note_best
 
-    !> For a run that is about to succeed. Rounding may have stopped it before its gains had quite faded.
-    pure logical function stops_on_the_way(self, rise, lower, upper) result(stops)
+    !> For a run that is about to succeed: which variables have grown by decades, with no bound ahead of them.
+    pure function have_gone_far(self, origin, is_log, lower, upper) result(is_far)
         type(milestones), intent(in) :: self
-        real(wp), intent(in) :: rise, lower(:), upper(:)
+        real(wp), intent(in) :: origin(:), lower(:), upper(:)
+        logical, intent(in) :: is_log(:)
+        logical :: is_far(size(origin))
 
-        stops = self%count > fading_intervals .and. self%finding == may_converge
-        if (stops) stops = has_diverged == &
-            judgement(self, rise, nearly_faded_gain, merge(upper, -lower, self%x(:, 0) > 0) >= huge(rise))
-    end function stops_on_the_way
+        is_far = self%count > 0 .and. self%finding == may_converge
+        if (any(is_far)) is_far = abs(self%x(:, 0))/far_growth > ordinary_sizes(self, origin, is_log) &
+            .and. merge(upper, -lower, self%x(:, 0) > 0) >= huge(origin)
+    end function have_gone_far
 
-    pure integer function judgement(self, rise, faded, is_open) result(finding)
+    pure function ordinary_sizes(self, origin, is_log) result(sizes)
         type(milestones), intent(in) :: self
-        real(wp), intent(in) :: rise, faded
+        real(wp), intent(in) :: origin(:)
+        logical, intent(in) :: is_log(:)
+        real(wp) :: sizes(size(origin))
+
+        sizes = merge(1.0_wp, abs(origin), is_log)
+        where (.not. sizes > 0) sizes = abs(self%x(:, min(self%count - 1, slowing_intervals)))
+    end function ordinary_sizes
+
+    !> Long steps may cross a valley in too few intervals to judge, and rounding may stop the run in it. So it has also
+    !> run away if a variable that has gone far ends undetermined, with another, and the data reject ordinary values.
+    pure logical function ends_far_out(self, is_far, errors, x, f, rise, origin, is_log)
+        type(milestones), intent(in) :: self
+        logical, intent(in) :: is_far(:), is_log(:)
+        real(wp), intent(in) :: errors(:), x(:), f, rise, origin(:)
+        real(wp) :: sizes(size(x))
+        logical :: is_loose(size(x))
+        integer :: k
+
+        is_loose = errors/loose_error > merge(1.0_wp, abs(x), is_log)
+        ends_far_out = any(is_loose .and. is_far) .and. count(is_loose) >= min(size(x), 2)
+        if (all(is_loose) .or. .not. ends_far_out) return
+        sizes = ordinary_sizes(self, origin, is_log)
+        do k = 0, min(self%count - 1, slowing_intervals)
+            if (any(is_loose .and. is_far .and. abs(self%x(:, k))/growth**2 > sizes)) cycle
+            ends_far_out = (self%f(k)/2 - f/2)/significant_gain > rise/2
+            return
+        end do
+    end function ends_far_out
+
+    pure integer function judgement(self, rise, is_open) result(finding)
+        type(milestones), intent(in) :: self
+        real(wp), intent(in) :: rise
         logical, intent(in) :: is_open(:)  !! whether no bound lies ahead of a variable
         real(wp) :: gains(slowing_intervals)
         integer :: intervals, leader, moving, i, k
@@ -103,7 +151,7 @@ contains
         end do
         if (moving < min(size(is_open), 2)) return
         ! In a curved valley a milestone may lie above the floor, so the gains need not fall at every interval.
-        if (gains(1) < min(faded*rise/2, maxval(gains(2:3))) .and. gains(2) < maxval(gains(3:intervals))) then
+        if (gains(1) < min(faded_gain*rise/2, maxval(gains(2:3))) .and. gains(2) < maxval(gains(3:intervals))) then
             finding = has_levelled_off
             if (sum(gains(:intervals))/significant_gain > rise/2 .or. moving == size(is_open)) finding = has_diverged
         else if (intervals == slowing_intervals) then

@@ -42,7 +42,7 @@ module bobyqa_core_adaptive
         next_vanishing_point, adopt_new_scales
     use bobyqa_core_edge_test, only: edge_test, note_failure, begin_edge_test, next_edge_point, absorb_edge_value
     use bobyqa_core_divergence, only: milestones, note_best, forget_milestones, keeps_moving, has_levelled_off, &
-        has_diverged, stops_on_the_way
+        has_diverged, have_gone_far, ends_far_out
     use bobyqa_core_renewal, only: renewed_radius
     use bobyqa_core_profiler, only: profiler, allocate_profiler, profile_move, absorb_profile
     use bobyqa_core_intervals, only: begin_intervals
@@ -106,6 +106,7 @@ contains
         call allocate_ending(self%last, self%here, stat)
         call choose_scales(self%sizes, self%here%space, rhobeg, rhoend, self%merit%first_share, stat)
         if (stat /= 0) return
+        if (associated(options%is_log)) self%sizes%is_log = options%is_log
         self%last%aims = goal(ftol=options%ftol, fatol=options%fatol, cutoff=min(options%cutoff, huge(x)), &
             may_give_up=options%may_give_up)
         call forget_ending(self%last, self%merit)
@@ -344,8 +345,7 @@ contains
                 call add_roughness(self%last, self%here, self%sizes, self%errors%survey%roughness)
                 self%roughness = self%last%roughness
             end if
-            if (stops_on_the_way(self%path, unit_rise(self%last%aims, self%here), self%here%space%lower, &
-                self%here%space%upper)) then
+            if (has_run_off(self)) then
                 self%status = bobyqa_diverged
             else if (survey_is_blocked(self%errors)) then
                 self%status = bobyqa_blocked
@@ -406,7 +406,7 @@ contains
         if (is_finite(f)) then
             if (f <= self%here%best_f .and. self%last%aims%most_rise > 0 .and. self%merit%is_unbound()) then
                 call note_best(self%path, self%here%best_x, f, unit_rise(self%last%aims, self%here), &
-                    self%sizes%origin, self%here%space%lower, self%here%space%upper)
+                    self%sizes%origin, self%sizes%is_log, self%here%space%lower, self%here%space%upper)
             end if
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
                 call grow_steps(self%sizes, self%here%best_x)
@@ -567,6 +567,27 @@ contains
             call test_edge(self)
         end if
     end subroutine measure_errors
+
+    !> Once the errors have been measured.
+    logical function has_run_off(self)
+        type(adaptive_run), intent(inout) :: self
+        real(wp), allocatable :: covariance(:, :)
+        real(wp) :: no_jacobian(0, 0)
+        logical :: is_far(N(self%here%set))
+        integer :: stat
+
+        associate (sizes => self%sizes, here => self%here, n => size(is_far))
+            is_far = have_gone_far(self%path, sizes%origin, sizes%is_log, here%space%lower, here%space%upper)
+            has_run_off = any(is_far)
+            if (.not. has_run_off) return
+            allocate (covariance(n, n + 1), source=0.0_wp, stat=stat)
+            has_run_off = stat == 0
+            if (.not. has_run_off) return
+            call describe_errors(self%errors, here, self%merit, .true., no_jacobian, covariance)
+            has_run_off = ends_far_out(self%path, is_far, covariance(:, n + 1), here%best_x, here%best_f, &
+                unit_rise(self%last%aims, here), sizes%origin, sizes%is_log)
+        end associate
+    end function has_run_off
 
     !> The last test before a success. The merit has a kink at a constraint that binds, which would pass for a slope.
     subroutine test_edge(self)

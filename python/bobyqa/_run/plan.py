@@ -101,11 +101,15 @@ class Plan(NamedTuple):
         return self._replace(known=gathered([x], [value], x.size), has_best_value=True, spread=None)
 
     def with_scales_of(self, found: Result) -> Plan:
-        """A variable that was found to act on a scale far below its size keeps the first step that was measured."""
+        """A variable that was found to act on a scale far from its size, or from that of its start, keeps the first
+        step that was measured."""
         if "steps" not in found:
             return self
-        problem, is_fine = self.problem, found.steps < FINE_SCALE * abs(found.x)
-        steps = np.where(is_fine & np.equal(problem.rhobeg, 0), np.maximum(found.steps, problem.rhoend), problem.rhobeg)
+        problem, start = self.problem, np.abs(self.problem.x0)
+        is_fine = found.steps < FINE_SCALE * np.maximum(abs(found.x), start)
+        is_coarse = np.isfinite(found.steps) & (FINE_SCALE * found.steps > np.where(start, start, 1))
+        is_kept = (is_fine | is_coarse) & np.equal(problem.rhobeg, 0)
+        steps = np.where(is_kept, np.maximum(found.steps, problem.rhoend), problem.rhobeg)
         return self._replace(problem=problem._replace(rhobeg=steps.tolist()))
 
     def after(self, found: Result) -> Plan:

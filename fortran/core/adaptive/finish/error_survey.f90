@@ -201,7 +201,7 @@ contains
     pure logical function is_way_blocked(self)
         class(error_survey), intent(in) :: self
 
-        is_way_blocked = self%failures > 0 .and. self%promise - self%gain > max(harmless(self), self%rise)
+        is_way_blocked = self%failures > 0 .and. self%promise - self%gain > 2*notable(self)
     end function is_way_blocked
 
     !> The errors still hold after a gain that is small beside them, or beside the roughness.

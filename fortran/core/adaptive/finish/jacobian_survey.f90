@@ -136,6 +136,7 @@ contains
         do j = 1, self%lines%count
             if (self%state(j) /= doubtful .or. is_waiting(j)) cycle
             if (fails_on_one_side(self%lines, j)) then
+                self%rungs(j)%has_failed = .true.
                 call measure(self, j, 1.0_wp)
                 cycle
             end if
@@ -290,6 +291,8 @@ contains
         do k = 1, 2*size(is_open)
             if (is_open((k + 1)/2)) call remove(self, j, (k + 1)/2)
         end do
+        ! The other directions have turned, so their best lengths so far may be far too short for what is left of them.
+        where (is_open .and. .not. self%rungs%is_last) self%rungs%least_doubt = endless
     end subroutine confirm
 
     !> The errors are unknown if a direction could not be measured, was kept short by failures, or is real but

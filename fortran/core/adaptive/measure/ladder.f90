@@ -6,6 +6,8 @@ module bobyqa_core_ladder
     private
     public :: ladder, reading, is_clear, is_inexact, next_factor
 
+    real(wp), parameter :: most_error_growth = 6  !! of roughness between two steps, over the root of their ratio
+
     !> The sizes of a change in the outputs, and of the errors in it that their odd and even terms show.
     type :: reading
         real(wp) :: change = 0, odd = 0, even = 0
@@ -65,7 +67,7 @@ contains
         is_too_long = seen%odd > smooth_odd_ratio*seen%even .or. (seen%doubt > real_direction .and. seen%change &
             > large) &
             .or. (self%last_error > 0 .and. self%length > self%last_length &
-            .and. seen%even*self%last_length > 3*self%last_error*self%length)
+            .and. max(seen%odd, seen%even) > most_error_growth*self%last_error*sqrt(self%length/self%last_length))
         ! Rounding may be odd by chance. If so, a shorter step has made it worse.
         if (self%length < self%last_length .and. .not. self%too_short > 0 .and. seen%doubt >= self%last_doubt &
             .and. seen%change < large .and. self%rounds == 2) then

@@ -64,7 +64,6 @@ contains
         if (stat /= 0 .or. .not. is_fit) return
         allocate (self%laws(n), self%is_too_large(n), self%is_refuted(n), self%point(n), self%first_steps(n), &
             self%queue%member(n), stat=stat)
-        if (stat == 0 .and. associated(options%is_log)) self%laws%is_log = options%is_log
         self%priors = options%priors
     end subroutine allocate_amplitudes
 
@@ -97,6 +96,7 @@ contains
         if (.not. (self%norm > nearly_tiny .and. maxval(abs(self%r))/vast < self%norm)) return
         self%r = self%r/self%norm
         self%laws%x = here%space%base
+        self%laws%is_log = sizes%is_log
         do i = 1, N(here%set)
             on_axes(i) = here%space%base(i) + here%set%y(i, 1 + i)*here%space%scale(i)
         end do

@@ -14,13 +14,14 @@ module bobyqa_core_scales
     !> Lengths are in the units of x. `origin` is the start, and `accuracy` is rhoend, or zero for the default. A
     !> variable is blind if its first steps had next to no effect, and has moved if any best point lay off its start.
     !> A step of `longest` was seen to change the output by its whole size, where its size had suggested far more.
+    !> A variable that `is_log` is the logarithm of the user's.
     type :: scales
 #ifdef FIXED_N
         real(wp) :: origin(FIXED_N) = 0, first_step(FIXED_N) = 0, accuracy(FIXED_N) = 0, longest(FIXED_N) = 0
-        logical :: is_blind(FIXED_N) = .false., has_moved(FIXED_N) = .false.
+        logical :: is_blind(FIXED_N) = .false., has_moved(FIXED_N) = .false., is_log(FIXED_N) = .false.
 #else
         real(wp), allocatable :: origin(:), first_step(:), accuracy(:), longest(:)
-        logical, allocatable :: is_blind(:), has_moved(:)
+        logical, allocatable :: is_blind(:), has_moved(:), is_log(:)
 #endif
         logical :: has_strayed = .false.      !! whether there are several blind ones, and one has gone a long way
         logical :: has_run_away = .false.     !! by so many first steps that they must be lengthened
@@ -45,7 +46,8 @@ contains
 #ifndef FIXED_N
         if (stat == 0) allocate (sizes%origin(space%n), sizes%first_step(space%n), sizes%accuracy(space%n), stat=stat)
         if (stat == 0) allocate (sizes%longest(space%n), stat=stat)
-        if (stat == 0) allocate (sizes%is_blind(space%n), sizes%has_moved(space%n), source=.false., stat=stat)
+        if (stat == 0) allocate (sizes%is_blind(space%n), sizes%has_moved(space%n), sizes%is_log(space%n), &
+            source=.false., stat=stat)
 #endif
         if (stat /= 0) return
         sizes%origin = space%base

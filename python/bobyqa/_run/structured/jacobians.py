@@ -38,6 +38,8 @@ LINEAR_STEPS, LINEAR_MISS = (0.1, 0.05), 1e-3
 #: those of exact data below the second share of a variable's effect.
 SHRUNKEN_SHARE, EXACT_SHARE = 1e-5, 1e-7
 
+FAR_GROWTH = 1e3  # of a variable, over its start
+
 
 class Jacobian(NamedTuple):
     pattern: Pattern
@@ -58,7 +60,7 @@ class Gauge:
         self.search, problem = search, search.problem
         self.free = np.array(problem.free())
         self.lower, self.upper, start = np.array([problem.lower, problem.upper, problem.x0])[:, self.free]
-        self.is_log = np.isin(self.free, problem.space.log)
+        self._start, self.is_log = start, np.isin(self.free, problem.space.log)
         self._sizes = np.where(self.is_log, 0, np.where(start, abs(start), np.minimum(self.upper - self.lower, 1)))
         self._scales, self.generator = np.full(self.free.size, np.inf), np.random.default_rng(0)
 
@@ -102,6 +104,15 @@ class Gauge:
         is_shrunken = abs(x[self.free]) < SHRUNKEN_SHARE * self._sizes
         is_shrunken &= norm / np.sqrt(residuals.size) < SHRUNKEN_SHARE * effects
         return bool(is_shrunken.any() and norm > EXACT_SHARE * effects[~is_shrunken].max(initial=0))
+
+    def has_fallen_by_decades(self, x: Array) -> bool:
+        """A logarithmic variable. Its steps follow its size, so it is never shrunken."""
+        return bool(np.any(self.is_log & (x[self.free] < SHRUNKEN_SHARE * self._start)))
+
+    def has_run_off(self, x: Array, errors: Array) -> bool:
+        """Whether a variable has grown by decades, to where its error exceeds its size."""
+        sizes = abs(x[self.free])
+        return bool(np.any((sizes > FAR_GROWTH * abs(self._start)) & (self._start != 0) & (errors[self.free] > sizes)))
 
     def moved(self, x: Array, step: Array) -> Array:
         """Within the bounds. A logarithmic variable stays positive. It falls by over a decade only if the step all but

@@ -74,8 +74,9 @@ class Marquardt(Script):
         self._errors: dict[str, Any] = {}
         #: For each column of a given Jacobian, the share by which it could be off, as far as the steps have shown.
         self._doubts: Array = np.empty(0)
-        #: Whether it has stalled on an amplitude that started far too large. Its steps may then have spoiled the shape.
-        self.started_too_large = False
+        #: Whether it has followed an amplitude that started far too large, or a valley that may have no end. The usual
+        #: method must then begin at the start, since it knows both only by the way from there.
+        self.has_strayed = False
 
     def steps(self) -> Steps[Result]:
         self.status = yield from self._fit()
@@ -121,7 +122,7 @@ class Marquardt(Script):
                 check_dense_size(self._gauge.free.size)
             if (yield from self._descend()):
                 return Status.CONVERGED
-            if self.started_too_large or not self._value.fun < 0.9 * before.fun:
+            if self.has_strayed or not self._value.fun < 0.9 * before.fun:
                 break
         for self._rung in range(1, len(LADDER) * self._is_alone):  # noqa: B020
             if (yield from self._descend()):
@@ -160,9 +161,10 @@ class Marquardt(Script):
                     return (yield from self._descend(may_be_weak=False))
                 if np.sum(is_weak & (effects < ROUNDED_EFFECT)) > 1 and not self._is_alone:
                     return False
-            if cost < VANISHED_COST * first_cost and gauge.has_shrunk(x, r, jacobian) and not self._is_alone:
-                self.started_too_large = True
-                return False
+            if cost < VANISHED_COST * first_cost and not self._is_alone:
+                self.has_strayed = gauge.has_shrunk(x, r, jacobian) or gauge.has_fallen_by_decades(x)
+                if self.has_strayed:
+                    return False
             self._jacobian, weights, is_checked = jacobian, Weights(r, self.problem.options), False
             self.ledger.has_followed_jacobian = True
             if not iteration and self._given is None and not (is_checked := (yield from self._holds(x, r, jacobian))):
@@ -172,6 +174,7 @@ class Marquardt(Script):
                 step, gain = self._step(x, weights, lengths, damping)
                 may_be_last = not failures and _leaves_little(gain, gain, scatter)
                 if may_be_last:
+                    lengths = jacobian.lengths()  # the earlier ones may be decades longer, and still damp the step
                     step, gain = self._step(x, weights, lengths, damping := self._least_damping)
                 if np.all(abs(step) <= 1e-14 * gauge.sizes(x)) or damping > MOST_DAMPING:
                     is_minimum = self._is_rounding(x, weights, lengths, scatter)
@@ -303,7 +306,9 @@ class Marquardt(Script):
             return False
         self.check_time()
         errors = self._final(jacobian).errors(Weights(self._value.residuals, self.problem.options))  # type: ignore[arg-type]
-        if not self._is_alone and (np.isinf(errors["stderr"]).any() or self._gauge.has_shrunk(x, residuals, jacobian)):
+        self.has_strayed = not self._is_alone and self._gauge.has_run_off(x, errors["stderr"])
+        is_unresolved = np.isinf(errors["stderr"]).any() or self._gauge.has_shrunk(x, residuals, jacobian)
+        if self.has_strayed or (is_unresolved and not self._is_alone):
             return False
         if self._given is not None and x.size > 1:
             direction = self._weakest_direction(x, jacobian)

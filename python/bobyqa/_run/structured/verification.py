@@ -71,7 +71,7 @@ def holds_where_weakest(
         if is_near(change - back, pattern.times(values, ahead - behind)):
             return True
         slopes.append((change - back) / (2 * length))
-    if is_near(*slopes):
+    if is_near(*slopes) and slopes[0].any():
         miss = np.linalg.norm(slopes[0] - pattern.times(values, step)) / np.linalg.norm(slopes[0])
         _blame(
             gauge, f"is not exact enough: where its columns nearly cancel, it is {miss:.0%} off the differences of fun"

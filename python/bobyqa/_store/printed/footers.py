@@ -19,8 +19,8 @@ _MARKED_NUMBER = re.compile(r"\D?\d+\D?")
 #: A footer is sought only among so many of a table's last blocks, since a long table may have a gap after each row.
 _MOST_GAPS = 10
 
-_SUMMARY = re.compile(r"\W*((grand|sub)\W?)?(totals?|sum|mean|average|avg|overall)\b", re.IGNORECASE)
-_FIRST_NUMBER = re.compile(r"[-+]?\.?\d[\d.]*([ed][-+]?\d+)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"\W*((grand|sub)\W?)?(total|sum|mean|average|avg|overall)s?\b", re.IGNORECASE)
+_FIRST_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 
 #: Of two steps in a row, in a series that goes on.
 _MOST_STEP_RATIO = 2.5
@@ -56,15 +56,18 @@ def with_doubtful_end(column: Column) -> Column:
         return _doubtful_from(column, rows.size - 1)
     first_apart = rows.size
     for count, row in enumerate(np.flatnonzero(np.diff(rows) > 1)[::-1] + 1):
-        if (above := Gap.of(column.lines[rows[row - 1] + 1 : rows[row]])).notes or count == _MOST_GAPS:
+        above = Gap.of(column.lines[rows[row - 1] + 1 : rows[row]])
+        if above.notes and _SUMMARY.match(above.notes[-1]) and rows.size - row < row:
+            return _doubtful_from(column, row)
+        if above.notes or count == _MOST_GAPS:
             start = row
             break
         first_apart, gap = row, above
     if gap is None or rows.size - first_apart >= first_apart - start:
         return column
     last, below = (column.places[kind].fields for kind in column.kinds[first_apart - 1 : first_apart + 1])
-    is_ruled_off = gap.has_rule and not below.is_labelled and not _continues_series(column, first_apart)
-    return _doubtful_from(column, first_apart) if is_ruled_off or _looks_different(below, last, gap) else column
+    is_apart = _looks_different(below, last, gap) or (not last.is_labelled and _breaks_series(column, first_apart, gap))
+    return _doubtful_from(column, first_apart) if is_apart else column
 
 
 def _doubtful_from(column: Column, row: int) -> Column:
@@ -73,14 +76,15 @@ def _doubtful_from(column: Column, row: int) -> Column:
     return column._replace(kinds=kinds, places=[*column.places, in_doubt(column.places[column.kinds[row]])])
 
 
-def _continues_series(column: Column, row: int) -> bool:
-    """Whether its first number goes on from those of the two rows above, as a count does and a sum does not."""
-    try:
-        lines = (column.lines[k] for k in column.rows[row - 2 : row + 1])
-        first, second, third = (float(_FIRST_NUMBER.search(line)[0].upper().replace("D", "E")) for line in lines)  # type: ignore[index]
-    except (TypeError, ValueError):
-        return False
-    return first != second and 0 < (third - second) / (second - first) < _MOST_STEP_RATIO
+def _breaks_series(column: Column, row: int, gap: Gap) -> bool:
+    """Whether its first number neither goes on from the rows above nor begins their series again, as a count or a
+    time would. Where the first column is no series, only a rule is a sign of a footer."""
+    firsts = [_FIRST_NUMBER.search(column.lines[k]) for k in column.rows[[0, *range(max(row - 3, 0), row + 1)]]]
+    start, *above, own = (float(found[0].upper().replace("D", "E")) if found else np.nan for found in firsts)
+    steps = np.diff(above)
+    if not (np.all(steps > 0) or np.all(steps < 0)):
+        return gap.has_rule
+    return not (own == start or 0 < (own - above[-1]) / steps[-1] < _MOST_STEP_RATIO)
 
 
 def _looks_different(fields: Fields, above: Fields, gap: Gap) -> bool:
