@@ -175,3 +175,56 @@ def test_a_rounded_valley_that_leads_into_failures_is_blocked(j, side):
     start[j] = best[j] * (1 - 0.4 * side)
     fit = least_squares(lambda p: curve(T, *p).round(2) - y + (np.nan if side * (p[j] - edge) > 0 else 0), start)
     assert fit.status is Status.BLOCKED
+
+
+@pytest.mark.parametrize("settings", [{"log": True}, {"loss": "l1"}, {"jac": True}], ids=str)
+def test_a_runaway_by_other_routes(settings):
+    t = np.linspace(0.05, 1, 30)
+    if "jac" in settings:
+        settings = {"jac": lambda p: np.c_[t / (p[1] + t), -p[0] * t / (p[1] + t) ** 2]}
+    for seed in range(10):
+        y = 1e-9 * np.random.default_rng(seed).normal(t / (1 - 0.3 * t), 0.01)
+        fit = least_squares(lambda p, y=y: p[0] * t / (p[1] + t) - y, [1e-9, 1], lower=0, **settings)
+        assert fit.status is Status.DIVERGED
+
+
+@pytest.mark.parametrize("gap", [0.3, 1, 3])
+def test_an_exact_fit_whose_minimum_is_just_beyond_failures_is_blocked(gap):
+    def curve(t, size, time, floor):
+        return size * np.exp(-t / time) + floor
+
+    for seed in range(10):
+        y = np.random.default_rng(seed).normal(curve(T, 4, 1.5, 0.3), 0.05)
+        best, covariance = optimize.curve_fit(curve, T, y)
+        edge = best[1] - gap * covariance[1, 1] ** 0.5
+        fit = least_squares(lambda p, y=y, edge=edge: curve(T, *p) - y + (np.nan if p[1] > edge else 0), [3, 1, 0.2])
+        assert fit.status is Status.BLOCKED
+
+
+def test_a_curved_valley_with_rounded_outputs_is_followed_to_its_minimum():
+    volts, truth = np.linspace(0.02, 0.45, 50), np.array([2e-13, 1.6, 5e-9])
+
+    def diode(p):
+        return p[0] * np.expm1(volts / (p[1] * 0.02585)) + p[2] * volts
+
+    deviation = 0.003 * diode(truth).max()
+    for rng in map(np.random.default_rng, range(30)):
+        y = rng.normal(diode(truth), deviation)
+        best = optimize.least_squares(lambda u, y=y: (diode(u * truth) - y) / deviation, np.ones(3))
+        fit = least_squares(
+            lambda p, y=y: np.char.mod("%.3e", diode(p)).astype(float) - y, truth * rng.uniform(0.8, 1.25, 3)
+        )
+        assert np.sum((diode(fit.x) - y) ** 2) / deviation**2 - 2 * best.cost < 4
+
+
+def test_the_error_of_a_logarithmic_floor_that_is_small_beside_it():
+    def curve(p):
+        return p[0] * np.exp(-p[1] * T) + p[2]
+
+    for seed in range(30):
+        y = np.random.default_rng(seed).normal(curve([3, 0.5, 0]), 0.05)
+        floor = optimize.least_squares(lambda p, y=y: curve(p) - y, [3, 0.5, 0], ftol=1e-14).x[2]
+        y += 5e-4 - floor
+        errors = np.sqrt(optimize.curve_fit(lambda _, *p: curve(p), T, y, [3, 0.5, 0.1])[1].diagonal())
+        fit = least_squares(lambda p, y=y: curve(p) - y, [2, 0.4, 0.01], log=True)
+        assert fit.stderr == pytest.approx(errors, rel=0.05)

@@ -205,3 +205,34 @@ def test_many_amplitudes_that_start_far_too_large_above_their_bounds():
     fit, units = least_squares(lambda p: curves(p) - 1e-30 * y, np.ones(41), lower=0), np.r_[1, np.full(40, 1e-30)]
     assert fit.success
     assert np.all(abs(fit.x / units - best) < 0.05 * errors)
+
+
+@pytest.mark.parametrize("unit", [1e-18, 1e21])
+def test_amplitudes_keep_their_scale_when_a_limit_comes_in_the_way(unit):
+    def lines(p):
+        return p[0] / (1 + (T - p[1]) ** 2) + p[2] / (1 + (T - p[3]) ** 2)
+
+    for rng in map(np.random.default_rng, range(8)):
+        y = rng.normal(lines([2, 3, 0.7, 9]), 0.002)
+        best = optimize.least_squares(lambda p, y=y: lines([p[0], p[1], 2.68 - p[0], p[2]]) - y, [2, 3, 9])
+        limit = optimize.LinearConstraint([1, 0, 1, 0], ub=2.68 * unit)
+        fit = least_squares(lambda p, y=y: lines(p) - unit * y, [0, rng.normal(3, 0.3), 0, 8.7], constraints=limit)
+        assert fit.success
+        assert fit.cost / unit**2 == pytest.approx(best.cost, rel=1e-3)
+
+
+def test_a_given_jacobian_does_not_stop_short_after_a_logarithm_has_fallen_by_decades():
+    wavelengths = np.linspace(3e-7, 2.5e-6, 50)
+
+    def planck(p):
+        return p[0] / wavelengths**5 / np.expm1(0.014388 / (wavelengths * p[1]))
+
+    truth = np.array([2e-38, 4800])
+    deviation = 0.01 * planck(truth).max()
+    for rng in map(np.random.default_rng, range(8)):
+        y = rng.normal(planck(truth), deviation)
+        settings = {"loss": "soft_l1", "f_scale": 2}
+        best = optimize.least_squares(lambda u, y=y: (planck(u * truth) - y) / deviation, [1, 1], **settings)
+        jac = by_complex_steps(lambda p: planck(p) / deviation)
+        fit = least_squares(lambda p, y=y: (planck(p) - y) / deviation, [1, 5850], jac, log=[0], **settings)
+        assert fit.cost == pytest.approx(best.cost, rel=1e-4)

@@ -398,15 +398,19 @@ contains
         real(wp), contiguous, intent(in) :: x(:)
         type(purpose), intent(in) :: why
         real(wp), intent(in) :: f  !! by which the point is ranked
+        real(wp) :: rise
 
         if (why%kind /= for_crease) call note_value(self%here, x, f)
         if (.not. is_finite(f) .and. why%kind /= for_edge) then
             call note_failure(self%edge, x, self%here%best_x, self%sizes%first_step)
         end if
         if (is_finite(f)) then
-            if (f <= self%here%best_f .and. self%last%aims%most_rise > 0 .and. self%merit%is_unbound()) then
-                call note_best(self%path, self%here%best_x, f, unit_rise(self%last%aims, self%here), &
-                    self%sizes%origin, self%sizes%is_log, self%here%space%lower, self%here%space%upper)
+            rise = unit_rise(self%last%aims, self%here)
+            ! A loss with kinks gives no standard errors. The cost of one residual stands in for their rise.
+            if (self%here%fit%count > 0 .and. .not. self%merit%gives_errors()) rise = f/self%here%fit%count
+            if (f <= self%here%best_f .and. rise > 0 .and. self%merit%is_unbound()) then
+                call note_best(self%path, self%here%best_x, f, rise, self%sizes%origin, self%sizes%is_log, &
+                    self%here%space%lower, self%here%space%upper)
             end if
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
                 call grow_steps(self%sizes, self%here%best_x)

@@ -272,7 +272,9 @@ contains
         verdict = has_surveyed
         self%stage = has_checked
         if (self%promise < min(cancellation*epsilon(share)*self%f, plain_rise*unit_rise(aims, here))) return
-        if (leaves_little(self%promise, self%gain, tolerance(here, sizes, aims))) return
+        if (leaves_little(self%promise, self%gain, tolerance(here, sizes, aims))) then
+            if (.not. (self%gain > 0 .and. changes_logarithm(here, sizes, trial))) return
+        end if
         if (length*share <= accuracy_in_x(here, sizes, 1.0_wp) .and. (self%gain > self%f/2 &
             .or. any(sizes%accuracy > 0) .or. length < accuracy_in_x(here, sizes, near_share_for_bends))) return
         self%stage = survey_is_due
@@ -280,6 +282,21 @@ contains
         self%radius = merge(4*length, length/2, self%gain > 0)
         aims%ripe_share = max(aims%ripe_share/10, final_share**2)
     end function review_step
+
+    !> The slope by a logarithm is in proportion to its variable. So a step that is slight beside a large error may
+    !> still change that slope, which must then be measured again.
+    logical function changes_logarithm(here, sizes, trial) result(changes)
+        type(surrogate), intent(in) :: here
+        type(scales), intent(in) :: sizes
+        type(step), intent(in) :: trial
+        real(wp) :: before(N(here%set)), after(N(here%set))
+
+        changes = any(sizes%is_log)
+        if (.not. changes) return
+        call to_x(here%space, here%set%s, before)
+        call to_x(here%space, trial%point, after)
+        changes = any(sizes%is_log .and. abs(after/2 - before/2) > wanted_doubt/2)
+    end function changes_logarithm
 
     !> Whether a residual is so large that the rounding of the cost hides all that a first step does to the others.
     logical function is_swamped(self, here, sizes)
