@@ -105,11 +105,14 @@ class Plan(NamedTuple):
         step that was measured."""
         if "steps" not in found:
             return self
-        problem, start = self.problem, np.abs(self.problem.x0)
-        is_fine = found.steps < FINE_SCALE * np.maximum(abs(found.x), start)
-        is_coarse = np.isfinite(found.steps) & (FINE_SCALE * found.steps > np.where(start, start, 1))
-        is_kept = (is_fine | is_coarse) & np.equal(problem.rhobeg, 0)
-        steps = np.where(is_kept, np.maximum(found.steps, problem.rhoend), problem.rhobeg)
+        problem, start, logs = self.problem, np.abs(self.problem.x0), [*self.problem.space.log]
+        measured, sizes = found.steps.copy(), np.maximum(abs(found.x), start)
+        # The step of a logarithmic variable is a share of its size, which rhobeg gives at the start.
+        measured[logs] *= start[logs] / found.x[logs]
+        sizes[logs] = start[logs]
+        is_coarse = np.isfinite(measured) & (FINE_SCALE * measured > np.where(start, start, 1))
+        is_kept = ((measured < FINE_SCALE * sizes) | is_coarse) & np.equal(problem.rhobeg, 0)
+        steps = np.where(is_kept, np.maximum(measured, problem.rhoend), problem.rhobeg)
         return self._replace(problem=problem._replace(rhobeg=steps.tolist()))
 
     def after(self, found: Result) -> Plan:

@@ -270,6 +270,7 @@ contains
         integer, intent(in) :: j
         type(reading), intent(in) :: seen, own
         logical, intent(in) :: is_open(:)
+        real(wp) :: before, after
         integer :: k
 
         associate (slope => self%lines%slope, bend => self%lines%bend)
@@ -288,11 +289,16 @@ contains
         self%inverse(j, :) = self%inverse(j, :)*seen%change
         self%state(j) = confirmed
         self%has_inexact_direction = self%has_inexact_direction .or. is_inexact(self%rungs(j), seen)
-        do k = 1, 2*size(is_open)
-            if (is_open((k + 1)/2)) call remove(self, j, (k + 1)/2)
+        do k = 1, size(is_open)
+            if (.not. is_open(k)) cycle
+            before = length_of(self%lines%slope(:, k, long))
+            call remove(self, j, k)
+            call remove(self, j, k)  ! again, for the rounding
+            ! Its errors stay while its change shrinks, so its best length so far may now be far too short.
+            after = max(length_of(self%lines%slope(:, k, long)), before/endless, tiny(after))
+            if (self%rungs(k)%is_last .or. before <= after) cycle
+            self%rungs(k)%least_doubt = min(self%rungs(k)%least_doubt*(before/after), endless)
         end do
-        ! The other directions have turned, so their best lengths so far may be far too short for what is left of them.
-        where (is_open .and. .not. self%rungs%is_last) self%rungs%least_doubt = endless
     end subroutine confirm
 
     !> The errors are unknown if a direction could not be measured, was kept short by failures, or is real but

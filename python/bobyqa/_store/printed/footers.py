@@ -24,6 +24,7 @@ _FIRST_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECA
 
 #: Of two steps in a row, in a series that goes on.
 _MOST_STEP_RATIO = 2.5
+_SERIES_ROWS = 10  # that must be in order, if there are so many
 
 
 def is_footer(fields: Fields, gap: Gap, is_double_spaced: bool) -> bool:
@@ -79,7 +80,7 @@ def _doubtful_from(column: Column, row: int) -> Column:
 def _breaks_series(column: Column, row: int, gap: Gap) -> bool:
     """Whether its first number neither goes on from the rows above nor begins their series again, as a count or a
     time would. Where the first column is no series, only a rule is a sign of a footer."""
-    firsts = [_FIRST_NUMBER.search(column.lines[k]) for k in column.rows[[0, *range(max(row - 3, 0), row + 1)]]]
+    firsts = [_FIRST_NUMBER.search(column.lines[k]) for k in column.rows[[0, *range(max(row - _SERIES_ROWS, 0), row + 1)]]]
     start, *above, own = (float(found[0].upper().replace("D", "E")) if found else np.nan for found in firsts)
     steps = np.diff(above)
     if not (np.all(steps > 0) or np.all(steps < 0)):
