@@ -9,7 +9,7 @@ module bobyqa_core_jacobian_survey
     use bobyqa_core_prober, only: begin_probing, stretch_direction, queue_line, absorb_probe, long, short, &
         fails_on_one_side
     use bobyqa_core_error_survey, only: error_survey
-    use bobyqa_core_ladder, only: ladder, reading, is_clear, is_inexact, next_factor
+    use bobyqa_core_ladder, only: ladder, reading, is_clear, is_inexact, next_factor, note_shrinking
     implicit none
     private
     public :: survey_jacobian
@@ -27,6 +27,7 @@ module bobyqa_core_jacobian_survey
         logical :: has_inexact_direction = .false.
         integer, allocatable :: state(:)
         logical, allocatable :: is_fresh(:), is_on_bound(:)
+        logical, allocatable :: is_behind(:)    !! whether another was confirmed while this one had no reading
         type(ladder), allocatable :: rungs(:)
         real(wp), allocatable :: units(:, :)    !! the confirmed directions, and zero for the others
         real(wp), allocatable :: spreads(:)     !! the lengths of its rows
@@ -58,6 +59,7 @@ contains
             allocate (self%units(size(x), n), self%inverse(n, size(x)), self%way(size(x)), self%trial(size(x)), &
                 self%spreads(size(x)), source=0.0_wp, stat=stat)
             if (stat == 0) allocate (self%state(n), self%is_fresh(n), self%is_on_bound(n), self%rungs(n), stat=stat)
+            if (stat == 0) allocate (self%is_behind(n), source=.false., stat=stat)
         end associate
         if (stat /= 0) return
         self%f = f
@@ -197,6 +199,10 @@ contains
                 if (self%state(i) == confirmed) call remove(self, i, j)
             end do
         end do
+        if (self%is_behind(j)) then
+            call note_shrinking(self%rungs(j), self%rungs(j)%largest, length_of(self%lines%slope(:, j, long)))
+        end if
+        self%is_behind(j) = .false.
     end subroutine take_reading
 
     !> Makes direction j conjugate to the confirmed direction i.
@@ -270,7 +276,7 @@ contains
         integer, intent(in) :: j
         type(reading), intent(in) :: seen, own
         logical, intent(in) :: is_open(:)
-        real(wp) :: before, after
+        real(wp) :: before
         integer :: k
 
         associate (slope => self%lines%slope, bend => self%lines%bend)
@@ -290,14 +296,12 @@ contains
         self%state(j) = confirmed
         self%has_inexact_direction = self%has_inexact_direction .or. is_inexact(self%rungs(j), seen)
         do k = 1, size(is_open)
+            self%is_behind(k) = self%is_behind(k) .or. .not. is_open(k)
             if (.not. is_open(k)) cycle
             before = length_of(self%lines%slope(:, k, long))
             call remove(self, j, k)
             call remove(self, j, k)  ! again, for the rounding
-            ! Its errors stay while its change shrinks, so its best length so far may now be far too short.
-            after = max(length_of(self%lines%slope(:, k, long)), before/endless, tiny(after))
-            if (self%rungs(k)%is_last .or. before <= after) cycle
-            self%rungs(k)%least_doubt = min(self%rungs(k)%least_doubt*(before/after), endless)
+            call note_shrinking(self%rungs(k), before, length_of(self%lines%slope(:, k, long)))
         end do
     end subroutine confirm
 

@@ -4,7 +4,7 @@ module bobyqa_core_ladder
     use bobyqa_tuning
     implicit none
     private
-    public :: ladder, reading, is_clear, is_inexact, next_factor
+    public :: ladder, reading, is_clear, is_inexact, next_factor, note_shrinking
 
     real(wp), parameter :: most_error_growth = 6  !! of roughness between two steps, over the root of their ratio
 
@@ -47,6 +47,16 @@ contains
 
         is_inexact = self%is_retried .and. seen%doubt_of_length > allowed_doubt
     end function is_inexact
+
+    !> When part of the change has been put down to other lines. The errors stay, so the best length so far may be far
+    !> too short for what is left.
+    pure subroutine note_shrinking(self, before, after)
+        type(ladder), intent(inout) :: self
+        real(wp), intent(in) :: before, after
+
+        if (self%is_last .or. .not. before > after) return
+        self%least_doubt = min(self%least_doubt*(before/max(after, before/endless, tiny(after))), endless)
+    end subroutine note_shrinking
 
     !> For a length that left too much doubt. Zero if no other is worth trying.
     real(wp) function next_factor(self, seen, has_values, large) result(factor)
