@@ -174,6 +174,7 @@ POWERS = {
     "root": (lambda p, s: p[0] * np.exp(-p[1] * T) + np.sqrt(p[0] * s * p[1]) * np.exp(-p[2] * T), [6, 2, 0.2], [0]),
     "shifted": (lambda p, s: p[0] * np.exp(-p[1] * (T - p[2])) + p[3], [2, 1, 1, 0.5], [0, 3]),
     "product": (lambda p, s: p[0] * p[2] * np.exp(-p[1] * T) + p[3], [2, 0.5, 1.5, 0.5], [0, 3]),
+    "two floors": (lambda p, s: p[0] * np.exp(-p[1] * T) + p[2] + p[3], [3, 0.5, 0.2, 0.3], [0, 2, 3]),
     "beside a floor of the right size": (lambda p, s: p[0] * np.exp(-p[1] * T) + p[2] * s, [3, 0.5, 0.5], [0]),
 }
 

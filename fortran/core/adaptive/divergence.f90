@@ -114,6 +114,8 @@ contains
 
         is_loose = errors/loose_error > merge(1.0_wp, abs(x), is_log)
         ends_far_out = any(is_loose .and. is_far) .and. count(is_loose) >= min(size(x), 2)
+        ! Redundant variables are undetermined too, but they grow only while that gains much.
+        ends_far_out = ends_far_out .and. self%count > 1 .and. self%f(1)/2 - f/2 < rise/2
         if (all(is_loose) .or. .not. ends_far_out) return
         sizes = ordinary_sizes(self, origin, is_log)
         do k = 0, min(self%count - 1, slowing_intervals)

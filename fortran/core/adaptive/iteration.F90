@@ -581,7 +581,9 @@ contains
         integer :: stat
 
         associate (sizes => self%sizes, here => self%here, n => size(is_far))
-            is_far = have_gone_far(self%path, sizes%origin, sizes%is_log, here%space%lower, here%space%upper)
+            ! The first step of an amplitude shows its size, also if a redundant one has done its work.
+            is_far = have_gone_far(self%path, max(abs(sizes%origin), sizes%first_step), sizes%is_log, &
+                here%space%lower, here%space%upper)
             has_run_off = any(is_far)
             if (.not. has_run_off) return
             allocate (covariance(n, n + 1), source=0.0_wp, stat=stat)

@@ -87,14 +87,8 @@ contains
 
         call self%queue%empty()
         if (here%fit%count == 0 .or. self%moves_left == 0) return
-        stat = 0
-        if (.not. allocated(self%r)) allocate (self%r(here%fit%count), stat=stat)
-        if (stat /= 0) return
-        call expand_slot(here%fit%residual_table, here%set%slot(1), self%r)
-        self%r(:self%priors) = 0
-        self%norm = ordinary_norm(self%r, here%has_loss)
-        if (.not. (self%norm > nearly_tiny .and. maxval(abs(self%r))/vast < self%norm)) return
-        self%r = self%r/self%norm
+        ! The table may hold many residuals as a few coordinates, which give the same products far sooner.
+        if (.not. takes_residuals(self, here, merge(here%fit%rows, here%fit%count, self%priors == 0))) return
         self%laws%x = here%space%base
         self%laws%is_log = sizes%is_log
         do i = 1, N(here%set)
@@ -106,6 +100,8 @@ contains
             call scale_terms(self, here, next_to_nothing)
         else if (may_be_weak(effects, abs(on_axes - self%laws%x)/sizes%first_step) &
             .and. .not. sizes%steps_are_given) then
+            if (.not. takes_residuals(self, here, here%fit%count)) return
+            stat = 0
             if (.not. allocated(self%weak%each)) allocate (self%weak%each(N(here%set)), stat=stat)
             if (stat == 0 .and. .not. allocated(self%weak%changes)) then
                 allocate (self%weak%changes(here%fit%count, N(here%set)), stat=stat)
@@ -121,6 +117,28 @@ contains
         end if
     end subroutine begin_amplitudes
 
+    !> Those at the start, with so many rows. False if they have no usable norm, or memory is short.
+    logical function takes_residuals(self, here, rows) result(are_usable)
+        type(amplitudes), intent(inout) :: self
+        type(surrogate), intent(inout) :: here
+        integer, intent(in) :: rows
+        integer :: stat
+
+        if (allocated(self%r)) deallocate (self%r)
+        allocate (self%r(rows), stat=stat)
+        are_usable = stat == 0
+        if (.not. are_usable) return
+        if (rows == here%fit%rows) then
+            self%r(:) = here%fit%at(1:rows, here%set%slot(1))
+        else
+            call expand_slot(here%fit%residual_table, here%set%slot(1), self%r)
+        end if
+        self%r(:self%priors) = 0
+        self%norm = ordinary_norm(self%r, here%has_loss)
+        are_usable = self%norm > nearly_tiny .and. maxval(abs(self%r))/vast < self%norm
+        if (are_usable) self%r(:) = self%r/self%norm
+    end function takes_residuals
+
     !> In the residuals, over their norm. None if the point failed or is out of all proportion.
     subroutine change_on_axis(self, here, i, change)
         type(amplitudes), intent(in) :: self
@@ -130,7 +148,13 @@ contains
 
         change = 0
         if (.not. is_finite(here%model%f(1 + i))) return
-        call expand_slot(here%fit%residual_table, here%set%slot(1 + i), change, less=here%set%slot(1))
+        associate (slot => here%set%slot, rows => here%fit%rows)
+            if (size(change) == rows) then
+                change = here%fit%at(1:rows, slot(1 + i)) - here%fit%at(1:rows, slot(1))
+            else
+                call expand_slot(here%fit%residual_table, slot(1 + i), change, less=slot(1))
+            end if
+        end associate
         change(:self%priors) = 0
         change = min(max(change, -vast*min(self%norm, vast)), vast*min(self%norm, vast))/self%norm
     end subroutine change_on_axis
@@ -266,8 +290,8 @@ contains
 
         call self%queue%note_told()
         is_usable = is_finite(f)
-        if (is_usable) is_usable = maxval(abs(outputs(:size(self%r))))/vast < self%norm
-        allocate (r(merge(size(self%r), 0, is_usable)), stat=stat)
+        if (is_usable) is_usable = maxval(abs(outputs(:here%fit%count)))/vast < self%norm
+        allocate (r(merge(here%fit%count, 0, is_usable)), stat=stat)
         if (stat /= 0) return
         r(:) = outputs(:size(r))/self%norm
         r(:min(self%priors, size(r))) = 0
