@@ -237,3 +237,15 @@ def test_a_given_jacobian_does_not_stop_short_after_a_logarithm_has_fallen_by_de
         jac = by_complex_steps(lambda p: planck(p) / deviation)
         fit = least_squares(lambda p, y=y: (planck(p) - y) / deviation, [1, 5850], jac, log=[0], **settings)
         assert fit.cost == pytest.approx(best.cost, rel=1e-4)
+
+
+def test_redundant_weak_amplitudes_do_not_let_a_given_jacobian_throw_the_shape_away():
+    def curve(p):
+        return p[0] * p[1] * np.exp(-p[2] * T) + p[3]
+
+    for rng in map(np.random.default_rng, range(40)):
+        y = rng.normal(curve([2, 1.5, 0.5, 0.5]), 0.02)
+        best = optimize.least_squares(lambda p, y=y: curve([1, *p]) - y, [3, 0.5, 0.5])
+        start = np.r_[10 ** rng.uniform(-5, 0, 2), 0.45, 10 ** rng.uniform(-4, 0)]
+        fit = least_squares(lambda p, y=y: curve(p) - y, start, by_complex_steps(curve))
+        assert not fit.success or fit.cost == pytest.approx(best.cost, rel=1e-3)

@@ -38,7 +38,7 @@ LINEAR_STEPS, LINEAR_MISS = (0.1, 0.05), 1e-3
 #: those of exact data below the second share of a variable's effect.
 SHRUNKEN_SHARE, EXACT_SHARE = 1e-5, 1e-7
 
-FAR_GROWTH = 1e3  # of a variable, over its start
+FAR_GROWTH = 100  # of a variable, over its start
 VAST_ERROR = 1e12  # over its size
 
 
@@ -113,9 +113,13 @@ class Gauge:
     def has_run_off(self, x: Array, errors: Array) -> bool:
         """Whether a variable has grown by decades, to where its error exceeds its size; or has gone where it has next
         to no effect, although its error is finite."""
-        sizes, errors = abs(x[self.free]), errors[self.free]
-        has_grown = (sizes > FAR_GROWTH * abs(self._start)) & (self._start != 0) & (errors > sizes)
-        return bool(np.any(has_grown | (np.isfinite(errors) & (errors > VAST_ERROR * self.sizes(x)))))
+        errors = errors[self.free]
+        is_loose = self.have_grown(x) & (errors > abs(x[self.free]))
+        return bool(np.any(is_loose | (np.isfinite(errors) & (errors > VAST_ERROR * self.sizes(x)))))
+
+    def have_grown(self, x: Array) -> Mask:
+        """For each variable: whether it has done so by decades."""
+        return (abs(x[self.free]) > FAR_GROWTH * abs(self._start)) & (self._start != 0)  # type: ignore[no-any-return]
 
     def moved(self, x: Array, step: Array) -> Array:
         """Within the bounds. A logarithmic variable stays positive. It falls by over a decade only if the step all but

@@ -74,12 +74,13 @@ class Marquardt(Script):
         self._errors: dict[str, Any] = {}
         #: For each column of a given Jacobian, the share by which it could be off, as far as the steps have shown.
         self._doubts: Array = np.empty(0)
-        #: Whether it has followed an amplitude that started far too large, or a valley that may have no end. The usual
-        #: method must then begin at the start, since it knows both only by the way from there.
+        #: Whether it has stalled decades from the start, after a wrong amplitude or along a valley with no end.
+        #: The usual method must then begin at the start, since it knows both only by the way from there.
         self.has_strayed = False
 
     def steps(self) -> Steps[Result]:
         self.status = yield from self._fit()
+        self.has_strayed |= self.status is Status.STALLED and bool(self._gauge.have_grown(self._x).any())
         return self.result()
 
     def _start(self) -> Steps[None]:

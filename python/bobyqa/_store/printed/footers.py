@@ -80,7 +80,9 @@ def _doubtful_from(column: Column, row: int) -> Column:
 def _breaks_series(column: Column, row: int, gap: Gap) -> bool:
     """Whether its first number neither goes on from the rows above nor begins their series again, as a count or a
     time would. Where the first column is no series, only a rule is a sign of a footer."""
-    firsts = [_FIRST_NUMBER.search(column.lines[k]) for k in column.rows[[0, *range(max(row - _SERIES_ROWS, 0), row + 1)]]]
+    firsts = [
+        _FIRST_NUMBER.search(column.lines[k]) for k in column.rows[[0, *range(max(row - _SERIES_ROWS, 0), row + 1)]]
+    ]
     start, *above, own = (float(found[0].upper().replace("D", "E")) if found else np.nan for found in firsts)
     steps = np.diff(above)
     if not (np.all(steps > 0) or np.all(steps < 0)):
