@@ -192,6 +192,7 @@ def test_any_power_of_an_amplitude_that_starts_decades_away(name, unit, settings
     assert fit.success
     assert fit.cost / unit**2 == pytest.approx(best.cost, rel=1e-3)
     assert abs(fit.x[1] - best.x[1]) < 0.05 * fit.stderr[1] < 0.01
+    assert np.isinf(fit.stderr).sum() == (2 if len(truth) == 4 else 0)
 
 
 def test_many_amplitudes_that_start_far_too_large_above_their_bounds():

@@ -22,7 +22,7 @@ module bobyqa_core_amplitudes
     public :: amplitudes, allocate_amplitudes, note_first_steps, begin_amplitudes, next_amplitude_point, &
         absorb_amplitude_point, review_amplitudes
 
-    integer, parameter :: vanishing_stage = 1, lengthening_stage = 2, moving_stage = 3
+    integer, parameter :: vanishing_stage = 1, lengthening_stage = 2, adding_stage = 3, moving_stage = 4
     integer, parameter :: all_variables = 0  !! in the queue, for the point that moves several
 
     !> The share of the residuals' norm that the terms may leave. A power other than one could fit by chance, so the
@@ -312,7 +312,7 @@ contains
         type(amplitudes), intent(inout) :: self
         type(surrogate), intent(inout) :: here
         type(scales), intent(inout) :: sizes
-        real(wp) :: earlier(N(here%set))
+        real(wp) :: earlier(N(here%set)), fewer(N(here%set))
 
         has_changed = .false.
         call self%queue%empty()
@@ -329,10 +329,19 @@ contains
         case (lengthening_stage)
             call queue_weak_steps(self%weak, self%queue)
             if (self%queue%has_more()) return
-            self%stage = moving_stage
+            self%stage = adding_stage
             self%point = self%laws%x
-            call enlarge_amplitudes(self%weak, self%r, self%point)
+            call enlarge_amplitudes(self%weak, self%r, .false., self%point)
             if (any(abs(self%point - self%laws%x) > 0)) call self%queue%add(all_variables)
+        case (adding_stage)
+            ! Their effects add up, unless some are factors of one term. The move has then gone much too far.
+            self%stage = moving_stage
+            fewer = self%laws%x
+            if (.not. self%has_moved) call enlarge_amplitudes(self%weak, self%r, .true., fewer)
+            if (any(abs(fewer - self%laws%x) > 0) .and. any(abs(fewer - self%point) > 0)) then
+                self%point = fewer
+                call self%queue%add(all_variables)
+            end if
         case default
         end select
         if (self%queue%has_more()) return

@@ -263,10 +263,11 @@ contains
     end function longer_first_step
 
     !> Each amplitude goes an equal share of the way to where it alone would fit best, so the sum of squares falls.
-    !> Of several that scale the same term, only the one that will soonest leave its law moves. The others would stay
-    !> redundant, in a valley that is flat for decades.
-    pure subroutine enlarge_amplitudes(self, r, x)
+    !> If several scale the same term and `may_be_factors`, only the one that will soonest leave its law moves. The
+    !> others would stay redundant, in a valley that is flat for decades.
+    pure subroutine enlarge_amplitudes(self, r, may_be_factors, x)
         type(weak_variables), intent(in) :: self
+        logical, intent(in) :: may_be_factors
         real(wp), intent(in) :: r(:)  !! as a share of their norm
         real(wp), intent(inout) :: x(:)
         real(wp) :: multiple, most, low, high
@@ -274,7 +275,7 @@ contains
         integer :: i, j
 
         moves = is_amplitude(self%each)
-        do i = size(x), 1, -1
+        do i = merge(size(x), 0, may_be_factors), 1, -1
             do j = 1, size(x)
                 if (j == i .or. .not. (moves(i) .and. moves(j))) cycle
                 associate (own => self%each(i), other => self%each(j))
