@@ -124,7 +124,7 @@ contains
         integer, intent(in) :: rows
         integer :: stat
 
-        if (allocated(self%r)) deallocate (self%r)
+        deallocate (self%r, stat=stat)
         allocate (self%r(rows), stat=stat)
         are_usable = stat == 0
         if (.not. are_usable) return
@@ -313,6 +313,7 @@ contains
         type(surrogate), intent(inout) :: here
         type(scales), intent(inout) :: sizes
         real(wp) :: earlier(N(here%set)), fewer(N(here%set))
+        integer :: unused
 
         has_changed = .false.
         call self%queue%empty()
@@ -350,7 +351,7 @@ contains
         has_changed = self%has_moved .or. any(sizes%first_step > earlier)
         if (self%has_moved) call move_origin(sizes, here%best_x)
         if (has_changed) self%moves_left = self%moves_left - 1
-        if (allocated(self%weak%changes)) deallocate (self%weak%changes)
+        deallocate (self%weak%changes, stat=unused)
     end function review_amplitudes
 
     !> What was measured beside wrong amplitudes says nothing of the other variables, so a move restores their steps.
