@@ -43,7 +43,10 @@ class Averaging:
         self.for_intervals = int(INTERVAL_SHARE * sampler.left) * has_intervals
         self._is_bound = np.isin(np.arange(self.prices.size), self._first_linear() + np.array(self.coordinates.rows))
         self.prices = np.where(self._is_bound, 0, self.prices)
-        self.region = self._first_region(found) if self.coordinates.steps.size and self.noise > 0 < self._left else None
+        can_help = bool(self.coordinates.steps.size and self.noise > 0)
+        #: Whether the descent's success stands. Otherwise its steps may merely have shrunk into the noise.
+        self.is_needless = bool(found.success) and not can_help
+        self.region = self._first_region(found) if can_help and self._left > 0 else None
         self._centres: list[Mean] = []  # of the rounds since the last that was taken back
         self._fun, self._sampled, self._least_noise = found.fun, 0, self.noise / 10
         self._reviewed_fun = found.fun

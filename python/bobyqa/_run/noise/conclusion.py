@@ -10,7 +10,7 @@ import numpy as np
 from ..._extension import core
 from ..weights import unit_rise
 from .descent import prices_of
-from .samples import CLEARLY
+from .samples import CLEARLY, mean_and_error
 from .smoothing import Smoothed
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Conclusion:
         self.averaging, self._sampler, self._samples = averaging, averaging.sampler, averaging.samples
         self._problem, self._prices, region = averaging.sampler.problem, averaging.prices, averaging.region
         #: Whether the answer is a minimum, as far as the noise allows.
-        self.is_settled = region is not None and not region.is_moving
+        self.is_settled = not region.is_moving if region else averaging.is_needless
         #: The result of the smoothed problem, if the errors are wanted and it has one.
         self.smoothed: Result | None = None
         self._models: Smoothed | None = None
@@ -62,15 +62,19 @@ class Conclusion:
         mean = yield from self._confirm(
             x, min(spare, self._sampler.reserve) if self.averaging.has_reached_target else spare
         )
-        if mean and self._problem.least_squares:
-            self.is_settled &= self.smoothed is not None and self._bears_out(mean, self.smoothed)
+        if mean and region and self._problem.least_squares:
+            found, models = self.smoothed, self._models
+            self.is_settled &= found is not None and models is not None and self._bears_out(mean, found, models)
         return mean
 
-    def _bears_out(self, mean: Mean, found: Result) -> bool:
-        """Whether the repeats at a fit's answer have the cost that its models foretold. Few samples allow only linear
-        models, whose minimum may lie beside a curved valley."""
+    def _bears_out(self, mean: Mean, found: Result, models: Smoothed) -> bool:
+        """Whether the repeats at a fit's answer are as its models foretold. Few samples allow only linear models, whose
+        minimum may lie beside a curved valley; and wide ones are biased at their centre, which shifts the minimum."""
         rise = unit_rise(self._problem, found, found._varied())[0]
-        return not self._sampler.value_of(mean).fun - found.fun > rise + CLEARLY * self._samples.error_of_fun(mean)
+        if abs(self._sampler.value_of(mean).fun - found.fun) > rise + CLEARLY * self._samples.error_of_fun(mean):
+            return False
+        shift, error = mean_and_error(models.shifts(mean))
+        return not shift @ shift > 2 * rise + CLEARLY * error @ error
 
     def _with_errors(self, x: Array, models: Smoothed, axes: Array) -> Steps[Array]:
         """The models of a fit's residuals place its minimum far better than those of its cost. For f alone they must

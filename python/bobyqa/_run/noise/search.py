@@ -61,7 +61,7 @@ class NoisySearch(Script):
         yield from averaging.run()
         conclusion = Conclusion(averaging)
         mean = yield from conclusion.run()
-        return self._concluded_at(mean, conclusion, found)
+        return self._concluded_at(mean, conclusion)
 
     def _without_averaging(self, plan: Plan) -> Steps[Result]:
         """The usual search. What it leaves of the budget estimates f."""
@@ -110,7 +110,7 @@ class NoisySearch(Script):
             result.update(constraints.describe(mean.outputs[1:], prices, self._sampler.is_feasible(mean)))
         return result
 
-    def _concluded_at(self, mean: Mean | None, conclusion: Conclusion, found: Result) -> Result:
+    def _concluded_at(self, mean: Mean | None, conclusion: Conclusion) -> Result:
         if mean is None:
             return self._ended(self.so_far(), Status.MAXFEV_REACHED)
         result, region = self._at(mean), conclusion.averaging.region
@@ -127,7 +127,7 @@ class NoisySearch(Script):
             return self._ended(result, Status.FTARGET_REACHED)
         if not result.get("feasible", True):
             return self._ended(result, Status.INFEASIBLE)
-        if not (conclusion.is_settled if region is not None else found.success):
+        if not conclusion.is_settled:
             return self._ended(result, Status.MAXFEV_REACHED)
         return self._ended(result, Status.CONVERGED, NOISY_SUCCESS)
 

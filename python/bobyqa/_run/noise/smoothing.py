@@ -14,6 +14,7 @@ from ..engine import DONE
 from ..ledger import Ledger
 from ..plan import Plan
 from ..run import Supervisor
+from ..weights import Weights
 from .limits import project
 from .polynomials import REACH, Polynomials
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from ..._types import Array, Mask
     from ..search import Begin
     from .coordinates import Coordinates
-    from .samples import Samples
+    from .samples import Mean, Samples
 
 #: The answer is put so many standard errors inside a noisy limit.
 MARGIN = 1.5
@@ -74,6 +75,8 @@ class Smoothed:
         fit it is the change in the residuals. Noise in their slopes adds to its square, and so makes errors too small
         and a minimum seem near."""
         z, to_z = self._z(found.x), self._inverse @ self._coordinates.slopes(found.x)
+        if np.isnan(found.stderr).all():
+            return False
         for i in np.flatnonzero(np.isfinite(found.stderr) & (found.stderr > 0)):
             step = to_z @ np.nan_to_num(found.covariance[i], posinf=0) / found.stderr[i]
             share = 0.1 / np.linalg.norm(step)
@@ -86,6 +89,15 @@ class Smoothed:
             if not doubt < MOST_DOUBT:
                 return False
         return True
+
+    def shifts(self, mean: Mean) -> Array:
+        """For each repeat of a fit: how far the minimum would move, if the models passed through its residuals. Half
+        the square of a row's length is the rise in the cost."""
+        z, rows = self._z(mean.x), slice(1 + self._count, None)
+        roots = np.sqrt(Weights(mean.residuals(), self._problem.options).secants)
+        gaps = np.array([value.residuals for value in mean.values]) - self.models(z)[rows]
+        basis = np.linalg.qr(roots[:, None] * self.models.slopes(z)[rows])[0]
+        return np.asarray(np.where(roots > 0, roots * gaps, 0) @ basis)
 
     def pass_through(self, x: Array, values: Array, errors: Array) -> Mask:
         """Shifts each constraint that these values contradict, and says which those are."""
