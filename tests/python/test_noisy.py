@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from objectives import Recorder, centre, centred_bowl
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import least_squares as scipy_least_squares
 from scipy.optimize import minimize as scipy_minimize
 from scipy.special import expit
 
@@ -345,3 +346,26 @@ def test_the_scale_of_a_position_outlasts_a_limit_that_comes_in_the_way(noisy):
         result = minimize(lambda p, rng=rng: rng.normal(chi2(p), 0.1), start, maxfev=150, noisy=noisy, **settings)
         excesses.append(chi2(result.x) - best.fun)
     assert np.quantile(excesses, 0.8) < 2
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "cauchy"])
+def test_a_fit_whose_samples_are_too_wide_for_its_models_claims_no_false_success(loss):
+    """The noise is as large as the scatter, so the samples lie many standard errors out, where the curve bends."""
+    dose, successes = np.geomspace(1e-9, 1e-5, 30), 0
+    for rng in map(np.random.default_rng, range(60)):
+        y = rng.normal(100 / (1 + (2e-7 / dose) ** 1.3), 2)
+
+        def misfit(p, y=y):
+            with np.errstate(all="ignore"):
+                return (p[0] / (1 + (p[1] / dose) ** p[2]) - y) / 2
+
+        def residuals(p, rng=rng, misfit=misfit):
+            return rng.normal(misfit(p), 1 if loss == "linear" else 0.5)
+
+        result = least_squares(residuals, [70, 5e-7, 1], loss=loss, maxfev=120, noisy=True)
+        if result.success:
+            best = scipy_least_squares(misfit, result.x, loss=loss, x_scale=[100, 2e-7, 1])
+            assert scipy_least_squares(misfit, result.x, loss=loss, max_nfev=1).cost - best.cost < 2
+            assert np.isfinite(result.stderr).all()
+            successes += 1
+    assert successes > 15

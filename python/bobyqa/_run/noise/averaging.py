@@ -37,7 +37,7 @@ class Averaging:
         self.prices = self._first_prices = prices_of(found, constraints)
         #: The latest centre whose repeats did not fail.
         self.verified = Mean(found.x, row := self.samples.row(found.x, value), np.nan * row, [value])
-        self._is_smooth_fit = sampler.problem.least_squares and sampler.problem.options["loss"] not in ("l1", "max")
+        self.is_smooth_fit = sampler.problem.least_squares and sampler.problem.options["loss"] not in ("l1", "max")
         self.coordinates = sampler.coordinates_at(found.x, self._measured_steps(found))
         has_intervals = sampler.problem.options["intervals"] is not None
         self.for_intervals = int(INTERVAL_SHARE * sampler.left) * has_intervals
@@ -54,7 +54,7 @@ class Averaging:
     def _measured_steps(self, found: Result) -> Array:
         """A variable may act on a scale far below its size. The descent has measured that, and a fit's slopes too."""
         steps = WIDEST_START * found.get("steps", np.inf)
-        if not self._is_smooth_fit or found.jacobian is None:
+        if not self.is_smooth_fit or found.jacobian is None:
             return steps  # type: ignore[no-any-return]
         curvatures = Weights(found.residuals, self.sampler.problem.options).secants @ np.nan_to_num(found.jacobian) ** 2
         return np.fmin(steps, np.sqrt(DEPTH * self.noise / curvatures))  # type: ignore[no-any-return]
@@ -98,7 +98,7 @@ class Averaging:
     def _first_region(self, found: Result) -> Region | Mirrors:
         coordinates = self.coordinates
         centre, box = coordinates.of(found.x), (coordinates.steps, coordinates.lower, coordinates.upper)
-        if centre.size > MOST_FOR_REGRESSION or self._is_smooth_fit:
+        if centre.size > MOST_FOR_REGRESSION or self.is_smooth_fit:
             return Mirrors(centre, coordinates.round_axes(), self._left, *box)
         y, table = self._points()
         return Region(
@@ -173,7 +173,7 @@ class Averaging:
         return self._centres[best] if levels[best] < mean.fun - CLEAR_RISE * (self.noise or self._least_noise) else None
 
     def _residuals(self, mean: Mean) -> Residuals | None:
-        if not self._is_smooth_fit:
+        if not self.is_smooth_fit:
             return None
         centre = mean.residuals()
         latest = (value.residuals for value in self.samples.values[-self._sampled :])

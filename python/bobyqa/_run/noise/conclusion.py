@@ -86,8 +86,9 @@ class Conclusion:
             return x
         is_sure = models.has_sure_errors(found)
         if problem.least_squares:
-            x, self.is_settled = found.x, is_sure
-            self._prices = prices_of(found, self._samples.constraints)
+            x, self._prices = found.x, prices_of(found, self._samples.constraints)
+            has_failed = self.averaging.is_smooth_fit and np.isnan(found.stderr).all()  # a loss with kinks has none
+            self.is_settled &= is_sure and not has_failed
         else:
             gap = models.predict(models.onto_limits(x, self._prices) if self._prices.any() else x) - found.fun
             self.is_settled &= gap < max(problem.options["errordef"], self.averaging.noise / 4)

@@ -99,16 +99,19 @@ class Polynomials:
         steps = 1e-4 * np.eye(z.size)
         return (design_of(z + steps, self._terms) - design_of(z - steps, self._terms)).dot(self._coefficients).T / 2e-4  # type: ignore[no-any-return]
 
+    def _errors_of(self, design: Array) -> Array:
+        """The standard error of that combination of each output's coefficients, for a noise of 1."""
+        return np.sqrt((design @ self._root) ** 2 @ self._is_used)  # type: ignore[no-any-return]
+
     def bend_error(self, z: Array, step: Array) -> float:
         """The standard error of the first output's second difference over that step."""
         design = np.array([1, -2, 1]) @ design_of(z + np.outer([-1, 0, 1], step), self._terms)
-        return float(np.linalg.norm((design @ self._root)[self._is_used[:, 0]]) * self.scatter[0])
+        return float(self._errors_of(design)[0] * self.scatter[0])
 
     def change_errors(self, z: Array, step: Array) -> Array:
         """The standard error of each output's central difference over that step."""
-        design = design_of(z + step, self._terms) - design_of(z - step, self._terms)
-        return np.sqrt((design @ self._root) ** 2 @ self._is_used) * self.scatter  # type: ignore[no-any-return]
+        return self._errors_of(design_of(z + step, self._terms) - design_of(z - step, self._terms)) * self.scatter
 
     def errors(self, z: Array) -> Array:
         """The standard error of each output there, for a noise of 1."""
-        return np.sqrt((design_of(z, self._terms) @ self._root) ** 2 @ self._is_used)  # type: ignore[no-any-return]
+        return self._errors_of(design_of(z, self._terms))

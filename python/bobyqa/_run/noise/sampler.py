@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import inf, isfinite, nan
 from typing import TYPE_CHECKING
 
@@ -147,10 +148,12 @@ class Sampler:
     def value_of(self, mean: Mean) -> Value:
         """A fit has the cost of its mean residuals. The mean of its costs would hold the squares of the noise too."""
         value = mean.values[0]._replace(fun=mean.fun)
-        if value.residuals is None:
-            return value
-        # The call's ledger knows nothing of the rows that priors add.
-        return Ledger.open(self.problem).check(value._replace(residuals=mean.residuals()))
+        return value if value.residuals is None else self._costing.check(value._replace(residuals=mean.residuals()))
+
+    @cached_property
+    def _costing(self) -> Ledger:
+        """The call's ledger cannot give a fit's cost here, since it knows nothing of the rows that priors add."""
+        return Ledger.open(self.problem)
 
     def is_feasible(self, mean: Mean, errors: float = -CLEARLY) -> bool:
         """By default, unless a constraint clearly breaks its limits. One without noise is judged by the ledger."""

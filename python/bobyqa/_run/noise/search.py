@@ -40,7 +40,7 @@ class NoisySearch(Script):
     def steps(self) -> Steps[Result]:
         sampler, quiet = self._sampler, self.plan._replace(noisy=False)
         if stored := (yield from self._stored_answer()):
-            return self._ended(Result(self._at(stored), fun_error=float(stored.errors[0])), Status.MAXFEV_REACHED)
+            return self._ended(self._at(stored, float(stored.errors[0])), Status.MAXFEV_REACHED)
         if sampler.budget < self.plan.least_for_averaging:
             return (yield from self._without_averaging(quiet))
         if not (yield from sampler.shows_noise(sampler.start)) and (plain := (yield from self._without_noise(quiet))):
@@ -72,8 +72,8 @@ class NoisySearch(Script):
         mean = sampler.samples.mean_of(found.x, (yield from sampler.evaluate([found.x] * sampler.spare)))
         if mean is None or not mean.errors[0] > 0:
             return found
-        means = {name: own for name, own in self._at(mean).items() if name in ("fun", "fun_error", "residuals")}
-        return Result(found | means)
+        means = {name: own for name, own in self._at(mean).items() if name in ("fun", "residuals")}
+        return Result(found | means, fun_error=sampler.samples.error_of_fun(mean))
 
     def _without_noise(self, plan: Plan) -> Steps[Result | None]:
         """The usual search. None if noise shows after all: at half the budget, or where that search ends rough."""
@@ -102,9 +102,9 @@ class NoisySearch(Script):
         self.ledger.is_trusted = False
         return sampler.samples.mean_of(x, repeats + (yield from sampler.evaluate([x] * sampler.spare)))
 
-    def _at(self, mean: Mean) -> Result:
+    def _at(self, mean: Mean, fun_error: float = nan) -> Result:
         value, samples = self._sampler.value_of(mean), self._sampler.samples
-        result = Result(self.result_at(mean.x, value), fun_error=samples.error_of_fun(mean))
+        result = Result(self.result_at(mean.x, value), fun_error=fun_error)
         if constraints := samples.constraints:
             prices = np.full(mean.outputs.size - 1, nan) if self._averaging is None else self._averaging.multipliers()
             result.update(constraints.describe(mean.outputs[1:], prices, self._sampler.is_feasible(mean)))
@@ -113,7 +113,7 @@ class NoisySearch(Script):
     def _concluded_at(self, mean: Mean | None, conclusion: Conclusion) -> Result:
         if mean is None:
             return self._ended(self.so_far(), Status.MAXFEV_REACHED)
-        result, region = self._at(mean), conclusion.averaging.region
+        result, region = self._at(mean, self._sampler.samples.error_of_fun(mean)), conclusion.averaging.region
         if region is not None:
             coordinates = conclusion.averaging.coordinates
             gradient, result["hess"] = coordinates.derivatives(mean.x, *conclusion.averaging.derivatives(region))

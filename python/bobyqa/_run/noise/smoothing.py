@@ -75,8 +75,6 @@ class Smoothed:
         fit it is the change in the residuals. Noise in their slopes adds to its square, and so makes errors too small
         and a minimum seem near."""
         z, to_z = self._z(found.x), self._inverse @ self._coordinates.slopes(found.x)
-        if np.isnan(found.stderr).all():
-            return False
         for i in np.flatnonzero(np.isfinite(found.stderr) & (found.stderr > 0)):
             step = to_z @ np.nan_to_num(found.covariance[i], posinf=0) / found.stderr[i]
             share = 0.1 / np.linalg.norm(step)
