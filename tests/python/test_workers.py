@@ -368,22 +368,49 @@ def test_numbas_workqueue_is_not_entered_twice():
     assert python(program, env={"NUMBA_THREADING_LAYER": "workqueue"}).split() == ["True"] * 4
 
 
-def test_a_function_that_numba_compiled_with_other_values_is_refused():
-    program = """if 1:
-        import bobyqa, numba, numpy as np
+@pytest.mark.parametrize(
+    ("offsets", "change", "named"),
+    [
+        ("numba.njit(lambda x: x - AIM)", "AIM = 2 * AIM", "AIM"),
+        ("numba.njit(lambda x: x - AIM)", "AIM[1] = 2", "AIM"),
+        ("numba.njit(parallel=True)(lambda x: x - AIM)", "AIM *= 2", "AIM"),
+        ("numba.vectorize(lambda x: x - AIM[0])", "AIM[0] = 2", "AIM"),
+        ("numba.njit(lambda x: x - settings.aim)", "settings.aim = 2", "settings.aim"),
+    ],
+)
+def test_a_function_that_numba_compiled_with_other_values_is_refused(tmp_path, offsets, change, named):
+    (tmp_path / "settings.py").write_text("aim = 1")
+    program = f"""if 1:
+        import bobyqa, numba, numpy as np, settings
         AIM = np.ones(2)
-        offsets = numba.njit(lambda x: x - AIM)
+        offsets = {offsets}
         compiled = numba.njit(lambda x: np.sum(np.cosh(offsets(x))))
         fun = lambda x: compiled(x)
         bobyqa.minimize(fun, [0, 0], maxfev=2)
         print(bobyqa.minimize(fun, [0, 0], workers=2).x.round(3))
-        AIM = 2 * AIM
+        {change}
         try:
             bobyqa.minimize(fun, [0, 0], workers=2)
         except bobyqa.InputError as error:
             print(error)"""
-    unchanged, changed = python(program).splitlines()
+    unchanged, changed = python(program, env={"PYTHONPATH": str(tmp_path)}).splitlines()
     assert unchanged == "[1. 1.]"
+    assert f"before {named} was changed" in changed
+
+
+def test_a_worker_that_has_numbas_code_from_an_earlier_call_refuses_new_values():
+    program = """if 1:
+        import bobyqa, loky, numba, numpy as np
+        AIM = np.ones(2)
+        compiled = numba.njit(lambda x: np.sum(np.cosh(x - AIM)))
+        with loky.ProcessPoolExecutor(1) as pool:
+            for AIM[0] in 1, 1, 2:
+                try:
+                    print(bobyqa.minimize(lambda x: compiled(x), [0, 0], workers=pool).x.round(3))
+                except bobyqa.InputError as error:
+                    print(error)"""
+    *unchanged, changed = python(program).splitlines()
+    assert unchanged == ["[1. 1.]"] * 2
     assert "before AIM was changed" in changed
 
 

@@ -11,7 +11,7 @@ from distributed import Future as Scattered
 from distributed import secede
 
 from ... import _portable
-from . import forms, remote, restore
+from . import compiled, forms, remote, restore
 from .parcel import pack
 from .pools import ExecutorPool
 
@@ -30,7 +30,7 @@ class DaskPool(ExecutorPool):
     ) -> None:
         super().__init__(task, executor, size, timeout)
         self._objective, self._key = objective, uuid4().hex
-        for module in _portable, forms, restore, remote:
+        for module in _portable, compiled, forms, restore, remote:
             cloudpickle.register_pickle_by_value(module)  # left so, since another thread may be here too
         travelling = task if objective is None else remote.WithArguments(objective.call(), objective.args)
         # Dask must see scattered data, to put it in its place.

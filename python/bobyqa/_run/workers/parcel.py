@@ -6,12 +6,13 @@ import os
 import socket
 import zlib
 from itertools import count
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import numpy as np
 
+from .compiled import checked_digest, names_in
 from .forms import FORMS, is_atom
 from .outcomes import refusal
 from .remote import Settings
@@ -32,8 +33,9 @@ def pack(task: Any, stays_behind: Callable[[Any], bool] = lambda _: False) -> tu
             snapshot = Snapshot(task, stays_behind, imports_closures=False)
         except Exception:  # a closure's global may be a lock, say, which a worker gets by importing its module
             snapshot = Snapshot(task, stays_behind, imports_closures=True)
+        compiled = [(function, checked_digest(function)) for function in snapshot.compiled]
         generators = snapshot.generators()
-        packed_task = snapshot.pickle((task, generators, Settings.current()))[0]
+        packed_task = snapshot.pickle((task, generators, compiled, Settings.current()))[0]
     except UnsentError as error:
         raise refusal(str(error)) from error
     except Exception as error:
@@ -62,7 +64,7 @@ def _unpicklable_part(task: Any) -> str:
 
 def _named_parts(item: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(item, FunctionType):
-        used = [name for name in _names_in(item.__code__) if name in item.__globals__]
+        used = [name for name in names_in(item.__code__) if name in item.__globals__]
         yield from ((f"the global {name}", item.__globals__[name]) for name in used)
         for name, cell in zip(item.__code__.co_freevars, item.__closure__ or (), strict=True):
             yield from ((f"{item.__name__}'s variable {name}", value) for value in FORMS["cell"].contents(cell))
@@ -77,9 +79,3 @@ def _named_parts(item: Any) -> Iterator[tuple[str, Any]]:
         yield from ((f".{name}", value) for name, value in FORMS["instance"].attributes(item).items())
         yield from (("", getattr(item, name, None)) for name in ("__self__", "__func__", "func", "args", "keywords"))
         yield "", type(item)
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in (constant for constant in code.co_consts if isinstance(constant, CodeType)):
-        yield from _names_in(inner)

@@ -23,6 +23,7 @@ import cloudpickle
 import numpy as np
 
 from ..._portable import NOT_STARTED, RAISED, REFUSED, TIMED_OUT, Call, describe
+from .compiled import check_in_worker
 from .restore import Record, Restorer, UnsentError
 
 
@@ -123,7 +124,9 @@ class Installed:
             task, (records, own_modules), self._seed, caller = pickle.loads(payload)
             is_caller = caller == (socket.gethostname(), os.getpid())
             self._restorer = Restorer(list(map(Record._make, records)), own_modules, left_out, is_caller)
-            self._task, self._generators, settings = self._restorer.load(task)
+            self._task, self._generators, compiled, settings = self._restorer.load(task)
+            for function, digest in compiled * (not is_caller):
+                check_in_worker(function, digest)
             self._settings = Settings(is_caller, *settings)
         except Exception as error:
             is_named = isinstance(error, UnsentError)

@@ -20,7 +20,7 @@ from weakref import ProxyTypes, WeakKeyDictionary, WeakMethod, WeakValueDictiona
 
 import numpy as np
 
-from .compiled import check_constants, is_compiled
+from .compiled import dispatcher_of
 from .forms import FORMS, is_atom, is_resource, loaded_modules
 from .ownership import Owner, owners
 from .restore import Record, UnsentError, pickled
@@ -88,13 +88,10 @@ class Snapshot:
         self._script_globals = {id(script): shared}
         self._add(shared, (None, "__main__"))
         #: The functions of Numba's that the task holds. Those in the user's modules count only if they are named.
-        self._compiled: list[Any] = []
+        self.compiled: list[Any] = []
         self._read_task(task)
-        for function in self._compiled:
-            check_constants(function)
-        for function in filter(is_compiled, self._items):
-            if function.__name__ in self._names:
-                check_constants(function)
+        in_modules = ((item, dispatcher_of(item)) for item in self._items)
+        self.compiled += [item for item, inner in in_modules if inner and inner.py_func.__name__ in self._names]
         for place in sorted(self._unpickled):
             self._pickle_record(place)
 
@@ -338,8 +335,8 @@ class Snapshot:
             kind = type(part)
             if kind is FunctionType and self._owners.get(self._module_of(part)) not in (Owner.LIBRARY, Owner.SYSTEM):
                 self._note_code(part.__code__)
-            if is_compiled(part) and (place is None or part is not item):
-                self._compiled.append(part)
+            if dispatcher_of(part) and (place is None or part is not item):
+                self.compiled.append(part)
             if kind is str:
                 self._strings.add(part)
             elif is_atom(part):
