@@ -164,6 +164,22 @@ def test_effects_of_unfinished_and_finished_runs(tmp_path, name, least, digits):
     assert printed.startswith("Converged")
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_noise_of_a_program_is_not_given_as_an_effect(tmp_path, seed):
+    for maxfev in 5, 300:
+        (home := tmp_path / str(maxfev)).mkdir()
+        path, program = set_up(home, "gearbox", f"maxfev = {maxfev}"), home / "model.awk"
+        noise = "(1 + 0.05 * sqrt(-2 * log(1 - rand())) * cos(6.2832 * rand())) * "
+        text = program.read_text().replace('=", ', f'=", {noise}')
+        program.write_text(text.replace("BEGIN {", f"BEGIN {{ srand(run {seed});"))
+        path.write_text(path.read_text().replace('"awk ', '"awk -v run={{evaluation}} '))
+        bobyqa(path, "run")
+        printed = bobyqa(path, "report")
+        assert ("whether the program is random" in printed) == (maxfev == 5)
+    set_up(home, "gearbox")
+    checked_effects(path, printed)
+
+
 def test_the_prices_of_a_limit_and_a_bound(tmp_path):
     def volume(area, h):
         return 1e9 * h * brentq(lambda r: 1e-6 * (2 * r * r + 2 * r * h * (1 + h / 10)) - area, 0, 9) ** 2

@@ -34,8 +34,9 @@ SMALL_STEP = 1e-3
 #: A change counts as measured if the bound on its error is under this share of it. Under half of that, it is precise.
 TOLERANCE = 0.2
 
-#: A change must be so many times the output's scatter.
-ABOVE_NOISE = 10
+#: A change must be so many times the output's scatter. If that is random, the best point's value is the lowest of many
+#: draws, and so alone may be several of them off.
+ABOVE_NOISE = 20
 
 #: A difference of a curve holds at the best point if it was taken within so many of its own steps of that.
 STEPS_AWAY = 1000
@@ -125,6 +126,10 @@ class Effects:
         """The scatter of this output, or 0 if nothing shows any."""
         return float(np.nan_to_num(self._noise[k]))
 
+    def knows_noise(self, k: int) -> bool:
+        """Whether anything shows how far this output would repeat: a scatter, or one value at two evaluations."""
+        return not np.isnan(self._noise[k]) or len(np.unique(self._changes[k], axis=0)) < len(self._points)
+
     def _with_choices(self, i: int | None, value: float) -> Mask:
         """The points whose discrete variables are the best point's, except that variable `i` has this value."""
         others = [j for j in range(self._best.size) if j != i and j not in self.continuous]
@@ -143,7 +148,7 @@ class Effects:
     def _noise_levels(self, repeats: Array) -> Array:
         """Of each output: how much its values differ where a point was repeated; or if it is more, the least scatter
         about any fit. It is NaN if nothing shows it."""
-        scatters = [[errors.mean() for errors in fit.errors] for fit in self._fits]
+        scatters = [[_raised(errors.mean(), fit.freedom) for errors in fit.errors] for fit in self._fits]
         return np.maximum(repeats, np.min(scatters, axis=0)) if scatters else np.where(repeats, repeats, np.nan)
 
     def _direct(self, i: int) -> Iterator[tuple[int, Effect]]:
@@ -230,12 +235,16 @@ def _reaches_centre(moves: Array, sizes: Array) -> bool:
 
 
 def _repeat_scatters(points: Array, changes: list[Array]) -> Array:
-    """For each output: the root mean square by which it differed where a point was evaluated again. It is raised if
-    the repeats are few, since those may be close by chance."""
+    """For each output: the root mean square by which it differed where a point was evaluated again."""
     _, firsts, same = np.unique(points, axis=0, return_index=True, return_inverse=True)
     count = max(len(points) - len(firsts), 1)
     norms = np.array([np.linalg.norm(own - own[firsts[same.ravel()]]) for own in changes])
-    return np.asarray(norms / count**0.5 * (1 + 10 / count**2))
+    return np.array([_raised(norm / count**0.5, count) for norm in norms])
+
+
+def _raised(scatter: float, freedom: int) -> float:
+    """A scatter with few degrees of freedom may be small by chance."""
+    return scatter * (1 + 10 / freedom**2)
 
 
 def _measured(k: int, steps: Array, changes: Array, bounds: Array) -> Iterator[tuple[int, Effect]]:

@@ -35,6 +35,10 @@ class LocalFit(NamedTuple):
     coefficients: list[Array]
     errors: list[Array]
 
+    @property
+    def freedom(self) -> int:
+        return len(self.rows) - len(self.inverse)
+
     def predict(self, moves: Array, base: Array | None = None) -> Iterator[tuple[Array, Array]]:
         """For each output: its values at these points, less that at `base` if one is given; and their bounds."""
         terms = _terms(moves, self.extent, self.is_quadratic)

@@ -31,6 +31,8 @@ class Sensitivity:
         is_smooth = has_converged and not (ending or {}).get("roughness")
         effects = Effects(problem, best.x, rows.x[is_used], columns, study.keeping["noisy"], is_smooth)
         self._found = {i: effects.of(i) for i in problem.free() if i not in problem.space.labels()}
+        measured = {k for own in self._found.values() for k, effect in enumerate(own) if effect}
+        self._may_be_random = not all(map(effects.knows_noise, measured))
         self.limits = Limits(study, best, effects, self._found, ending if has_converged else None)
 
     def _changes(self, rows: History, used: Mask) -> dict[tuple[str, str], Array]:
@@ -61,6 +63,9 @@ class Sensitivity:
                 ]
         title = "What a step in one variable alone does at the best point, where the evaluations show it."
         title += " For a curve, the change is the root mean square over the data." * bool(self._study.series)
+        title += "\nThe evaluations do not show whether the program is random. If it is, so are these changes." * (
+            self._may_be_random
+        )
         return f"{title}\n{as_text(table)}" if len(table) > 1 else ""
 
 
