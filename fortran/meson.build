@@ -75,6 +75,7 @@ common = static_library(
   'core/adaptive/kinks/room.f90',
   'core/adaptive/start/chords.f90',
   'core/adaptive/divergence.f90',
+  'core/adaptive/extrapolation.f90',
   'core/adaptive/finish/edge_test.f90',
   'core/adaptive/start/power_law.f90',
   'core/adaptive/measure/ladder.f90',

@@ -8,14 +8,14 @@ module bobyqa_core_divergence
     use bobyqa_elementary, only: logarithm, exponential
     implicit none
     private
-    public :: milestones, note_best, forget_milestones, keeps_moving, have_gone_far, ends_far_out
+    public :: milestones, note_best, forget_milestones, keeps_moving, have_gone_far, ends_far_out, values_of
 
     !> The findings. A run has levelled off if it runs away, but the data would accept ordinary values as well,
     !> and some variables have settled.
     integer, parameter, public :: may_converge = 0, has_levelled_off = 1, has_diverged = 2
 
-    real(wp), parameter :: growth = 3, far_growth = 1000
-    real(wp), parameter :: loose_error = 30  !! the error of a variable that is undetermined, over its size
+    real(wp), parameter :: growth = 3, far_growth = 100
+    real(wp), parameter :: loose_error = 10  !! the error of a variable that is undetermined, over its size
     real(wp), parameter :: longest_log_move = 300
     !> The intervals over which the gains must fall: before they count as faded, and before they count as too slow.
     integer, parameter :: fading_intervals = 3, slowing_intervals = 12

@@ -43,6 +43,7 @@ module bobyqa_core_adaptive
     use bobyqa_core_edge_test, only: edge_test, note_failure, begin_edge_test, next_edge_point, absorb_edge_value
     use bobyqa_core_divergence, only: milestones, note_best, forget_milestones, keeps_moving, has_levelled_off, &
         has_diverged, have_gone_far, ends_far_out
+    use bobyqa_core_extrapolation, only: extrapolation, note_gain, extrapolate, forget_path
     use bobyqa_core_renewal, only: renewed_radius
     use bobyqa_core_profiler, only: profiler, allocate_profiler, profile_move, absorb_profile
     use bobyqa_core_intervals, only: begin_intervals
@@ -68,6 +69,7 @@ module bobyqa_core_adaptive
         type(shrinkage) :: shrunken
         type(edge_test) :: edge
         type(milestones) :: path
+        type(extrapolation) :: ahead
         type(profiler), allocatable :: profiles  !! if intervals are wanted
         type(early_values) :: early
         type(dice) :: luck
@@ -197,6 +199,10 @@ contains
             call mirror_image(self%here, self%sizes, x)
             why%kind = for_mirror
             verdict = proposes
+        else if (self%phase == descent_phase .and. self%ahead%is_due) then
+            why%kind = for_extrapolation
+            verdict = merge(proposes, moves_on, &
+                extrapolate(self%ahead, self%sizes%is_log, self%here%space%lower, self%here%space%upper, x))
         else if (self%phase == descent_phase) then
             self%here%bell = values%bell
             self%last%aims%has_been_feasible = values%is_feasible
@@ -335,6 +341,7 @@ contains
             self%phase = descent_phase
             if (.not. adopt_new_scales(self%shrunken, self%here, self%sizes)) return
             call forget_milestones(self%path)
+            call forget_path(self%ahead)
             call change_to_new_scale(self)
         case (levels_off)
             self%last%aims%ripe_share = 0
@@ -411,6 +418,7 @@ contains
             if (f <= self%here%best_f .and. rise > 0 .and. self%merit%is_unbound()) then
                 call note_best(self%path, self%here%best_x, f, rise, self%sizes%origin, self%sizes%is_log, &
                     self%here%space%lower, self%here%space%upper)
+                if (why%kind == for_trust) call note_gain(self%ahead, self%here%best_x)
             end if
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
                 call grow_steps(self%sizes, self%here%best_x)
@@ -425,6 +433,7 @@ contains
             call absorb_audit(self%last, self%trials, self%here, why, f)
         case (for_edge)
             call absorb_edge_value(self%edge, f)
+        case (for_extrapolation)  ! the descent goes on from it, if it is the best
         case (for_mirror)
             if (is_finite(f)) then
                 if (f <= self%here%best_f) call begin_again(self)
@@ -535,6 +544,7 @@ contains
         self%last%f_at_restart = huge(x)
         call forget_best_point(self%here, x)
         call forget_milestones(self%path)
+        call forget_path(self%ahead)
         call change_to_new_scale(self)
     end subroutine restart
 

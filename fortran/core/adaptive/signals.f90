@@ -9,7 +9,7 @@ module bobyqa_signals
         enumerator :: for_trust = 1, for_geometry, for_spare
         enumerator :: for_last_step  !! the short step at the floor of ρ
         enumerator :: for_restoring  !! a step that is too short for the set, but removes a violation
-        enumerator :: for_last_try, for_mirror
+        enumerator :: for_last_try, for_mirror, for_extrapolation
         enumerator :: for_axis, for_audit, for_kink, for_survey, for_profile
         enumerator :: for_crease     !! only the gate may take it for the best, so that an idle test changes nothing
         enumerator :: for_amplitudes, for_vanishing, for_edge
