@@ -24,6 +24,7 @@ module bobyqa_core_weights
         real(wp), allocatable :: margin(:)      !! by which to aim within the limits, if ctol is below the rounding
         real(wp), allocatable :: tolerance(:)   !! the violation that counts as feasible
         real(wp), allocatable :: size(:)        !! the most that each has been seen to change over a first step
+        real(wp), allocatable :: steps(:)       !! those first steps
         real(wp), allocatable :: noise(:)       !! the roughness of each row, once that is measured
         real(wp), allocatable :: near_noise(:)  !! the same on a ray too short to bend
         logical, allocatable :: has_varied(:)   !! whether each has ever shown a slope
@@ -31,13 +32,14 @@ module bobyqa_core_weights
 
 contains
 
-    subroutine allocate_weights(self, tolerance, stat)
+    subroutine allocate_weights(self, n, tolerance, stat)
         type(penalty_weights), intent(out) :: self
+        integer, intent(in) :: n
         real(wp), intent(in) :: tolerance(:)  !! of each constraint, at first
         integer, intent(inout) :: stat
 
         associate (count => size(tolerance))
-            if (stat == 0) allocate (self%audited(count), source=0.0_wp, stat=stat)
+            if (stat == 0) allocate (self%audited(count), self%steps(n), source=0.0_wp, stat=stat)
             if (stat == 0) allocate (self%weight(count), self%multiplier(count), self%slope(0:count), &
                 self%size(count), self%margin(count), self%noise(0:count), self%near_noise(0:count), &
                 source=0.0_wp, stat=stat)
@@ -123,10 +125,15 @@ contains
             self%margin(i) = min(noise_margin*self%noise(i), room)
             call undo_metric(space, rows%gradients(1, i + 1), slopes)
             change = maxval(abs(slopes(:rows%n))*(first_step/space%scale))
+            ! A first step that has since been cut far down was not of its variable's scale.
+            if (any(first_step < self%steps/2 .and. abs(slopes(:rows%n)) > 0)) self%size(i) = 0
             self%size(i) = max(self%size(i), change)
+            ! A variable may have fallen far below its first step, and then the row's terms give its scale.
+            change = min(change, rounding_of(rows, space, i, x)/epsilon(x))
             change = merge(max(change, self%size(i)/1.0e4_wp), 1.0_wp, self%size(i) > 0)
             self%tolerance(i) = max(default_tolerance*min(change, 1.0_wp), rounding - self%margin(i))
         end do
+        self%steps = first_step
         self%is_weighed = .true.
     end subroutine choose_weights
 

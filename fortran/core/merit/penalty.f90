@@ -72,7 +72,7 @@ contains
         integer, intent(out) :: stat
 
         call add_rows(here, limits, stat)
-        call allocate_weights(self%weights, limits%tolerance, stat)
+        call allocate_weights(self%weights, here%set%n, limits%tolerance, stat)
         if (stat == 0) call allocate_finder(self%finder, here%rows, here%set, stat)
     end subroutine take_limits
 
