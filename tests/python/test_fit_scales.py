@@ -250,3 +250,24 @@ def test_redundant_weak_amplitudes_do_not_let_a_given_jacobian_throw_the_shape_a
         start = np.r_[10 ** rng.uniform(-5, 0, 2), 0.45, 10 ** rng.uniform(-4, 0)]
         fit = least_squares(lambda p, y=y: curve(p) - y, start, by_complex_steps(curve))
         assert not fit.success or fit.cost == pytest.approx(best.cost, rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e-30, 1e-22, 1e24])
+@pytest.mark.parametrize("starts", [(0, 0), (0, 1), (1, 0)])
+@pytest.mark.parametrize("total", [None, 2.6])
+def test_an_amplitude_starts_at_zero_in_extreme_units(unit, starts, total):
+    def curve(p):
+        return p[0] / np.cosh(T - p[1]) + p[2] * np.exp(-T / p[3])
+
+    def judged(p):
+        return curve(p if total is None else [p[0], p[1], total - p[0], p[3]])
+
+    limit = optimize.NonlinearConstraint(lambda p: p[0] + p[2] - total * unit, 0, 0) if total else ()
+    for rng in map(np.random.default_rng, range(3)):
+        y = rng.normal(curve([2, 4, 0.7, 6]), 0.02)
+        best = optimize.least_squares(lambda p, y=y: judged(p) - y, [2, 4, 0.7, 6])
+        start = [starts[0] * unit, 4.3, starts[1] * unit / 2, 5]
+        fit = least_squares(lambda p, y=y: curve(p) - unit * y, start, constraints=limit)
+        assert fit.success
+        assert fit.cost / unit**2 == pytest.approx(best.cost, rel=1e-3)
+        assert total is None or (fit.x[0] + fit.x[2]) / unit == pytest.approx(total, rel=1e-7)

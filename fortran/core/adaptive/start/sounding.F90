@@ -213,8 +213,9 @@ contains
         integer, intent(in) :: g
         logical, intent(inout) :: is_believed(N(here%set))
         real(wp), dimension(N(here%set)), intent(inout) :: down, up, units  !! the first two are factors on the lengths
-        real(wp) :: effects(N(here%set)), miss, magnitude
-        logical :: is_clear(N(here%set)), is_fit, is_far
+        real(wp) :: effects(N(here%set)), steepest(N(here%set)), miss, magnitude
+        logical, dimension(N(here%set)) :: is_clear, is_guess, has_failed
+        logical :: is_fit, is_far
         integer :: i
 
         is_fit = g == 1 .and. here%fit%count > 0
@@ -228,12 +229,17 @@ contains
         ! A constraint need not depend on every variable.
         if (HAS_ROWS(here) .and. .not. is_fit) is_clear = any(is_clear)
         is_believed = is_believed .and. is_clear
+        ! A fit's step from zero is a pure guess, and may be so many decades too long that it passes for a penalty.
+        is_guess = is_fit .and. abs(here%space%base) <= 0
+        steepest = merge(steepest_descent**3, steepest_descent, is_guess)
         ! The side of a cone is straight, yet a near point on it that changes f by its whole size is not near.
         is_far = g == 1 .and. begins_with_long_steps(here) .and. magnitude > 0 .and. any(effects > magnitude)
         where ((is_far .or. .not. all(is_clear)) &
             .and. effects > min(large_effect*magnitude, max(large_effect/10*magnitude, miss/believed_miss))) &
-            down = min(down, max(usual_share(here)*magnitude/effects, steepest_descent))
-        where (any(down < 1) .and. .not. is_finite(here%model%f(2:N(here%set) + 1))) down = sqrt(steepest_descent)
+            down = min(down, max(usual_share(here)*magnitude/effects, steepest))
+        has_failed = .not. is_finite(here%model%f(2:N(here%set) + 1))
+        where (has_failed .and. any(down < 1)) down = sqrt(steepest_descent)
+        where (has_failed .and. is_guess) down = steepest
         if (.not. miss < huge(miss)) return
         where (.not. is_clear) up = max(up, climb_from(effects, miss))
         if (is_fit) then

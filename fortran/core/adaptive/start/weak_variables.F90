@@ -98,7 +98,7 @@ contains
         end do
         ! An amplitude at zero hides the parameters of its shape, and they need no search if it can move.
         seeks_unseen = any(self%each%effect < least_seen) .and. (sum(r**2, is_unmoved) > most_unmoved**2 &
-            .or. all(abs(laws%x) > 0 .or. laws%is_log))
+            .or. all(abs(laws%x) > 0 .or. laws%is_log .or. self%each%effect < least_seen))
         if (count(is_weak) < 2 .and. .not. seeks_unseen) return
         do i = 1, size(laws)
             associate (own => self%each(i))
