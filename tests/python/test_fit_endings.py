@@ -228,3 +228,47 @@ def test_the_error_of_a_logarithmic_floor_that_is_small_beside_it():
         errors = np.sqrt(optimize.curve_fit(lambda _, *p: curve(p), T, y, [3, 0.5, 0.1])[1].diagonal())
         fit = least_squares(lambda p, y=y: curve(p) - y, [2, 0.4, 0.01], log=True)
         assert fit.stderr == pytest.approx(errors, rel=0.05)
+
+
+@pytest.mark.parametrize("log", [[0], [0, 1]])
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_runaway_whose_logarithmic_amplitude_cancels_an_offset(log, power):
+    u = np.linspace(0.05, 1, 30) ** power
+    for seed in range(8):
+        y = np.random.default_rng(seed).normal(1 - u - 0.1 * u**2, 0.003)
+        fit = least_squares(lambda p, y=y: p[0] * np.exp(-u / p[1] ** power) + p[2] - y, [2, 1, -1], log=log)
+        assert fit.status is Status.DIVERGED
+        assert fit.nfev < 2000
+
+
+def test_a_minimum_far_along_a_valley_that_a_logarithm_curves():
+    t = np.linspace(0.05, 1, 30)
+    for seed in range(8):
+        y = np.random.default_rng(seed).normal(1 - t + 0.002 * t**2, 1e-4)
+        best = optimize.least_squares(lambda q, y=y: q[0] + q[1] * np.expm1(-q[2] * t) / q[2] - y, [1, 1, 0.004])
+        fit = least_squares(lambda p, y=y: p[0] * np.exp(-t / p[1]) + p[2] - y, [2, 1, -1], log=[0])
+        assert fit.success
+        assert fit.cost == pytest.approx(best.cost, rel=1e-4)
+        assert fit.nfev < 2000
+
+
+def test_the_errors_of_rounded_outputs_beside_failures_are_right_or_unknown():
+    t, truth = np.linspace(0, 4e-3, 60), np.array([800, 2e-4, 300, 1.5e-3])
+
+    def curve(_, *p):
+        return p[0] * np.exp(-t / p[1]) + p[2] * np.exp(-t / p[3])
+
+    misses = []
+    for rng in map(np.random.default_rng, range(300)):
+        y = rng.normal(curve(t, *truth), 4)
+        best, covariance = optimize.curve_fit(curve, t, y, truth)
+        errors = np.sqrt(covariance.diagonal())
+        start, normal = truth * rng.uniform(0.8, 1.2, 4), rng.normal(size=4) / errors
+        normal *= -np.sign(normal @ (start - best)) / np.sqrt(normal @ covariance @ normal)
+
+        def residuals(p, y=y, best=best, normal=normal):
+            return np.char.mod("%.3e", curve(t, *p)).astype(float) - y + (np.nan if normal @ (p - best) > 0.3 else 0)
+
+        misses.append(abs(least_squares(residuals, start).stderr / errors - 1).max())
+    assert np.isfinite(misses).mean() > 0.7
+    assert np.nanmax(misses) < 0.15

@@ -89,7 +89,8 @@ MESSAGES = {
 
 NO_FINITE_FIT = (
     "The cost kept falling as some parameters ran away together, so the fit seems to have no finite minimum, or none "
-    "that the data fix. More evaluations would not help. Fix or bound one of them, use a simpler model, or start elsewhere."
+    "that the data fix. More evaluations would not help. Fix or bound one of them, use a simpler model, or start "
+    "elsewhere."
 )
 
 GAP = (

@@ -16,6 +16,9 @@ module bobyqa_core_jacobian_survey
 
     integer, parameter :: doubtful = 0, confirmed = 1, flat = 2
     integer, parameter :: most_to_reread = 16
+    !> For differences on one side. The bias at the long length, over its difference from that at the short one; and the
+    !> share of the doubt that cannot cancel, since all the directions rest on one value at the centre.
+    real(wp), parameter :: one_sided_bias = 1.3_wp, centre_share = 0.6_wp
 
     !> Once a line is read, its slope at the long length is its image: the change in the residuals. At the short length,
     !> its slope and bend become the errors in that image that odd and even terms show. A confirmed direction is scaled
@@ -252,6 +255,9 @@ contains
                 seen%doubt_of_length = max(abs(sum(image/seen%change*self%lines%slope(:, j, short)))/seen%change, &
                     abs(sum(image/seen%change*self%lines%bend(:, j, short)))/seen%change, seen%doubt**2/3, turning)
             end associate
+            if (self%lines%is_one_sided(j)) then
+                seen%doubt_of_length = max(one_sided_bias*seen%doubt_of_length, centre_share*seen%doubt)
+            end if
         end if
         seen%doubt = max(seen%doubt, turning)
         if (present(turn)) turn = moves
