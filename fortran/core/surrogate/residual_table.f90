@@ -118,16 +118,16 @@ contains
         end if
     end subroutine expand
 
-    !> The residuals in a slot, less any in another.
+    !> The residuals in a slot, less any in another; or their coordinates, if the array has only so many rows.
     subroutine expand_slot(table, slot, residuals, less)
         type(residual_table), intent(inout) :: table
         integer, intent(in) :: slot
-        real(wp), intent(out) :: residuals(table%count)
+        real(wp), contiguous, intent(out) :: residuals(:)
         integer, intent(in), optional :: less
 
         residuals(:table%rows) = table%at(1:table%rows, slot)
         if (present(less)) residuals(:table%rows) = residuals(:table%rows) - table%at(1:table%rows, less)
-        if (.not. allocated(table%basis)) return
+        if (size(residuals) == table%rows) return
         block
             real(wp) :: coordinates(padded(table%rows))
 

@@ -128,11 +128,7 @@ contains
         allocate (self%r(rows), stat=stat)
         are_usable = stat == 0
         if (.not. are_usable) return
-        if (rows == here%fit%rows) then
-            self%r(:) = here%fit%at(1:rows, here%set%slot(1))
-        else
-            call expand_slot(here%fit%residual_table, here%set%slot(1), self%r)
-        end if
+        call expand_slot(here%fit%residual_table, here%set%slot(1), self%r)
         self%r(:self%priors) = 0
         self%norm = ordinary_norm(self%r, here%has_loss)
         are_usable = self%norm > nearly_tiny .and. maxval(abs(self%r))/vast < self%norm
@@ -148,13 +144,7 @@ contains
 
         change = 0
         if (.not. is_finite(here%model%f(1 + i))) return
-        associate (slot => here%set%slot, rows => here%fit%rows)
-            if (size(change) == rows) then
-                change = here%fit%at(1:rows, slot(1 + i)) - here%fit%at(1:rows, slot(1))
-            else
-                call expand_slot(here%fit%residual_table, slot(1 + i), change, less=slot(1))
-            end if
-        end associate
+        call expand_slot(here%fit%residual_table, here%set%slot(1 + i), change, less=here%set%slot(1))
         change(:self%priors) = 0
         change = min(max(change, -vast*min(self%norm, vast)), vast*min(self%norm, vast))/self%norm
     end subroutine change_on_axis
@@ -199,17 +189,11 @@ contains
         pure real(wp) function multiple_of(j) result(multiple)
             integer, intent(in) :: j
 
-            multiple = coefficient_at(self%laws(j), on_axes(j))
-            multiple = merge(whole_term(self%laws(j))/merge(multiple, 1.0_wp, is_measured(j, multiple)), 0.0_wp, &
-                is_measured(j, multiple))
+            associate (coefficient => coefficient_at(self%laws(j), on_axes(j)), whole => whole_term(self%laws(j)))
+                multiple = 0
+                if (abs(coefficient) > epsilon(whole)*abs(whole)) multiple = whole/coefficient
+            end associate
         end function multiple_of
-
-        pure logical function is_measured(j, coefficient)
-            integer, intent(in) :: j
-            real(wp), intent(in) :: coefficient
-
-            is_measured = abs(coefficient) > epsilon(coefficient)*abs(whole_term(self%laws(j)))
-        end function is_measured
 
         !> In the sum of squares, from taking off that term alone.
         pure real(wp) function gain_of(j)

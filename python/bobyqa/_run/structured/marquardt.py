@@ -76,11 +76,11 @@ class Marquardt(Script):
         self._doubts: Array = np.empty(0)
         #: Whether it has stalled decades from the start, after a wrong amplitude or along a valley with no end.
         #: The usual method must then begin at the start, since it knows both only by the way from there.
-        self.has_strayed = False
+        self.has_lost_scale = False
 
     def steps(self) -> Steps[Result]:
         self.status = yield from self._fit()
-        self.has_strayed |= self.status is Status.STALLED and bool(self._gauge.have_grown(self._x).any())
+        self.has_lost_scale |= self.status is Status.STALLED and bool(self._gauge.have_grown(self._x).any())
         return self.result()
 
     def _start(self) -> Steps[None]:
@@ -123,7 +123,7 @@ class Marquardt(Script):
                 check_dense_size(self._gauge.free.size)
             if (yield from self._descend()):
                 return Status.CONVERGED
-            if self.has_strayed or not self._value.fun < 0.9 * before.fun:
+            if self.has_lost_scale or not self._value.fun < 0.9 * before.fun:
                 break
         for self._rung in range(1, len(LADDER) * self._is_alone):  # noqa: B020
             if (yield from self._descend()):
@@ -163,8 +163,8 @@ class Marquardt(Script):
                 if np.sum(is_weak & (effects < ROUNDED_EFFECT)) > 1 and not self._is_alone:
                     return False
             if cost < VANISHED_COST * first_cost and not self._is_alone:
-                self.has_strayed = gauge.has_shrunk(x, r, jacobian) or gauge.has_fallen_by_decades(x)
-                if self.has_strayed:
+                self.has_lost_scale = gauge.has_shrunk(x, r, jacobian) or gauge.has_fallen_by_decades(x)
+                if self.has_lost_scale:
                     return False
             self._jacobian, weights, is_checked = jacobian, Weights(r, self.problem.options), False
             self.ledger.has_followed_jacobian = True
@@ -307,9 +307,9 @@ class Marquardt(Script):
             return False
         self.check_time()
         errors = self._final(jacobian).errors(Weights(self._value.residuals, self.problem.options))  # type: ignore[arg-type]
-        self.has_strayed = not self._is_alone and self._gauge.has_run_off(x, errors["stderr"])
+        self.has_lost_scale = not self._is_alone and self._gauge.has_run_off(x, errors["stderr"])
         is_unresolved = np.isinf(errors["stderr"]).any() or self._gauge.has_shrunk(x, residuals, jacobian)
-        if self.has_strayed or (is_unresolved and not self._is_alone):
+        if self.has_lost_scale or (is_unresolved and not self._is_alone):
             return False
         if self._given is not None and x.size > 1:
             direction = self._weakest_direction(x, jacobian)

@@ -26,7 +26,7 @@ class JacobianSearch(Script):
             measured = plan.after(found).with_structure(structure._replace(jac=None))
             return (yield from self.follow(Marquardt(measured, self.ledger, self._begin)))
         if has_failed or (found.success and self.problem.options["intervals"] is not None):
-            usual = plan if first.has_strayed else plan.after(found)
+            usual = plan if first.has_lost_scale else plan.after(found)
             return (yield from self.follow(self.begin(usual.with_structure(None)._replace(is_dense=True))))
         if found.success and structure.jac and (unused := self._unused()):
             self.ledger.remark("steps", f"{unused} had no effect, since the steps came from jac.")
