@@ -35,8 +35,7 @@ contains
         to%count = from%count - from%nonlinear + size(lower)
         to%nonlinear = size(lower)
         to%ctol = from%ctol
-        allocate (to%lower(to%count), to%upper(to%count), to%tolerance(to%count), &
-            source=merge(from%ctol, default_tolerance, from%ctol > 0), stat=stat)
+        allocate (to%lower(to%count), to%upper(to%count), to%tolerance(to%count), source=from%ctol, stat=stat)
         if (stat == 0) allocate (to%gradients, source=from%gradients, stat=stat)
         if (stat == 0) allocate (to%offsets, source=from%offsets, stat=stat)
         if (stat == 0) allocate (to%is_kept, source=from%is_kept, stat=stat)
@@ -46,7 +45,16 @@ contains
         to%upper(:size(lower)) = min(upper, huge(upper))
         to%lower(size(lower) + 1:) = from%lower(from%nonlinear + 1:)
         to%upper(size(lower) + 1:) = from%upper(from%nonlinear + 1:)
+        if (from%ctol > 0) return
+        to%tolerance = default_tolerance*min(max(size_of_limit(to%lower), size_of_limit(to%upper)), 1.0_wp)
     end subroutine copy_constraints
+
+    !> Of a limit. Until a constraint's slopes have been measured, nothing else shows how small its units may be.
+    elemental real(wp) function size_of_limit(limit)
+        real(wp), intent(in) :: limit
+
+        size_of_limit = merge(abs(limit), 0.0_wp, abs(limit) < huge(limit))
+    end function size_of_limit
 
     elemental real(wp) function violation(value, lower, upper)
         real(wp), intent(in) :: value, lower, upper

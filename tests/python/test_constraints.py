@@ -322,3 +322,32 @@ def test_the_multiplier_of_outputs_that_are_printed_with_many_digits(digits):
 
         result = minimize(printed, rng.uniform(0.1, 0.3, 3), output_bounds=[(None, radius**2)])
         assert result.multipliers == pytest.approx([-np.exp(-radius) / (2 * radius)], rel=0.1)
+
+
+@pytest.mark.parametrize("limit", [0, 2.5e-10])
+def test_a_small_constraint_is_broken_from_the_first_evaluation(limit):
+    def run(**settings):
+        def outputs(x):
+            return x @ x, [1e-9 / x.prod() - 2.5e-10 + limit]
+
+        return minimize(outputs, [1, 1], lower=0.1, output_bounds=[(None, limit)], **settings)
+
+    assert not run(maxfev=1).feasible
+    assert run(ftarget=9).x.prod() > 4 - 1e-6
+    assert run(history=True).history.best.x == pytest.approx([2, 2], rel=1e-3)
+
+
+def test_a_weak_amplitude_whose_best_size_breaks_a_limit():
+    t = np.linspace(0, 8, 45)
+
+    def line(a, m, w, b):
+        return a / (1 + ((t - m) / w) ** 2) + b
+
+    ratio = NonlinearConstraint(lambda p: p[0] / p[1], -np.inf, 0.3)
+    for rng in map(np.random.default_rng, range(30)):
+        y, start = rng.normal(line(2, 4, 0.9, 0.7), 0.04), rng.uniform(0.8, 1.25, 4) * [2e-5, 4, 0.9, 0.7]
+        best = optimize.least_squares(lambda q, y=y: line(0.3 * q[0], *q) - y, [4, 0.9, 0.7])
+        fit = least_squares(lambda p, y=y: line(*p) - y, start, constraints=ratio)
+        assert fit.cost == pytest.approx(best.cost, rel=1e-4)
+    for maxfev in range(1, 40):
+        assert least_squares(lambda p: line(*p) - y, start, constraints=ratio, maxfev=maxfev).feasible

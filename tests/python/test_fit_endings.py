@@ -163,13 +163,14 @@ def test_a_rounded_fit_whose_minimum_is_near_the_edge_of_failures(gap, digits):
 
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("j", range(3))
-def test_a_rounded_valley_that_leads_into_failures_is_blocked(j, side):
+@pytest.mark.parametrize("seed", [0, 113, 159, 311])
+def test_a_rounded_valley_that_leads_into_failures_is_blocked(j, side, seed):
     """Along each axis the cost rises from the edge as it does from a minimum."""
 
     def curve(t, size, rate, floor):
         return size * np.exp(-rate * t) + floor
 
-    y = np.random.default_rng(0).normal(curve(T, 3, 0.6, 0.5), 0.03)
+    y = np.random.default_rng(seed).normal(curve(T, 3, 0.6, 0.5), 0.03)
     best, covariance = optimize.curve_fit(curve, T, y)
     edge, start = best[j] - side * 5 * covariance[j, j] ** 0.5, 1.2 * best
     start[j] = best[j] * (1 - 0.4 * side)
@@ -272,3 +273,11 @@ def test_the_errors_of_rounded_outputs_beside_failures_are_right_or_unknown():
         misses.append(abs(least_squares(residuals, start).stderr / errors - 1).max())
     assert np.isfinite(misses).mean() > 0.7
     assert np.nanmax(misses) < 0.15
+
+
+def test_a_runaway_with_errors_in_x():
+    t = np.linspace(0.05, 1, 30)
+    for rng in map(np.random.default_rng, range(4)):
+        y = rng.normal(0.3 + t + 0.2 * t**2, 0.003)
+        with pytest.raises(RuntimeError, match="no finite minimum"):
+            curve_fit(lambda t, a, k, c: c - a * np.expm1(-t / k), t, y, [1, 1, 1], sigma=0.003, sigma_x=0.001)

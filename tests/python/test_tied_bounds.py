@@ -192,3 +192,24 @@ def test_a_start_far_beyond_the_bound_of_a_tie_that_reads_a_rate_too(unit):
     )
     assert fit.success
     assert fit.x[:2] / [unit, 1] == pytest.approx(best.x, rel=1e-3)
+
+
+@pytest.mark.parametrize("height", [2e-5, 1e-2])
+def test_a_point_that_was_drawn_onto_the_bound_is_no_answer_by_itself(height):
+    def line(p):
+        return p[0] / (1 + ((T - p[1]) / p[2]) ** 2) + p[3]
+
+    for rng in map(np.random.default_rng, range(40)):
+        y = rng.normal(line([2, 3, 0.7, 0.7]), 0.04)
+        start = dict(zip("amwb", rng.uniform(0.8, 1.25, 4) * [height, 3, 0.7, 0.7], strict=True))
+        fit = least_squares(
+            lambda p, y=y: line([*p.values()]) - y, start, tied={"r": lambda p: p["a"] / p["m"]}, upper={"r": 0.4}
+        )
+        others = optimize.least_squares(lambda q, y=y, x=fit.x: line([*x[:2], *q]) - y, fit.x[2:4])
+        assert not fit.success or others.cost > 0.999 * fit.cost
+
+
+def test_a_tie_that_divides_by_zero_fails_only_that_point():
+    tie = {"ratio": lambda p: 1 / float(p["a"])}
+    result = minimize(lambda p: math.cosh(p["ratio"] - 0.4), {"a": 1.0}, rhobeg=1, tied=tie)
+    assert (result.success, result.x[0]) == (True, pytest.approx(2.5, rel=1e-4))

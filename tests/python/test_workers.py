@@ -398,6 +398,18 @@ def test_a_function_that_numba_compiled_with_other_values_is_refused(tmp_path, o
     assert f"before {named} was changed" in changed
 
 
+def test_a_global_that_numba_reads_through_a_plain_function_is_sent(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import numba\nAIM = 1\n@numba.extending.register_jitable\ndef offset(x): return x - AIM\n"
+        "@numba.njit\ndef square(x): return offset(x) ** 2"
+    )
+    program = """if 1:
+        import bobyqa, model
+        model.AIM, square = 2, model.square
+        print(bobyqa.minimize(lambda x: square(x[0]), [0], workers=2).x.round(3))"""
+    assert python(program, env={"PYTHONPATH": str(tmp_path)}).strip() == "[2.]"
+
+
 def test_a_worker_that_has_numbas_code_from_an_earlier_call_refuses_new_values():
     program = """if 1:
         import bobyqa, loky, numba, numpy as np

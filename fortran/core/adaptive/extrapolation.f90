@@ -14,6 +14,9 @@ module bobyqa_core_extrapolation
     integer, parameter :: gains_apart = 4  !! over n + 1: the gains between two of the points
     !> In the logarithm of L: the stride as a multiple of the last interval, and the shortest and the longest stride.
     real(wp), parameter :: reach = 2, shortest_stride = 1.0e-4_wp, longest_stride = 0.6_wp
+    real(wp), parameter :: longest_interval = 5  !! beyond which the search needs no help
+    !> A valley moves a second variable, by at least this share of the growth of L.
+    real(wp), parameter :: least_share = 0.005_wp
     real(wp), parameter :: lowest_power = -4, highest_power = 4.1_wp  !! so that no midpoint is zero
     integer, parameter :: bisections = 55
 
@@ -77,7 +80,8 @@ contains
             end associate
         end do
         stride = min(reach*latest, longest_stride)
-        has_point = stride > shortest_stride .and. max(latest, earlier) < 5
+        has_point = stride > shortest_stride .and. max(latest, earlier) < longest_interval &
+            .and. count(abs(v(:, 1)/2 - v(:, 2)/2) > least_share*latest*abs(v(:, 1))) > 1
         if (.not. has_point) return
         do i = 1, size(x)
             ahead(i) = continued(v(i, :), stride, latest, earlier)

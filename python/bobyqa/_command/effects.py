@@ -205,7 +205,8 @@ class Effects:
             effect = min(found, key=lambda each: (abs(np.log(abs(each.step) / preferred)), each.error))
         else:
             effect = min(found, key=lambda each: (abs(each.step), each.step < 0, each.error))
-        opposite = [each for each in found if -3 <= each.step / effect.step < 0]
+        # A shorter step the other way may fall and a longer one rise, so only one of about the same length counts.
+        opposite = [each for each in found if -1.5 <= each.step / effect.step <= -0.8]
         other = min(opposite, key=lambda each: abs(each.step + effect.step), default=None)
         change = other.change if other else self._mirrored(i, k, effect)
         return effect._replace(turns=None if change is None else bool(np.sign(change) * np.sign(effect.change) > 0))

@@ -73,7 +73,8 @@ def follow_ties(ties: list[Tie], x: Array, namer: Namer | None) -> Array:
 
 
 def _value_of(tie: Tie, x: Array, values: Any, namer: Namer | None) -> Array:
-    """A tie that is singular on a bound, as a ratio or a logarithm may be, takes its value just inside."""
+    """A tie that is singular on a bound, as a ratio or a logarithm may be, takes its value just inside.
+    Anywhere else, a division by zero makes the point a failure, as it would in NumPy."""
     try:
         with np.errstate(all="ignore"):
             if np.isfinite(own := _read(tie, tie.function(x.copy() if values is None else values))).all():
@@ -84,7 +85,10 @@ def _value_of(tie: Tie, x: Array, values: Any, namer: Namer | None) -> Array:
         pass
     lower, upper, slight = tie.box
     inside = x + slight * np.where(lower < upper, (x == lower).astype(float) - (x == upper), 0)
-    return _read(tie, tie.function(inside if namer is None else namer(inside)))
+    try:
+        return _read(tie, tie.function(inside if namer is None else namer(inside)))
+    except ArithmeticError:
+        return np.full(len(tie.places), np.nan)
 
 
 def _read(tie: Tie, returned: Any) -> Array:

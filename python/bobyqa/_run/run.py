@@ -179,9 +179,10 @@ class Supervisor:
 
     def _take_if_better(self, result: Result, x: Array, value: Value) -> None:
         """The ledger has seen every point: also those of an unfinished batch, and those that measured the errors."""
-        if result.fun <= value.fun:
+        constraints = self.ledger.constraints
+        if result.fun <= value.fun and (not constraints or result.feasible or self.ledger.violation(x, value)):
             return
-        if constraints := self.ledger.constraints:
+        if constraints:
             values = constraints.values_at(x, value.outputs)
             if violations(values, *constraints.sides()).max(initial=0) > np.nan_to_num(result.maxcv, nan=inf):
                 return

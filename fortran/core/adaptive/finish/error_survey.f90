@@ -20,6 +20,7 @@ module bobyqa_core_error_survey
         !> The findings.
         logical :: is_sound = .false., has_flat_direction = .false.
         logical :: is_ragged = .false.     !! whether roughness hides a standard error; an audit then adds nothing
+        logical :: is_cut_short = .false.  !! whether failures kept a rough direction from being measured
         real(wp) :: roughness = 0
         real(wp) :: rise = 0               !! of f at one standard error
         real(wp) :: promise = 0            !! what Newton's step should gain
@@ -121,6 +122,14 @@ contains
         notable = max(2*max(self%blur, self%roughness), notable_rise*self%rise)
     end function notable
 
+    !> A promise that shows a way down. One of two standard errors does so however rough f has seemed, since a ray that
+    !> failures keep to one side may climb far, where the rounding of large residuals counts for much more.
+    pure real(wp) function clear_gain(self)
+        class(error_survey), intent(in) :: self
+
+        clear_gain = min(2*notable(self), 4*self%rise)
+    end function clear_gain
+
     !> The most that leaves the errors as they are.
     pure real(wp) function harmless(self)
         class(error_survey), intent(in) :: self
@@ -142,7 +151,8 @@ contains
         class(error_survey), intent(inout) :: self
 
         self%is_searching = .true.
-        self%is_due = self%promise > notable(self)/4 .and. self%may_move
+        self%is_due = self%may_move .and. (self%promise > notable(self)/4 &
+            .or. (self%promise > clear_gain(self) .and. any(self%lines%is_one_sided)))
         if (.not. self%is_due) return
         self%share = 1/max(maxval(abs(self%way)), 1.0_wp)
         self%trial = self%share*self%way
@@ -197,11 +207,12 @@ contains
         is_off_centre = self%may_move .and. self%promise > self%rise .and. .not. is_slight(self)
     end function is_off_centre
 
-    !> Whether the minimum lies clearly beyond the edge of a region where the objective fails.
+    !> Whether the minimum lies clearly beyond the edge of a region where the objective fails, or that edge
+    !> leaves no way to tell.
     pure logical function is_way_blocked(self)
         class(error_survey), intent(in) :: self
 
-        is_way_blocked = self%failures > 0 .and. self%promise - self%gain > 2*notable(self)
+        is_way_blocked = self%is_cut_short .or. (self%failures > 0 .and. self%promise - self%gain > clear_gain(self))
     end function is_way_blocked
 
     !> The errors still hold after a gain that is small beside them, or beside the roughness.

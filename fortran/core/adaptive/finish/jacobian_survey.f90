@@ -255,8 +255,10 @@ contains
                 seen%doubt_of_length = max(abs(sum(image/seen%change*self%lines%slope(:, j, short)))/seen%change, &
                     abs(sum(image/seen%change*self%lines%bend(:, j, short)))/seen%change, seen%doubt**2/3, turning)
             end associate
-            if (self%lines%is_one_sided(j)) then
-                seen%doubt_of_length = max(one_sided_bias*seen%doubt_of_length, centre_share*seen%doubt)
+            ! The further doubt on one side may spoil an error, but a real direction must still show the way down.
+            if (self%lines%is_one_sided(j) .and. seen%doubt_of_length < real_direction) then
+                seen%doubt_of_length = min(max(one_sided_bias*seen%doubt_of_length, centre_share*seen%doubt), &
+                    real_direction)
             end if
         end if
         seen%doubt = max(seen%doubt, turning)
@@ -324,6 +326,8 @@ contains
         self%has_flat_direction = any(self%state /= confirmed)
         self%rise = self%weights%squares/2/max(self%weights%kept - count(self%state == confirmed), 1)
         if (self%weights%is_absolute) self%rise = min(self%rise, 0.5_wp)
+        self%is_cut_short = max(self%roughness, self%blur) > notable_rise*self%rise &
+            .and. any(self%state /= confirmed .and. self%rungs%has_failed)
         self%is_ragged = 2*self%roughness > plain_rise*self%rise
         do j = 1, self%lines%count
             if (self%state(j) /= confirmed) cycle

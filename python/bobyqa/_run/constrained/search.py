@@ -35,6 +35,9 @@ CLEAR_OF_THE_ENDS = 2
 #: Noise matters above this share of the rise at one standard error.
 LEAST_NOISE = 1e-4
 
+#: A fit goes on from an infeasible point of its opening if that has at most this share of the least feasible cost.
+CLEAR_GAIN = 0.5
+
 
 class ConstrainedSearch(Script):
     def steps(self) -> Steps[Result]:
@@ -148,6 +151,10 @@ class Relaxed(Wrapper):
         """Points from before the first step would pass for a measure of the scales, which they were still seeking."""
         latest = self._latest if self.inner.summary().nit else ()
         plan, rows = self._plan, [*latest, *([self._best] if self._best else [])]
+        if not latest and self._best and self._latest and plan.problem.least_squares and not plan.known.fun.size:
+            x, value = min(self._latest, key=lambda row: np.nan_to_num(row[1].fun, nan=inf))
+            if value.fun < CLEAR_GAIN * self._best[1].fun:  # an amplitude has found its size
+                return plan.starting_from(x, value)
         if not rows:
             return plan
         earlier = zip(plan.known.x, values_of(plan.known), strict=True)

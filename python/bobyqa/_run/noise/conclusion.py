@@ -71,7 +71,7 @@ class Conclusion:
         """Whether the repeats at a fit's answer are as its models foretold. Few samples allow only linear models, whose
         minimum may lie beside a curved valley; and wide ones are biased at their centre, which shifts the minimum."""
         rise = unit_rise(self._problem, found, found._varied())[0]
-        if abs(self._sampler.value_of(mean).fun - found.fun) > rise + CLEARLY * self._samples.error_of_fun(mean):
+        if self._sampler.value_of(mean).fun - found.fun > rise + CLEARLY * self._samples.error_of_fun(mean):
             return False
         shift, error = mean_and_error(models.shifts(mean))
         return not shift @ shift > 2 * rise + CLEARLY * error @ error

@@ -8,14 +8,14 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass, field
 from itertools import count
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from ..._input.constraints import Block, Limits
 from ..._input.tie_slopes import TieSlopes
-from ..._report.history import UNCOSTED, Value
+from ..._report.history import UNCOSTED, Value, gathered
 from ..._report.present import hide_constraints
 from ..._report.result import Result, rank
 from ..engine import DONE, VALUE
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 
 #: Of the values at equal steps inwards from the bound, for the parabola's value one step outside.
 WEIGHTS = (3, -3, 1)
+
+#: Two answers are different ones if a variable differs by this share of its size.
+APART = 1e-3
 
 
 @dataclass
@@ -94,6 +97,8 @@ class TieBoundSearch(Wrapper):
         #: Those that are still to be searched from; and the searches that have ended. Known points make one enough.
         self._starts = [*filter(problem.allows, starts)][: 1 if plan.known.fun.size or plan.spends_budget else None]
         self._ended: list[Search] = []
+        #: Of the points that were evaluated in place of another, the lowest feasible one, with its value.
+        self._lowest: tuple[float, Array | None] = inf, None
         super().__init__(self._next_search())
 
     def _next_search(self) -> Search:
@@ -129,8 +134,18 @@ class TieBoundSearch(Wrapper):
                 return [near]
         return points
 
+    def _has_another_start(self) -> bool:
+        """The search has seen only extrapolations of the points on a bound, so one of those may beat its answer."""
+        (fun, x), found = self._lowest, self._best_search().summary()
+        if x is not None and not self._starts and fun < found.fun and "fun_error" not in found:
+            sizes = np.maximum(abs(x), np.abs(self._problem.x0))
+            if np.any(abs(x - found.x) > APART * sizes):
+                self._starts, self._plan = [x], self._plan._replace(known=gathered([], [], x.size), spread=None)
+            self._lowest = fun, None
+        return bool(self._starts)
+
     def request(self) -> int:
-        while (request := self.inner.request()) == DONE and self._starts and not self._out:
+        while (request := self.inner.request()) == DONE and not self._out and self._has_another_start():
             self._ended.append(self.inner)
             self._waiting.clear()
             self.inner = self._next_search()
@@ -151,6 +166,8 @@ class TieBoundSearch(Wrapper):
     def tell(self, ticket: int, value: Value, paid: bool = True) -> None:
         request, place = self._out.pop(ticket)
         request.values[place] = value
+        if (x := request.points[place]) is not request.x and value.fun < self._lowest[0]:
+            self._lowest = self._lowest if self._shared.violation(x, value) else (value.fun, x)
         if len(request.values) == len(request.points):
             if request.points[0] is not request.x:
                 self._drawn.append((request.x, request.points[0], request.values[0]))
@@ -174,7 +191,7 @@ class TieBoundSearch(Wrapper):
         self.inner.offer(x, self._ledger.check(self._outputs.value(x, value)) if isfinite(value.fun) else value)
 
     def stop(self) -> None:
-        self._starts.clear()
+        self._starts, self._lowest = [], (-inf, None)
         self.inner.stop()
 
     def summary(self) -> Result:

@@ -40,6 +40,11 @@ def names_in(code: CodeType) -> Iterator[str]:
         yield from names_in(inner)
 
 
+def used_functions(function: Any) -> list[FunctionType]:
+    """The plain ones that it calls, which Numba compiles too or calls back."""
+    return [each for each in _reads(function.py_func, {}).values() if isinstance(each, FunctionType)]
+
+
 def checked_digest(item: Any) -> bytes:
     """Of the globals that it reads. Raises if it, or a function that it calls, was compiled with others."""
     function = dispatcher_of(item)

@@ -20,7 +20,7 @@ from weakref import ProxyTypes, WeakKeyDictionary, WeakMethod, WeakValueDictiona
 
 import numpy as np
 
-from .compiled import dispatcher_of
+from .compiled import dispatcher_of, used_functions
 from .forms import FORMS, is_atom, is_resource, loaded_modules
 from .ownership import Owner, owners
 from .restore import Record, UnsentError, pickled
@@ -90,6 +90,8 @@ class Snapshot:
         #: The functions of Numba's that the task holds. Those in the user's modules count only if they are named.
         self.compiled: list[Any] = []
         self._read_task(task)
+        if self.compiled:  # Numba's own pickling hides what these use
+            self._read_task([used_functions(dispatcher_of(each)) for each in self.compiled])
         in_modules = ((item, dispatcher_of(item)) for item in self._items)
         self.compiled += [item for item, inner in in_modules if inner and inner.py_func.__name__ in self._names]
         for place in sorted(self._unpickled):
