@@ -281,3 +281,10 @@ def test_a_runaway_with_errors_in_x():
         y = rng.normal(0.3 + t + 0.2 * t**2, 0.003)
         with pytest.raises(RuntimeError, match="no finite minimum"):
             curve_fit(lambda t, a, k, c: c - a * np.expm1(-t / k), t, y, [1, 1, 1], sigma=0.003, sigma_x=0.001)
+
+
+def test_two_rates_that_merge_are_no_runaway_if_the_data_accept_one():
+    t = np.linspace(0, 5, 40)
+    for rng in map(np.random.default_rng, range(20)):
+        y = rng.normal(3 * np.exp(-0.8 * t), 0.05)
+        assert least_squares(lambda p, y=y: p[::2] @ np.exp(-np.outer(p[1::2], t)) - y, [1, 1, 1, 1]).success

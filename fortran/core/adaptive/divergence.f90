@@ -30,6 +30,7 @@ module bobyqa_core_divergence
         !> The latest is the first.
         real(wp) :: f(0:slowing_intervals) = 0
         real(wp), allocatable :: x(:, :)
+        real(wp) :: f_before = huge(1.0_wp)  !! the least before the first milestone
         integer, public :: finding = may_converge
     end type milestones
 
@@ -39,6 +40,7 @@ contains
         type(milestones), intent(inout) :: self
 
         self%count = 0
+        self%f_before = huge(1.0_wp)
         self%finding = may_converge
     end subroutine forget_milestones
 
@@ -68,7 +70,10 @@ contains
         x = values_of(best_x, origin, is_log)
         passed = merge(1.0_wp, abs(origin), is_log)
         if (self%count > 0) passed = max(passed, abs(self%x(:, 0)))
-        if (.not. any(abs(x)/growth > passed)) return
+        if (.not. any(abs(x)/growth > passed)) then
+            if (self%count == 0) self%f_before = f
+            return
+        end if
         stat = 0
         if (.not. allocated(self%x)) allocate (self%x(size(x), 0:slowing_intervals), source=0.0_wp, stat=stat)
         if (stat /= 0) return
@@ -108,7 +113,7 @@ contains
         type(milestones), intent(in) :: self
         logical, intent(in) :: is_far(:), is_log(:)
         real(wp), intent(in) :: errors(:), x(:), f, rise, origin(:)
-        real(wp) :: sizes(size(x))
+        real(wp) :: sizes(size(x)), ordinary_f
         logical :: is_loose(size(x))
         integer :: k
 
@@ -118,11 +123,11 @@ contains
         ends_far_out = ends_far_out .and. self%count > 1 .and. self%f(1)/2 - f/2 < rise/2
         if (all(is_loose) .or. .not. ends_far_out) return
         sizes = ordinary_sizes(self, origin, is_log)
-        do k = 0, min(self%count - 1, slowing_intervals)
-            if (any(is_loose .and. is_far .and. abs(self%x(:, k))/growth**2 > sizes)) cycle
-            ends_far_out = (self%f(k)/2 - f/2)/significant_gain > rise/2
-            return
+        ordinary_f = self%f_before
+        do k = min(self%count - 1, slowing_intervals), 0, -1
+            if (.not. any(is_loose .and. is_far .and. abs(self%x(:, k))/growth**2 > sizes)) ordinary_f = self%f(k)
         end do
+        ends_far_out = (ordinary_f/2 - f/2)/significant_gain > rise/2
     end function ends_far_out
 
     pure integer function judgement(self, rise, is_open) result(finding)
