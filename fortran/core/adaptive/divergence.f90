@@ -121,7 +121,7 @@ contains
         ends_far_out = any(is_loose .and. is_far) .and. count(is_loose) >= min(size(x), 2)
         ! Redundant variables are undetermined too, but they grow only while that gains much.
         ends_far_out = ends_far_out .and. self%count > 1 .and. self%f(1)/2 - f/2 < rise/2
-        if (all(is_loose) .or. .not. ends_far_out) return
+        if (size(x) <= 2 .or. .not. ends_far_out) return  ! no other variable could have settled
         sizes = ordinary_sizes(self, origin, is_log)
         ordinary_f = self%f_before
         do k = min(self%count - 1, slowing_intervals), 0, -1

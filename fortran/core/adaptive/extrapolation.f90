@@ -2,7 +2,8 @@
 !>
 !> Far along a valley the variables are close to powers of one another. So each is taken as a + b·Lᵖ through three
 !> earlier best points, where L is the variable that grows fastest. A logarithmic variable counts by its value, since
-!> the logarithm bends a valley that is straight.
+!> the logarithm bends a valley that is straight. It serves only fits: a quadratic model of f alone would lose its
+!> curvature at each jump, and then ends at a wrong point more often.
 module bobyqa_core_extrapolation
     use bobyqa_kinds, only: wp
     use bobyqa_elementary, only: logarithm, exponential

@@ -418,7 +418,7 @@ contains
             if (f <= self%here%best_f .and. rise > 0 .and. self%merit%is_unbound()) then
                 call note_best(self%path, self%here%best_x, f, rise, self%sizes%origin, self%sizes%is_log, &
                     self%here%space%lower, self%here%space%upper)
-                if (why%kind == for_trust) call note_gain(self%ahead, self%here%best_x)
+                if (why%kind == for_trust .and. self%here%fit%count > 0) call note_gain(self%ahead, self%here%best_x)
             end if
             if (f <= self%here%best_f .and. self%merit%learns_scales_by_travel) then
                 call grow_steps(self%sizes, self%here%best_x)
