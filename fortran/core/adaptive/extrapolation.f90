@@ -95,7 +95,7 @@ contains
 
     !> The next value of a + b·Lᵖ. One that has turned stays where it is. The lengths are in the logarithm of L.
     pure real(wp) function continued(v, stride, latest, earlier)
-        real(wp), intent(in) :: v(3), stride, latest, earlier
+        real(wp), intent(in) :: v(:), stride, latest, earlier
         real(wp) :: low, high, power
         integer :: k
 
