@@ -70,8 +70,9 @@ class Findings:
         return best
 
     def _answer(self, ending: Ending | None) -> Best | None:
-        """That of a finished run with priors. The journal's f leaves them out, so its lowest row may be another."""
-        if not (self.table and self._study.problem.priors and ending and "x" in ending):
+        """That of a finished run. The journal's lowest row may be another: its f leaves out any priors, and it judged
+        each row by the tolerances that were known at the time."""
+        if not (self.table and ending and "x" in ending):
             return None
         history = self.table.history
         is_answer = np.isclose(history.x, ending["x"], 1e-12, 0).all(axis=1) & np.isfinite(history.fun)
