@@ -288,3 +288,15 @@ def test_two_rates_that_merge_are_no_runaway_if_the_data_accept_one():
     for rng in map(np.random.default_rng, range(20)):
         y = rng.normal(3 * np.exp(-0.8 * t), 0.05)
         assert least_squares(lambda p, y=y: p[::2] @ np.exp(-np.outer(p[1::2], t)) - y, [1, 1, 1, 1]).success
+
+
+def test_smooth_outputs_have_errors_at_the_edge_of_a_logarithms_domain():
+    def curve(p):
+        return p[0] * np.log(x + 1 + p[1]) + p[2] * np.log(x + 1 + p[3]) + p[4]
+
+    x, truth = np.arange(100), [30, 500, 0.06, -0.995, -184]
+    y = curve(truth) + np.random.default_rng(28).normal(0, 0.1, x.size)
+    fit = least_squares(lambda p: curve(p) - y, truth)
+    jacobian = np.array([curve(fit.x + 1e-30j * axis).imag * 1e30 for axis in np.eye(5)]).T
+    errors = np.linalg.norm(np.linalg.pinv(jacobian * fit.x), axis=1) * abs(fit.x) * np.sqrt(fit.redchi)
+    assert fit.stderr == pytest.approx(errors, rel=0.15)

@@ -255,8 +255,10 @@ contains
                 seen%doubt_of_length = max(abs(sum(image/seen%change*self%lines%slope(:, j, short)))/seen%change, &
                     abs(sum(image/seen%change*self%lines%bend(:, j, short)))/seen%change, seen%doubt**2/3, turning)
             end associate
-            ! The further doubt on one side may spoil an error, but a real direction must still show the way down.
-            if (self%lines%is_one_sided(j) .and. seen%doubt_of_length < real_direction) then
+            ! Rough outputs leave further doubt on one side. That may spoil an error, but a real direction must still
+            ! show the way down.
+            if (self%lines%is_one_sided(j) .and. seen%doubt_of_length < real_direction &
+                .and. max(self%roughness, self%blur) > sqrt(epsilon(turning))*self%f) then
                 seen%doubt_of_length = min(max(one_sided_bias*seen%doubt_of_length, centre_share*seen%doubt), &
                     real_direction)
             end if
