@@ -108,14 +108,15 @@ contains
         type(output_model), intent(in) :: rows
         type(frame), intent(in) :: space
         real(wp), intent(in) :: x(rows%n), first_step(rows%n)
-        real(wp) :: rounding, room, change, slopes(rows%np)
+        real(wp) :: last_bits, rounding, room, change, slopes(rows%np)
         integer :: i
 
         do i = 1, rows%limits%count
             ! Noise steepens a row's model at short range, which must not lower its weight.
             self%weight(i) = max(1.5_wp*abs(self%multiplier(i)), 2.0_wp*even_weight(self, i), &
                 merge(kept_weight*self%weight(i), 0.0_wp, self%noise(i) > 0))
-            rounding = max(8*rounding_of(rows, space, i, x), 2*self%noise(i))
+            last_bits = rounding_of(rows, space, i, x)
+            rounding = max(8*last_bits, 2*self%noise(i))
             room = rows%limits%upper(i)/4 - rows%limits%lower(i)/4
             if (rows%limits%ctol > 0) then
                 self%margin(i) = min(max(rounding - rows%limits%ctol, 0.0_wp), room)
@@ -129,7 +130,7 @@ contains
             if (any(first_step < self%steps/2 .and. abs(slopes(:rows%n)) > 0)) self%size(i) = 0
             self%size(i) = max(self%size(i), change)
             ! A variable may have fallen far below its first step, and then the row's terms give its scale.
-            change = min(change, rounding_of(rows, space, i, x)/epsilon(x))
+            change = min(change, last_bits/epsilon(x))
             change = merge(max(change, self%size(i)/1.0e4_wp), 1.0_wp, self%size(i) > 0)
             self%tolerance(i) = max(default_tolerance*min(change, 1.0_wp), rounding - self%margin(i))
         end do

@@ -63,9 +63,8 @@ class Sensitivity:
                 ]
         title = "What a step in one variable alone does at the best point, where the evaluations show it."
         title += " For a curve, the change is the root mean square over the data." * bool(self._study.series)
-        title += "\nThe evaluations do not show whether the program is random. If it is, so are these changes." * (
-            self._may_be_random
-        )
+        if self._may_be_random:
+            title += "\nThe evaluations do not show whether the program is random. If it is, so are these changes."
         return f"{title}\n{as_text(table)}" if len(table) > 1 else ""
 
 

@@ -36,7 +36,7 @@ CLEAR_OF_THE_ENDS = 2
 LEAST_NOISE = 1e-4
 
 #: A fit goes on from an infeasible point of its opening if that has at most this share of the least feasible cost.
-CLEAR_GAIN = 0.5
+OPENING_COST_SHARE = 0.5
 
 
 class ConstrainedSearch(Script):
@@ -153,7 +153,7 @@ class Relaxed(Wrapper):
         plan, rows = self._plan, [*latest, *([self._best] if self._best else [])]
         if not latest and self._best and self._latest and plan.problem.least_squares and not plan.known.fun.size:
             x, value = min(self._latest, key=lambda row: np.nan_to_num(row[1].fun, nan=inf))
-            if value.fun < CLEAR_GAIN * self._best[1].fun:  # an amplitude has found its size
+            if value.fun < OPENING_COST_SHARE * self._best[1].fun:  # an amplitude has found its size
                 return plan.starting_from(x, value)
         if not rows:
             return plan

@@ -60,7 +60,7 @@ def _check(function: Any) -> bytes:
     digest = hashlib.sha256(cloudpickle.dumps(data)).digest()
     for version in function.overloads.values() if reads else ():
         if getattr(version.library, "_bobyqa_digest", None) != digest and not _is_current(function, version):
-            raise _refusal(function)
+            raise _refusal(function, reads)
         version.library._bobyqa_digest = digest
     return digest
 
@@ -68,12 +68,11 @@ def _check(function: Any) -> bytes:
 def check_in_worker(item: Any, callers_digest: bytes) -> None:
     """A worker that outlives a call keeps the function as it first got it, and its import may have compiled it."""
     if vars(function := dispatcher_of(item)).setdefault("_bobyqa_sent", callers_digest) != callers_digest:
-        raise _refusal(function)
+        raise _refusal(function, _reads(function.py_func, {}))
     checked_digest(item)
 
 
-def _refusal(function: Any) -> UnsentError:
-    reads = _reads(function.py_func, {})
+def _refusal(function: Any, reads: dict[str, Any]) -> UnsentError:
     return UnsentError(
         f"Numba compiled {function.py_func.__name__} before {' or '.join(reads)} was changed, so they would not "
         "compute what this process does; define it again, or pass what changes as an argument"
@@ -92,8 +91,8 @@ def _is_current(function: Any, version: Any) -> bool:
         again.compile(version.signature)
     except Exception:  # the new value is of a type that does not suit
         return False
-    now, *then = (_INCIDENTAL.sub(r"\1", each.library.get_llvm_str()) for each in (version, *again.overloads.values()))
-    return now in then
+    then, *now = (_INCIDENTAL.sub(r"\1", each.library.get_llvm_str()) for each in (version, *again.overloads.values()))
+    return then in now
 
 
 def _reads(plain: FunctionType, found: dict[str, Any]) -> dict[str, Any]:
